@@ -1,0 +1,119 @@
+//! The pointwise parts of the full approximation scheme. The twin of `shaders/fas.wgsl`.
+//!
+//! A level solves `A x + V·(g(base + x) − g(base)) = rhs` for a change x within its room. Written
+//! for the change, FAS keeps its accuracy in f32 as the iterate converges.
+
+use crate::error::Result;
+use crate::field::Reaction;
+use crate::memory::Aligned;
+use crate::multigrid::sites::Sites;
+use crate::simd::Real;
+
+/// Stands for infinity, which a GPU need not honour.
+pub(crate) const HUGE: f64 = 1e30;
+/// g is taken as linear over a change this small beside the base.
+const SMALL: f64 = 1e-3;
+const NEWTON_STEPS: usize = 40;
+
+#[derive(Debug, Default)]
+pub(super) struct State<T> {
+    pub base: Aligned<T>,
+    /// The least and greatest x. Empty without bounds.
+    pub room: [Aligned<T>; 2],
+    /// g and its slope at the base.
+    pub at_base: Vec<[T; 2]>,
+    pub diagonal: Aligned<T>,
+}
+
+impl<T: Real> State<T> {
+    pub fn fit(&mut self, len: usize, has_bounds: bool) -> Result<()> {
+        self.at_base.resize(len, [T::ZERO; 2]);
+        self.room.iter_mut().try_for_each(|room| room.reset(if has_bounds { len } else { 0 }))?;
+        self.base.reset(len)?;
+        self.diagonal.reset(len)
+    }
+}
+
+/// g and its slope, with the slope kept finite.
+pub(super) fn react<T: Real>(g: &Reaction, sites: &Sites<T>, slot: usize, u: f64) -> [f64; 2] {
+    let g = g.evaluate(sites.position(slot), u);
+    [g.value, if g.slope.is_nan() { 0.0 } else { g.slope.clamp(-HUGE, HUGE) }]
+}
+
+pub(super) struct Terms<'a, T> {
+    pub g: Option<&'a Reaction>,
+    pub sites: &'a Sites<T>,
+    pub state: &'a State<T>,
+}
+
+impl<T: Real> Terms<'_, T> {
+    #[inline]
+    pub fn room(&self, slot: usize) -> [f64; 2] {
+        let [lower, upper] = &self.state.room;
+        if lower.is_empty() { [-HUGE, HUGE] } else { [lower[slot].into(), upper[slot].into()] }
+    }
+
+    /// `V·(g(base + x) − g(base))` and its slope.
+    #[inline]
+    pub fn change(&self, slot: usize, x: f64) -> [f64; 2] {
+        let Some(g) = self.g else { return [0.0; 2] };
+        let (base, volume): (f64, f64) = (self.state.base[slot].into(), self.sites.volumes[slot].into());
+        let [before, slope_before]: [f64; 2] = self.state.at_base[slot].map(Into::into);
+        if x.abs() <= SMALL * base.abs() {
+            return [volume * slope_before * x, volume * slope_before];
+        }
+        let [after, slope] = react(g, self.sites, slot, base + x);
+        let trapezoid = 0.5 * (slope + slope_before) * x;
+        let cancels = (after - before).abs().max(trapezoid.abs()) < SMALL * before.abs();
+        [volume * if cancels { trapezoid } else { after - before }, volume * slope]
+    }
+
+    /// Whether a bound holds the point against this residual.
+    #[inline]
+    pub fn is_held(&self, slot: usize, x: f64, residual: f64) -> bool {
+        let [lower, upper] = self.room(slot);
+        (x <= lower && residual <= 0.0) || (x >= upper && residual >= 0.0)
+    }
+
+    /// x after relaxing one point, by Newton's method inside a shrinking bracket.
+    #[inline]
+    pub fn relax(&self, slot: usize, x: f64, linear_residual: f64, factor: f64) -> f64 {
+        let (diagonal, [lower, upper]): (f64, _) = (self.state.diagonal[slot].into(), self.room(slot));
+        if self.sites.volumes[slot] == T::ZERO {
+            return 0.0;
+        } else if self.g.is_none() {
+            return if diagonal == 0.0 { x } else { (x + factor * linear_residual / diagonal).max(lower).min(upper) };
+        }
+        let [change, mut slope] = self.change(slot, x);
+        let first = linear_residual - change;
+        if !first.is_finite() {
+            // Prolongation overshot into overflow; the base is known to be safe.
+            return 0.0;
+        }
+        let (mut near, mut far, mut residual) = (x, None::<f64>, first);
+        for step in 0..NEWTON_STEPS {
+            let mut trial = (near + residual / (diagonal + slope.max(-0.5 * diagonal))).max(lower).min(upper);
+            if let Some(far) = far.filter(|far| (trial - near).abs() > 0.5 * (far - near).abs()) {
+                trial = 0.5 * (near + far);
+            }
+            if trial == near || trial.abs() >= HUGE {
+                break;
+            }
+            let [change, new_slope] = self.change(slot, trial);
+            let left = linear_residual - diagonal * (trial - x) - change;
+            if left.abs() <= 0.25 * first.abs() {
+                near = trial;
+                if step > 0 && factor > 1.0 {
+                    return near;
+                }
+                break;
+            } else if left / first > 0.0 && left.abs() < residual.abs() {
+                (near, residual, slope) = (trial, left, new_slope);
+            } else {
+                far = Some(trial);
+            }
+        }
+        let is_at_bound = near <= lower || near >= upper;
+        if is_at_bound { near } else { (x + factor * (near - x)).max(lower).min(upper) }
+    }
+}

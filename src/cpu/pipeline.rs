@@ -1,0 +1,121 @@
+//! Runs several stages over the planes of a level in one pass through memory, on several threads.
+//!
+//! Each stage follows the one before it a plane apart. A thread takes a slab and stops one plane
+//! further from its neighbours with each stage; the wedges left between slabs are finished
+//! afterwards. The result is that of running the stages one after another, whatever the threads.
+
+use std::ops::Range;
+
+use crate::multigrid::packing::Packing;
+use crate::team::Team;
+
+/// The part of an array that one thread may change.
+pub(super) struct Window<'a, T> {
+    pub data: &'a mut [T],
+    /// The place of `data[0]` in the whole array.
+    pub start: usize,
+}
+
+/// An array, and where in it the data of each even plane starts.
+pub(super) struct Sliced<'a, T>(pub &'a mut [T], pub &'a (dyn Fn(usize) -> usize + Sync));
+
+impl<T> Sliced<'_, T> {
+    fn windows(&mut self, spans: &[Range<usize>], planes: usize) -> Vec<Window<'_, T>> {
+        let (len, start_of) = (self.0.len(), self.1);
+        let place = |plane: usize| {
+            if plane == 0 {
+                0
+            } else if plane == planes {
+                len
+            } else {
+                start_of(plane).min(len)
+            }
+        };
+        let (mut rest, mut taken) = (&mut *self.0, 0);
+        let cut = |span: &Range<usize>| {
+            let (start, end, data);
+            (start, end) = (place(span.start), place(span.end));
+            (data, rest) = std::mem::take(&mut rest)[start - taken..].split_at_mut(end - start);
+            taken = end;
+            Window { data, start }
+        };
+        spans.iter().map(cut).collect()
+    }
+}
+
+/// Stage s covers the planes from `ends[0] + slopes[0]·(s + 1)` up to the like for index 1.
+pub(super) struct Wave {
+    ends: [usize; 2],
+    slopes: [isize; 2],
+    stages: Range<usize>,
+}
+
+impl Wave {
+    #[inline(always)]
+    fn end(&self, end: usize, stage: usize) -> usize {
+        self.ends[end].saturating_add_signed(self.slopes[end] * (stage as isize + 1))
+    }
+
+    /// Calls `work(stage, plane)` in an order that respects the stages.
+    #[inline(always)]
+    pub fn each(&self, mut work: impl FnMut(usize, usize)) {
+        let last = self.stages.end - 1;
+        for front in self.end(0, self.stages.start) + self.stages.start..self.end(1, last) + last {
+            for stage in self.stages.start..self.stages.end.min(front + 1) {
+                if (self.end(0, stage)..self.end(1, stage)).contains(&(front - stage)) {
+                    work(stage, front - stage);
+                }
+            }
+        }
+    }
+}
+
+/// A stage may read `a` one plane either way, and change `a` in its plane and `b` within one of it.
+/// `wrap` refreshes the ghost planes of `a`. Returns the sum of what `work` returns.
+pub(super) fn run<A: Send, B: Send>(
+    team: &Team,
+    packing: &Packing,
+    stages: usize,
+    (mut a, mut b): (Sliced<A>, Sliced<B>),
+    wrap: &dyn Fn(&mut [A]),
+    work: &(dyn Fn(&Wave, &mut Window<A>, &mut Window<B>) -> f64 + Sync),
+) -> f64 {
+    let (planes, is_ring) = (packing.shape[0], packing.periodic[0]);
+    let margin = (stages + 3).next_multiple_of(2);
+    let slabs = team.share(packing.points()).min(planes / (2 * margin + 2));
+    let mut sum = 0.0;
+    let mut launch = |spans: Vec<Range<usize>>, waves: Vec<Wave>| {
+        let jobs = waves.into_iter().zip(a.windows(&spans, planes)).zip(b.windows(&spans, planes));
+        sum += team.map(jobs.collect(), |((wave, mut a), mut b)| work(&wave, &mut a, &mut b)).into_iter().sum::<f64>();
+    };
+    if slabs > 1 {
+        let cut = |slab: usize| if slab == slabs { planes } else { planes * slab / slabs / 2 * 2 };
+        let slope = |slab: usize| isize::from(is_ring || !slab.is_multiple_of(slabs));
+        let slab = |slab: usize| Wave {
+            ends: [cut(slab), cut(slab + 1)],
+            slopes: [slope(slab), -slope(slab + 1)],
+            stages: 0..stages,
+        };
+        launch((0..slabs).map(|slab| cut(slab)..cut(slab + 1)).collect(), (0..slabs).map(slab).collect());
+        let wedge = |slab: usize| Wave { ends: [cut(slab); 2], slopes: [-1, 1], stages: 0..stages };
+        launch(
+            (1..slabs).map(|slab| cut(slab) - margin..cut(slab) + margin).collect(),
+            (1..slabs).map(wedge).collect(),
+        );
+    }
+    let (mut a, mut b) = (Window { data: a.0, start: 0 }, Window { data: b.0, start: 0 });
+    if slabs == 1 || (slabs == 0 && !is_ring) {
+        let slope = isize::from(is_ring);
+        sum += work(&Wave { ends: [0, planes], slopes: [slope, -slope], stages: 0..stages }, &mut a, &mut b);
+    }
+    if is_ring {
+        for stage in 0..stages {
+            let depth = stage + 1;
+            for ends in if slabs == 0 { [[0, planes], [0, 0]] } else { [[0, depth], [planes - depth, planes]] } {
+                sum += work(&Wave { ends, slopes: [0, 0], stages: stage..stage + 1 }, &mut a, &mut b);
+            }
+            wrap(a.data);
+        }
+    }
+    sum
+}

@@ -1,0 +1,91 @@
+//! Tensor-product prolongation, one fine row at a time. The twin of `shaders/prolong.wgsl`.
+
+use super::pipeline::Window;
+use super::stencil::{HalfRow, Stencil, vectors, vectors_mut};
+use crate::multigrid::packing::Packing;
+use crate::multigrid::rule::Tensor;
+use crate::simd::{LANES, Lanes, Real};
+
+#[derive(Clone, Copy)]
+pub(super) struct Prolongator<'a, T> {
+    pub fine: &'a Packing,
+    pub coarse: &'a Packing,
+    pub tensor: &'a Tensor,
+    pub values: &'a [T],
+}
+
+impl<T: Real> Prolongator<'_, T> {
+    /// Room for a coarse row as stored and in its natural order.
+    pub fn scratch_len(&self) -> usize {
+        2 * self.fine.row_len + 4 * LANES
+    }
+
+    /// Adds the interpolated values to the unknowns of one row.
+    #[inline(always)]
+    pub fn add_row<const SOLID: bool>(
+        &self,
+        stencil: &impl Stencil<T>,
+        [plane, row]: [usize; 2],
+        scratch: &mut [T],
+        x: &mut Window<T>,
+    ) {
+        let (line, natural) = scratch.split_at_mut(self.coarse.row_len);
+        let count = self.coarse.row_len / LANES;
+        let (sum, mut is_first) = (vectors_mut(line, 0, count), true);
+        for &(coarse_plane, by_plane) in self.tensor.outer[0][plane].as_slice() {
+            for &(coarse_row, by_row) in self.tensor.outer[1][row].as_slice() {
+                let weight = Lanes::splat(T::of(by_plane * by_row));
+                let source = vectors(self.values, self.coarse.row_start(coarse_plane, coarse_row), count);
+                for i in 0..count {
+                    sum[i] =
+                        if is_first { weight * Lanes(source[i]) } else { Lanes(sum[i]) + weight * Lanes(source[i]) }.0;
+                }
+                is_first = false;
+            }
+        }
+        if is_first {
+            return;
+        }
+
+        let rule = &self.tensor.rules[2];
+        let values: &[T] = if rule.pattern.is_some() {
+            line[self.coarse.column_slot(rule.coarse_len)] = T::ZERO;
+            self.spread(line, natural);
+            for tap in &rule.corrections {
+                natural[self.fine.column_slot(tap.fine)] +=
+                    T::of(tap.weight) * line[self.coarse.column_slot(tap.coarse)];
+            }
+            natural
+        } else {
+            line
+        };
+        for parity in 0..2 {
+            let half = HalfRow::new(self.fine, plane, row, parity);
+            let own = vectors_mut(x.data, half.start - x.start, stencil.count());
+            let added = vectors(values, parity * self.fine.odd_start(), stencil.count());
+            stencil.each::<SOLID>(
+                half,
+                #[inline(always)]
+                |i, weights| own[i] = (Lanes(own[i]) + Lanes(added[i])).unless_zero(weights.diagonal).0,
+            );
+        }
+    }
+
+    /// Linear interpolation along a row. The coarse points in their natural order are the fine even columns.
+    #[inline(always)]
+    fn spread(&self, line: &[T], out: &mut [T]) {
+        let count = self.coarse.half / LANES;
+        let (evens, odds) = (vectors(line, 0, count), vectors(line, self.coarse.odd_start(), count));
+        let pairs = vectors_mut(out, 0, 2 * count + 1);
+        for i in 0..count {
+            (pairs[2 * i], pairs[2 * i + 1]) = Lanes(evens[i]).interleave(Lanes(odds[i]));
+        }
+        pairs[2 * count] = [T::ZERO; LANES];
+        let count = self.fine.half / LANES;
+        let (even, odd) = out.split_at_mut(self.fine.odd_start());
+        let (left, right, odd) = (vectors(even, 0, count), vectors(even, 1, count), vectors_mut(odd, 0, count));
+        for i in 0..count {
+            odd[i] = (Lanes::splat(T::of(0.5)) * (Lanes(left[i]) + Lanes(right[i]))).0;
+        }
+    }
+}

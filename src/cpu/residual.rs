@@ -1,0 +1,57 @@
+//! Everything that is a function of A·x at a point. The twin of `shaders/residual.wgsl`.
+
+use super::stencil::{HalfRow, Stencil, six, vectors, vectors_mut};
+use crate::multigrid::packing::Packing;
+use crate::simd::{Lanes, Real};
+
+/// What a pass computes at each unknown.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Output {
+    /// `rhs − A x`.
+    Residual,
+    /// `A x`.
+    Product,
+    Diagonal,
+    /// x after a Jacobi sweep with this factor.
+    Jacobi(f64),
+}
+
+/// Writes one packed row of `out`. `x` starts at slot `origin`. Rows that are held are left alone.
+#[inline(always)]
+pub(super) fn evaluate_row<T: Real, const SOLID: bool>(
+    stencil: &impl Stencil<T>,
+    packing: &Packing,
+    [plane, row]: [usize; 2],
+    output: Output,
+    rhs: &[T],
+    (x, origin): (&[T], usize),
+    out: &mut [T],
+) {
+    let count = stencil.count();
+    for parity in 0..2 {
+        let half = HalfRow::new(packing, plane, row, parity);
+        let around = half.neighbours(packing);
+        let around = six(
+            #[inline(always)]
+            |side| vectors(x, around[side] - origin, count),
+        );
+        let (own, rhs) = (vectors(x, half.start - origin, count), vectors(rhs, half.start, count));
+        let out = vectors_mut(out, parity * packing.odd_start(), count);
+        stencil.each::<SOLID>(
+            half,
+            #[inline(always)]
+            |i, weights| {
+                let product = weights.apply::<SOLID>(Lanes(own[i]), &around, i);
+                let value = match output {
+                    Output::Residual => Lanes(rhs[i]) - product,
+                    Output::Product => product,
+                    Output::Diagonal => weights.diagonal,
+                    Output::Jacobi(factor) => {
+                        Lanes(own[i]) + Lanes::splat(T::of(factor)) * weights.inverse * (Lanes(rhs[i]) - product)
+                    }
+                };
+                out[i] = value.unless_zero(weights.diagonal).0;
+            },
+        );
+    }
+}

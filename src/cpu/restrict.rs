@@ -1,0 +1,133 @@
+//! Tensor-product restriction, one fine row at a time. The twin of `shaders/restrict.wgsl`.
+
+use super::pipeline::{self, Sliced, Window};
+use super::stencil::{vectors, vectors_mut};
+use crate::memory::with_scratch;
+use crate::multigrid::packing::Packing;
+use crate::multigrid::rule::Tensor;
+use crate::simd::{LANES, Lanes, Real, vectorized};
+use crate::team::Team;
+
+#[derive(Clone, Copy)]
+pub(super) struct Restrictor<'a> {
+    pub fine: &'a Packing,
+    pub coarse: &'a Packing,
+    pub tensor: &'a Tensor,
+}
+
+impl Restrictor<'_> {
+    /// Room for a fine row, read a little past its end, and a coarse one.
+    pub fn scratch_len(&self) -> usize {
+        2 * self.fine.row_len + 4 * LANES
+    }
+
+    /// Where the coarse plane under a fine one starts.
+    pub fn coarse_start(&self, plane: usize) -> usize {
+        self.coarse.plane_start(plane >> usize::from(self.tensor.rules[0].pattern.is_some()))
+    }
+
+    #[inline(always)]
+    pub fn clear<T: Real>(&self, plane: usize, out: &mut Window<T>) {
+        let stride = if self.tensor.rules[0].pattern.is_some() { 2 } else { 1 };
+        if plane % stride == 0 && plane / stride < self.coarse.shape[0] {
+            out.data[self.coarse_start(plane) - out.start..][..self.coarse.plane_len].fill(T::ZERO);
+        }
+    }
+
+    /// Adds the packed fine row at the start of `scratch`, which is zero outside its points.
+    #[inline(always)]
+    pub fn add_row<T: Real>(&self, [plane, row]: [usize; 2], scratch: &mut [T], out: &mut Window<T>) {
+        let (fine, coarse) = scratch.split_at_mut(self.fine.row_len + 4 * LANES);
+        let rule = &self.tensor.rules[2];
+        let line: &[T] = match rule.pattern {
+            None => fine,
+            Some([below, own, above]) => {
+                let (below, own, above) =
+                    (Lanes::splat(T::of(below)), Lanes::splat(T::of(own)), Lanes::splat(T::of(above)));
+                let (count, odd_start) = (self.coarse.half / LANES, self.fine.odd_start());
+                let (even, left, right) = (
+                    vectors(fine, 0, 2 * count),
+                    vectors(fine, odd_start - 1, 2 * count),
+                    vectors(fine, odd_start, 2 * count),
+                );
+                let (evens, odds) = coarse.split_at_mut(self.coarse.odd_start());
+                let (evens, odds) = (vectors_mut(evens, 0, count), vectors_mut(odds, 0, count));
+                for i in 0..count {
+                    let first = own * Lanes(even[2 * i]) + below * Lanes(left[2 * i]) + above * Lanes(right[2 * i]);
+                    let second =
+                        own * Lanes(even[2 * i + 1]) + below * Lanes(left[2 * i + 1]) + above * Lanes(right[2 * i + 1]);
+                    (evens[i], odds[i]) = first.deinterleave(second);
+                }
+                for tap in &rule.corrections {
+                    coarse[self.coarse.column_slot(tap.coarse)] +=
+                        T::of(tap.weight) * fine[self.fine.column_slot(tap.fine)];
+                }
+                coarse[self.coarse.column_slot(rule.coarse_len)] = T::ZERO;
+                coarse
+            }
+        };
+        let count = self.coarse.row_len / LANES;
+        let line = vectors(line, 0, count);
+        for &(coarse_plane, by_plane) in self.tensor.outer[0][plane].as_slice() {
+            for &(coarse_row, by_row) in self.tensor.outer[1][row].as_slice() {
+                let weight = Lanes::splat(T::of(by_plane * by_row));
+                let target = vectors_mut(out.data, self.coarse.row_start(coarse_plane, coarse_row) - out.start, count);
+                for i in 0..count {
+                    target[i] = (Lanes(target[i]) + weight * Lanes(line[i])).0;
+                }
+            }
+        }
+    }
+
+    /// Whether a fine row gives anything to the coarse level.
+    #[inline(always)]
+    pub fn takes(&self, [plane, row]: [usize; 2]) -> bool {
+        !self.tensor.outer[0][plane].as_slice().is_empty() && !self.tensor.outer[1][row].as_slice().is_empty()
+    }
+}
+
+/// Restricts a stored field, ignoring its ghosts.
+pub(crate) fn restrict_field<T: Real>(
+    team: &Team,
+    [fine, coarse]: [&Packing; 2],
+    tensor: &Tensor,
+    values: &[T],
+    out: &mut [T],
+) {
+    let restrictor = Restrictor { fine, coarse, tensor };
+    let coarse_start = |plane| restrictor.coarse_start(plane);
+    let arrays = (Sliced::<T>(&mut [], &|_| 0), Sliced(out, &coarse_start));
+    pipeline::run(team, fine, 2, arrays, &|_| (), &|wave, _, out| {
+        with_scratch(restrictor.scratch_len(), |scratch: &mut [T]| {
+            scratch.fill(T::ZERO);
+            vectorized(
+                #[inline(always)]
+                || {
+                    wave.each(
+                        #[inline(always)]
+                        |stage, plane| {
+                            if stage == 0 {
+                                return restrictor.clear(plane, out);
+                            }
+                            for row in 0..fine.shape[1] {
+                                scratch[..fine.row_len]
+                                    .copy_from_slice(&values[fine.row_start(plane, row)..][..fine.row_len]);
+                                scratch[fine.odd_start() - 1] = T::ZERO;
+                                scratch[fine.column_slot(fine.shape[2])] = T::ZERO;
+                                restrictor.add_row([plane, row], scratch, out);
+                            }
+                        },
+                    )
+                },
+            )
+        });
+        0.0
+    });
+    // Rows are added in whole vectors, which leaves litter in the padding.
+    coarse.each_plane(team, out, |_, slots| {
+        for row in slots.chunks_exact_mut(coarse.row_len) {
+            row[coarse.shape[2].div_ceil(2)..coarse.odd_start()].fill(T::ZERO);
+            row[coarse.odd_start() + coarse.shape[2] / 2..].fill(T::ZERO);
+        }
+    });
+}

@@ -1,0 +1,53 @@
+//! The kernels of algebraic levels. The twin of `shaders/sparse.wgsl` and `shaders/multiply.wgsl`.
+
+use std::ops::Range;
+
+use super::residual::Output;
+use crate::multigrid::matrix::Rows;
+use crate::multigrid::operator::Sparse;
+use crate::simd::Real;
+use crate::team::Team;
+
+/// A sparse row costs about as much as this many structured points.
+const ROW_COST: usize = 8;
+
+fn each_row<T: Real>(team: &Team, out: &mut [T], value: impl Fn(usize, T) -> T + Sync) {
+    let size = out.len().div_ceil(team.share(out.len() * ROW_COST)).max(1);
+    team.map(out.chunks_mut(size).enumerate().collect(), |(part, slots)| {
+        slots.iter_mut().zip(part * size..).for_each(|(slot, i)| *slot = value(i, *slot));
+    });
+}
+
+/// `out = rows·x`, or `out += rows·x`.
+pub(crate) fn multiply<T: Real>(team: &Team, rows: &Rows<T>, x: &[T], out: &mut [T], accumulate: bool) {
+    each_row(team, out, |i, old| {
+        rows.row(i).fold(if accumulate { old } else { T::ZERO }, |sum, (j, weight)| sum + weight * x[j])
+    });
+}
+
+/// Computes `output` at the points in `range`.
+pub(super) fn evaluate<T: Real>(
+    team: &Team,
+    level: &Sparse<T>,
+    range: Range<usize>,
+    output: Output,
+    [rhs, x]: [&[T]; 2],
+    out: &mut [T],
+) {
+    let first = range.start;
+    each_row(team, &mut out[range], |i, _| {
+        let (i, own) = (first + i, x[first + i]);
+        let sums = (level.leak[i] * own, level.leak[i]);
+        let (product, diagonal) = level
+            .weights
+            .row(i)
+            .fold(sums, |(product, diagonal), (j, weight)| (product + weight * (own - x[j]), diagonal + weight));
+        match output {
+            _ if diagonal == T::ZERO => T::ZERO,
+            Output::Residual => rhs[i] - product,
+            Output::Product => product,
+            Output::Diagonal => diagonal,
+            Output::Jacobi(factor) => own + T::of(factor) * (rhs[i] - product) / diagonal,
+        }
+    });
+}

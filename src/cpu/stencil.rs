@@ -1,0 +1,216 @@
+//! The structured operators, one vector of points at a time. Every kernel is written against this.
+
+use crate::discrete::Uniform;
+use crate::multigrid::operator::Varying;
+use crate::multigrid::packing::Packing;
+use crate::simd::{LANES, Lanes, Real};
+
+pub(super) type Vectors<'a, T> = &'a [[T; LANES]];
+
+#[inline(always)]
+pub(super) fn vectors<T>(data: &[T], start: usize, count: usize) -> Vectors<'_, T> {
+    &data[start..start + count * LANES].as_chunks().0[..count]
+}
+
+#[inline(always)]
+pub(super) fn vectors_mut<T>(data: &mut [T], start: usize, count: usize) -> &mut [[T; LANES]] {
+    &mut data[start..start + count * LANES].as_chunks_mut().0[..count]
+}
+
+/// The rows of one vector of points. The diagonal and its inverse are zero where there is no unknown.
+#[derive(Clone, Copy, Debug)]
+#[repr(align(64))]
+pub(super) struct Weights<T> {
+    toward: [Lanes<T>; 6],
+    leak: Lanes<T>,
+    pub diagonal: Lanes<T>,
+    pub inverse: Lanes<T>,
+}
+
+impl<T: Real> Weights<T> {
+    #[inline(always)]
+    fn new(toward: [Lanes<T>; 6], leak: Lanes<T>, inside: Lanes<T>) -> Self {
+        let diagonal = (leak + (toward[0] + toward[1]) + (toward[2] + toward[3]) + (toward[4] + toward[5])) * inside;
+        Self { toward, leak, diagonal, inverse: (Lanes::splat(T::of(1.0)) / diagonal).unless_zero(diagonal) }
+    }
+
+    /// A·x at vector `i` of a row. `SOLID` says whether the level has more than one row per plane.
+    #[inline(always)]
+    pub fn apply<const SOLID: bool>(&self, own: Lanes<T>, around: &[Vectors<T>; 6], i: usize) -> Lanes<T> {
+        let flat = self.leak * own + self.across(0, own, around, i) + self.across(4, own, around, i);
+        if SOLID { flat + self.across(2, own, around, i) } else { flat }
+    }
+
+    #[inline(always)]
+    fn across(&self, side: usize, own: Lanes<T>, around: &[Vectors<T>; 6], i: usize) -> Lanes<T> {
+        self.toward[side] * (own - Lanes(around[side][i])) + self.toward[side + 1] * (own - Lanes(around[side + 1][i]))
+    }
+}
+
+/// The even or the odd columns of one row.
+#[derive(Clone, Copy)]
+pub(super) struct HalfRow {
+    pub plane: usize,
+    pub row: usize,
+    pub parity: usize,
+    /// The first slot.
+    pub start: usize,
+}
+
+impl HalfRow {
+    #[inline(always)]
+    pub fn new(packing: &Packing, plane: usize, row: usize, parity: usize) -> Self {
+        Self { plane, row, parity, start: packing.row_start(plane, row) + parity * packing.odd_start() }
+    }
+
+    /// The first slot of each neighbour. One that does not exist gets that of another, and no weight.
+    #[inline(always)]
+    pub fn neighbours(&self, packing: &Packing) -> [usize; 6] {
+        let right =
+            if self.parity == 0 { self.start + packing.odd_start() } else { self.start + 1 - packing.odd_start() };
+        let [planes, rows] = packing.steps;
+        let [below, above] = if planes == 0 { [right; 2] } else { [self.start - planes, self.start + planes] };
+        let [before, after] = if rows == 0 { [right; 2] } else { [self.start - rows, self.start + rows] };
+        [below, above, before, after, right - 1, right]
+    }
+}
+
+/// `[fetch(0), …, fetch(5)]`, which unlike `array::map` is sure to be inlined.
+#[inline(always)]
+pub(super) fn six<R>(fetch: impl Fn(usize) -> R) -> [R; 6] {
+    [fetch(0), fetch(1), fetch(2), fetch(3), fetch(4), fetch(5)]
+}
+
+pub(super) trait Stencil<T>: Sync {
+    /// How many vectors of a half row hold unknowns.
+    fn count(&self) -> usize;
+    /// Calls `visit(vector, weights)` along a half row, unless the whole row is held.
+    fn each<const SOLID: bool>(&self, half: HalfRow, visit: impl FnMut(usize, &Weights<T>));
+}
+
+/// A uniform operator's few distinct weights.
+#[derive(Debug)]
+pub(super) struct Table<T> {
+    unknowns: [std::ops::Range<usize>; 2],
+    count: usize,
+    /// The vectors from here on, and the first, touch a side.
+    tail: usize,
+    /// By the place of the plane and of the row among the unknowns, and by parity: the middle
+    /// vector, the first, and those of the tail.
+    weights: Vec<[Weights<T>; 4]>,
+}
+
+impl<T: Real> Table<T> {
+    pub fn new(uniform: &Uniform) -> Self {
+        let [planes, rows, columns] = uniform.chains.each_ref().map(|chain| chain.unknowns.clone());
+        let count = columns.end.div_ceil(2).div_ceil(LANES).max(1);
+        let tail = (columns.end.saturating_sub(2) / 2 / LANES).max(1);
+        let mut weights = Vec::new();
+        for entry in 0..if rows.len() > 1 { 18 } else { 6 } {
+            let pick = |range: &std::ops::Range<usize>, place: usize| {
+                [range.start, range.start + 1, range.end.max(1) - 1][place]
+            };
+            let (row, plane, parity) = (pick(&rows, entry / 6), pick(&planes, entry / 2 % 3), entry % 2);
+            weights.push([1, 0, tail, tail + 1].map(|vector| {
+                let mut lanes = [Lanes::splat(T::ZERO); 7];
+                for lane in 0..LANES {
+                    let index = [plane, row, 2 * (vector * LANES + lane) + parity];
+                    if uniform.is_unknown(index) {
+                        let (toward, leak) = uniform.weights(index);
+                        lanes
+                            .iter_mut()
+                            .zip(toward.as_flattened().iter().chain([&leak]))
+                            .for_each(|(all, &one)| all.0[lane] = T::of(one));
+                    }
+                }
+                Weights::new(six(|side| lanes[side]), lanes[6], Lanes::splat(T::of(1.0)))
+            }));
+        }
+        Self { unknowns: [planes, rows], count, tail, weights }
+    }
+
+    #[inline(always)]
+    fn place(&self, axis: usize, i: usize) -> Option<usize> {
+        let range = &self.unknowns[axis];
+        range.contains(&i).then_some(if i == range.start { 0 } else { 1 + usize::from(i + 1 == range.end) })
+    }
+}
+
+impl<T: Real> Stencil<T> for Table<T> {
+    #[inline(always)]
+    fn count(&self) -> usize {
+        self.count
+    }
+
+    #[inline(always)]
+    fn each<const SOLID: bool>(&self, half: HalfRow, mut visit: impl FnMut(usize, &Weights<T>)) {
+        let (Some(plane), Some(row)) = (self.place(0, half.plane), self.place(1, half.row)) else { return };
+        let [middle, first, tail @ ..] = &self.weights[6 * row + 2 * plane + half.parity];
+        visit(0, first);
+        for i in 1..self.tail.min(self.count) {
+            visit(i, middle);
+        }
+        for (i, weights) in (self.tail..self.count).zip(tail) {
+            visit(i, weights);
+        }
+    }
+}
+
+/// A varying operator's arrays.
+pub(super) struct Arrays<'a, T> {
+    packing: &'a Packing,
+    /// The weights towards each side, then the leak.
+    sources: [&'a [T]; 7],
+    /// One in the lanes of the last vector that are points, by parity.
+    inside: [Lanes<T>; 2],
+}
+
+impl<'a, T: Real> Arrays<'a, T> {
+    pub fn new(packing: &'a Packing, varying: &'a Varying<T>) -> Self {
+        let sources = std::array::from_fn(|side| match side {
+            6 => &varying.leak[..],
+            _ if side % 2 == 0 => &varying.backward()[side / 2][..],
+            _ => &varying.forward[side / 2][..],
+        });
+        let is_inside = |parity: usize, lane: usize| 2 * (packing.half - LANES + lane) + parity < packing.shape[2];
+        let inside =
+            [0, 1].map(|parity| Lanes(std::array::from_fn(|lane| T::of(f64::from(u8::from(is_inside(parity, lane)))))));
+        Self { packing, sources, inside }
+    }
+}
+
+impl<T: Real> Stencil<T> for Arrays<'_, T> {
+    #[inline(always)]
+    fn count(&self) -> usize {
+        self.packing.half / LANES
+    }
+
+    #[inline(always)]
+    fn each<const SOLID: bool>(&self, half: HalfRow, mut visit: impl FnMut(usize, &Weights<T>)) {
+        let (count, around) = (self.count(), half.neighbours(self.packing));
+        let leak = vectors(self.sources[6], half.start, count);
+        let toward = six(
+            #[inline(always)]
+            |side| match self.sources[side] {
+                [] => leak,
+                all => vectors(all, if side % 2 == 0 { around[side] } else { half.start }, count),
+            },
+        );
+        let (zero, one) = (Lanes::splat(T::ZERO), Lanes::splat(T::of(1.0)));
+        let has_planes = if self.packing.steps[0] == 0 { zero } else { one };
+        for i in 0..count {
+            let toward = six(
+                #[inline(always)]
+                |side| match side / 2 {
+                    0 => Lanes(toward[side][i]) * has_planes,
+                    1 if !SOLID => zero,
+                    _ => Lanes(toward[side][i]),
+                },
+            );
+            visit(
+                i,
+                &Weights::new(toward, Lanes(leak[i]), if i + 1 == count { self.inside[half.parity] } else { one }),
+            );
+        }
+    }
+}

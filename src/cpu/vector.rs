@@ -1,0 +1,82 @@
+//! Whole-vector operations on the finest level.
+
+use super::stencil::vectors;
+use crate::multigrid::packing::Packing;
+use crate::simd::{LANES, Lanes, Real, total, vectorized};
+use crate::team::Team;
+
+/// Stores `values` times `scale`, ghosts included.
+pub(crate) fn pack<T: Real>(team: &Team, packing: &Packing, values: &[f64], scale: f64, out: &mut [T]) {
+    let [_, rows, columns] = packing.shape;
+    packing.each_plane(team, out, |plane, slots| {
+        vectorized(
+            #[inline(always)]
+            || {
+                for row in 0..rows {
+                    let values = &values[(plane * rows + row) * columns..][..columns];
+                    packing.pack_row(values, scale, &mut slots[packing.steps[1] + row * packing.row_len..]);
+                }
+            },
+        )
+    });
+}
+
+pub(crate) fn unpack<T: Real>(team: &Team, packing: &Packing, packed: &[T], out: &mut [f64]) {
+    let [_, rows, columns] = packing.shape;
+    team.rows(out, columns, |lines, part| {
+        vectorized(
+            #[inline(always)]
+            || {
+                for (line, values) in lines.zip(part.chunks_exact_mut(columns)) {
+                    packing
+                        .unpack_row(&packed[packing.row_start(line / rows, line % rows)..], values, |_, value| value);
+                }
+            },
+        )
+    });
+}
+
+/// `to = keep·to + factor·from`. The twin of `shaders/combine.wgsl`.
+pub(super) fn combine<T: Real>(team: &Team, to: &mut [T], keep: f64, factor: f64, from: &[T]) {
+    let (keep, factor) = (T::of(keep), T::of(factor));
+    team.rows(to, 1, |range, part| {
+        vectorized(
+            #[inline(always)]
+            || {
+                for (to, &from) in part.iter_mut().zip(&from[range]) {
+                    *to = if keep == T::ZERO { factor * from } else { keep * *to + factor * from };
+                }
+            },
+        )
+    });
+}
+
+/// The inner product over the points. The twin of `shaders/dot.wgsl`.
+pub(super) fn dot<T: Real>(team: &Team, packing: &Packing, a: &[T], b: &[T]) -> f64 {
+    let ([planes, rows, columns], count) = (packing.shape, packing.half / LANES);
+    let inside = [0, 1].map(|parity| {
+        Lanes(std::array::from_fn(|lane| T::of(f64::from(2 * (packing.half - LANES + lane) + parity < columns))))
+    });
+    let parts = team.map(team.cut(planes * rows, columns), |lines| {
+        vectorized(
+            #[inline(always)]
+            || {
+                let mut sums = Lanes::splat(0.0);
+                for line in lines {
+                    for (parity, inside) in inside.into_iter().enumerate() {
+                        let start = packing.row_start(line / rows, line % rows) + parity * packing.odd_start();
+                        let (a, b) = (vectors(a, start, count), vectors(b, start, count));
+                        for i in 0..count - 1 {
+                            sums = sums + Lanes(a[i]).widened() * Lanes(b[i]).widened();
+                        }
+                        sums = sums
+                            + Lanes(a[count - 1]).unless_zero(inside).widened()
+                                * Lanes(b[count - 1]).unless_zero(inside).widened();
+                    }
+                }
+                total(sums)
+            },
+        )
+    });
+    parts.into_iter().sum()
+}

@@ -1,0 +1,159 @@
+//! The data that may change between solves: boundary values, bounds and the source.
+
+use super::wall::Wall;
+use super::{Sampler, System};
+use crate::error::{Error, Result};
+use crate::field::Field;
+use crate::memory;
+use crate::problem::Problem;
+use crate::simd::{sum_by, vectorized};
+
+/// A larger net source in a closed region is more likely a mistake than a discretisation error.
+const MAX_IMBALANCE: f64 = 0.05;
+
+impl System {
+    /// Reads new boundary values, fixed values and bounds. Bad input changes nothing.
+    pub fn update_values(&mut self, problem: &Problem) -> Result<()> {
+        if (0..2).any(|end| problem.bounds[end].is_some() != self.bounds[end].is_some()) {
+            return Err(Error::invalid("bounds", "adding or removing a bound takes a full update"));
+        }
+        let before = (self.walls.clone(), self.held.clone());
+        self.read_values(problem).inspect_err(|_| (self.walls, self.held) = before)?;
+        self.collect_inflow();
+        Ok(())
+    }
+
+    pub(super) fn read_values(&mut self, problem: &Problem) -> Result<()> {
+        let points = self.frame.points;
+        self.walls.iter_mut().try_for_each(|wall| wall.read_values(&problem.sides, &self.frame))?;
+        let fixed =
+            problem.fixed.as_ref().map(|(_, value)| Sampler::new("the fixed value", value, points)).transpose()?;
+        for held in &mut self.held {
+            let index = points.index(held.offset);
+            held.value = match &fixed {
+                Some(fixed) if held.fixed => fixed.finite_at(index)?,
+                None if held.fixed => return Err(Error::invalid("fixed", "removing fixed points takes a full update")),
+                _ => {
+                    let values = self.walls.iter().filter_map(|wall| wall.held_value(index));
+                    let (sum, count) = values.fold((0.0, 0.0), |(sum, count), value| (sum + value, count + 1.0));
+                    sum / count
+                }
+            };
+        }
+        self.read_bounds(problem)
+    }
+
+    fn read_bounds(&mut self, problem: &Problem) -> Result<()> {
+        if problem.bounds.iter().all(Option::is_none) {
+            return Ok(());
+        }
+        let points = self.frame.points;
+        let absent = [f64::NEG_INFINITY, f64::INFINITY].map(Field::from);
+        let sampler =
+            |end: usize, name: &str| Sampler::new(name, problem.bounds[end].as_ref().unwrap_or(&absent[end]), points);
+        let samplers = [sampler(0, "the lower bound")?, sampler(1, "the upper bound")?];
+        for index in points.indices() {
+            let [lower, upper] = [samplers[0].at(index), samplers[1].at(index)];
+            if upper.is_nan() || upper == f64::NEG_INFINITY {
+                return Err(samplers[1].refuse(index, "a number or infinity"));
+            } else if lower.is_nan() || lower == f64::INFINITY {
+                return Err(samplers[0].refuse(index, "a number or minus infinity"));
+            } else if lower > upper {
+                return Err(samplers[0].refuse(index, "at most the upper bound there (the bounds are crossed)"));
+            }
+        }
+        // Expressions that agree on paper may differ by rounding.
+        let size = self.held.iter().fold(1.0, |size: f64, held| size.max(held.value.abs()));
+        for held in &mut self.held {
+            let index = points.index(held.offset);
+            let [lower, upper] = [samplers[0].at(index), samplers[1].at(index)];
+            let admitted = held.value.clamp(lower, upper);
+            if (admitted - held.value).abs() > 1e-12 * size {
+                return Err(samplers[usize::from(held.value > upper)]
+                    .refuse(index, "compatible with the Dirichlet or fixed value there"));
+            }
+            held.value = admitted;
+        }
+        for end in (0..2).filter(|&end| problem.bounds[end].is_some()) {
+            let mut values = self.bounds[end].take().map_or_else(|| memory::zeroed(points.len()), Ok)?;
+            samplers[end].fill(&self.team, &mut values);
+            self.bounds[end] = Some(values);
+        }
+        Ok(())
+    }
+
+    pub(super) fn collect_inflow(&mut self) {
+        let mut inflow = std::mem::take(&mut self.inflow);
+        inflow.clear();
+        let linked =
+            self.links.iter().map(|link| (link.offset as usize, link.weight * self.held[link.held as usize].value));
+        inflow.extend(linked.filter(|(_, amount)| *amount != 0.0));
+        for (index, contact) in self.walls.iter().flat_map(Wall::touching) {
+            if contact.gain * contact.value != 0.0 && self.is_unknown(index) {
+                inflow.push((self.frame.points.offset(index), contact.gain * contact.value));
+            }
+        }
+        self.inflow = inflow;
+    }
+
+    /// Sets `rhs` to V·f plus the inflow, and zero at points that are no unknowns.
+    pub fn load_source(&self, f: &Field, rhs: &mut [f64]) -> Result<()> {
+        let points = self.frame.points;
+        let (sampler, columns) = (Sampler::new("f", f, points)?, points.shape[2]);
+        let probes = self.team.rows(rhs, columns, |lines, part| {
+            let mut probe = 0.0;
+            for (line, row) in lines.zip(part.chunks_exact_mut(columns)) {
+                sampler.row(line, row);
+                // Stays zero unless a value is infinite or NaN.
+                probe += vectorized(
+                    #[inline(always)]
+                    || sum_by(row, |value| value * 0.0),
+                );
+                let (inner, outer) = self.row_volumes(line, true);
+                if inner != 1.0 {
+                    row.iter_mut().for_each(|value| *value *= inner);
+                }
+                row[0] *= outer / inner;
+                row[columns - 1] *= outer / inner;
+            }
+            probe
+        });
+        if probes.iter().any(|probe| *probe != 0.0) {
+            // A formula may be singular where it is not needed, but an array is just wrong.
+            let matters = |index| !sampler.is_function() || self.is_unknown(index);
+            if let Some((index, _)) =
+                points.indices().zip(&*rhs).find(|(index, value)| !value.is_finite() && matters(*index))
+            {
+                return Err(sampler.refuse(index, "finite"));
+            }
+        }
+        self.given().for_each(|(offset, _)| rhs[offset] = 0.0);
+        self.inflow.iter().for_each(|&(offset, amount)| rhs[offset] += amount);
+        Ok(())
+    }
+
+    /// Removes each floating region's net source, and returns the largest as a share of its total.
+    pub fn balance(&self, rhs: &mut [f64], remove_any: bool) -> Result<f64> {
+        if self.regions.floating.is_empty() {
+            return Ok(0.0);
+        }
+        let nets = self.region_sums(rhs, false, |value| value);
+        let totals = self.region_sums(rhs, false, f64::abs);
+        let shares = nets.iter().zip(&totals).map(|(net, total)| if *total > 0.0 { net.abs() / total } else { 0.0 });
+        let (region, share) =
+            shares.enumerate().fold((0, 0.0), |worst, next| if next.1 > worst.1 { next } else { worst });
+        if share > MAX_IMBALANCE && !remove_any {
+            let points = self.frame.points;
+            return Err(Error::Imbalance {
+                index: points.user_index(points.index(self.regions.floating[region].first_point)),
+                share,
+            });
+        }
+        self.subtract_totals(rhs, &nets, true);
+        if share > MAX_IMBALANCE {
+            // What is left may be small beside the rounding error of what was removed.
+            self.remove_net(rhs);
+        }
+        Ok(share)
+    }
+}

@@ -1,0 +1,184 @@
+//! Connected regions that nothing pins, and points that are coupled to nothing.
+
+use super::{Stencil, System};
+use crate::error::Result;
+use crate::memory;
+use crate::simd::{sum_by, vectorized};
+
+const PINNED: u32 = u32::MAX;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Region {
+    pub first_point: usize,
+    pub volume: f64,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Regions {
+    pub floating: Vec<Region>,
+    /// Each point's floating region. Empty if there is none, or if one covers the grid.
+    labels: Vec<u32>,
+    pub dead: Vec<u32>,
+}
+
+impl Regions {
+    /// Where every face conducts, whatever pins one point pins them all.
+    pub(super) fn find(system: &System, all_faces_conduct: bool, is_pinned: bool) -> Result<Self> {
+        let (frame, len) = (&system.frame, system.len());
+        let may_float = system.is_linear();
+        let faces = match &system.stencil {
+            Stencil::Varying(faces) if !all_faces_conduct => faces,
+            _ if is_pinned || !may_float => return Ok(Self::default()),
+            _ => {
+                let extent = |axis: usize| frame.points.shape[axis] as f64 - 2.0 * (1.0 - frame.width(axis, 0));
+                let volume = (0..3).map(extent).product();
+                return Ok(Self { floating: vec![Region { first_point: 0, volume }], ..Self::default() });
+            }
+        };
+
+        // Union-find whose roots are the lowest points, so a parent always precedes its child.
+        let mut labels = memory::zeroed::<u32>(len)?;
+        labels.iter_mut().zip(0..).for_each(|(label, own)| *label = own);
+        let mut is_coupled = vec![false; len];
+        for (offset, index) in frame.points.indices().enumerate() {
+            for (axis, _) in
+                frame.axes().filter(|&(axis, _)| faces.forward[axis][offset] + faces.backward()[axis][offset] != 0.0)
+            {
+                let Some(next) = frame.neighbour(index, axis, 1).map(|next| frame.points.offset(next)) else {
+                    continue;
+                };
+                (is_coupled[offset], is_coupled[next]) = (true, true);
+                let (a, b) = (root(&mut labels, offset), root(&mut labels, next));
+                labels[a.max(b)] = a.min(b) as u32;
+            }
+        }
+        let mut is_pinned = vec![false; len];
+        for offset in (0..len).filter(|&offset| faces.leak[offset] != 0.0) {
+            is_pinned[root(&mut labels, offset)] = true;
+        }
+        system.held.iter().for_each(|held| is_pinned[held.offset] = true);
+
+        let mut regions = Self::default();
+        for (offset, index) in frame.points.indices().enumerate() {
+            let parent = labels[offset] as usize;
+            labels[offset] = if parent != offset {
+                labels[parent]
+            } else if is_pinned[offset] {
+                PINNED
+            } else if !is_coupled[offset] {
+                regions.dead.push(offset as u32);
+                PINNED
+            } else if may_float {
+                regions.floating.push(Region { first_point: offset, volume: 0.0 });
+                regions.floating.len() as u32 - 1
+            } else {
+                PINNED
+            };
+            if let Some(region) = regions.floating.get_mut(labels[offset] as usize) {
+                region.volume += frame.volume(index);
+            }
+        }
+        if !regions.floating.is_empty() {
+            regions.labels = labels;
+        }
+        Ok(regions)
+    }
+
+    /// Whether one floating region holds every unknown.
+    #[cfg(feature = "gpu")]
+    pub fn is_one_closed_box(&self) -> bool {
+        self.floating.len() == 1 && self.labels.iter().filter(|&&label| label == PINNED).count() <= self.dead.len()
+    }
+}
+
+fn root(parents: &mut [u32], mut point: usize) -> usize {
+    while parents[point] as usize != point {
+        parents[point] = parents[parents[point] as usize];
+        point = parents[point] as usize;
+    }
+    point
+}
+
+impl System {
+    /// The sum of `term(value)` over each floating region, each term times V if `by_volume`.
+    pub(super) fn region_sums(
+        &self,
+        values: &[f64],
+        by_volume: bool,
+        term: impl Fn(f64) -> f64 + Sync + Copy,
+    ) -> Vec<f64> {
+        let [planes, rows, columns] = self.frame.points.shape;
+        let count = self.regions.floating.len();
+        let parts = self.team.map(self.team.cut(planes * rows, columns), |lines| {
+            let mut sums = vec![0.0; count];
+            for line in lines {
+                let (inner, outer) = self.row_volumes(line, by_volume);
+                let row = &values[line * columns..][..columns];
+                if self.regions.labels.is_empty() {
+                    let ends = term(row[0]) + term(row[columns - 1]);
+                    sums[0] += inner
+                        * vectorized(
+                            #[inline(always)]
+                            || sum_by(row, term),
+                        )
+                        + (outer - inner) * ends;
+                    continue;
+                }
+                for (column, (&label, &value)) in self.regions.labels[line * columns..].iter().zip(row).enumerate() {
+                    if let Some(sum) = sums.get_mut(label as usize) {
+                        *sum += term(value) * if column == 0 || column + 1 == columns { outer } else { inner };
+                    }
+                }
+            }
+            sums
+        });
+        (0..count).map(|region| parts.iter().map(|sums| sums[region]).sum()).collect()
+    }
+
+    /// V inside a row and at its two ends, or ones.
+    #[inline]
+    pub(super) fn row_volumes(&self, line: usize, by_volume: bool) -> (f64, f64) {
+        let rows = self.frame.points.shape[1];
+        let inner = self.frame.width(0, line / rows) * self.frame.width(1, line % rows);
+        if by_volume { (inner, inner * self.frame.width(2, 0)) } else { (1.0, 1.0) }
+    }
+
+    /// Spreads minus each region's total evenly over its volume, as densities or (`by_volume`) as amounts.
+    pub(super) fn subtract_totals(&self, values: &mut [f64], totals: &[f64], by_volume: bool) {
+        let means: Vec<f64> =
+            totals.iter().zip(&self.regions.floating).map(|(total, region)| total / region.volume).collect();
+        let (columns, labels) = (self.frame.points.shape[2], &self.regions.labels);
+        self.team.rows(values, columns, |lines, part| {
+            for (line, row) in lines.zip(part.chunks_exact_mut(columns)) {
+                let (inner, outer) = self.row_volumes(line, by_volume);
+                let mean = |column: usize| {
+                    means
+                        .get(labels.get(line * columns + column).map_or(0, |&label| label as usize))
+                        .map_or(0.0, |&mean| mean)
+                };
+                let ends = [0, columns - 1].map(|column| (column, row[column] - outer * mean(column)));
+                if labels.is_empty() {
+                    let amount = inner * means[0];
+                    row.iter_mut().for_each(|value| *value -= amount);
+                } else {
+                    row.iter_mut().enumerate().for_each(|(column, value)| *value -= inner * mean(column));
+                }
+                ends.into_iter().for_each(|(column, value)| row[column] = value);
+            }
+        });
+    }
+
+    /// Gives each floating region a volume-weighted mean of zero.
+    pub fn remove_means(&self, u: &mut [f64]) {
+        if !self.regions.floating.is_empty() {
+            self.subtract_totals(u, &self.region_sums(u, true, |value| value), false);
+        }
+    }
+
+    /// Gives a right-hand side or residual a sum of zero over each floating region.
+    pub fn remove_net(&self, amounts: &mut [f64]) {
+        if !self.regions.floating.is_empty() {
+            self.subtract_totals(amounts, &self.region_sums(amounts, false, |value| value), true);
+        }
+    }
+}

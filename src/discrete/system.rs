@@ -1,0 +1,185 @@
+//! The assembled equation and access to its rows.
+
+use super::regions::Regions;
+use super::wall::Wall;
+use super::{Frame, Index, Uniform};
+use crate::field::Reaction;
+use crate::team::Team;
+
+/// Weights that vary from point to point. Points that are no unknowns have none.
+#[derive(Debug, Default)]
+pub(crate) struct Faces {
+    /// Each point's weight towards its upper neighbour along each axis.
+    pub forward: [Vec<f64>; 3],
+    /// That neighbour's weight back, where convection makes it differ.
+    pub backward: Option<[Vec<f64>; 3]>,
+    pub leak: Vec<f64>,
+}
+
+impl Faces {
+    #[inline(always)]
+    pub fn backward(&self) -> &[Vec<f64>; 3] {
+        self.backward.as_ref().unwrap_or(&self.forward)
+    }
+}
+
+#[derive(Debug)]
+pub(crate) enum Stencil {
+    /// [`System::uniform`] is the operator.
+    Uniform,
+    Varying(Faces),
+}
+
+/// A point whose value is given.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Held {
+    pub offset: usize,
+    /// By `[fixed]`, rather than by a side.
+    pub fixed: bool,
+    pub value: f64,
+}
+
+/// An eliminated coupling: `weight` times a held value belongs in a point's right-hand side.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Link {
+    pub offset: u32,
+    pub held: u32,
+    pub weight: f64,
+}
+
+/// One row in difference form. A missing neighbour is the point itself with no weight.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Row {
+    pub neighbours: [(usize, f64); 6],
+    pub leak: f64,
+}
+
+impl Row {
+    #[inline]
+    pub fn diagonal(&self) -> f64 {
+        self.neighbours.iter().fold(self.leak, |sum, (_, weight)| sum + weight)
+    }
+
+    #[inline]
+    pub fn is_unknown(&self) -> bool {
+        self.leak != 0.0 || self.neighbours.iter().any(|(_, weight)| *weight != 0.0)
+    }
+
+    /// The row applied to a field whose value at the row's own point is `own`.
+    #[inline(always)]
+    pub fn apply(&self, own: f64, field: impl Fn(usize) -> f64) -> f64 {
+        self.neighbours.iter().fold(self.leak * own, |sum, &(at, weight)| sum + weight * (own - field(at)))
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct System {
+    pub frame: Frame,
+    pub team: Team,
+    /// The operator if it is uniform, and in any case the geometry that transfers follow.
+    pub uniform: Uniform,
+    pub stencil: Stencil,
+    pub regions: Regions,
+    pub unknowns: usize,
+    /// A power of two near the largest weight.
+    pub scale: f64,
+    /// Whether some leak is negative, so that the operator may be indefinite.
+    pub has_negative_leak: bool,
+    pub g: Option<Reaction>,
+    pub bounds: [Option<Vec<f64>>; 2],
+    pub(super) walls: Vec<Wall>,
+    pub(super) held: Vec<Held>,
+    pub(super) links: Vec<Link>,
+    /// What the sides and held points add to the right-hand side.
+    pub(super) inflow: Vec<(usize, f64)>,
+}
+
+impl System {
+    pub fn len(&self) -> usize {
+        self.frame.points.len()
+    }
+
+    pub fn is_symmetric(&self) -> bool {
+        !matches!(&self.stencil, Stencil::Varying(faces) if faces.backward.is_some())
+    }
+
+    pub fn is_uniform(&self) -> bool {
+        matches!(self.stencil, Stencil::Uniform)
+    }
+
+    pub fn has_bounds(&self) -> bool {
+        self.bounds.iter().any(Option::is_some)
+    }
+
+    pub fn is_linear(&self) -> bool {
+        self.g.is_none() && !self.has_bounds()
+    }
+
+    #[inline]
+    pub fn bounds_at(&self, offset: usize) -> [f64; 2] {
+        let bound = |end: usize, absent| self.bounds[end].as_ref().map_or(absent, |bound| bound[offset]);
+        [bound(0, f64::NEG_INFINITY), bound(1, f64::INFINITY)]
+    }
+
+    #[inline(always)]
+    pub fn row(&self, index: Index) -> Row {
+        let offset = self.frame.points.offset(index);
+        let mut row = Row { neighbours: [(offset, 0.0); 6], leak: 0.0 };
+        let mut uniform = [[0.0; 2]; 3];
+        match &self.stencil {
+            Stencil::Uniform if !self.uniform.is_unknown(index) => return row,
+            Stencil::Uniform => (uniform, row.leak) = self.uniform.weights(index),
+            Stencil::Varying(faces) => row.leak = faces.leak[offset],
+        }
+        for axis in 0..3 {
+            for end in 0..2 {
+                let Some(next) = self.frame.neighbour(index, axis, end) else { continue };
+                let next = self.frame.points.offset(next);
+                let weight = match &self.stencil {
+                    Stencil::Uniform => uniform[axis][end],
+                    Stencil::Varying(faces) if end == 0 => faces.backward()[axis][next],
+                    Stencil::Varying(faces) => faces.forward[axis][offset],
+                };
+                row.neighbours[2 * axis + end] = (next, weight);
+            }
+        }
+        row
+    }
+
+    #[inline]
+    pub fn is_unknown(&self, index: Index) -> bool {
+        match self.stencil {
+            Stencil::Uniform => self.uniform.is_unknown(index),
+            Stencil::Varying(_) => self.row(index).is_unknown(),
+        }
+    }
+
+    /// Every point that is no unknown, with the value that it has in a solution.
+    pub fn given(&self) -> impl Iterator<Item = (usize, f64)> {
+        let dead = self.regions.dead.iter().map(|&offset| (offset as usize, 0.0));
+        dead.chain(self.held.iter().map(|held| (held.offset, held.value)))
+    }
+
+    /// Makes `u` admissible: within the bounds, with the given values in place.
+    pub fn admit(&self, u: &mut [f64]) {
+        if self.has_bounds() {
+            self.team.update(u, |offset, value| {
+                let [lower, upper] = self.bounds_at(offset);
+                value.max(lower).min(upper)
+            });
+        }
+        self.given().for_each(|(offset, value)| u[offset] = value);
+    }
+
+    /// Sets `out[offset] = value(index, offset, out[offset])` at every point.
+    pub fn each_point(&self, out: &mut [f64], value: impl Fn(Index, usize, f64) -> f64 + Sync) {
+        let [_, rows, columns] = self.frame.points.shape;
+        self.team.rows(out, columns, |lines, part| {
+            for (line, out) in lines.zip(part.chunks_exact_mut(columns)) {
+                for (column, slot) in out.iter_mut().enumerate() {
+                    *slot = value([line / rows, line % rows, column], line * columns + column, *slot);
+                }
+            }
+        });
+    }
+}

@@ -1,0 +1,31 @@
+//! Writes a parsed expression as WGSL over the functions of `shaders/dual.wgsl`.
+
+use super::{Expression, Step};
+
+impl Expression {
+    /// The function `reaction(position, u) -> (g, ∂g/∂u)`, built from the steps alone: no user text
+    /// reaches it. Numbers come from `literal(i)`, because WGSL refuses constants that overflow
+    /// when folded, even in a branch that is never taken.
+    pub fn to_wgsl(&self) -> (String, Vec<f64>) {
+        let mut source = String::from("fn reaction(position: vec3<real>, u: real) -> Dual {\n");
+        let mut literals = Vec::new();
+        let mut stack: Vec<String> = Vec::new();
+        for (index, step) in self.steps.iter().enumerate() {
+            let operands = stack.split_off(stack.len() - step.operands()).join(", ");
+            let value = match step {
+                Step::Number(value) => {
+                    literals.push(*value);
+                    format!("Dual(literal({}u), 0.0)", literals.len() - 1)
+                }
+                Step::Coordinate(axis) => format!("Dual(position[{axis}], 0.0)"),
+                Step::Unknown => "Dual(u, 1.0)".into(),
+                Step::Unary(function) => format!("dual_{function:?}({operands})").to_lowercase(),
+                Step::Binary(function) => format!("dual_{function:?}({operands})").to_lowercase(),
+                Step::Where => format!("dual_where({operands})"),
+            };
+            source += &format!("    let t{index} = {value};\n");
+            stack.push(format!("t{index}"));
+        }
+        (source + &format!("    return {};\n}}\n", stack[0]), literals)
+    }
+}

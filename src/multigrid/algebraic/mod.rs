@@ -1,0 +1,119 @@
+//! Levels chosen by the strength of each coupling, for materials that averaging would blur: Ruge-Stüben
+//! coarse points, extended interpolation and Galerkin products. The finest level stays structured.
+
+mod interpolate;
+mod split;
+
+use super::hierarchy::{Level, Plan, Transfer};
+use super::matrix::{ABSENT, Matrix, Rows};
+use super::operator::{Operator, Sparse};
+use crate::discrete::System;
+use crate::error::Result;
+use crate::simd::{LANES, Real};
+use crate::team::Team;
+use crate::{cpu, memory};
+
+/// The peak need of the set-up, per coupling of the finest level.
+const BYTES_PER_COUPLING: f64 = 130.0;
+const JACOBI_FACTOR: f64 = 2.0 / 3.0;
+
+pub(super) fn extend<T: Real>(levels: &mut Vec<Level<T>>, system: &System, plan: &Plan) -> Result<()> {
+    let team = &system.team;
+    memory::check(BYTES_PER_COUPLING * (2 * system.frame.axes().count() * system.len()) as f64)?;
+    let smoothing = plan.smoothing(1.0, JACOBI_FACTOR);
+    levels[0].smoothing = smoothing;
+    let mut matrix = levels[0].operator.matrix(team);
+    while levels.len() < plan.max_levels() && (levels.len() == 1 || matrix.len() > plan.coarsest_points) {
+        let strong = split::strong_couplings(team, &matrix);
+        let coarse_points = split::coarse_points(&strong);
+        let (prolongation, shortfall) = interpolate::extended(team, &matrix, &strong, &coarse_points);
+        drop(strong);
+        let restriction = prolongation.transposed(coarse_points.len());
+        let mut coarse = galerkin(team, &matrix, &restriction, &prolongation, &shortfall);
+        let operator = store(&mut coarse);
+
+        let rank = levels.len() - 1;
+        let (fine, len) = (&mut levels[rank], operator.leak.len());
+        let restriction = restriction.stored(&coarse.slots, len, &matrix.slots);
+        let prolongation = prolongation.stored(&matrix.slots, fine.operator.len(), &coarse.slots);
+        let sites = fine.sites.as_ref().map(|sites| {
+            let twins = coarse
+                .slots
+                .iter()
+                .zip(&coarse_points)
+                .map(|(&slot, &point)| (slot as usize, matrix.slots[point as usize] as usize));
+            sites.coarsened(len, twins, |volumes, out| cpu::multiply(team, &restriction, volumes, out, false))
+        });
+        fine.transfer = Some(Transfer::Sparse { restriction, prolongation });
+        levels.push(Level {
+            operator: Operator::Sparse(operator),
+            transfer: None,
+            smoothing,
+            sites: sites.transpose()?,
+        });
+        matrix = coarse;
+    }
+    Ok(())
+}
+
+/// `R A P`. `shortfall` is `1 − P·1`, from which the row sums follow without cancellation.
+fn galerkin(
+    team: &Team,
+    matrix: &Matrix,
+    restriction: &Rows<f64>,
+    prolongation: &Rows<f64>,
+    shortfall: &[f64],
+) -> Matrix {
+    let len = restriction.len();
+    let half: Rows<f64> = Rows::build(team, matrix.len(), len, |i, sum| {
+        for (j, weight) in matrix.weights.row(i).chain([(i, -matrix.diagonal(i))]) {
+            prolongation.row(j).for_each(|(coarse, share)| sum.add(coarse, weight * share));
+        }
+    });
+    let weights = Rows::build(team, len, len, |coarse, sum| {
+        for (i, share) in restriction.row(coarse) {
+            half.row(i)
+                .filter(|&(other, _)| other != coarse)
+                .for_each(|(other, weight)| sum.add(other, share * weight));
+        }
+    });
+    let sums: Vec<f64> = (0..matrix.len()).map(|i| matrix.leak[i] - matrix.apply(i, shortfall)).collect();
+    let leak = (0..len).map(|coarse| restriction.row(coarse).map(|(i, share)| share * sums[i]).sum()).collect();
+    Matrix { weights, leak, slots: Vec::new() }
+}
+
+/// Colours the rows greedily, gives them slots colour by colour, and stores them in that order.
+fn store<T: Real>(matrix: &mut Matrix) -> Sparse<T> {
+    let len = matrix.len();
+    let dependants = matrix.weights.transposed(len);
+    let mut colour_of = vec![ABSENT; len];
+    // For each colour, its size and the last row that found it on a neighbour.
+    let mut palette: Vec<(usize, usize)> = Vec::new();
+    for i in 0..len {
+        for (j, _) in matrix.weights.row(i).chain(dependants.row(i)) {
+            if let Some((_, seen_by)) = palette.get_mut(colour_of[j] as usize) {
+                *seen_by = i;
+            }
+        }
+        let colour = palette.iter().position(|&(_, seen_by)| seen_by != i).unwrap_or_else(|| {
+            palette.push((0, i));
+            palette.len() - 1
+        });
+        palette[colour].0 += 1;
+        colour_of[i] = colour as u32;
+    }
+    let mut end = 0;
+    let colours: Vec<_> = palette
+        .iter()
+        .map(|&(size, _)| {
+            end += size;
+            end - size..end
+        })
+        .collect();
+    let mut free = colours.clone();
+    matrix.slots =
+        colour_of.iter().filter_map(|&colour| free[colour as usize].next()).map(|slot| slot as u32).collect();
+    let mut leak = vec![T::ZERO; len.max(1).next_multiple_of(LANES)];
+    matrix.slots.iter().zip(&matrix.leak).for_each(|(&slot, &value)| leak[slot as usize] = T::of(value));
+    Sparse { weights: matrix.weights.stored(&matrix.slots, leak.len(), &matrix.slots), leak, colours }
+}

@@ -1,0 +1,87 @@
+//! The choice of coarse points.
+
+use crate::multigrid::matrix::{Matrix, Rows};
+use crate::team::Team;
+
+/// A coupling is strong if it is at least this share of the largest in its row.
+const STRONG_SHARE: f64 = 0.25;
+/// Relaxation alone solves a row whose leak is this many times all its couplings.
+const DOMINANT_LEAK: f64 = 9.0;
+
+/// The couplings that each point depends on.
+pub(super) fn strong_couplings(team: &Team, matrix: &Matrix) -> Rows<f64> {
+    Rows::build(team, matrix.len(), matrix.len(), |i, sum| {
+        let row = matrix.weights.row(i);
+        let (largest, total) = row
+            .clone()
+            .fold((0.0_f64, 0.0), |(largest, total), (_, weight)| (largest.max(weight), total + weight.abs()));
+        if matrix.leak[i] < DOMINANT_LEAK * total {
+            row.filter(|&(_, weight)| weight >= STRONG_SHARE * largest).for_each(|(j, weight)| sum.add(j, weight));
+        }
+    })
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Role {
+    Undecided,
+    Coarse,
+    Fine,
+}
+
+/// Ruge and Stüben's first pass: the point that most others need becomes coarse, and they fine.
+pub(super) fn coarse_points(strong: &Rows<f64>) -> Vec<u32> {
+    let len = strong.len();
+    let dependants = strong.transposed(len);
+    let mut roles: Vec<_> =
+        (0..len).map(|i| if strong.row(i).next().is_some() { Role::Undecided } else { Role::Fine }).collect();
+    let mut queue =
+        Queue { need: (0..len).map(|i| dependants.row(i).count() as u32).collect(), buckets: Vec::new(), top: 0 };
+    (0..len).for_each(|i| queue.push(i));
+    while let Some(i) = queue.pop() {
+        if roles[i] != Role::Undecided {
+            continue;
+        }
+        roles[i] = Role::Coarse;
+        for (j, _) in dependants.row(i) {
+            if roles[j] == Role::Undecided {
+                roles[j] = Role::Fine;
+                strong.row(j).filter(|&(k, _)| roles[k] == Role::Undecided).for_each(|(k, _)| queue.change(k, 1));
+            }
+        }
+        strong.row(i).filter(|&(k, _)| roles[k] == Role::Undecided).for_each(|(k, _)| queue.change(k, -1));
+    }
+    (0..len as u32).filter(|&i| roles[i as usize] == Role::Coarse).collect()
+}
+
+/// Points by need, first in first out, which grows regular patterns. Outdated entries are skipped.
+struct Queue {
+    need: Vec<u32>,
+    buckets: Vec<std::collections::VecDeque<u32>>,
+    top: usize,
+}
+
+impl Queue {
+    fn push(&mut self, point: usize) {
+        let need = self.need[point] as usize;
+        if need >= self.buckets.len() {
+            self.buckets.resize_with(need + 1, Default::default);
+        }
+        self.buckets[need].push_back(point as u32);
+        self.top = self.top.max(need);
+    }
+
+    fn change(&mut self, point: usize, by: i32) {
+        self.need[point] = self.need[point].saturating_add_signed(by);
+        self.push(point);
+    }
+
+    fn pop(&mut self) -> Option<usize> {
+        loop {
+            match self.buckets.get_mut(self.top)?.pop_front() {
+                Some(point) if self.need[point as usize] as usize == self.top => return Some(point as usize),
+                Some(_) => {}
+                None => self.top = self.top.checked_sub(1)?,
+            }
+        }
+    }
+}

@@ -1,0 +1,206 @@
+//! Structured levels: every other point along each strongly coupled axis.
+//!
+//! The coarse operator is the Galerkin product with linear interpolation, lumped back to 3, 5 or 7
+//! points. Lumping only adds energy, so a correction cannot overshoot however k jumps, and for
+//! constant coefficients the result is the usual rediscretisation.
+
+use super::hierarchy::{Level, Plan, Transfer};
+use super::operator::{Operator, Varying};
+use super::packing::Packing;
+use super::rule::{Rule, Tensor};
+use super::sites::Sites;
+use crate::cpu;
+use crate::discrete::{Chain, Index, Stencil, System, Uniform};
+use crate::error::Result;
+use crate::memory::Aligned;
+use crate::options::{Prolongation, Restriction, Smoother};
+use crate::simd::Real;
+
+/// An axis waits while it is weaker than this share of the strongest.
+const STRONG_SHARE: f64 = 0.5;
+
+/// Best relaxation factors by the number of axes being coarsened, from measured V(2,2) cycles.
+const RED_BLACK_FACTORS: [f64; 4] = [1.0, 1.0, 1.18, 1.27];
+const JACOBI_FACTORS: [f64; 4] = [1.0, 2.0 / 3.0, 0.8, 6.0 / 7.0];
+
+/// The largest level that is factored in order to keep resolving the waves of a negative c.
+const MAX_WAVE_POINTS: usize = 20_000;
+
+pub(super) struct Builder<'s, T> {
+    system: &'s System,
+    plan: &'s Plan,
+    /// The geometry of the level built last, and its operator if the system is uniform.
+    geometry: Uniform,
+    spare: Vec<(Packing, Aligned<T>)>,
+}
+
+impl<'s, T: Real> Builder<'s, T> {
+    pub fn new(system: &'s System, plan: &'s Plan, old: Vec<Level<T>>) -> Self {
+        let mut spare = Vec::new();
+        for level in old {
+            if let Operator::Varying(packing, Varying { forward, backward, leak }) = level.operator {
+                let arrays = forward.into_iter().chain(backward.into_iter().flatten()).chain([leak]);
+                spare.extend(arrays.filter(|array| !array.is_empty()).map(|array| (packing, array)));
+            }
+        }
+        let geometry = Uniform {
+            chains: system.uniform.chains.clone(),
+            strengths: plan.survey.strengths.map(|strength| strength / system.scale),
+            reaction: system.uniform.reaction / system.scale,
+        };
+        Self { system, plan, geometry, spare }
+    }
+
+    fn packing(&self) -> Packing {
+        Packing::new(self.geometry.chains.each_ref().map(|chain| chain.len), self.system.frame.periodic)
+    }
+
+    fn array(&mut self, packing: &Packing) -> Result<Aligned<T>> {
+        match self.spare.iter().position(|(shape, _)| shape == packing) {
+            Some(found) => Ok(self.spare.swap_remove(found).1),
+            None => Aligned::zeroed(packing.len()),
+        }
+    }
+
+    /// One array for each axis that has faces.
+    fn per_axis(&mut self, packing: &Packing, fill: impl Fn(usize, &mut [T])) -> Result<[Aligned<T>; 3]> {
+        let mut arrays: [Aligned<T>; 3] = Default::default();
+        for axis in (0..3).filter(|&axis| axis == 2 || packing.shape[axis] > 1) {
+            arrays[axis] = self.array(packing)?;
+            fill(axis, &mut arrays[axis]);
+        }
+        Ok(arrays)
+    }
+
+    pub fn finest(&mut self) -> Result<Level<T>> {
+        let (system, packing) = (self.system, self.packing());
+        let operator = match &system.stencil {
+            Stencil::Uniform => Operator::Uniform(packing, self.geometry.clone()),
+            Stencil::Varying(faces) => {
+                let pack =
+                    |values: &[f64], out: &mut [T]| cpu::pack(&system.team, &packing, values, 1.0 / system.scale, out);
+                let forward = self.per_axis(&packing, |axis, out| pack(&faces.forward[axis], out))?;
+                let backward = faces
+                    .backward
+                    .as_ref()
+                    .map(|all| self.per_axis(&packing, |axis, out| pack(&all[axis], out)))
+                    .transpose()?;
+                let mut leak = self.array(&packing)?;
+                pack(&faces.leak, &mut leak);
+                Operator::Varying(packing, Varying { forward, backward, leak })
+            }
+        };
+        let sites = self.plan.nonlinear.then(|| Sites::finest(system, &packing)).transpose()?;
+        Ok(self.level(operator, sites))
+    }
+
+    fn level(&self, operator: Operator<T>, sites: Option<Sites<T>>) -> Level<T> {
+        let axes = self.axes_to_coarsen().iter().filter(|&&coarsen| coarsen).count();
+        Level {
+            operator,
+            transfer: None,
+            smoothing: self.plan.smoothing(RED_BLACK_FACTORS[axes], JACOBI_FACTORS[axes]),
+            sites,
+        }
+    }
+
+    /// Each axis's coupling per unit volume, or `None` where it has run out of points.
+    fn strengths(&self) -> [Option<f64>; 3] {
+        [0, 1, 2].map(|axis| {
+            let chain = &self.geometry.chains[axis];
+            chain.can_coarsen().then(|| self.geometry.strengths[axis] * chain.coupling / chain.width)
+        })
+    }
+
+    fn strongest(&self) -> f64 {
+        self.strengths().into_iter().flatten().fold(0.0, f64::max)
+    }
+
+    fn axes_to_coarsen(&self) -> [bool; 3] {
+        self.strengths().map(|strength| strength.is_some_and(|strength| strength >= STRONG_SHARE * self.strongest()))
+    }
+
+    fn is_coarse_enough(&self) -> bool {
+        let unknowns: usize = self.geometry.chains.iter().map(|chain| chain.unknowns.len()).product();
+        let loses_waves = -self.geometry.reaction > self.strongest() / 16.0;
+        unknowns <= self.plan.coarsest_points || (loses_waves && unknowns <= MAX_WAVE_POINTS)
+    }
+
+    /// Adds the coarse levels, and returns the volume at each slot of the coarsest.
+    pub fn extend(mut self, levels: &mut Vec<Level<T>>) -> Result<Vec<f64>> {
+        while levels.len() < self.plan.max_levels()
+            && self.axes_to_coarsen().contains(&true)
+            && (levels.len() == 1 || !self.is_coarse_enough())
+        {
+            let fine = levels.len() - 1;
+            let coarse = self.coarsen(&mut levels[fine])?;
+            levels.push(coarse);
+        }
+        let packing = self.packing();
+        let mut volumes = vec![0.0; packing.len()];
+        for index in ndarray::indices(packing.shape).into_iter().map(Index::from) {
+            volumes[packing.slot(index)] =
+                (0..3).map(|axis| self.geometry.chains[axis].width_at(index[axis])).product();
+        }
+        Ok(volumes)
+    }
+
+    fn coarsen(&mut self, fine: &mut Level<T>) -> Result<Level<T>> {
+        let (coarsens, chains, fine_packing) = (self.axes_to_coarsen(), self.geometry.chains.clone(), self.packing());
+        let tensor =
+            |rule: &dyn Fn(usize, &Chain) -> Rule| {
+                Tensor::new([0, 1, 2].map(|axis| {
+                    if coarsens[axis] { rule(axis, &chains[axis]) } else { Rule::identity(chains[axis].len) }
+                }))
+            };
+        let linear = tensor(&|_, chain| Rule::linear(chain));
+        let restriction = match self.plan.options.restriction {
+            Restriction::FullWeighting => linear.clone(),
+            Restriction::Injection => {
+                // A red-black sweep leaves the whole residual on the colour of the coarse points.
+                let down = fine.smoothing[0];
+                let one_colour = (0..3).all(|axis| coarsens[axis] || chains[axis].unknowns.len() == 1);
+                let halve = down.smoother == Smoother::RedBlack && down.sweeps > 0 && one_colour;
+                let first = coarsens.iter().position(|&coarsen| coarsen);
+                tensor(&|axis, chain| Rule::injection(chain, if halve && Some(axis) == first { 0.5 } else { 1.0 }))
+            }
+        };
+        let prolongation = match self.plan.options.prolongation {
+            Prolongation::Linear => linear.clone(),
+            Prolongation::Quadratic => tensor(&|_, chain| Rule::quadratic(chain)),
+        };
+        fine.transfer = Some(Transfer::Tensor { restriction: restriction.into(), prolongation: prolongation.into() });
+
+        for axis in (0..3).filter(|&axis| coarsens[axis]) {
+            self.geometry.chains[axis] = chains[axis].coarsened();
+        }
+        let (packing, team) = (self.packing(), &self.system.team);
+        let gather = |tensor: &Tensor, values: &[T], out: &mut [T]| {
+            cpu::restrict_field(team, [&fine_packing, &packing], tensor, values, out)
+        };
+        let operator = match &fine.operator {
+            Operator::Varying(_, varying) => {
+                let across = |normal: usize| {
+                    tensor(&|axis, chain| if axis == normal { Rule::faces(chain) } else { Rule::linear(chain) })
+                };
+                let mut faces =
+                    |all: &[Aligned<T>; 3]| self.per_axis(&packing, |axis, out| gather(&across(axis), &all[axis], out));
+                let (forward, backward) = (faces(&varying.forward)?, varying.backward.as_ref().map(faces).transpose()?);
+                let mut leak = self.array(&packing)?;
+                gather(&linear, &varying.leak, &mut leak);
+                Operator::Varying(packing, Varying { forward, backward, leak })
+            }
+            _ => Operator::Uniform(packing, self.geometry.clone()),
+        };
+        let sites = fine.sites.as_ref().map(|sites| {
+            let twins = ndarray::indices(packing.shape).into_iter().map(Index::from).map(|index| {
+                (
+                    packing.slot(index),
+                    fine_packing.slot([0, 1, 2].map(|axis| index[axis] << usize::from(coarsens[axis]))),
+                )
+            });
+            sites.coarsened(packing.len(), twins, |volumes, out| gather(&linear, volumes, out))
+        });
+        Ok(self.level(operator, sites.transpose()?))
+    }
+}

@@ -1,0 +1,75 @@
+//! Turns each cycle's correction into a better step.
+//!
+//! Both methods are flexible, and work from the true f64 residual rather than a recurrence, so the
+//! rounding errors of f32 cycles never accumulate.
+
+use super::engine::Vector::{Correction, Residual, Spare};
+use super::engine::{Engine, Term};
+use crate::error::Result;
+use crate::options::Krylov;
+
+/// The directions that GCR remembers.
+const GCR_DEPTH: usize = 8;
+
+pub(crate) struct Accelerator {
+    method: Krylov,
+    /// The first spare vector that is ours. Directions and their images under A alternate from there.
+    first: usize,
+    /// Each remembered direction's squared length in the method's inner product.
+    lengths: Vec<f64>,
+    steps: usize,
+}
+
+impl Accelerator {
+    pub fn new(method: Krylov, engine: &mut dyn Engine, first: usize) -> Result<Self> {
+        let depth = match method {
+            Krylov::Cg => 1,
+            Krylov::Gcr => GCR_DEPTH,
+            _ => 0,
+        };
+        engine.reserve(first + 2 * depth)?;
+        Ok(Self { method, first, lengths: Vec::new(), steps: 0 })
+    }
+
+    /// The step to take, given the residual and the cycle's correction.
+    pub fn step(&mut self, engine: &mut dyn Engine) -> Result<Term> {
+        let vectors = |slot: usize| (Spare(self.first + 2 * slot), Spare(self.first + 2 * slot + 1));
+        let slot = if self.method == Krylov::Gcr { self.steps % GCR_DEPTH } else { 0 };
+        let (direction, image) = vectors(slot);
+        let tested_with = match self.method {
+            Krylov::Cg => {
+                let overlap = self
+                    .lengths
+                    .first()
+                    .map(|length| Ok::<_, crate::Error>(engine.dots(&[[Correction, image]])?[0] / length));
+                engine.combine(direction, -overlap.transpose()?.unwrap_or(0.0), (1.0, Correction));
+                engine.apply(direction, image);
+                direction
+            }
+            Krylov::Gcr => {
+                engine.combine(direction, 0.0, (1.0, Correction));
+                engine.apply(direction, image);
+                let others: Vec<usize> = (0..self.lengths.len()).filter(|&other| other != slot).collect();
+                let overlaps =
+                    engine.dots(&others.iter().map(|&other| [image, vectors(other).1]).collect::<Vec<_>>())?;
+                for (other, overlap) in others.into_iter().zip(overlaps) {
+                    engine.combine(direction, 1.0, (-overlap / self.lengths[other], vectors(other).0));
+                    engine.combine(image, 1.0, (-overlap / self.lengths[other], vectors(other).1));
+                }
+                image
+            }
+            _ => return Ok((1.0, Correction)),
+        };
+        let dots = engine.dots(&[[tested_with, Residual], [tested_with, image]])?;
+        let step = dots[0] / dots[1];
+        if !step.is_finite() || !dots[1].is_normal() {
+            // A breakdown: forget the directions and fall back on the plain cycle.
+            (self.lengths, self.steps) = (Vec::new(), 0);
+            return Ok((1.0, Correction));
+        }
+        self.lengths.resize(self.lengths.len().max(slot + 1), 0.0);
+        self.lengths[slot] = dots[1];
+        self.steps += 1;
+        Ok((step, direction))
+    }
+}

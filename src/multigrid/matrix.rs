@@ -1,0 +1,143 @@
+//! Sparse matrices, for algebraic levels and direct solves.
+
+use crate::simd::Real;
+use crate::team::Team;
+
+/// Compressed rows.
+#[derive(Clone, Debug)]
+pub(crate) struct Rows<T> {
+    pub starts: Vec<usize>,
+    pub columns: Vec<u32>,
+    pub values: Vec<T>,
+}
+
+impl<T> Default for Rows<T> {
+    fn default() -> Self {
+        Self { starts: vec![0], columns: Vec::new(), values: Vec::new() }
+    }
+}
+
+impl<T: Real> Rows<T> {
+    pub fn len(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    #[inline(always)]
+    pub fn row(&self, i: usize) -> impl Iterator<Item = (usize, T)> + Clone {
+        let range = self.starts[i]..self.starts[i + 1];
+        self.columns[range.clone()].iter().zip(&self.values[range]).map(|(&column, &value)| (column as usize, value))
+    }
+
+    pub fn push_row(&mut self, entries: impl IntoIterator<Item = (usize, T)>) {
+        for (column, value) in entries {
+            self.columns.push(column as u32);
+            self.values.push(value);
+        }
+        self.starts.push(self.columns.len());
+    }
+
+    /// Builds rows in parallel: `fill(i, sum)` adds the entries of row i, whose columns are below `width`.
+    pub fn build(team: &Team, len: usize, width: usize, fill: impl Fn(usize, &mut RowSum) + Sync) -> Self {
+        let parts = team.map(team.cut(len, 4), |range| {
+            let (mut part, mut sum) = (Self::default(), RowSum { slots: vec![ABSENT; width], entries: Vec::new() });
+            for i in range {
+                fill(i, &mut sum);
+                part.push_row(
+                    sum.entries.iter().filter(|entry| entry.1 != 0.0).map(|&(column, value)| (column, T::of(value))),
+                );
+                sum.entries.drain(..).for_each(|(column, _)| sum.slots[column] = ABSENT);
+            }
+            part
+        });
+        let joined = parts.into_iter().reduce(|mut whole, part| {
+            let offset = whole.columns.len();
+            whole.starts.extend(part.starts[1..].iter().map(|start| start + offset));
+            whole.columns.extend(part.columns);
+            whole.values.extend(part.values);
+            whole
+        });
+        joined.unwrap_or_default()
+    }
+
+    pub fn transposed(&self, width: usize) -> Self {
+        let mut starts = vec![0; width + 1];
+        self.columns.iter().for_each(|&column| starts[column as usize + 1] += 1);
+        (0..width).for_each(|column| starts[column + 1] += starts[column]);
+        let mut next = starts.clone();
+        let (mut columns, mut values) = (vec![0; self.columns.len()], vec![T::ZERO; self.columns.len()]);
+        for i in 0..self.len() {
+            for (column, value) in self.row(i) {
+                (columns[next[column]], values[next[column]]) = (i as u32, value);
+                next[column] += 1;
+            }
+        }
+        Self { starts, columns, values }
+    }
+}
+
+impl Rows<f64> {
+    /// The same weights between storage slots, given the slot of each row and of each column.
+    pub fn stored<T: Real>(&self, row_slots: &[u32], len: usize, column_slots: &[u32]) -> Rows<T> {
+        let mut row_at = vec![ABSENT; len];
+        row_slots.iter().zip(0..).for_each(|(&slot, row)| row_at[slot as usize] = row);
+        let mut stored = Rows::default();
+        stored.columns.reserve_exact(self.columns.len());
+        stored.values.reserve_exact(self.columns.len());
+        for row in row_at {
+            let entries = (row != ABSENT).then(|| self.row(row as usize)).into_iter().flatten();
+            stored.push_row(entries.map(|(column, value)| (column_slots[column] as usize, T::of(value))));
+        }
+        stored
+    }
+}
+
+pub(crate) const ABSENT: u32 = u32::MAX;
+
+/// One sparse row under construction.
+pub(crate) struct RowSum {
+    slots: Vec<u32>,
+    /// Values may be changed. Zeros are left out of the matrix.
+    pub entries: Vec<(usize, f64)>,
+}
+
+impl RowSum {
+    #[inline(always)]
+    pub fn contains(&self, column: usize) -> bool {
+        self.slots[column] != ABSENT
+    }
+
+    #[inline(always)]
+    pub fn add(&mut self, column: usize, value: f64) {
+        match self.entries.get_mut(self.slots[column] as usize) {
+            Some(entry) => entry.1 += value,
+            None => {
+                self.slots[column] = self.entries.len() as u32;
+                self.entries.push((column, value));
+            }
+        }
+    }
+}
+
+/// An operator in difference form: `leak·u + Σ weight·(u − neighbour)`. The row sums are stored
+/// rather than the diagonal, so that a floating region stays exactly singular in any precision.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Matrix {
+    pub weights: Rows<f64>,
+    pub leak: Vec<f64>,
+    /// Where each row's unknown lies in its level's storage.
+    pub slots: Vec<u32>,
+}
+
+impl Matrix {
+    pub fn len(&self) -> usize {
+        self.leak.len()
+    }
+
+    pub fn diagonal(&self, i: usize) -> f64 {
+        self.weights.row(i).fold(self.leak[i], |sum, (_, weight)| sum + weight)
+    }
+
+    pub fn apply(&self, i: usize, u: &[f64]) -> f64 {
+        self.weights.row(i).fold(self.leak[i] * u[i], |sum, (j, weight)| sum + weight * (u[i] - u[j]))
+    }
+}

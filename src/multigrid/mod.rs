@@ -1,0 +1,21 @@
+//! The mathematics of multigrid, free of any back end's details.
+
+mod algebraic;
+pub(crate) mod anderson;
+pub(crate) mod cycle;
+mod direct;
+pub(crate) mod engine;
+mod geometric;
+pub(crate) mod hierarchy;
+pub(crate) mod iteration;
+pub(crate) mod krylov;
+pub(crate) mod matrix;
+pub(crate) mod monitor;
+pub(crate) mod monotone;
+pub(crate) mod operator;
+pub(crate) mod packing;
+pub(crate) mod rule;
+pub(crate) mod sites;
+pub(crate) mod survey;
+
+pub(crate) use direct::{Direct, Factors};

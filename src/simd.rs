@@ -1,0 +1,172 @@
+//! Fixed-width lanes that the compiler turns into the vector instructions chosen at run time.
+
+use std::fmt::Debug;
+use std::ops::{Add, AddAssign, Div, Mul, Neg, Sub};
+
+use bytemuck::Pod;
+
+pub(crate) const LANES: usize = 16;
+
+/// Runs `work` compiled for the best instruction set of this CPU. Only code that is inlined into it
+/// gains, hence the many `#[inline(always)]` in kernels.
+#[multiversion::multiversion(targets("x86_64+avx512f+avx512vl+avx512dq+avx512bw", "x86_64+avx2"))]
+pub(crate) fn vectorized<R, F: FnOnce() -> R>(work: F) -> R {
+    work()
+}
+
+/// The working precision of the cycles.
+pub(crate) trait Real:
+    Pod
+    + Debug
+    + Default
+    + Send
+    + Sync
+    + PartialOrd
+    + AddAssign
+    + Into<f64>
+    + Add<Output = Self>
+    + Sub<Output = Self>
+    + Mul<Output = Self>
+    + Div<Output = Self>
+    + Neg<Output = Self>
+{
+    const ZERO: Self;
+
+    fn of(value: f64) -> Self;
+}
+
+impl Real for f32 {
+    const ZERO: Self = 0.0;
+
+    #[inline(always)]
+    fn of(value: f64) -> Self {
+        value as f32
+    }
+}
+
+impl Real for f64 {
+    const ZERO: Self = 0.0;
+
+    #[inline(always)]
+    fn of(value: f64) -> Self {
+        value
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Lanes<T>(pub [T; LANES]);
+
+impl<T: Real> Lanes<T> {
+    #[inline(always)]
+    pub fn splat(value: T) -> Self {
+        Self([value; LANES])
+    }
+
+    #[inline(always)]
+    pub fn zip_with(mut self, other: Self, combine: impl Fn(T, T) -> T) -> Self {
+        for lane in 0..LANES {
+            self.0[lane] = combine(self.0[lane], other.0[lane]);
+        }
+        self
+    }
+
+    #[inline(always)]
+    pub fn widened(self) -> Lanes<f64> {
+        let mut wide = [0.0; LANES];
+        for (wide, narrow) in wide.iter_mut().zip(self.0) {
+            *wide = narrow.into();
+        }
+        Lanes(wide)
+    }
+
+    /// The even and the odd entries of two vectors laid end to end.
+    #[inline(always)]
+    pub fn deinterleave(self, second: Self) -> ([T; LANES], [T; LANES]) {
+        let (mut even, mut odd) = (self.0, self.0);
+        for i in 0..LANES / 2 {
+            (even[i], odd[i]) = (self.0[2 * i], self.0[2 * i + 1]);
+            (even[LANES / 2 + i], odd[LANES / 2 + i]) = (second.0[2 * i], second.0[2 * i + 1]);
+        }
+        (even, odd)
+    }
+
+    /// The inverse of [`Self::deinterleave`].
+    #[inline(always)]
+    pub fn interleave(self, odd: Self) -> ([T; LANES], [T; LANES]) {
+        let (mut first, mut second) = (self.0, self.0);
+        for i in 0..LANES / 2 {
+            (first[2 * i], first[2 * i + 1]) = (self.0[i], odd.0[i]);
+            (second[2 * i], second[2 * i + 1]) = (self.0[LANES / 2 + i], odd.0[LANES / 2 + i]);
+        }
+        (first, second)
+    }
+
+    /// Zero in each lane where `mask` is zero.
+    #[inline(always)]
+    pub fn unless_zero(self, mask: Self) -> Self {
+        self.zip_with(
+            mask,
+            #[inline(always)]
+            |value, mask| if mask != T::ZERO { value } else { T::ZERO },
+        )
+    }
+}
+
+macro_rules! lanewise {
+    ($($operation:ident $method:ident),+) => {$(
+        impl<T: Real> $operation for Lanes<T> {
+            type Output = Self;
+
+            #[inline(always)]
+            fn $method(self, other: Self) -> Self {
+                self.zip_with(other, T::$method)
+            }
+        }
+    )+};
+}
+
+lanewise!(Add add, Sub sub, Mul mul, Div div);
+
+/// The sum of `term(value)`, in an order that vectorises and is the same on every CPU.
+#[inline(always)]
+pub(crate) fn sum_by(values: &[f64], term: impl Fn(f64) -> f64) -> f64 {
+    let (chunks, rest) = values.as_chunks::<LANES>();
+    let mut sums = Lanes::splat(0.0);
+    for chunk in chunks {
+        sums = sums.zip_with(
+            Lanes(*chunk),
+            #[inline(always)]
+            |sum, value| sum + term(value),
+        );
+    }
+    rest.iter().fold(
+        total(sums),
+        #[inline(always)]
+        |sum, &value| sum + term(value),
+    )
+}
+
+/// Kept out of line: a reduction in sight makes the compiler split the loop before it into scalars.
+#[inline(never)]
+pub(crate) fn total<T: Real>(lanes: Lanes<T>) -> f64 {
+    let quarter = |start: usize| {
+        (lanes.0[start].into() + lanes.0[start + 4].into()) + (lanes.0[start + 8].into() + lanes.0[start + 12].into())
+    };
+    (quarter(0) + quarter(1)) + (quarter(2) + quarter(3))
+}
+
+/// The least and greatest value, if all are finite.
+#[inline(always)]
+pub(crate) fn extremes(values: &[f64]) -> Option<[f64; 2]> {
+    // Flipping the magnitude of negative numbers orders the bit patterns, NaN outermost.
+    let ordered = |bits: i64| bits ^ ((bits >> 63) & i64::MAX);
+    let keys = values.iter().map(|value| ordered(value.to_bits() as i64));
+    let (low, high) = keys.fold((i64::MAX, i64::MIN), |(low, high), key| (low.min(key), high.max(key)));
+    Some([low, high].map(|key| f64::from_bits(ordered(key) as u64)))
+        .filter(|range| range.iter().all(|end| end.is_finite()))
+}
+
+/// Scaling by this is exact. One for zero and for anything that is not finite.
+pub(crate) fn power_of_two_below(value: f64) -> f64 {
+    if value.is_normal() { f64::from_bits(value.to_bits() & 0x7ff << 52) } else { 1.0 }
+}

@@ -1,0 +1,200 @@
+//! Turns any field into a sub- or super-solution, by adding a multiple of a w with A w ≥ 1.
+
+use std::ops::ControlFlow;
+
+use super::backend::{Machine, Place};
+use super::linear::Linear;
+use super::workspace::Workspace;
+use crate::discrete::System;
+use crate::error::{Error, Result};
+use crate::memory;
+use crate::multigrid::engine::Host;
+use crate::multigrid::iteration::iterate;
+use crate::multigrid::monitor::Monitor;
+use crate::multigrid::monotone::Equation;
+use crate::options::{Cycle, Krylov, Options, Precision};
+use crate::team::Team;
+
+/// A residual sums nine terms, each rounded twice, and g may lose a few more units.
+const ROUNDING_UNITS: f64 = 8.0;
+const SHIFT_TRIALS: usize = 24;
+
+/// A system with its source, as the monotone methods see it.
+#[derive(Clone, Copy)]
+pub(super) struct Loaded<'a> {
+    pub system: &'a System,
+    pub rhs: &'a [f64],
+}
+
+impl Equation for Loaded<'_> {
+    fn team(&self) -> &Team {
+        &self.system.team
+    }
+
+    fn defect(&self, u: &[f64], at: usize, own: f64) -> f64 {
+        let index = self.system.frame.points.index(at);
+        let row = self.system.row(index);
+        if !row.is_unknown() {
+            return 0.0;
+        }
+        self.rhs[at]
+            - row.apply(own, |next| if next == at { own } else { u[next] })
+            - self.system.reaction_at(index, own)[0]
+    }
+
+    fn stiffness(&self, u: &[f64], at: usize) -> f64 {
+        let index = self.system.frame.points.index(at);
+        let slope = self.system.reaction_at(index, u[at])[1];
+        self.system.row(index).diagonal() + if slope.is_finite() { slope.max(0.0) } else { 0.0 }
+    }
+
+    fn noise(&self, u: &[f64], at: usize) -> f64 {
+        f64::EPSILON * self.system.terms_at(self.system.frame.points.index(at), u, self.rhs)
+    }
+
+    fn bounds(&self, at: usize) -> [f64; 2] {
+        self.system.bounds_at(at)
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Barrier {
+    w: Vec<f64>,
+    /// False where nothing but g or a bound pins the solution. Then w is one, and its multiple is searched for.
+    is_strict: bool,
+    height: f64,
+}
+
+impl Barrier {
+    /// `system` is as it was on return.
+    pub fn new(system: &mut System, options: &Options, place: &Place, workspace: &Workspace) -> Result<Self> {
+        let method = options.method;
+        if !system.regions.floating.is_empty() {
+            return Err(Error::unsupported(format!(
+                "method = \"{method}\" needs a unique solution, but a closed region fixes u only up to a constant; pin it, or use method = \"auto\""
+            )));
+        }
+        let (g, bounds) = (system.g.take(), std::mem::take(&mut system.bounds));
+        let barrier = Self::of_linear_part(system, options, place, workspace);
+        (system.g, system.bounds) = (g, bounds);
+        barrier?.filter(|barrier| barrier.is_strict || !system.is_linear()).ok_or_else(|| {
+            Error::unsupported(format!(
+                "method = \"{method}\" needs an M-matrix, but no positive w with A w ≥ 1 was found: c or a Robin alpha is too negative, \
+                 or the problem is too close to singular; use method = \"auto\""
+            ))
+        })
+    }
+
+    fn of_linear_part(
+        system: &System,
+        options: &Options,
+        place: &Place,
+        workspace: &Workspace,
+    ) -> Result<Option<Self>> {
+        let (team, points) = (&system.team, system.frame.points);
+        let (mut w, mut volumes) = (memory::zeroed(system.len())?, workspace.lend(system.len())?);
+        system.each_point(
+            &mut volumes,
+            |index, _, _| if system.is_unknown(index) { system.frame.volume(index) } else { 0.0 },
+        );
+        if team.max(w.len(), |at| system.row(points.index(at)).leak.abs()) > 0.0 {
+            let precision = if options.precision == Precision::Double { Precision::Double } else { Precision::Mixed };
+            let options = options.clone().krylov(Krylov::Auto).cycle(Cycle::V).precision(precision).max_iterations(100);
+            let mut monitor =
+                Monitor::new(&options.clone().tolerance(0.1 / (w.len() as f64).sqrt()), system.norm(&volumes));
+            let mut machine = Machine::new(system, &options, place.clone(), false)?;
+            let mut linear = Linear::start(
+                &mut machine,
+                Host { system, rhs: &volumes, u: &mut w },
+                workspace,
+                &mut monitor,
+                true,
+                false,
+            )?;
+            iterate(&mut linear, &mut monitor, &mut |_| ControlFlow::Continue(()))?;
+            drop(linear);
+            system.given().for_each(|(at, _)| w[at] = 0.0);
+            let equation = Loaded { system, rhs: &volumes };
+            let shortfall = team.max(w.len(), |at| match volumes[at] {
+                0.0 => 0.0,
+                _ if w[at] <= 0.0 => 1.0,
+                volume => (equation.defect(&w, at, w[at]) + ROUNDING_UNITS * equation.noise(&w, at)) / volume,
+            });
+            if shortfall < 0.9 {
+                team.update(&mut w, |_, value| value / (1.0 - shortfall));
+                return Ok(Some(Self { height: team.max(w.len(), |at| w[at]), w, is_strict: true }));
+            }
+        }
+        team.update(&mut w, |at, _| f64::from(volumes[at] > 0.0));
+        Ok((!system.has_negative_leak).then_some(Self { w, is_strict: false, height: 1.0 }))
+    }
+
+    /// Writes to `out` a sub-solution (`direction` 1) or super-solution (−1) near `u`, checked point
+    /// by point. A `proof` holds despite rounding; otherwise it holds up to rounding. Returns false if none was found.
+    pub fn shift(&self, equation: Loaded, u: &[f64], direction: f64, proof: bool, out: &mut [f64]) -> bool {
+        let (system, team) = (equation.system, equation.team());
+        let lack = |field: &[f64], at: usize, units: f64| {
+            if !proof {
+                return equation.violation(field, at, direction);
+            }
+            let [lower, upper] = equation.bounds(at);
+            let is_excused = if direction > 0.0 { field[at] <= lower } else { field[at] >= upper };
+            if is_excused {
+                0.0
+            } else {
+                units * equation.noise(field, at) - direction * equation.defect(field, at, field[at])
+            }
+        };
+        let mut amount = team.max(u.len(), |at| {
+            let index = system.frame.points.index(at);
+            let gain = if self.is_strict { system.frame.volume(index) } else { equation.stiffness(u, at) };
+            if self.w[at] == 0.0 { 0.0 } else { lack(u, at, 1.5 * ROUNDING_UNITS) / gain }
+        });
+        for trial in 0..SHIFT_TRIALS {
+            team.update(out, |at, _| {
+                let [lower, upper] = equation.bounds(at);
+                if self.w[at] == 0.0 { u[at] } else { (u[at] - direction * amount * self.w[at]).max(lower).min(upper) }
+            });
+            if team.max(u.len(), |at| lack(out, at, ROUNDING_UNITS)) == 0.0 {
+                return true;
+            }
+            // A steep g may overflow at the full amount, and then far less is enough.
+            let overflows = team.max(u.len(), |at| equation.defect(out, at, out[at]).abs()) > 1e100;
+            amount *= if overflows {
+                0.15
+            } else if trial == 0 && self.is_strict {
+                1.01
+            } else {
+                4.0
+            };
+        }
+        false
+    }
+
+    /// Refuses a g that decreases anywhere on the way between two fields.
+    pub fn check_reaction(
+        &self,
+        system: &System,
+        options: &Options,
+        [from, to]: [&[f64]; 2],
+        samples: usize,
+    ) -> Result<()> {
+        let (Some(g), points) = (&system.g, system.frame.points) else { return Ok(()) };
+        let falls_at = |at: usize| {
+            let values =
+                (0..=samples).map(|sample| from[at] + (to[at] - from[at]) * sample as f64 / samples.max(1) as f64);
+            values
+                .filter(|_| self.w[at] != 0.0)
+                .find(|&u| g.evaluate(points.position(points.index(at)), u).slope * self.height < -1e-9)
+        };
+        if system.team.max(from.len(), |at| f64::from(falls_at(at).is_some())) == 0.0 {
+            return Ok(());
+        }
+        let (at, u) = (0..from.len()).find_map(|at| Some((at, falls_at(at)?))).unwrap_or_default();
+        Err(Error::unsupported(format!(
+            "method = \"{}\" needs a g that does not decrease in u, but it decreases at u = {u:.6} (index {:?}); use method = \"auto\"",
+            options.method,
+            points.user_index(points.index(at))
+        )))
+    }
+}

@@ -1,0 +1,90 @@
+//! Keeps the best sub- and super-solution found around the iterates of an ordinary multigrid solve.
+
+use ndarray::ArrayViewD;
+
+use super::Multigrid;
+use super::barrier::{Barrier, Loaded};
+use super::workspace::Loan;
+use crate::discrete::Magnitudes;
+use crate::error::{Error, Result};
+use crate::multigrid::iteration::Iteration;
+use crate::multigrid::monitor::{Monitor, Probe};
+use crate::options::Options;
+use crate::report::Stop;
+
+/// The solve goes on until the width is this many tolerances of the solution's size.
+const WIDTH_IN_TOLERANCES: f64 = 100.0;
+
+pub(super) struct Enclosure<'a> {
+    pub inner: Box<dyn Multigrid + 'a>,
+    pub equation: Loaded<'a>,
+    pub barrier: &'a Barrier,
+    pub options: &'a Options,
+    /// The lower and upper field, infinite until one has been proved.
+    pub fields: &'a mut [Loan; 2],
+    pub trial: Loan,
+    pub width: f64,
+}
+
+impl Enclosure<'_> {
+    fn narrow(&mut self) -> Result<()> {
+        let (system, u) = (self.equation.system, self.inner.iterate());
+        self.barrier.check_reaction(system, self.options, [u, u], 0)?;
+        for (field, direction) in self.fields.iter_mut().zip([1.0, -1.0]) {
+            if self.barrier.shift(self.equation, u, direction, true, &mut self.trial) {
+                let trial = &self.trial[..];
+                system
+                    .team
+                    .update(field, |at, best| if direction * (trial[at] - best) > 0.0 { trial[at] } else { best });
+            }
+        }
+        let [lower, upper] = &*self.fields;
+        let was_open = self.width.is_infinite();
+        self.width = system.team.max(u.len(), |at| upper[at] - lower[at]);
+        if was_open && self.width.is_finite() {
+            self.barrier.check_reaction(system, self.options, [lower, upper], 8)?;
+        }
+        Ok(())
+    }
+}
+
+impl Probe for Enclosure<'_> {
+    fn magnitudes(&mut self) -> Result<Magnitudes> {
+        self.inner.magnitudes()
+    }
+
+    fn step_norm(&mut self) -> Result<f64> {
+        self.inner.step_norm()
+    }
+}
+
+impl Iteration for Enclosure<'_> {
+    fn step(&mut self, monitor: &mut Monitor) -> Result<f64> {
+        self.inner.step(monitor)
+    }
+
+    fn review(&mut self, monitor: &mut Monitor, verdict: Option<Stop>) -> Result<Option<Stop>> {
+        let (stop, before) = (self.inner.review(monitor, verdict)?, self.width);
+        self.narrow()?;
+        let u = self.inner.iterate();
+        let goal = WIDTH_IN_TOLERANCES * monitor.tolerance * self.equation.system.team.max(u.len(), |at| u[at].abs());
+        match stop {
+            Some(Stop::Tolerance)
+                if self.width > goal
+                    && self.width < 0.9 * before
+                    && monitor.residual() > 0.0
+                    && !monitor.is_out_of_iterations() =>
+            {
+                Ok(None)
+            }
+            Some(stop) if stop.is_success() && !self.width.is_finite() => Err(Error::unsupported(
+                "method = \"enclosure\" found no sub- and super-solution around the answer: nothing pins it firmly enough; use method = \"auto\"",
+            )),
+            _ => Ok(stop),
+        }
+    }
+
+    fn brackets(&self) -> [Option<ArrayViewD<'_, f64>>; 2] {
+        self.fields.each_ref().map(|field| Some(self.equation.system.frame.points.view(field)))
+    }
+}

@@ -1,0 +1,276 @@
+//! The library call: set up once, solve many times.
+
+mod backend;
+mod barrier;
+mod enclosure;
+mod linear;
+mod monotone;
+mod nonlinear;
+mod preconditioner;
+mod run;
+mod workspace;
+
+use std::fmt;
+use std::ops::ControlFlow;
+use std::time::Instant;
+
+use ndarray::{ArrayD, ArrayRef, ArrayViewD, Dimension};
+pub use preconditioner::Preconditioner;
+
+use self::backend::{Machine, Place, Remedy};
+use self::workspace::{Loan, Workspace};
+use crate::discrete::{Sampler, System};
+use crate::error::{Error, Result};
+use crate::field::Field;
+use crate::memory;
+use crate::multigrid::anderson::Anderson;
+use crate::multigrid::iteration::{Iteration, Observer};
+use crate::multigrid::monitor::Monitor;
+use crate::options::{Method, Options};
+use crate::problem::Problem;
+use crate::report::{Progress, Report, Solution, Stop};
+use crate::team::Team;
+
+/// Solves one problem for the source `f`. To solve repeatedly, keep a [`Solver`].
+///
+/// ```
+/// use vcycle::{Grid, Options, Problem};
+/// let solution = vcycle::solve(&Problem::new(Grid::new([100])), 8.0, &Options::new())?;
+/// assert!((solution.u[[50]] - 1.0).abs() < 1e-8);
+/// # Ok::<(), vcycle::Error>(())
+/// ```
+pub fn solve<'f>(problem: &Problem, f: impl Into<Field<'f>>, options: &Options) -> Result<Solution> {
+    Solver::new(problem, options)?.solve(f)
+}
+
+/// A problem with its levels built. It borrows nothing, and prints its levels with `{}`.
+///
+/// ```
+/// use vcycle::{Grid, Options, Problem, Solver, ndarray::Array2};
+/// let mut solver = Solver::new(&Problem::new(Grid::new([50, 37])), &Options::new())?;
+/// let mut u = Array2::zeros((51, 38));
+/// for step in 0..3 {
+///     // Each solve starts from the last answer.
+///     let report = solver.solve_into(1.0 + 0.01 * f64::from(step), &mut u)?;
+///     assert!(report.residual <= 1e-8);
+/// }
+/// # Ok::<(), vcycle::Error>(())
+/// ```
+pub struct Solver {
+    system: System,
+    options: Options,
+    machine: Machine,
+    rhs: Vec<f64>,
+    workspace: Workspace,
+    anderson: Anderson,
+    barrier: Option<barrier::Barrier>,
+    enclosure: Option<[Loan; 2]>,
+    /// Time not yet reported: set-up, and opening the adapter.
+    unreported: [f64; 2],
+}
+
+/// An ordinary multigrid iteration, which the monotone methods build on.
+trait Multigrid: Iteration {
+    fn iterate(&self) -> &[f64];
+}
+
+/// The change of method that slow progress or a failure calls for, if any is left.
+fn remedy_for(machine: &Machine, system: &System, monitor: &Monitor, verdict: Option<Stop>) -> Option<Remedy> {
+    let remedy = machine.next_remedy(system).filter(|_| !monitor.is_out_of_iterations())?;
+    let (window, limit) = remedy.trigger();
+    match verdict {
+        None => monitor.rate(window).is_some_and(|rate| rate > limit),
+        Some(stop) => matches!(stop, Stop::Stalled | Stop::Diverged),
+    }
+    .then_some(remedy)
+}
+
+impl Solver {
+    /// Checks the problem and builds its levels.
+    pub fn new(problem: &Problem, options: &Options) -> Result<Self> {
+        Self::build(problem, options, false)
+    }
+
+    fn build(problem: &Problem, options: &Options, adjoint: bool) -> Result<Self> {
+        let started = Instant::now();
+        options.validate()?;
+        if matches!(options.method, Method::Monotone | Method::Relaxation)
+            && options.relaxation.is_some_and(|factor| factor > 1.0)
+        {
+            return Err(Error::invalid("relaxation", "a monotone method needs a factor of at most 1"));
+        }
+        let system = System::new(problem, &Team::new(options.threads)?, None)?;
+        let (opening, mut notes) = (Instant::now(), Vec::new());
+        let place = Place::choose(&system, options, &mut notes)?;
+        let opening =
+            if matches!(place, Place::Cpu) && system.len() < 1 << 16 { 0.0 } else { opening.elapsed().as_secs_f64() };
+        let mut machine = Machine::new(&system, options, place, adjoint)?;
+        machine.notes.append(&mut notes);
+        Ok(Self {
+            rhs: memory::zeroed(system.len())?,
+            system,
+            options: options.clone(),
+            machine,
+            workspace: Workspace::default(),
+            anderson: Anderson::default(),
+            barrier: None,
+            enclosure: None,
+            unreported: [started.elapsed().as_secs_f64() - opening, opening],
+        })
+    }
+
+    /// The shape of the source and of the solution.
+    pub fn shape(&self) -> Vec<usize> {
+        self.system.frame.points.user_shape()
+    }
+
+    /// Replaces coefficients, masks, sides and all else but the grid and which axes are periodic,
+    /// reusing the solver's buffers and pipelines. Bad input leaves the solver as it was.
+    pub fn update(&mut self, problem: &Problem) -> Result<()> {
+        let started = Instant::now();
+        self.check_grid(problem)?;
+        self.machine.check(problem)?;
+        let team = self.system.team.clone();
+        self.system = System::new(problem, &team, Some(&mut self.system))?;
+        (self.barrier, self.enclosure) = (None, None);
+        self.machine.update(&self.system)?;
+        self.unreported[0] += started.elapsed().as_secs_f64();
+        Ok(())
+    }
+
+    /// Takes only the problem's boundary values, fixed values and bounds. It leaves the levels as
+    /// they are, and so ignores k, b, c, g, the mask, and Robin's alpha and beta.
+    pub fn update_values(&mut self, problem: &Problem) -> Result<()> {
+        let started = Instant::now();
+        self.check_grid(problem)?;
+        self.system.update_values(problem)?;
+        self.unreported[0] += started.elapsed().as_secs_f64();
+        Ok(())
+    }
+
+    fn check_grid(&self, problem: &Problem) -> Result<()> {
+        if problem.frame()? != self.system.frame {
+            return Err(Error::invalid(
+                "grid",
+                "an update must keep the grid and its periodic axes; build a new solver",
+            ));
+        }
+        Ok(())
+    }
+
+    /// Solves for the source `f`, with no first guess.
+    pub fn solve<'f>(&mut self, f: impl Into<Field<'f>>) -> Result<Solution> {
+        self.solve_observed(f, None::<Field>, |_| ControlFlow::Continue(()))
+    }
+
+    /// Solves from `guess`, if there is one, calling `observer` at the start and after each
+    /// iteration. If it breaks, the solve ends as [`Error::NotConverged`] with [`Stop::Cancelled`].
+    pub fn solve_observed<'f, 'g>(
+        &mut self,
+        f: impl Into<Field<'f>>,
+        guess: Option<Field<'g>>,
+        mut observer: impl FnMut(&Progress) -> ControlFlow<()>,
+    ) -> Result<Solution> {
+        let (started, points) = (Instant::now(), self.system.frame.points);
+        let imbalance = self.load(&f.into())?;
+        let mut u = memory::zeroed(points.len())?;
+        if let Some(guess) = &guess {
+            self.read_guess(guess, &mut u)?;
+        }
+        let mut report = self.run(&mut u, guess.is_none(), &mut observer)?;
+        let u = points.into_array(u);
+        self.complete(&mut report, imbalance, started);
+        if report.converged {
+            Ok(Solution { u, report })
+        } else {
+            Err(Error::NotConverged(Solution { u, report }.into()))
+        }
+    }
+
+    /// Solves in place, with `u` as the first guess, and allocates nothing of the grid's size once
+    /// the solver has run before. After [`Error::NotConverged`] `u` holds the last iterate; any
+    /// other error leaves it as it was.
+    pub fn solve_into<'f, D: Dimension>(
+        &mut self,
+        f: impl Into<Field<'f>>,
+        u: &mut ArrayRef<f64, D>,
+    ) -> Result<Report> {
+        let (started, points) = (Instant::now(), self.system.frame.points);
+        let observer: Observer = &mut |_| ControlFlow::Continue(());
+        let mut stored = points.internal("the first guess", u.view_mut().into_dyn())?;
+        let imbalance = self.load(&f.into())?;
+        // Other methods and devices can fail half-way, so they work on a copy.
+        let in_place =
+            matches!(self.machine.place, Place::Cpu) && self.system.is_linear() && self.options.method == Method::Auto;
+        let mut report = match stored.as_slice_mut().filter(|_| in_place) {
+            Some(values) => {
+                let is_zero = self.check_guess(&points.view(values).into(), values)?;
+                self.run(values, is_zero, observer)?
+            }
+            None => {
+                let mut values = self.workspace.lend(points.len())?;
+                let is_zero = self.read_guess(&u.view().into(), &mut values)?;
+                let report = self.run(&mut values, is_zero && self.options.method == Method::Auto, observer)?;
+                u.view_mut().into_dyn().assign(&points.view(&values));
+                report
+            }
+        };
+        self.complete(&mut report, imbalance, started);
+        if report.converged {
+            Ok(report)
+        } else {
+            Err(Error::NotConverged(Solution { u: u.to_owned().into_dyn(), report }.into()))
+        }
+    }
+
+    /// Returns whether the guess is all zeros.
+    fn read_guess(&self, guess: &Field, values: &mut [f64]) -> Result<bool> {
+        Sampler::new("the first guess", guess, self.system.frame.points)?.fill(&self.system.team, values);
+        self.check_guess(guess, values)
+    }
+
+    fn check_guess(&self, guess: &Field, values: &[f64]) -> Result<bool> {
+        let sampler = Sampler::new("the first guess", guess, self.system.frame.points)?;
+        Ok(sampler.range(&self.system.team, values, f64::MIN, "finite")? == [0.0; 2])
+    }
+
+    fn complete(&mut self, report: &mut Report, imbalance: f64, started: Instant) {
+        [report.setup_seconds, report.device_seconds] = std::mem::take(&mut self.unreported);
+        report.solve_seconds = started.elapsed().as_secs_f64();
+        (report.imbalance, report.krylov, report.precision) = (imbalance, self.machine.krylov, self.machine.precision);
+        report.notes = std::mem::take(&mut self.machine.notes);
+        #[cfg(feature = "gpu")]
+        if let Some(device) = self.machine.engine.device() {
+            device.account(report);
+        }
+    }
+
+    /// After a solve with [`Method::Enclosure`]: fields below and above the discrete solution.
+    pub fn enclosure(&self) -> Option<(ArrayViewD<'_, f64>, ArrayViewD<'_, f64>)> {
+        self.enclosure.as_ref().map(|fields| fields.each_ref().map(|field| self.system.frame.points.view(field)).into())
+    }
+
+    /// The contact set of a solution: −1 at unknowns on the lower bound, 1 on the upper, else 0.
+    pub fn contact<D: Dimension>(&self, u: &ArrayRef<f64, D>) -> Result<ArrayD<i8>> {
+        let (system, points) = (&self.system, self.system.frame.points);
+        let u = points.internal("u", u.view().into_dyn())?;
+        let side = |index| match system.bounds_at(points.offset(index)) {
+            _ if !system.is_unknown(index) => 0,
+            [lower, _] if u[index] <= lower => -1,
+            [_, upper] => i8::from(u[index] >= upper),
+        };
+        Ok(points.into_array(points.indices().map(side).collect()))
+    }
+}
+
+impl fmt::Display for Solver {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.machine.describe(&self.system).trim_end())
+    }
+}
+
+impl fmt::Debug for Solver {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Solver").field("shape", &self.shape()).field("options", &self.options).finish_non_exhaustive()
+    }
+}
