@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use ndarray::{Array, ArrayBase, ArrayD, ArrayView, ArrayViewD, Data, Dimension};
+use ndarray::{Array, ArrayBase, ArrayD, ArrayView, Data, Dimension, IxDyn, ViewRepr};
 
 use crate::error::Result;
 use crate::expression::{Dual, Expression};
@@ -24,7 +24,8 @@ pub struct Field<'a>(pub(crate) Source<'a>);
 #[derive(Clone)]
 pub(crate) enum Source<'a> {
     Constant(f64),
-    Borrowed(ArrayViewD<'a, f64>),
+    /// Spelled out in full, as the alias would stop a field's lifetime from shortening.
+    Borrowed(ArrayBase<ViewRepr<&'a f64>, IxDyn, f64>),
     Owned(Arc<ArrayD<f64>>),
     Function(Arc<dyn Fn([f64; 3]) -> f64 + Send + Sync + 'a>),
 }

@@ -3,13 +3,23 @@
 #![deny(unsafe_op_in_unsafe_fn)]
 
 mod boundary;
+pub mod collocation;
 mod cpu;
 mod discrete;
 mod error;
 mod expression;
 mod field;
+#[cfg(feature = "files")]
+pub mod files;
+#[cfg(feature = "gpu")]
+mod gpu;
 mod grid;
+#[cfg(feature = "gpu")]
+pub mod interop;
+#[doc(hidden)]
+pub mod kernels;
 mod memory;
+pub mod mfunction;
 mod multigrid;
 mod names;
 mod options;

@@ -16,6 +16,13 @@ pub struct Solution {
     pub report: Report,
 }
 
+impl Solution {
+    /// Makes a failed solve an error.
+    pub(crate) fn checked(self) -> crate::Result<Self> {
+        if self.report.converged { Ok(self) } else { Err(crate::Error::NotConverged(self.into())) }
+    }
+}
+
 impl fmt::Debug for Solution {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Solution").field("shape", &self.u.shape()).field("report", &self.report).finish()

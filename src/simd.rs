@@ -170,3 +170,13 @@ pub(crate) fn extremes(values: &[f64]) -> Option<[f64; 2]> {
 pub(crate) fn power_of_two_below(value: f64) -> f64 {
     if value.is_normal() { f64::from_bits(value.to_bits() & 0x7ff << 52) } else { 1.0 }
 }
+
+/// The Euclidean norm, safe from overflow and underflow.
+pub(crate) fn norm(values: &[f64]) -> f64 {
+    let scaled = |scale: f64| sum_by(values, |value| (value * scale).powi(2)).sqrt() / scale;
+    match scaled(1.0) {
+        ..1e-120 => scaled(1e200),
+        1e120.. => scaled(1e-200),
+        plain => plain,
+    }
+}

@@ -97,7 +97,9 @@ impl<T: Real> Engine for Cpu<T> {
 }
 
 impl<T: Real> Corrector for Cpu<T> {
-    fn begin(&mut self, _: &Host, _: bool) {}
+    fn begin(&mut self, _: &Host, _: bool) -> Result<()> {
+        Ok(())
+    }
 
     fn correct(&mut self, host: &mut Host, step: Option<Term>, scale: f64) -> Result<f64> {
         Ok(self.writing(Vector::Residual, |cpu, out| {
@@ -106,8 +108,8 @@ impl<T: Real> Corrector for Cpu<T> {
         }))
     }
 
-    fn magnitudes(&mut self, host: &Host) -> Magnitudes {
-        host.system.magnitudes(host.u, host.rhs)
+    fn magnitudes(&mut self, host: &Host, _: f64) -> Result<Magnitudes> {
+        Ok(host.system.magnitudes(host.u, host.rhs))
     }
 
     fn end(&mut self, _: &mut Host) -> Result<bool> {

@@ -21,6 +21,8 @@ pub(crate) use residual::Output;
 pub(crate) use restrict::restrict_field;
 pub(crate) use sparse::multiply;
 pub(crate) use vector::pack;
+#[cfg(feature = "gpu")]
+pub(crate) use vector::unpack;
 
 use self::leg::Pass;
 use self::level::{Store, red_black};

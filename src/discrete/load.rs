@@ -132,6 +132,17 @@ impl System {
         Ok(())
     }
 
+    pub fn check_imbalance(&self, region: usize, share: f64, remove_any: bool) -> Result<()> {
+        if share > MAX_IMBALANCE && !remove_any {
+            let points = self.frame.points;
+            return Err(Error::Imbalance {
+                index: points.user_index(points.index(self.regions.floating[region].first_point)),
+                share,
+            });
+        }
+        Ok(())
+    }
+
     /// Removes each floating region's net source, and returns the largest as a share of its total.
     pub fn balance(&self, rhs: &mut [f64], remove_any: bool) -> Result<f64> {
         if self.regions.floating.is_empty() {
@@ -142,13 +153,7 @@ impl System {
         let shares = nets.iter().zip(&totals).map(|(net, total)| if *total > 0.0 { net.abs() / total } else { 0.0 });
         let (region, share) =
             shares.enumerate().fold((0, 0.0), |worst, next| if next.1 > worst.1 { next } else { worst });
-        if share > MAX_IMBALANCE && !remove_any {
-            let points = self.frame.points;
-            return Err(Error::Imbalance {
-                index: points.user_index(points.index(self.regions.floating[region].first_point)),
-                share,
-            });
-        }
+        self.check_imbalance(region, share, remove_any)?;
         self.subtract_totals(rhs, &nets, true);
         if share > MAX_IMBALANCE {
             // What is left may be small beside the rounding error of what was removed.

@@ -7,7 +7,7 @@ impl Expression {
     /// reaches it. Numbers come from `literal(i)`, because WGSL refuses constants that overflow
     /// when folded, even in a branch that is never taken.
     pub fn to_wgsl(&self) -> (String, Vec<f64>) {
-        let mut source = String::from("fn reaction(position: vec3<real>, u: real) -> Dual {\n");
+        let mut source = String::from("fn reaction(position: vec3<f32>, u: f32) -> Dual {\n");
         let mut literals = Vec::new();
         let mut stack: Vec<String> = Vec::new();
         for (index, step) in self.steps.iter().enumerate() {

@@ -58,7 +58,8 @@ pub(crate) fn cycle(levels: &mut dyn Levels, level: usize, shape: Cycle, from_ze
     }
 }
 
-fn visit(levels: &mut dyn Levels, level: usize, shape: Cycle) {
+/// Computes the correction on a coarse level, as a cycle of this shape does.
+pub(crate) fn visit(levels: &mut dyn Levels, level: usize, shape: Cycle) {
     cycle(levels, level, shape, true);
     // Full multigrid repeats too: it is cheap down here, and halves the error handed up.
     if shape != Cycle::V && level < levels.coarsest() {

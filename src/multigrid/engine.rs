@@ -58,10 +58,11 @@ pub(crate) trait Engine: Send {
 /// Keeps the f64 iterate of a linear solve next to the cycles.
 pub(crate) trait Corrector {
     /// Takes over the iterate. If `from_zero`, it is zero at all unknowns.
-    fn begin(&mut self, host: &Host, from_zero: bool);
+    fn begin(&mut self, host: &Host, from_zero: bool) -> Result<()>;
     /// Adds `step` to u and sets [`Vector::Residual`] to `scale` times the residual, whose norm it returns.
     fn correct(&mut self, host: &mut Host, step: Option<Term>, scale: f64) -> Result<f64>;
-    fn magnitudes(&mut self, host: &Host) -> Magnitudes;
+    /// `reference` is the size of the right-hand side.
+    fn magnitudes(&mut self, host: &Host, reference: f64) -> Result<Magnitudes>;
     /// Brings the iterate back to the host. Returns whether it had left.
     fn end(&mut self, host: &mut Host) -> Result<bool>;
 }

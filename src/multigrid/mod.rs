@@ -15,6 +15,7 @@ pub(crate) mod monotone;
 pub(crate) mod operator;
 pub(crate) mod packing;
 pub(crate) mod rule;
+pub(crate) mod separable;
 pub(crate) mod sites;
 pub(crate) mod survey;
 

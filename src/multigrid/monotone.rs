@@ -2,12 +2,33 @@
 //!
 //! `direction` is 1 for sub-solutions, which rise, and −1 for super-solutions, which fall.
 
+use crate::error::{Error, Result};
+use crate::options::{Approach, Method, Options};
 use crate::team::Team;
 
 /// Red-black relaxation leaves no slack on one colour, which forces every step to zero.
 pub(crate) const JACOBI_FACTOR: f64 = 2.0 / 3.0;
 const STEP_TRIALS: usize = 8;
 const POINT_TRIALS: usize = 60;
+
+/// Refuses over-relaxation for the methods that it would carry past the solution.
+pub(crate) fn check_factor(options: &Options) -> Result<()> {
+    if matches!(options.method, Method::Monotone | Method::Relaxation)
+        && options.relaxation.is_some_and(|factor| factor > 1.0)
+    {
+        return Err(Error::invalid("relaxation", "a monotone method needs a factor of at most 1"));
+    }
+    Ok(())
+}
+
+/// The directions that the options allow, the preferred first.
+pub(crate) fn directions(options: &Options) -> &'static [f64] {
+    match options.approach {
+        Approach::Below => &[1.0],
+        Approach::Above => &[-1.0],
+        Approach::Auto => &[1.0, -1.0],
+    }
+}
 
 /// An equation whose defect falls with a point's own value and rises with every other.
 pub(crate) trait Equation: Sync {

@@ -21,6 +21,9 @@ pub(crate) struct Rule {
     pub pattern: Option<[f64; 3]>,
     /// In order of their fine points.
     pub corrections: Vec<Tap>,
+    /// Where the pattern holds between all unknowns but for the fine point past the last coarse one: its weight.
+    #[cfg_attr(not(feature = "gpu"), expect(dead_code, reason = "only shaders use it"))]
+    pub tail: Option<f64>,
 }
 
 /// Rules are regular further than this from the ends, unless they say otherwise.
@@ -28,12 +31,13 @@ const RIM: usize = 4;
 
 impl Rule {
     pub fn identity(len: usize) -> Self {
-        Self { fine_len: len, coarse_len: len, pattern: None, corrections: Vec::new() }
+        Self { fine_len: len, coarse_len: len, pattern: None, corrections: Vec::new(), tail: Some(0.0) }
     }
 
     /// Linear interpolation, whose transpose is full weighting.
     pub fn linear(chain: &Chain) -> Self {
-        Self::new(chain, [0.5, 1.0, 0.5], RIM, |i| chain.interpolation(i).to_vec())
+        let tail = (!chain.periodic).then(|| chain.interpolation(2 * chain.coarse_len() - 1)[0].1);
+        Self { tail, ..Self::new(chain, [0.5, 1.0, 0.5], RIM, |i| chain.interpolation(i).to_vec()) }
     }
 
     pub fn quadratic(chain: &Chain) -> Self {
@@ -73,6 +77,7 @@ impl Rule {
             fine_len: chain.len,
             coarse_len: chain.coarse_len(),
             pattern: Some(pattern),
+            tail: None,
             corrections: Vec::new(),
         };
         for fine in (0..rim.min(chain.len)).chain(chain.len.saturating_sub(rim).max(rim)..chain.len) {

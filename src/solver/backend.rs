@@ -3,11 +3,12 @@
 use crate::cpu::Cpu;
 use crate::discrete::System;
 use crate::error::{Error, Result};
-use crate::multigrid::engine::Engine;
+use crate::multigrid::engine::{Engine, Term};
 use crate::multigrid::hierarchy::{COARSEST_POINTS, Plan};
 use crate::multigrid::survey::Survey;
 use crate::options::{Backend, Coarsening, Krylov, Options, Precision};
 use crate::problem::Problem;
+use crate::report::Report;
 
 /// A failing solve of an indefinite or nonlinear problem factors coarsest levels of up to these sizes.
 const LARGER_COARSEST: [usize; 2] = [1_500, 20_000];
@@ -168,6 +169,22 @@ impl Machine {
         if self.is_whole { Ok(()) } else { self.rebuild(system) }
     }
 
+    /// The norm of a step that the engine holds, or infinity if there is none.
+    pub(super) fn length_of(&mut self, step: Option<Term>) -> Result<f64> {
+        let Some((factor, vector)) = step else { return Ok(f64::INFINITY) };
+        Ok(factor.abs() * self.engine.dots(&[[vector; 2]])?[0].sqrt())
+    }
+
+    /// Says in a report how and where the solve ran.
+    pub fn account(&mut self, report: &mut Report) {
+        (report.krylov, report.precision) = (self.krylov, self.precision);
+        report.notes.append(&mut self.notes);
+        #[cfg(feature = "gpu")]
+        if let Some(device) = self.engine.device() {
+            device.account(report);
+        }
+    }
+
     pub fn describe(&self, system: &System) -> String {
         if self.is_whole { self.engine.describe(system) } else { "no levels: the last update failed\n".into() }
     }
@@ -219,6 +236,6 @@ impl Machine {
 }
 
 /// Runs CPU work inside the thread pool. A device's error scopes belong to the calling thread, so its work stays there.
-pub(super) fn enter<R: Send>(place: &Place, system: &System, work: impl FnOnce() -> R + Send) -> R {
+pub(crate) fn enter<R: Send>(place: &Place, system: &System, work: impl FnOnce() -> R + Send) -> R {
     system.team.enter(if matches!(place, Place::Cpu) { system.len() } else { 0 }, work)
 }

@@ -34,6 +34,7 @@ pub(super) struct Linear<'a> {
     /// The engine holds the residual times this power of two, which keeps it in the range of f32.
     scale: f64,
     norm: f64,
+    reference: f64,
     /// The last change in u.
     last_step: Option<Term>,
     /// Whether the host's iterate and the norm are final.
@@ -71,6 +72,7 @@ impl<'a> Linear<'a> {
             accelerator,
             scale: 1.0,
             norm: monitor.reference,
+            reference: monitor.reference,
             last_step: None,
             is_settled: false,
         };
@@ -99,7 +101,7 @@ impl<'a> Linear<'a> {
             return Ok(());
         }
         if let (Keeper::Engine, Some(corrector)) = (&self.keeper, engine.corrector()) {
-            corrector.begin(&self.host, from_zero);
+            corrector.begin(&self.host, from_zero)?;
         }
         self.correct(None)?;
         if !(1e-6..1e6).contains(&(self.norm * self.scale)) {
@@ -196,7 +198,9 @@ impl Probe for Linear<'_> {
     fn magnitudes(&mut self) -> Result<Magnitudes> {
         let (engine, host) = (self.machine.engine.as_mut(), &self.host);
         Ok(match &mut self.keeper {
-            Keeper::Engine => engine.corrector().expect("the keeper was chosen for it").magnitudes(host),
+            Keeper::Engine => {
+                engine.corrector().expect("the keeper was chosen for it").magnitudes(host, self.reference)?
+            }
             Keeper::Host(_) => host.system.magnitudes(host.u, host.rhs),
             Keeper::Single { buffer, .. } => {
                 engine.read(Spare(0), buffer)?;
@@ -207,8 +211,7 @@ impl Probe for Linear<'_> {
     }
 
     fn step_norm(&mut self) -> Result<f64> {
-        let Some((factor, vector)) = self.last_step else { return Ok(f64::INFINITY) };
-        Ok(factor.abs() * self.machine.engine.dots(&[[vector; 2]])?[0].sqrt())
+        self.machine.length_of(self.last_step)
     }
 }
 

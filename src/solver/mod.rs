@@ -7,6 +7,8 @@ mod linear;
 mod monotone;
 mod nonlinear;
 mod preconditioner;
+#[cfg(feature = "gpu")]
+mod resident;
 mod run;
 mod workspace;
 
@@ -17,7 +19,8 @@ use std::time::Instant;
 use ndarray::{ArrayD, ArrayRef, ArrayViewD, Dimension};
 pub use preconditioner::Preconditioner;
 
-use self::backend::{Machine, Place, Remedy};
+pub(crate) use self::backend::{Machine, enter};
+use self::backend::{Place, Remedy};
 use self::workspace::{Loan, Workspace};
 use crate::discrete::{Sampler, System};
 use crate::error::{Error, Result};
@@ -94,11 +97,7 @@ impl Solver {
     fn build(problem: &Problem, options: &Options, adjoint: bool) -> Result<Self> {
         let started = Instant::now();
         options.validate()?;
-        if matches!(options.method, Method::Monotone | Method::Relaxation)
-            && options.relaxation.is_some_and(|factor| factor > 1.0)
-        {
-            return Err(Error::invalid("relaxation", "a monotone method needs a factor of at most 1"));
-        }
+        crate::multigrid::monotone::check_factor(options)?;
         let system = System::new(problem, &Team::new(options.threads)?, None)?;
         let (opening, mut notes) = (Instant::now(), Vec::new());
         let place = Place::choose(&system, options, &mut notes)?;
@@ -144,6 +143,10 @@ impl Solver {
         let started = Instant::now();
         self.check_grid(problem)?;
         self.system.update_values(problem)?;
+        #[cfg(feature = "gpu")]
+        if let Some(device) = self.machine.engine.device() {
+            device.forget_values();
+        }
         self.unreported[0] += started.elapsed().as_secs_f64();
         Ok(())
     }
@@ -180,11 +183,7 @@ impl Solver {
         let mut report = self.run(&mut u, guess.is_none(), &mut observer)?;
         let u = points.into_array(u);
         self.complete(&mut report, imbalance, started);
-        if report.converged {
-            Ok(Solution { u, report })
-        } else {
-            Err(Error::NotConverged(Solution { u, report }.into()))
-        }
+        Solution { u, report }.checked()
     }
 
     /// Solves in place, with `u` as the first guess, and allocates nothing of the grid's size once
@@ -237,12 +236,12 @@ impl Solver {
     fn complete(&mut self, report: &mut Report, imbalance: f64, started: Instant) {
         [report.setup_seconds, report.device_seconds] = std::mem::take(&mut self.unreported);
         report.solve_seconds = started.elapsed().as_secs_f64();
-        (report.imbalance, report.krylov, report.precision) = (imbalance, self.machine.krylov, self.machine.precision);
-        report.notes = std::mem::take(&mut self.machine.notes);
-        #[cfg(feature = "gpu")]
-        if let Some(device) = self.machine.engine.device() {
-            device.account(report);
-        }
+        report.imbalance = imbalance;
+        self.machine.account(report);
+    }
+
+    pub(crate) fn into_parts(self) -> (System, Machine) {
+        (self.system, self.machine)
     }
 
     /// After a solve with [`Method::Enclosure`]: fields below and above the discrete solution.

@@ -14,8 +14,8 @@ use crate::multigrid::cycle::coarse_correction;
 use crate::multigrid::engine::Vector;
 use crate::multigrid::iteration::Iteration;
 use crate::multigrid::monitor::{Monitor, Probe};
-use crate::multigrid::monotone::{Equation, JACOBI_FACTOR, advance, relax};
-use crate::options::{Approach, Cycle, Method, Options};
+use crate::multigrid::monotone::{Equation, JACOBI_FACTOR, advance, directions, relax};
+use crate::options::{Cycle, Method, Options};
 use crate::report::Stop;
 use crate::simd::power_of_two_below;
 
@@ -32,11 +32,7 @@ pub(super) fn choose_start(
     workspace: &Workspace,
 ) -> Result<f64> {
     barrier.check_reaction(equation.system, options, [u, u], 0)?;
-    let directions: &[f64] = match options.approach {
-        Approach::Below => &[1.0],
-        Approach::Above => &[-1.0],
-        _ => &[1.0, -1.0],
-    };
+    let directions = directions(options);
     let first_violation = |direction: f64| (0..u.len()).find(|&at| equation.violation(u, at, direction) != 0.0);
     if let Some(&direction) =
         directions.iter().find(|&&direction| options.step.is_some() || first_violation(direction).is_none())

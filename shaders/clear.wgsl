@@ -1,0 +1,3 @@
+fn visit(thread: u32) {
+    words[thread] = vec4(0u);
+}

@@ -1,0 +1,9 @@
+// The coarsest level, by its inverse, which is stored column by column.
+
+fn visit(row: u32) {
+    var sum = real(0.0);
+    for (var column = 0u; column < p.threads; column++) {
+        sum += inverse[column * p.threads + row] * rhs[slots[column]];
+    }
+    x[slots[row]] = sum;
+}

@@ -1,0 +1,11 @@
+// The inner product over the points, ghosts left out.
+
+fn products(site: Site) -> quad {
+    return select(quad(0.0), a[site.slot] * b[site.slot], is_inside(site));
+}
+
+fn term(thread: u32) -> real {
+    let index = own_index(thread);
+    let sum = products(site_at(index, 0u)) + products(site_at(index, 1u));
+    return (sum.x + sum.y) + (sum.z + sum.w);
+}

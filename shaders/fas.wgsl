@@ -1,0 +1,122 @@
+// The pointwise parts of the full approximation scheme. One of RELAX, REBASE, SUBTRACT, RELEASE and
+// CONFINE is set. `sites` holds the volumes, each coordinate and then g's numbers, p.len apart.
+
+const HUGE: real = 1e30;
+const SMALL: real = 1e-3;
+const NEWTON_STEPS = 40u;
+
+fn literal(i: u32) -> f32 {
+    return f32(sites[(1u + p.coordinates) * p.len + i]);
+}
+
+fn react(slot: u32, u: real) -> vec2<real> {
+    var position = vec3(0.0);
+    for (var axis = 0u; axis < p.coordinates; axis++) {
+        position[axis] = f32(sites[(1u + axis) * p.len + slot]);
+    }
+    let g = reaction(position, f32(u));
+    return vec2(real(g.value), clamp(real(g.slope), -HUGE, HUGE));
+}
+
+fn room(slot: u32) -> vec2<real> {
+    if BOUNDED {
+        return vec2(lower[slot], upper[slot]);
+    }
+    return vec2(-HUGE, HUGE);
+}
+
+// V·(g(base + x) − g(base)) and its slope.
+fn change(slot: u32, own: real) -> vec2<real> {
+    let before = at_base[slot];
+    if abs(own) <= SMALL * abs(base[slot]) {
+        return sites[slot] * vec2(before.y * own, before.y);
+    }
+    let after = react(slot, base[slot] + own);
+    let trapezoid = 0.5 * (after.y + before.y) * own;
+    let cancels = max(abs(after.x - before.x), abs(trapezoid)) < SMALL * abs(before.x);
+    // Terms may cancel inside g too, as in exp(u) − 1.
+    let is_straight = abs(own) < SMALL && abs(after.y - before.y) < SMALL * abs(after.y);
+    return sites[slot] * vec2(select(after.x - before.x, trapezoid, cancels || is_straight), after.y);
+}
+
+fn within(value: real, ends: vec2<real>) -> real {
+    return min(max(value, ends.x), ends.y);
+}
+
+fn relax(slot: u32, own: real, linear_residual: real) -> real {
+    let diagonal = diagonals[slot];
+    let ends = room(slot);
+    if !REACTS {
+        return select(within(own + p.factor * linear_residual / diagonal, ends), own, diagonal == 0.0);
+    }
+    let start = change(slot, own);
+    let first = linear_residual - start.x;
+    if !(abs(first) < HUGE) {
+        return 0.0;
+    }
+    var near = own;
+    var far = own;
+    var has_far = false;
+    var residual = first;
+    var slope = start.y;
+    var factor = p.factor;
+    for (var step = 0u; step < NEWTON_STEPS; step++) {
+        var trial = within(near + residual / (diagonal + max(slope, -0.5 * diagonal)), ends);
+        if has_far && abs(trial - near) > 0.5 * abs(far - near) {
+            trial = 0.5 * (near + far);
+        }
+        if trial == near || !(abs(trial) < HUGE) {
+            break;
+        }
+        let tried = change(slot, trial);
+        let left = linear_residual - diagonal * (trial - own) - tried.x;
+        if abs(left) <= 0.25 * abs(first) {
+            near = trial;
+            factor = select(factor, min(factor, 1.0), step > 0u);
+            break;
+        } else if (left > 0.0) == (first > 0.0) && abs(left) < abs(residual) {
+            near = trial;
+            residual = left;
+            slope = tried.y;
+        } else {
+            far = trial;
+            has_far = true;
+        }
+    }
+    return select(within(own + factor * (near - own), ends), near, near <= ends.x || near >= ends.y);
+}
+
+// A run of slots, or with CHEQUERED one colour of a structured level: p.lines is (rows, slots per
+// half row) and p.steps as in `grid.wgsl`.
+fn slot_of(thread: u32) -> u32 {
+    if !CHEQUERED {
+        return p.first + thread;
+    }
+    let line = thread / p.lines.y;
+    let plane = line / p.lines.x;
+    let row = line % p.lines.x;
+    let parity = (p.first + plane + row) & 1u;
+    return 4u * ((plane + 1u) * p.steps.x + (row + 1u) * p.steps.y + parity * p.steps.z) + thread % p.lines.y;
+}
+
+fn visit(thread: u32) {
+    let slot = slot_of(thread);
+    let own = x[slot];
+    if sites[slot] == 0.0 {
+        if RELAX || CONFINE {
+            x[slot] = 0.0;
+        } else if SUBTRACT {
+            residuals[slot] = 0.0;
+        }
+    } else if RELAX {
+        x[slot] = relax(slot, own, residuals[slot]);
+    } else if REBASE {
+        at_base[slot] = react(slot, base[slot]);
+    } else if SUBTRACT {
+        residuals[slot] -= change(slot, own).x;
+    } else if CONFINE {
+        x[slot] = within(own, room(slot));
+    } else if is_held(own, residuals[slot], room(slot)) {
+        residuals[slot] = 0.0;
+    }
+}

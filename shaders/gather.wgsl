@@ -1,0 +1,43 @@
+// Any tensor-product transfer, from tables: periodic axes, injection and quadratic prolongation.
+// `taps` holds, from p.tables on for each axis, where each point's taps start.
+// A tap is a point and a weight, given as the sum of two f32.
+
+fn taps_of(axis: u32, i: u32) -> vec2<u32> {
+    return vec2(taps[p.tables[axis] + i], taps[p.tables[axis] + i + 1u]);
+}
+
+fn tap_weight(tap: u32) -> real {
+    return real(bitcast<f32>(taps[tap + 1u])) + real(bitcast<f32>(taps[tap + 2u]));
+}
+
+fn gathered(index: vec3<u32>) -> real {
+    let planes = taps_of(0u, index.x);
+    let rows = taps_of(1u, index.y);
+    let columns = taps_of(2u, index.z);
+    var sum = real(0.0);
+    for (var a = planes.x; a < planes.y; a += 3u) {
+        for (var b = rows.x; b < rows.y; b += 3u) {
+            var line = real(0.0);
+            for (var c = columns.x; c < columns.y; c += 3u) {
+                line += tap_weight(c) * input[point_slot(p.input_steps, vec3(taps[a], taps[b], taps[c]))];
+            }
+            sum += tap_weight(a) * tap_weight(b) * line;
+        }
+    }
+    return sum;
+}
+
+fn visit(thread: u32) {
+    let index = index_of(thread, p.shape.y, 2u * p.shape.w);
+    let parity = u32(index.z >= p.shape.w);
+    let site = site_at(vec3(index.xy, index.z - parity * p.shape.w), parity);
+    let columns = min(columns_of(site), vec4(p.shape.z - 1u));
+    var values = quad(0.0);
+    for (var lane = 0u; lane < 4u; lane++) {
+        values[lane] = gathered(vec3(index.xy, columns[lane]));
+    }
+    if ADDS {
+        values += x[site.slot];
+    }
+    x[site.slot] = at_unknowns(weights(site), values);
+}

@@ -1,0 +1,13 @@
+// A sparse transfer: output = rows·input, or with ADDS, output += rows·input.
+
+fn visit(row: u32) {
+    var sum = real(0.0);
+    if ADDS {
+        sum = output[row];
+    }
+    let end = starts[row + 1u];
+    for (var entry = starts[row]; entry < end; entry++) {
+        sum += entries[entry] * input[columns[entry]];
+    }
+    output[row] = sum;
+}

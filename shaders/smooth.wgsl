@@ -1,0 +1,14 @@
+// One colour of a red-black sweep, in place, with no thread for the other colour.
+
+fn visit(thread: u32) {
+    let index = own_index(thread);
+    let site = site_at(index, (p.colour + index.x + index.y) & 1u);
+    let w = weights(site);
+    if FROM_ZERO {
+        x[site.slot] = relaxed(w, quad(0.0), rhs[site.slot]);
+        x[site_at(index, 1u - site.parity).slot] = quad(0.0);
+    } else {
+        let own = x[site.slot];
+        x[site.slot] = relaxed(w, own, rhs[site.slot] - product(w, own, neighbours(site)));
+    }
+}

@@ -1,0 +1,31 @@
+// Linear interpolation and its transpose along axes that are not periodic. Coarse point j is fine
+// point 2j, and only the fine point past the last coarse one has a weight of its own, p.tails.
+// `coarse` is in pairs: the eight fine columns of a place lie over one even and one odd pair.
+
+struct Halves {
+    even: quad,
+    odd: quad,
+}
+
+// The weight between coarse point j and fine point 2j + 1.
+fn upper_weight(j: vec4<u32>, axis: u32) -> quad {
+    return select(quad(0.5), quad(p.tails[axis]), j + 1u == vec4(p.coarse_shape[axis]));
+}
+
+fn coarse_columns(place: u32) -> vec4<u32> {
+    return vec4(4u * place) + vec4(0u, 1u, 2u, 3u);
+}
+
+// A coarse row's values at eight fine columns.
+fn interpolated_row(plane: u32, row: u32, place: u32) -> Halves {
+    let start = 2u * row_slot(p.coarse_steps, plane, row) + place;
+    let even = coarse[start];
+    let odd = coarse[start + 2u * p.coarse_steps.z];
+    let own = quad(even.x, odd.x, even.y, odd.y);
+    return Halves(own, upper_weight(coarse_columns(place), 2u) * own + 0.5 * quad(own.yzw, coarse[start + 1u].x));
+}
+
+// What eight fine columns give to four coarse ones. The first also takes half of the column before.
+fn gathered_row(fine: Halves, place: u32) -> quad {
+    return fine.even + upper_weight(coarse_columns(place), 2u) * fine.odd + 0.5 * quad(0.0, fine.odd.xyz);
+}

@@ -1,0 +1,24 @@
+// The finest level's variable-coefficient operator in f64, laid out like u. See `varying.wgsl`.
+
+// Any other point has no weights and no source, so its residual is zero anyway.
+fn is_unknown(index: vec3<u32>) -> bool {
+    return true;
+}
+
+fn flux(down: wide, up: wide, lower: wide, own: wide, upper: wide) -> wide {
+    return wide_add(wide_multiply(down, difference(own, lower)), wide_multiply(up, difference(own, upper)));
+}
+
+fn image(index: vec3<u32>, offset: u32, widths: vec3<f32>, left: wide, own: wide, right: wide) -> wide {
+    let before = along(offset, index.z, p.shape.z, 1u).x;
+    var sum = wide_add(leaked(leaks[offset], own), flux(faces2[before + p.backward], faces2[offset], left, own, right));
+    if PLANES {
+        let next = along(offset, index.x, p.shape.x, p.shape.y * p.shape.z);
+        sum = wide_add(sum, flux(faces0[next.x + p.backward], faces0[offset], u[next.x], own, u[next.y]));
+    }
+    if SOLID {
+        let next = along(offset, index.y, p.shape.y, p.shape.z);
+        sum = wide_add(sum, flux(faces1[next.x + p.backward], faces1[offset], u[next.x], own, u[next.y]));
+    }
+    return sum;
+}

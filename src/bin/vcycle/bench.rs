@@ -1,0 +1,96 @@
+//! `vcycle bench`: what a GPU achieves, for whole solves and for each kernel.
+
+use std::time::Instant;
+
+use vcycle::interop::{Gpu, Tuning, wgpu};
+use vcycle::kernels::{Kernel, Kernels};
+use vcycle::{Backend, Field, Grid, Options, Problem, Solver};
+
+use crate::{Outcome, say};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Cells along each side of the 2D grid
+    #[arg(long, default_value_t = 2048, value_name = "N")]
+    square: usize,
+    /// Cells along each side of the 3D grid
+    #[arg(long, default_value_t = 128, value_name = "N")]
+    cube: usize,
+}
+
+/// Noise between −1/2 and 1/2 that depends only on the position.
+fn noise(position: [f64; 3]) -> f64 {
+    use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+    BuildHasherDefault::<DefaultHasher>::default().hash_one(position.map(f64::to_bits)) as f64 / u64::MAX as f64 - 0.5
+}
+
+/// Doubles the repeats until the wait at the end no longer counts.
+fn seconds_per_run(kernels: &mut Kernels, kernel: Kernel) -> Outcome<f64> {
+    kernels.run(kernel, 2)?;
+    let mut repeats = 2;
+    loop {
+        let started = Instant::now();
+        kernels.run(kernel, repeats)?;
+        if started.elapsed().as_secs_f64() > 0.2 {
+            return Ok(started.elapsed().as_secs_f64() / repeats as f64);
+        }
+        repeats *= 2;
+    }
+}
+
+fn solves(problem: &Problem, f: &Field, gpu: &Gpu) -> Outcome {
+    say(
+        "| Solve to 1e-8, set-up included | Seconds | Million unknowns/s | Cycles | Dispatches | Waits | Bus bytes per point | Device bytes per unknown |\n|---|--:|--:|--:|--:|--:|--:|--:|",
+    );
+    let tunings = [Tuning::Hardware, Tuning::Software, Tuning::Plain]
+        .map(|tuning| (format!("GPU, {tuning:?} kernels"), Options::new().gpu(&gpu.clone().tuning(tuning))));
+    for (name, options) in tunings.into_iter().chain([("CPU".into(), Options::new().backend(Backend::Cpu))]) {
+        let solutions = (0..3).map(|_| Solver::new(problem, &options)?.solve(f)).collect::<Result<Vec<_>, _>>()?;
+        let seconds = solutions
+            .iter()
+            .map(|solution| solution.report.setup_seconds + solution.report.solve_seconds)
+            .fold(f64::MAX, f64::min);
+        let (report, points) = (&solutions[0].report, solutions[0].u.len() as f64);
+        let counters = report.counters.map_or("| | |".into(), |c| {
+            let (bus, held) =
+                ((c.bytes_up + c.bytes_down) as f64 / points, c.device_bytes as f64 / report.unknowns as f64);
+            format!("{} | {} | {bus:.2} | {held:.1}", c.dispatches, c.waits)
+        });
+        say(format!(
+            "| {name} | {seconds:.4} | {:.1} | {} | {counters} |",
+            1e-6 * report.unknowns as f64 / seconds,
+            report.iterations
+        ));
+    }
+    Ok(())
+}
+
+pub fn run(arguments: &Arguments) -> Outcome {
+    let gpu = Gpu::open()?;
+    let info = gpu.device().adapter_info();
+    let caveat = if info.device_type == wgpu::DeviceType::Cpu {
+        ", a software adapter: these are not a GPU's times"
+    } else {
+        ""
+    };
+    say(format!("Adapter: {} ({}){caveat}", info.name, info.backend));
+    for cells in [vec![arguments.square; 2], vec![arguments.cube; 3]] {
+        let problem = Problem::new(Grid::new(&cells));
+        let f = problem.sample(Field::function(noise))?;
+        let (points, f) = (f.len() as f64, Field::from(f));
+        say(format!("\nPoisson on {cells:?} cells\n"));
+        solves(&problem, &f, &gpu)?;
+        say("\n| Kernel | ms | Least bytes per point | GB/s | Share of copy |\n|---|--:|--:|--:|--:|");
+        let (mut kernels, mut copy) = (Kernels::new(&problem, &Options::new().gpu(&gpu), &f, &f)?, None);
+        for kernel in Kernel::PASSES {
+            let (seconds, bytes) = (seconds_per_run(&mut kernels, kernel)?, kernel.least_bytes(cells.len()));
+            let rate = 1e-9 * bytes * points / seconds;
+            say(format!(
+                "| {kernel:?} | {:.3} | {bytes} | {rate:.1} | {:.0}% |",
+                1e3 * seconds,
+                100.0 * rate / *copy.get_or_insert(rate)
+            ));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,23 @@
+//! `vcycle devices`.
+
+use crate::say;
+
+pub fn run() {
+    say(format!("cpu  {} threads", rayon::current_num_threads()));
+    #[cfg(feature = "gpu")]
+    {
+        use vcycle::interop::{adapters, wgpu};
+        for adapter in adapters() {
+            let info = adapter.get_info();
+            let kind = if info.device_type == wgpu::DeviceType::Cpu { "software" } else { "hardware" };
+            let f64 = if adapter.features().contains(wgpu::Features::SHADER_F64) { "native" } else { "emulated" };
+            let largest = adapter.limits().max_storage_buffer_binding_size >> 20;
+            say(format!("gpu  {} ({}, {kind}, {f64} f64, arrays up to {largest} MiB)", info.name, info.backend));
+        }
+        say(if adapters().is_empty() {
+            "No GPU adapter was found."
+        } else {
+            "--backend gpu takes the first; choose with WGPU_BACKEND or WGPU_ADAPTER_NAME."
+        });
+    }
+}

@@ -1,0 +1,71 @@
+//! Solves a problem file of either kind.
+
+use std::ops::ControlFlow;
+use std::time::{Duration, Instant};
+
+use indicatif::{ProgressBar, ProgressStyle};
+use vcycle::files::{Equation, ProblemFile};
+use vcycle::ndarray::ArrayD;
+use vcycle::{Error, Field, Problem, Progress, Report, Solver, collocation};
+
+use crate::{Failure, Outcome};
+
+/// The result of a solve, which need not have converged.
+pub struct Answer {
+    pub u: ArrayD<f64>,
+    pub report: Report,
+    /// u minus the exact solution.
+    pub error: Option<ArrayD<f64>>,
+    pub enclosure: Option<[ArrayD<f64>; 2]>,
+    pub levels: String,
+    /// What to fail with, if it did not.
+    pub failure: Option<Failure>,
+}
+
+/// Points where `exact` is not a number are left out.
+pub fn largest(values: &ArrayD<f64>) -> f64 {
+    values.fold(0.0, |largest, value| value.abs().max(largest))
+}
+
+/// A bar that fills as the residual falls. It shows only on a terminal, and only for long work.
+fn progress_bar() -> impl FnMut(&Progress) -> ControlFlow<()> {
+    let (started, mut bar) = (Instant::now(), None);
+    move |progress| {
+        if started.elapsed() > Duration::from_millis(500) {
+            let style = || ProgressStyle::with_template("{bar:32} {msg}").expect("the template is valid");
+            let bar: &ProgressBar = bar.get_or_insert_with(|| {
+                ProgressBar::new(80).with_style(style()).with_finish(indicatif::ProgressFinish::AndClear)
+            });
+            bar.set_position((-10.0 * progress.residual.log10()) as u64);
+            bar.set_message(format!("iteration {}, residual {:.1e}", progress.iteration, progress.residual));
+        }
+        ControlFlow::Continue(())
+    }
+}
+
+pub fn solve(file: &ProblemFile) -> Outcome<Answer> {
+    let (observer, mut enclosure, mut levels) = (progress_bar(), None, String::new());
+    let (result, points) = match &file.equation {
+        Equation::Differences(problem) => {
+            let mut solver = Solver::new(problem, &file.options)?;
+            // The reported times start from arrays. Only a formula may be singular where it is not needed.
+            let f = Some(problem.sample(&file.f)?).filter(|f| f.iter().all(|value| value.is_finite()));
+            let result = solver.solve_observed(f.map_or_else(|| file.f.clone(), Field::from), None, observer);
+            enclosure = solver.enclosure().map(|(lower, upper)| [lower.to_owned(), upper.to_owned()]);
+            levels = solver.to_string();
+            (result.map(|solution| (solution.u, solution.report)), problem.clone())
+        }
+        Equation::Collocation(problem) => {
+            let result = collocation::Solver::new(problem, &file.options)?.solve_observed(&file.f, None, observer);
+            (result.map(|solution| (solution.spline.u(), solution.report)), Problem::new(problem.grid().clone()))
+        }
+        _ => return Err(Failure::Usage("this kind of equation has no command".into())),
+    };
+    let failure = result.as_ref().err().map(|error| Failure::Run(error.to_string()));
+    let (u, report) = match result {
+        Err(Error::NotConverged(last)) => (last.u, last.report),
+        other => other?,
+    };
+    let error = file.exact.as_ref().map(|exact| points.sample(exact)).transpose()?.map(|exact| &u - exact);
+    Ok(Answer { u, report, error, enclosure, levels, failure })
+}

@@ -1,0 +1,105 @@
+//! The `vcycle` command.
+
+#[cfg(feature = "gpu")]
+mod bench;
+mod devices;
+mod job;
+mod output;
+mod plot;
+mod solve;
+mod study;
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use clap::{Args, Parser, Subcommand};
+use vcycle::{Backend, Options};
+
+/// The built-in problem, which is also the file that new users start from.
+const EXAMPLE: &str = include_str!("example.toml");
+
+/// Solves elliptic equations on structured grids by multigrid, on the CPU or any GPU.
+#[derive(Parser)]
+#[command(
+    version,
+    after_help = "\
+To start:  vcycle example > problem.toml && vcycle solve problem.toml --plot u.png
+Exit status: 0 when solved, 1 when the solve or the device failed, 2 for bad input."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Solve a problem file, or the built-in problem
+    Solve(solve::Arguments),
+    /// Measure error, order, convergence and time over a range of sizes
+    Study(study::Arguments),
+    /// Print a commented problem file to start from
+    Example,
+    /// List the GPU adapters
+    Devices,
+    /// Measure solves and kernels on the GPU
+    #[cfg(feature = "gpu")]
+    Bench(bench::Arguments),
+}
+
+#[derive(Args)]
+struct Machine {
+    /// auto, cpu or gpu. auto takes a hardware GPU for large problems; gpu takes any adapter
+    /// (see WGPU_BACKEND and WGPU_ADAPTER_NAME)
+    #[arg(long, default_value = "auto")]
+    backend: Backend,
+    /// CPU threads [default: all]
+    #[arg(long, value_name = "N")]
+    threads: Option<usize>,
+}
+
+impl Machine {
+    fn apply(&self, options: Options) -> Options {
+        self.threads.into_iter().fold(options.backend(self.backend), Options::threads)
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    #[error(transparent)]
+    Library(#[from] vcycle::Error),
+    #[error("{0}")]
+    Usage(String),
+    #[error("{0}")]
+    Run(String),
+}
+
+type Outcome<T = ()> = Result<T, Failure>;
+
+/// Prints a line. Unlike `println!` it does not panic when the reader has gone.
+fn say(text: impl std::fmt::Display) {
+    drop(writeln!(std::io::stdout(), "{text}"));
+}
+
+fn main() -> ExitCode {
+    let outcome = match Cli::parse().command {
+        Command::Solve(arguments) => solve::run(&arguments),
+        Command::Study(arguments) => study::run(&arguments),
+        Command::Example => {
+            say(EXAMPLE.trim_end());
+            Ok(())
+        }
+        Command::Devices => {
+            devices::run();
+            Ok(())
+        }
+        #[cfg(feature = "gpu")]
+        Command::Bench(arguments) => bench::run(&arguments),
+    };
+    let Err(failure) = outcome else { return ExitCode::SUCCESS };
+    eprintln!("error: {failure}");
+    ExitCode::from(match failure {
+        Failure::Library(error) if error.is_bad_input() => 2,
+        Failure::Usage(_) => 2,
+        _ => 1,
+    })
+}

@@ -1,0 +1,106 @@
+//! Output files. Each is written under another name and then renamed, so it is whole or absent.
+
+use std::error::Error;
+use std::io::{BufWriter, Write};
+use std::path::{Path, PathBuf};
+
+use ndarray_npy::WriteNpyExt;
+use tempfile::NamedTempFile;
+use vcycle::Grid;
+use vcycle::ndarray::ArrayD;
+
+use crate::{Failure, Outcome};
+
+pub type Written = Result<(), Box<dyn Error>>;
+
+/// A finished file that has not yet taken its place.
+pub struct Draft {
+    file: NamedTempFile,
+    path: PathBuf,
+}
+
+fn unwritable(path: &Path, error: impl std::fmt::Display) -> String {
+    format!("cannot write {}: {error}", path.display())
+}
+
+impl Draft {
+    pub fn new(path: &Path, write: impl FnOnce(&NamedTempFile) -> Written) -> Outcome<Self> {
+        // Renaming onto a link would replace the link.
+        let target = path.canonicalize().unwrap_or_else(|_| path.into());
+        let suffix = format!(".{}", path.extension().unwrap_or_default().to_string_lossy());
+        let mut builder = tempfile::Builder::new();
+        #[cfg(unix)]
+        builder.permissions(
+            target.metadata().map_or(std::os::unix::fs::PermissionsExt::from_mode(0o666), |old| old.permissions()),
+        );
+        let file = builder.suffix(&suffix).tempfile_in(target.with_file_name("."));
+        let file = file.map_err(|error| Failure::Usage(unwritable(path, error.kind())))?;
+        write(&file)
+            .and_then(|()| Ok(file.as_file().sync_all()?))
+            .map_err(|error| Failure::Run(unwritable(path, error)))?;
+        Ok(Self { file, path: target })
+    }
+
+    pub fn publish(self) -> Outcome {
+        self.file.persist(&self.path).map(drop).map_err(|error| Failure::Run(unwritable(&self.path, error.error)))
+    }
+}
+
+/// Checks that a path can be written and has one of these extensions, and returns that.
+pub fn check(path: &Path, extensions: &[&'static str]) -> Outcome<&'static str> {
+    let found = extensions
+        .iter()
+        .find(|&extension| path.extension().is_some_and(|given| given.eq_ignore_ascii_case(extension)));
+    let found = found.ok_or_else(|| {
+        Failure::Usage(unwritable(path, format!("its name must end in .{}", extensions.join(" or ."))))
+    })?;
+    if path.exists() && !path.is_file() {
+        return Err(Failure::Usage(unwritable(path, "it is not a plain file")));
+    }
+    Draft::new(path, |_| Ok(())).map(|_| *found)
+}
+
+pub fn field(path: &Path, grid: &Grid, values: &ArrayD<f64>) -> Outcome<Draft> {
+    let extension = check(path, &["npy", "csv", "vti"])?;
+    Draft::new(path, |file| {
+        let mut out = BufWriter::new(file.as_file());
+        match extension {
+            "npy" => values.write_npy(&mut out)?,
+            "csv" => csv(&mut out, values)?,
+            _ => vti(&mut out, grid, values)?,
+        }
+        Ok(out.flush()?)
+    })
+}
+
+/// One row per first index, with the digits that read back exactly.
+fn csv(out: &mut impl Write, values: &ArrayD<f64>) -> Written {
+    for row in values.outer_iter() {
+        writeln!(out, "{}", row.iter().map(|value| format!("{value:e}")).collect::<Vec<_>>().join(","))?;
+    }
+    Ok(())
+}
+
+/// VTK's image data, with a value at each point and x running fastest.
+fn vti(out: &mut impl Write, grid: &Grid, values: &ArrayD<f64>) -> Written {
+    let triple = |numbers: Vec<f64>, absent: f64| {
+        [0, 1, 2].map(|axis| format!("{:e}", numbers.get(axis).unwrap_or(&absent))).join(" ")
+    };
+    let extent = [0, 1, 2].map(|axis| format!("0 {}", values.shape().get(axis).map_or(0, |len| len - 1))).join(" ");
+    let (origin, spacing) = (triple(grid.origin(), 0.0), triple(grid.spacing(), 1.0));
+    write!(
+        out,
+        r#"<?xml version="1.0"?>
+<VTKFile type="ImageData" version="1.0" byte_order="LittleEndian" header_type="UInt64">
+<ImageData WholeExtent="{extent}" Origin="{origin}" Spacing="{spacing}">
+<Piece Extent="{extent}">
+<PointData Scalars="u"><DataArray type="Float64" Name="u" format="appended" offset="0"/></PointData>
+</Piece>
+</ImageData>
+<AppendedData encoding="raw">
+_"#
+    )?;
+    out.write_all(&(8 * values.len() as u64).to_le_bytes())?;
+    values.t().iter().try_for_each(|value| out.write_all(&value.to_le_bytes()))?;
+    Ok(out.write_all(b"\n</AppendedData>\n</VTKFile>\n")?)
+}

@@ -1,0 +1,246 @@
+//! `vcycle study`.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use vcycle::files::ProblemFile;
+use vcycle::ndarray::{ArrayD, Axis};
+use vcycle::{Backend, Cycle, Grid, Krylov, Method, Options, Precision, Prolongation, Report, Restriction, Smoother};
+
+use crate::job::{self, Answer};
+use crate::output::Draft;
+use crate::plot::{self, Chart, Series};
+use crate::{Failure, Machine, Outcome, say};
+
+/// The largest direct solve, in unknowns, by dimension.
+const MAX_DIRECT: [usize; 3] = [300_000, 70_000, 20_000];
+const COLUMNS: [&str; 11] = [
+    "cells",
+    "unknowns",
+    "iterations",
+    "reduction",
+    "residual",
+    "error",
+    "order",
+    "seconds",
+    "ns/unknown",
+    "lu_seconds",
+    "stop",
+];
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Problem files whose fields are numbers or expressions
+    #[arg(value_name = "PROBLEM.toml", required = true)]
+    problems: Vec<PathBuf>,
+    /// Cells along the longest axis; the others keep their proportion [default: 32,64,128,256, or 8,16,32,64 in 3D]
+    #[arg(long, value_delimiter = ',', value_name = "N,N,...")]
+    sizes: Vec<usize>,
+    /// Try every combination of cycle, smoother, restriction and prolongation, with no Krylov method
+    #[arg(long)]
+    combinations: bool,
+    /// Try tolerances from 1e-2 down to the rounding floor
+    #[arg(long, conflicts_with = "combinations")]
+    tolerances: bool,
+    /// The folder for study.csv and the plots
+    #[arg(long, default_value = "study", value_name = "FOLDER")]
+    out: PathBuf,
+    #[command(flatten)]
+    machine: Machine,
+}
+
+struct Row {
+    cells: Vec<usize>,
+    report: Report,
+    /// Against `exact`, or else against the previous size.
+    error: Option<f64>,
+    order: Option<f64>,
+    lu_seconds: Option<f64>,
+}
+
+fn seconds(report: &Report) -> f64 {
+    report.setup_seconds + report.solve_seconds
+}
+
+impl Row {
+    fn cells(&self) -> [String; 11] {
+        let report = &self.report;
+        let reduction =
+            (report.iterations > 0).then(|| (report.residual / report.history[0]).powf(1.0 / report.iterations as f64));
+        let short = |figure: Option<f64>| figure.map_or(String::new(), |figure| format!("{figure:.3e}"));
+        [
+            self.cells.iter().map(usize::to_string).collect::<Vec<_>>().join("x"),
+            report.unknowns.to_string(),
+            report.iterations.to_string(),
+            short(reduction),
+            short(Some(report.residual)),
+            short(self.error),
+            self.order.map_or(String::new(), |order| format!("{order:.2}")),
+            short(Some(seconds(report))),
+            format!("{:.1}", 1e9 * seconds(report) / report.unknowns.max(1) as f64),
+            short(self.lu_seconds),
+            report.stop.to_string(),
+        ]
+    }
+}
+
+fn variants(arguments: &Arguments, options: &Options) -> Vec<(String, Options)> {
+    let mut variants = Vec::new();
+    if arguments.tolerances {
+        let tolerances = [1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14, 0.0];
+        variants.extend(
+            tolerances.map(|tolerance| (format!("tolerance {tolerance:e}"), options.clone().tolerance(tolerance))),
+        );
+    } else if arguments.combinations {
+        for rank in 0..32 {
+            let cycle = [Cycle::V, Cycle::W, Cycle::F, Cycle::Fmg][rank / 8];
+            let smoother = [Smoother::RedBlack, Smoother::Jacobi][rank / 4 % 2];
+            let restriction = [Restriction::FullWeighting, Restriction::Injection][rank / 2 % 2];
+            let prolongation = [Prolongation::Linear, Prolongation::Quadratic][rank % 2];
+            let options =
+                options.clone().cycle(cycle).smoother(smoother).restriction(restriction).prolongation(prolongation);
+            variants.push((format!("{cycle} {smoother} {restriction} {prolongation}"), options.krylov(Krylov::None)));
+        }
+    } else {
+        variants.push((String::new(), options.clone()));
+    }
+    variants
+}
+
+/// The finer solution minus the coarser, at the coarser's points.
+fn difference((coarse_grid, coarse): &(Grid, ArrayD<f64>), fine_grid: &Grid, fine: &ArrayD<f64>) -> ArrayD<f64> {
+    let mut values = fine.clone();
+    for axis in 0..fine.ndim() {
+        let last = values.shape()[axis] - 1;
+        let place = |i: usize| {
+            (coarse_grid.origin()[axis] + i as f64 * coarse_grid.spacing()[axis] - fine_grid.origin()[axis])
+                / fine_grid.spacing()[axis]
+        };
+        let below: Vec<usize> = (0..coarse.shape()[axis]).map(|i| (place(i) as usize).min(last)).collect();
+        let above = values.select(Axis(axis), &below.iter().map(|i| (i + 1).min(last)).collect::<Vec<_>>());
+        values = values.select(Axis(axis), &below);
+        for (i, (mut lower, upper)) in values.axis_iter_mut(Axis(axis)).zip(above.axis_iter(Axis(axis))).enumerate() {
+            let share = place(i) - below[i] as f64;
+            lower.zip_mut_with(&upper, |lower, upper| *lower += share * (upper - *lower));
+        }
+    }
+    values - coarse
+}
+
+/// The fastest of a few solves, as one short one is mostly noise.
+fn timed(file: &ProblemFile) -> Outcome<Answer> {
+    let mut best = job::solve(file)?;
+    for _ in 0..if seconds(&best.report) < 0.2 { 2 } else { 0 } {
+        let again = job::solve(file)?;
+        best = if seconds(&again.report) < seconds(&best.report) { again } else { best };
+    }
+    Ok(best)
+}
+
+/// One variant over the sizes, and the last error field.
+fn series(file: &ProblemFile, sizes: &[usize], with_direct: bool) -> Outcome<(Vec<Row>, Option<(Grid, ArrayD<f64>)>)> {
+    let (mut rows, mut previous, mut picture) = (Vec::<Row>::new(), None, None);
+    let longest = file.grid().cells().iter().copied().max().unwrap_or(1) as f64;
+    for (rank, &size) in sizes.iter().enumerate() {
+        let cells: Vec<_> =
+            file.grid().cells().iter().map(|&n| ((n as f64 * size as f64 / longest).round() as usize).max(1)).collect();
+        let mut file = file.clone().with_cells(&cells);
+        let Answer { u, report, error, .. } = timed(&file).map_err(|failure| match failure {
+            Failure::Library(error @ vcycle::Error::Shape { .. }) => {
+                Failure::Usage(format!("a study changes the grid, so it cannot use fields from files: {error}"))
+            }
+            other => other,
+        })?;
+        let grid = file.grid().clone();
+        let estimate =
+            || previous.as_ref().map(|coarser: &(Grid, _)| (coarser.0.clone(), difference(coarser, &grid, &u)));
+        picture = error.map(|error| (grid.clone(), error)).or_else(estimate);
+        let error = picture.as_ref().map(|(_, error)| job::largest(error));
+        let order = rows
+            .last()
+            .and_then(|last| Some((last.error? / error?).ln() / (size as f64 / sizes[rank - 1] as f64).ln()));
+        file.options =
+            file.options.max_levels(1).backend(Backend::Cpu).precision(Precision::Double).method(Method::Auto);
+        let direct =
+            (with_direct && report.unknowns <= MAX_DIRECT[cells.len() - 1]).then(|| job::solve(&file).ok()).flatten();
+        let row = Row { cells, report, error, order, lu_seconds: direct.map(|answer| seconds(&answer.report)) };
+        say(row.cells().map(|cell| format!("{cell:>12}")).concat());
+        rows.push(row);
+        previous = Some((grid, u));
+    }
+    Ok((rows, picture))
+}
+
+fn charts(folder: &Path, studied: &[(String, Vec<Row>)]) -> Outcome {
+    let against_size = |figure: &dyn Fn(&Row) -> Option<f64>, suffix: &str| -> Vec<Series> {
+        let points = |rows: &[Row]| {
+            rows.iter().filter_map(|row| Some((row.report.unknowns as f64, figure(row)?))).collect::<Vec<_>>()
+        };
+        studied
+            .iter()
+            .map(|(name, rows)| (format!("{name}{suffix}"), points(rows)))
+            .filter(|(_, points)| !points.is_empty())
+            .collect()
+    };
+    // One problem shows that the history does not depend on the size; several are compared at their largest.
+    let histories = studied.iter().flat_map(|(name, rows)| {
+        let history = |row: &Row| (0..).map(f64::from).zip(row.report.history.iter().copied()).collect();
+        rows.iter()
+            .skip(if studied.len() > 1 { rows.len() - 1 } else { 0 })
+            .map(move |row| (format!("{name} {}", row.cells()[0]), history(row)))
+    });
+    let times =
+        [against_size(&|row| Some(seconds(&row.report)), ""), against_size(&|row| row.lu_seconds, " by LU")].concat();
+    for (file, title, x, y, series) in [
+        ("error.png", "Error against size", "unknowns", "largest error", against_size(&|row| row.error, "")),
+        ("time.png", "Time against size", "unknowns", "seconds", times),
+        ("history.png", "Residual histories", "iteration", "relative residual", histories.collect()),
+    ] {
+        plot::curves(&folder.join(file), &Chart { title, x, y, logarithmic: [x == "unknowns", true] }, &series)?
+            .publish()?;
+    }
+    Ok(())
+}
+
+pub fn run(arguments: &Arguments) -> Outcome {
+    if !arguments.sizes.is_sorted_by(|a, b| a < b) || arguments.sizes.contains(&0) {
+        return Err(Failure::Usage("--sizes must be positive and rising".into()));
+    }
+    let files = arguments.problems.iter().map(ProblemFile::read).collect::<Result<Vec<_>, _>>()?;
+    let folder = &arguments.out;
+    std::fs::create_dir_all(folder)
+        .map_err(|error| Failure::Usage(format!("cannot make the folder {}: {error}", folder.display())))?;
+    let (mut studied, mut table) = (Vec::new(), format!("problem,variant,{}\n", COLUMNS.join(",")));
+    for (path, mut file) in arguments.problems.iter().zip(files) {
+        let stem = path.file_stem().unwrap_or_default().to_string_lossy();
+        let usual = if file.grid().cells().len() == 3 { [8, 16, 32, 64] } else { [32, 64, 128, 256] };
+        let sizes = if arguments.sizes.is_empty() { &usual[..] } else { &arguments.sizes };
+        let variants = variants(arguments, &arguments.machine.apply(file.options.clone()));
+        for (rank, (variant, options)) in variants.into_iter().enumerate() {
+            let name = format!("{stem} {variant}").trim_end().to_string();
+            say(format!(
+                "\n{name}{}",
+                if file.exact.is_some() { "" } else { " (the error is the change from the previous size)" }
+            ));
+            say(COLUMNS.map(|column| format!("{column:>12}")).concat());
+            file.options = options;
+            let (rows, picture) = series(&file, sizes, rank == 0)?;
+            table.extend(
+                rows.iter()
+                    .map(|row| format!("\"{}\",{variant},{}\n", stem.replace('"', "\"\""), row.cells().join(","))),
+            );
+            if let Some((grid, error)) = picture.filter(|_| rank == 0 || arguments.tolerances) {
+                plot::field(&folder.join(format!("{stem}-error.png")), &format!("error of {stem}"), &grid, &error)?
+                    .publish()?;
+            }
+            studied.push((name, rows));
+        }
+    }
+    Draft::new(&folder.join("study.csv"), |file| Ok(file.as_file().write_all(table.as_bytes())?))?.publish()?;
+    charts(folder, &studied)?;
+    say(format!("\nWrote study.csv and the plots to {}", folder.display()));
+    match studied.iter().flat_map(|(_, rows)| rows).filter(|row| !row.report.converged).count() {
+        0 => Ok(()),
+        failed => Err(Failure::Run(format!("{failed} of the solves did not converge"))),
+    }
+}

@@ -1,0 +1,229 @@
+//! The finest level's equations: five numbers per point, which with the basis make its row.
+
+use super::Problem;
+use super::basis::Axis;
+use crate::boundary::{Condition, Side};
+use crate::discrete::{Frame, Points, Sampler};
+use crate::error::{Error, Result};
+use crate::field::{Field, Source};
+use crate::grid::{Grid, Layout};
+use crate::memory;
+use crate::team::Team;
+
+pub(super) const NAMES: [&str; 5] = ["uxx", "uyy", "ux", "uy", "u"];
+const BYTES_PER_VERTEX: f64 = 500.0;
+
+/// The grid, with x along the rows and y along the columns. In 1D x runs along the columns.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Mesh {
+    pub grid: Grid,
+    pub axes: [Axis; 2],
+    /// The cell size along the rows and the columns.
+    pub spacing: [f64; 2],
+    frame: Frame,
+}
+
+impl Mesh {
+    pub fn new(problem: &Problem) -> Result<Self> {
+        let grid = problem.grid.clone();
+        grid.validate()?;
+        let (cells, spacing) = match (&grid.cells[..], &grid.spacing()[..]) {
+            _ if grid.layout != Layout::Vertex => {
+                return Err(Error::unsupported("collocation needs layout = \"vertex\""));
+            }
+            (&[n], &[h]) => ([0, n], [1.0, h]),
+            (&[m, n], &[g, h]) => ([m, n], [g, h]),
+            _ => return Err(Error::unsupported("collocation works in one and two dimensions, not in three")),
+        };
+        if problem.sides.periodic(grid.cells.len())?.contains(&true) {
+            return Err(Error::unsupported("collocation has no periodic sides"));
+        }
+        let frame = Frame::new(&grid, [false; 3])?;
+        memory::check(BYTES_PER_VERTEX * frame.points.len() as f64)?;
+        Ok(Self { axes: cells.map(|n| Axis::new(n, n)), spacing, frame, grid })
+    }
+
+    pub fn len(&self) -> usize {
+        self.axes[0].len() * self.axes[1].len()
+    }
+
+    fn is_flat(&self) -> bool {
+        self.axes[0].cells == 0
+    }
+
+    /// A point's position in the user's order, in cells.
+    fn place(&self, at: usize) -> [f64; 2] {
+        let place = [self.axes[0].position(at / self.axes[1].len()), self.axes[1].position(at % self.axes[1].len())];
+        if self.is_flat() { [place[1], 0.0] } else { place }
+    }
+
+    fn position(&self, at: usize) -> [f64; 3] {
+        let (place, mut position) = (self.place(at), [0.0; 3]);
+        for (user, lower) in self.grid.lower.iter().enumerate() {
+            position[user] = lower + place[user] * self.spacing[user + usize::from(self.is_flat())];
+        }
+        position
+    }
+
+    pub fn describe(&self, at: usize) -> String {
+        let [x, y, _] = self.position(at);
+        if self.is_flat() { format!("x = {x:.6}") } else { format!("x = {x:.6}, y = {y:.6}") }
+    }
+
+    fn is_interior(&self, at: usize) -> bool {
+        self.axes[0].end(at / self.axes[1].len()).is_none() && self.axes[1].end(at % self.axes[1].len()).is_none()
+    }
+
+    /// Evaluates a field at the interior points.
+    pub fn sample(&self, team: &Team, name: &str, field: &Field, factor: f64, out: &mut [f64]) -> Result<()> {
+        let reader = Reader::new(name, field, self.frame.points)?;
+        team.update(out, |at, old| if self.is_interior(at) { factor * reader.at(self, at) } else { old });
+        match out.iter().position(|value| !value.is_finite()) {
+            Some(at) => Err(Error::invalid(name, format!("is not finite at {}", self.describe(at)))),
+            None => Ok(()),
+        }
+    }
+}
+
+/// A field at any point: a closure directly, and an array through cubic interpolation.
+struct Reader<'f> {
+    field: &'f Field<'f>,
+    sampler: Sampler<'f>,
+    points: Points,
+}
+
+impl<'f> Reader<'f> {
+    fn new(name: &str, field: &'f Field<'f>, points: Points) -> Result<Self> {
+        Ok(Self { field, sampler: Sampler::new(name, field, points)?, points })
+    }
+
+    fn at(&self, mesh: &Mesh, at: usize) -> f64 {
+        match &self.field.0 {
+            Source::Constant(value) => return *value,
+            Source::Function(function) => return function(mesh.position(at)),
+            _ => {}
+        }
+        let place = [0, 1, 2].map(|axis| self.points.axes[axis].map_or(0.0, |user| mesh.place(at)[user]));
+        let counts = self.points.shape.map(|len| len.min(4));
+        let first =
+            [0, 1, 2].map(|axis| (place[axis] as usize).saturating_sub(1).min(self.points.shape[axis] - counts[axis]));
+        let term = |(a, b, c): (usize, usize, usize)| {
+            let lagrange = |axis: usize, node: usize| -> f64 {
+                let others = (0..counts[axis]).filter(|&other| other != node);
+                others
+                    .map(|other| (place[axis] - (first[axis] + other) as f64) / (node as f64 - other as f64))
+                    .product()
+            };
+            lagrange(0, a)
+                * lagrange(1, b)
+                * lagrange(2, c)
+                * self.sampler.at([first[0] + a, first[1] + b, first[2] + c])
+        };
+        ndarray::indices(counts).into_iter().map(term).sum()
+    }
+}
+
+pub(super) struct Equations {
+    /// At each point the coefficients of the second derivatives along the rows' and the columns'
+    /// axis, of the first ones, and of u.
+    pub coefficients: [Vec<f64>; 5],
+    /// What the interior rows were multiplied by.
+    pub scale: f64,
+    /// The right-hand side at the points on the sides.
+    pub side_values: Vec<(usize, f64)>,
+}
+
+pub(super) fn assemble(problem: &Problem, mesh: &Mesh, team: &Team) -> Result<Equations> {
+    let [g, h] = mesh.spacing;
+    let order = if mesh.is_flat() { [1, 0, 3, 2, 4] } else { [0, 1, 2, 3, 4] };
+    let mut coefficients: [Vec<f64>; 5] = Default::default();
+    for ((values, rank), factor) in
+        coefficients.iter_mut().zip(order).zip([1.0 / (g * g), 1.0 / (h * h), 1.0 / g, 1.0 / h, 1.0])
+    {
+        *values = memory::zeroed(mesh.len())?;
+        mesh.sample(team, NAMES[rank], &problem.coefficients[rank], factor, values)?;
+        if mesh.is_flat() && rank % 2 == 1 && values.iter().any(|&value| value != 0.0) {
+            return Err(Error::invalid(NAMES[rank], "a 1D grid has no y"));
+        }
+    }
+    let principal = &coefficients[usize::from(mesh.is_flat())..2];
+    let sign = coefficients[1][(0..mesh.len()).find(|&at| mesh.is_interior(at)).unwrap_or(0)].signum();
+    if let Some(at) =
+        (0..mesh.len()).find(|&at| principal.iter().any(|all| all[at] * sign <= 0.0) && mesh.is_interior(at))
+    {
+        let terms = if mesh.is_flat() { "uxx" } else { "uxx and uyy" };
+        let reason = format!(
+            "the equation is not elliptic at {}: {terms} must have one sign throughout, and not be zero",
+            mesh.describe(at)
+        );
+        return Err(Error::invalid("collocation", reason));
+    }
+    let scale = sign / team.max(mesh.len(), |at| (coefficients[0][at] + coefficients[1][at]).abs());
+    coefficients.iter_mut().for_each(|values| team.update(values, |_, value| value * scale));
+
+    let mut rows = std::collections::BTreeMap::<usize, [f64; 4]>::new();
+    for axis in usize::from(mesh.is_flat())..2 {
+        for end in 0..2 {
+            for (at, row) in side_rows(problem, mesh, axis, end)? {
+                rows.entry(at).and_modify(|other| *other = at_corner(*other, row)).or_insert(row);
+            }
+        }
+    }
+    for (&at, row) in &rows {
+        (0..3).for_each(|term| coefficients[2 + term][at] = row[term]);
+    }
+    if coefficients[4].iter().all(|&value| value == 0.0) {
+        let reason = "no side and no term involves u itself, so any constant can be added to a solution; make a side Dirichlet or Robin";
+        return Err(Error::invalid("boundary", reason));
+    }
+    Ok(Equations { coefficients, scale, side_values: rows.into_iter().map(|(at, row)| (at, row[3])).collect() })
+}
+
+/// Dirichlet wins. Otherwise the mean of two outward conditions determines the corner as well as both would.
+fn at_corner(a: [f64; 4], b: [f64; 4]) -> [f64; 4] {
+    match [a, b].map(|row| row[..2] == [0.0; 2]) {
+        [true, false] => a,
+        [false, true] => b,
+        _ => [0, 1, 2, 3].map(|term| 0.5 * (a[term] + b[term])),
+    }
+}
+
+/// Each point of a side with its two slopes' coefficients, u's and the value, scaled to point outward with unit size.
+fn side_rows(problem: &Problem, mesh: &Mesh, axis: usize, end: usize) -> Result<Vec<(usize, [f64; 4])>> {
+    let user = axis - usize::from(mesh.is_flat());
+    let (side, outward, zero) = (Side::at(user, end), [-1.0, 1.0][end], Field::from(0.0));
+    let condition = problem.sides.condition(user, end);
+    let (fields, sign) = match condition {
+        Condition::Dirichlet(value) => ([zero.clone(), zero, 1.0.into(), value], 1.0),
+        Condition::Neumann(value) => ([1.0.into(), zero.clone(), zero, value], outward),
+        Condition::Robin { alpha, beta, value } => ([beta, zero, alpha, value], outward),
+        Condition::Oblique { ux, uy, u, value } => {
+            (if user == 0 { [ux, uy, u, value] } else { [uy, ux, u, value] }, 1.0)
+        }
+        Condition::Periodic => unreachable!("the mesh refuses periodic sides"),
+    };
+    let points = mesh.frame.side(mesh.frame.points.in_user_order()[user], end);
+    let name = format!("the condition on {side}");
+    let readers = fields.iter().map(|field| Reader::new(&name, field, points)).collect::<Result<Vec<_>>>()?;
+    let row = |along: usize| {
+        let mut point = [along; 2];
+        point[axis] = end * (mesh.axes[axis].len() - 1);
+        let at = point[0] * mesh.axes[1].len() + point[1];
+        let [normal, tangent, u, value] = [0, 1, 2, 3].map(|term| readers[term].at(mesh, at));
+        let (normal, tangent) = (sign * normal / mesh.spacing[axis], tangent / mesh.spacing[1 - axis]);
+        let fault = if ![normal, tangent, u, value].iter().all(|term| term.is_finite()) {
+            "is not finite"
+        } else if tangent != 0.0 && mesh.is_flat() {
+            "has a derivative in y on a 1D grid"
+        } else if normal == 0.0 && (tangent != 0.0 || u == 0.0) {
+            "has no derivative across the side and does not give u, which leaves the solution undetermined"
+        } else {
+            let size =
+                (normal.abs() + tangent.abs() + u.abs()).copysign(if normal == 0.0 { u } else { normal * outward });
+            let slopes = if axis == 0 { [normal, tangent] } else { [tangent, normal] };
+            return Ok((at, [slopes[0], slopes[1], u, value].map(|term| term / size)));
+        };
+        Err(Error::invalid(&name, format!("{fault} at {}", mesh.describe(at))))
+    };
+    (0..mesh.axes[1 - axis].len()).map(row).collect()
+}

@@ -1,0 +1,217 @@
+//! One level's operator and its block smoother. Rows are formed from the basis as they are needed.
+
+use super::basis::Axis;
+use crate::error::Result;
+use crate::memory::{self, with_scratch};
+use crate::multigrid::matrix::{Matrix, Rows};
+use crate::simd::vectorized;
+use crate::team::Team;
+
+type Block = [[f64; 4]; 4];
+
+pub(super) struct Operator {
+    pub axes: [Axis; 2],
+    pub coefficients: [Vec<f64>; 5],
+    /// The inverse of each vertex's block. It only steers the smoother, so f32 costs no accuracy.
+    inverses: Vec<[[f32; 4]; 4]>,
+}
+
+impl Operator {
+    pub fn new(axes: [Axis; 2], coefficients: [Vec<f64>; 5]) -> Self {
+        Self { axes, coefficients, inverses: Vec::new() }
+    }
+
+    pub fn len(&self) -> usize {
+        self.axes[0].len() * self.axes[1].len()
+    }
+
+    pub fn vertices(&self) -> usize {
+        (self.axes[0].cells + 1) * (self.axes[1].cells + 1)
+    }
+
+    /// The first row and column of the coefficients that reach a point, and its weight on each.
+    #[inline(always)]
+    fn weights(&self, row: usize, column: usize) -> ([usize; 2], Block) {
+        let ((first_row, a), (first_column, b)) = (self.axes[0].basis(row), self.axes[1].basis(column));
+        let (at, c) = (row * self.axes[1].len() + column, &self.coefficients);
+        let (aa, bb, ca, cb, cu) = (c[0][at], c[1][at], c[2][at], c[3][at], c[4][at]);
+        let mut weights = [[0.0; 4]; 4];
+        for (i, weights) in weights.iter_mut().enumerate() {
+            let across = aa * a[2][i] + ca * a[1][i];
+            for (j, weight) in weights.iter_mut().enumerate() {
+                *weight = across * b[0][j] + a[0][i] * (bb * b[2][j] + cb * b[1][j] + cu * b[0][j]);
+            }
+        }
+        ([first_row, first_column], weights)
+    }
+
+    /// The sum of `term(weight·coefficient)` at a point. `x` starts at the row `origin`.
+    #[inline(always)]
+    fn sum(&self, row: usize, column: usize, (x, origin): (&[f64], usize), term: impl Fn(f64) -> f64) -> f64 {
+        let ([first_row, first_column], weights) = self.weights(row, column);
+        let mut sums = [0.0; 4];
+        for (i, weights) in weights.iter().enumerate() {
+            if i < self.axes[0].span() {
+                let values = &x[(first_row + i - origin) * self.axes[1].len() + first_column..][..4];
+                for j in 0..4 {
+                    sums[j] += term(weights[j] * values[j]);
+                }
+            }
+        }
+        (sums[0] + sums[2]) + (sums[1] + sums[3])
+    }
+
+    /// Sets `out = rhs + Σ term(weight·x)` at every point. Without `rhs` it adds to `out`.
+    pub fn evaluate(
+        &self,
+        team: &Team,
+        x: &[f64],
+        term: impl Fn(f64) -> f64 + Sync + Copy,
+        rhs: Option<&[f64]>,
+        out: &mut [f64],
+    ) {
+        let columns = self.axes[1].len();
+        team.rows(out, columns, |rows, part| {
+            vectorized(
+                #[inline(always)]
+                || {
+                    for (row, out) in rows.zip(part.chunks_exact_mut(columns)) {
+                        for (column, out) in out.iter_mut().enumerate() {
+                            *out = rhs.map_or(*out, |rhs| rhs[row * columns + column])
+                                + self.sum(row, column, (x, 0), term);
+                        }
+                    }
+                },
+            )
+        });
+    }
+
+    /// Inverts the blocks. Returns a point of the first that is singular, if any is.
+    pub fn factor(&mut self, team: &Team) -> Result<Option<usize>> {
+        let (mut inverses, per_line) = (memory::zeroed(self.vertices())?, self.axes[1].cells + 1);
+        let height = self.axes[0].per_vertex();
+        team.update(&mut inverses, |vertex, _| {
+            let corner = [height * (vertex / per_line), 2 * (vertex % per_line)];
+            let mut block: Block = [0, 1, 2, 3].map(|i| [0, 1, 2, 3].map(|j| f64::from(i == j)));
+            for (point, entries) in block.iter_mut().enumerate().take(2 * height) {
+                let (first, weights) = self.weights(corner[0] + point / 2, corner[1] + point % 2);
+                *entries = [0, 1, 2, 3].map(|j| weights[corner[0] + j / 2 - first[0]][corner[1] + j % 2 - first[1]]);
+            }
+            invert(block).map(|row| row.map(|entry| entry as f32))
+        });
+        self.inverses = inverses;
+        let singular = self
+            .inverses
+            .iter()
+            .position(|inverse: &[[f32; 4]; 4]| !inverse.as_flattened().iter().all(|entry| entry.is_finite()));
+        Ok(singular.map(|vertex| height * (vertex / per_line) * self.axes[1].len() + 2 * (vertex % per_line)))
+    }
+
+    /// Relaxes every `stride`-th vertex of a line, from `first` on. `x` starts at the row `origin`.
+    #[inline(always)]
+    fn relax_line(
+        &self,
+        line: usize,
+        [first, stride]: [usize; 2],
+        factor: f64,
+        rhs: &[f64],
+        (x, origin): (&mut [f64], usize),
+    ) {
+        let (height, columns) = (self.axes[0].per_vertex(), self.axes[1].len());
+        for vertex in (first..columns / 2).step_by(stride) {
+            let mut residuals = [0.0; 4];
+            for (point, residual) in residuals.iter_mut().enumerate() {
+                let (row, column) = (height * line + point / 2, 2 * vertex + point % 2);
+                if point < 2 * height {
+                    *residual =
+                        rhs[row * columns + column] - self.sum(row, column, (x, origin), std::convert::identity);
+                }
+            }
+            for (point, inverse) in self.inverses[line * columns / 2 + vertex].iter().enumerate() {
+                if point < 2 * height {
+                    let change: f64 =
+                        inverse.iter().zip(residuals).map(|(&entry, residual)| f64::from(entry) * residual).sum();
+                    x[(height * line + point / 2 - origin) * columns + 2 * vertex + point % 2] += factor * change;
+                }
+            }
+        }
+    }
+
+    /// Block Gauss-Seidel in the order of storage.
+    pub fn sweep_in_order(&self, factor: f64, rhs: &[f64], x: &mut [f64]) {
+        (0..=self.axes[0].cells).for_each(|line| self.relax_line(line, [0, 1], factor, rhs, (x, 0)));
+    }
+
+    /// Block Gauss-Seidel in four colours. Each line is relaxed in a copy, so threads share nothing that changes.
+    pub fn sweep_by_colours(&self, team: &Team, factor: f64, rhs: &[f64], x: &mut [f64], spare: &mut [f64]) {
+        let (height, last) = (self.axes[0].per_vertex(), self.axes[0].cells);
+        let line_len = height * self.axes[1].len();
+        for parity in 0..2 {
+            let (old, spare) = (&*x, &mut spare[..(last + 2 - parity) / 2 * line_len]);
+            team.rows(spare, line_len, |ranks, part| {
+                with_scratch(3 * line_len, |near: &mut [f64]| {
+                    for (line, out) in ranks.map(|rank| 2 * rank + parity).zip(part.chunks_exact_mut(line_len)) {
+                        let first = line.saturating_sub(1);
+                        let around = &old[first * line_len..((line + 1).min(last) + 1) * line_len];
+                        near[..around.len()].copy_from_slice(around);
+                        vectorized(
+                            #[inline(always)]
+                            || {
+                                for colour in 0..2 {
+                                    self.relax_line(line, [colour, 2], factor, rhs, (near, height * first));
+                                }
+                            },
+                        );
+                        out.copy_from_slice(&near[(line - first) * line_len..][..line_len]);
+                    }
+                })
+            });
+            team.rows(x, line_len, |lines, part| {
+                for (line, out) in lines.zip(part.chunks_exact_mut(line_len)).filter(|(line, _)| line % 2 == parity) {
+                    out.copy_from_slice(&spare[line / 2 * line_len..][..line_len]);
+                }
+            });
+        }
+    }
+
+    /// The whole matrix, for the coarsest level.
+    pub fn matrix(&self, team: &Team) -> Matrix {
+        let columns = self.axes[1].len();
+        let entries = |at: usize| {
+            let (first, weights) = self.weights(at / columns, at % columns);
+            (0..4 * self.axes[0].span())
+                .map(move |n| ((first[0] + n / 4) * columns + first[1] + n % 4, weights[n / 4][n % 4]))
+        };
+        let weights = Rows::build(team, self.len(), self.len(), |at, sum| {
+            entries(at).filter(|&(other, _)| other != at).for_each(|(other, weight)| sum.add(other, -weight))
+        });
+        Matrix {
+            weights,
+            leak: (0..self.len()).map(|at| entries(at).map(|(_, weight)| weight).sum()).collect(),
+            slots: Vec::new(),
+        }
+    }
+}
+
+/// Gauss-Jordan elimination with pivoting. A block that is singular to rounding gives NaN.
+fn invert(mut block: Block) -> Block {
+    let mut inverse: Block = [[0.0; 4]; 4];
+    for i in 0..4 {
+        let size = block[i].iter().map(|entry| entry.abs()).sum::<f64>();
+        (inverse[i][i], block[i]) = (1.0 / size, block[i].map(|entry| entry / size));
+    }
+    for j in 0..4 {
+        let best = (j..4).max_by(|&a, &b| block[a][j].abs().total_cmp(&block[b][j].abs())).unwrap_or(j);
+        block.swap(j, best);
+        inverse.swap(j, best);
+        let pivot = if block[j][j].abs() > 1e-14 { block[j][j] } else { f64::NAN };
+        let (row, inverse_row) = (block[j].map(|entry| entry / pivot), inverse[j].map(|entry| entry / pivot));
+        for i in 0..4 {
+            let share = block[i][j];
+            block[i] = [0, 1, 2, 3].map(|k| block[i][k] - share * row[k]);
+            inverse[i] = [0, 1, 2, 3].map(|k| inverse[i][k] - share * inverse_row[k]);
+        }
+        (block[j], inverse[j]) = (row, inverse_row);
+    }
+    inverse
+}

@@ -1,0 +1,80 @@
+//! The answer of a collocation solve.
+
+use ndarray::ArrayD;
+
+use super::assemble::Mesh;
+use super::basis::hermite;
+use crate::error::{Error, Result};
+
+/// A piecewise cubic (1D) or bicubic (2D) function with continuous first derivatives.
+#[derive(Clone)]
+pub struct Spline {
+    pub(super) mesh: Mesh,
+    pub(super) coefficients: Vec<f64>,
+}
+
+impl Spline {
+    /// One value per axis as (rows, columns), the absent rows of a 1D grid first.
+    fn per_axis<T: Copy + Default>(&self, name: &str, values: &[T]) -> Result<[T; 2]> {
+        match (values, self.mesh.grid.cells.len()) {
+            (&[x], 1) => Ok([T::default(), x]),
+            (&[x, y], 2) => Ok([x, y]),
+            (_, axes) => Err(Error::invalid(name, format!("needs one number per axis ({axes}), not {}", values.len()))),
+        }
+    }
+
+    fn orders(&self, orders: &[usize], highest: usize) -> Result<[usize; 2]> {
+        if orders.iter().any(|&order| order > highest) {
+            return Err(Error::invalid("orders", format!("must be at most {highest} along each axis")));
+        }
+        self.per_axis("orders", orders)
+    }
+
+    fn unit(&self, orders: [usize; 2]) -> f64 {
+        self.mesh.spacing[0].powi(orders[0] as i32) * self.mesh.spacing[1].powi(orders[1] as i32)
+    }
+
+    /// u at the vertices.
+    pub fn u(&self) -> ArrayD<f64> {
+        self.stored([0, 0])
+    }
+
+    /// A derivative at the vertices, of order 0 or 1 along each axis: `&[1, 0]` is u_x and `&[1, 1]` is u_xy.
+    pub fn derivative(&self, orders: &[usize]) -> Result<ArrayD<f64>> {
+        Ok(self.stored(self.orders(orders, 1)?))
+    }
+
+    fn stored(&self, orders: [usize; 2]) -> ArrayD<f64> {
+        let (shape, unit) = (self.mesh.grid.cells.iter().map(|n| n + 1).collect::<Vec<_>>(), self.unit(orders));
+        let rows = self.coefficients.chunks_exact(self.mesh.axes[1].len()).skip(orders[0]).step_by(2);
+        let values = rows.flat_map(|row| row.iter().skip(orders[1]).step_by(2).map(|value| value / unit));
+        ArrayD::from_shape_vec(shape, values.collect()).expect("one value per vertex")
+    }
+
+    /// The value or a derivative at any point of the box, of order up to 2 along each axis.
+    pub fn at(&self, point: &[f64], orders: &[usize]) -> Result<f64> {
+        let (grid, orders) = (&self.mesh.grid, self.orders(orders, 2)?);
+        let (place, lower) = (self.per_axis("point", point)?, self.per_axis("point", &grid.lower)?);
+        let place = [0, 1].map(|axis| (place[axis] - lower[axis]) / self.mesh.spacing[axis]);
+        if !(0..2).all(|axis| (-1e-6..=self.mesh.axes[axis].cells as f64 + 1e-6).contains(&place[axis])) {
+            return Err(Error::invalid(
+                "point",
+                format!("{point:?} lies outside the box from {:?} to {:?}", grid.lower, grid.upper),
+            ));
+        }
+        let [(row, a), (column, b)] = [0, 1].map(|axis| {
+            let (cell, t) = self.mesh.axes[axis].locate(place[axis]);
+            (2 * cell, hermite(t, 1.0)[orders[axis]])
+        });
+        let term = |n: usize| {
+            a[n / 4] * b[n % 4] * self.coefficients[(row + n / 4) * self.mesh.axes[1].len() + column + n % 4]
+        };
+        Ok((0..4 * self.mesh.axes[0].span()).map(term).sum::<f64>() / self.unit(orders))
+    }
+}
+
+impl std::fmt::Debug for Spline {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Spline").field("grid", &self.mesh.grid).finish_non_exhaustive()
+    }
+}

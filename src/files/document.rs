@@ -1,0 +1,149 @@
+//! A TOML document whose keys may be in any letter case, and whose faults have line numbers.
+
+use std::path::Path;
+use std::str::FromStr;
+
+use toml::de::{DeTable, DeValue};
+
+use super::refuse;
+use crate::error::{Error, Result};
+use crate::names::fold;
+
+#[derive(Clone, Copy)]
+pub(super) struct Source<'a> {
+    pub text: &'a str,
+    pub path: &'a Path,
+}
+
+impl<'a> Source<'a> {
+    fn fault(&self, offset: usize, reason: String) -> Error {
+        refuse(self.path, Some(1 + self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count()), reason)
+    }
+
+    pub fn parse(&self) -> Result<DeValue<'a>> {
+        let table = DeTable::parse(self.text).map_err(|error| {
+            let offset = error.span().map_or(0, |span| span.start);
+            let line = self
+                .text
+                .get(..offset)
+                .and_then(|before| self.text[before.rfind('\n').unwrap_or(0)..].trim_start().lines().next());
+            let hint = match line.unwrap_or_default() {
+                line if line.contains(['“', '”', '‘', '’']) => " (use straight quotes, not curly ones)",
+                line if line.contains('\\') => " (write paths with /)",
+                _ => "",
+            };
+            self.fault(offset, format!("is not valid TOML: {}{hint}", error.message()))
+        });
+        Ok(DeValue::Table(table?.into_inner()))
+    }
+}
+
+/// A value, with the key and the place that messages about it name.
+#[derive(Clone, Copy)]
+pub(super) struct Item<'a> {
+    pub source: Source<'a>,
+    pub key: &'static str,
+    pub value: &'a DeValue<'a>,
+    pub offset: usize,
+}
+
+/// A table whose keys have been checked.
+#[derive(Default)]
+pub(super) struct Table<'a>(pub Vec<Item<'a>>);
+
+impl<'a> Table<'a> {
+    pub fn get(&self, key: &str) -> Option<Item<'a>> {
+        self.0.iter().find(|item| item.key == key).copied()
+    }
+
+    /// A table within this one, which is empty if absent.
+    pub fn section(&self, key: &str, keys: &[&'static str]) -> Result<Self> {
+        self.get(key).map_or(Ok(Self::default()), |item| item.table(keys))
+    }
+}
+
+impl<'a> Item<'a> {
+    pub fn fault(&self, reason: impl std::fmt::Display) -> Error {
+        self.source.fault(self.offset, format!("{}: {reason}", self.key))
+    }
+
+    fn mistyped(&self, wanted: &str) -> Error {
+        self.fault(format!("must be {wanted}, not this {}", self.value.type_str()))
+    }
+
+    pub fn table(&self, keys: &[&'static str]) -> Result<Table<'a>> {
+        let mut table = Table::default();
+        for (key, value) in
+            self.value.as_table().ok_or_else(|| self.mistyped(&format!("a table with {}", keys.join(", "))))?
+        {
+            let (word, offset) = (fold(key.get_ref()), key.span().start);
+            let Some(&known) = keys.iter().find(|known| fold(known) == word) else {
+                let start: String = word.chars().take(64).collect();
+                let nearest =
+                    keys.iter().min_by_key(|known| strsim::damerau_levenshtein(&fold(known), &start)).unwrap_or(&"");
+                let reason = format!(
+                    "unknown key \"{:.64}\" in {}; did you mean \"{nearest}\"? The keys here are {}",
+                    key.get_ref(),
+                    self.key,
+                    keys.join(", ")
+                );
+                return Err(self.source.fault(offset, reason));
+            };
+            let item = Item { key: known, value: value.get_ref(), offset, ..*self };
+            if table.get(known).is_some() {
+                return Err(item.fault("is given twice, in different spellings"));
+            }
+            table.0.push(item);
+        }
+        Ok(table)
+    }
+
+    /// The elements of a list. Any other value is a list of one.
+    pub fn list(&self) -> Vec<Self> {
+        let element = |value: &'a toml::Spanned<DeValue<'a>>| Item {
+            value: value.get_ref(),
+            offset: value.span().start,
+            ..*self
+        };
+        self.value.as_array().map_or(vec![*self], |array| array.iter().map(element).collect())
+    }
+
+    pub fn each<T>(&self, read: impl Fn(&Self) -> Result<T>) -> Result<Vec<T>> {
+        self.list().iter().map(read).collect()
+    }
+
+    pub fn text(&self) -> Result<&'a str> {
+        self.value.as_str().ok_or_else(|| self.mistyped("text in quotes"))
+    }
+
+    /// A string may hold a constant expression, such as "2*pi".
+    pub fn number(&self) -> Result<f64> {
+        let number = match self.value {
+            DeValue::Integer(integer) => i128::from_str_radix(integer.as_str(), integer.radix()).ok().map(|n| n as f64),
+            DeValue::Float(float) => float.as_str().parse().ok(),
+            DeValue::String(text) => crate::Field::expression(text).ok().and_then(|field| field.constant()),
+            _ => None,
+        };
+        number.ok_or_else(|| self.mistyped("a number"))
+    }
+
+    pub fn count(&self) -> Result<usize> {
+        let number = self.number()?;
+        if number >= 0.0 && number.fract() == 0.0 {
+            Ok(number as usize)
+        } else {
+            Err(self.fault(format!("must be a whole number that is not negative, not {number}")))
+        }
+    }
+
+    pub fn flag(&self) -> Result<bool> {
+        self.value
+            .as_bool()
+            .or_else(|| fold(self.value.as_str()?).parse().ok())
+            .ok_or_else(|| self.mistyped("true or false"))
+    }
+
+    pub fn word<T: FromStr<Err = Error>>(&self) -> Result<T> {
+        self.text()?.parse().map_err(|error: Error| self.source.fault(self.offset, error.to_string()))
+    }
+}

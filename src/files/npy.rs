@@ -1,0 +1,77 @@
+//! NumPy's .npy format, with any real or boolean element.
+
+use ndarray::{ArrayD, IxDyn, ShapeBuilder};
+use npyz::{DType, Endianness, NpyHeader, Order, TypeChar};
+
+use crate::memory;
+
+/// A float from its parts, for the widths that Rust lacks.
+fn assembled(is_negative: bool, significand: u64, exponent: i32, is_finite: bool) -> f64 {
+    let size = if is_finite {
+        significand as f64 * 2_f64.powi(exponent / 2) * 2_f64.powi(exponent - exponent / 2)
+    } else {
+        f64::NAN
+    };
+    if is_negative { -size } else { size }
+}
+
+fn converter(kind: TypeChar, size: usize) -> Option<Box<dyn Fn(u128) -> f64>> {
+    let unused = 128_usize.checked_sub(8 * size).filter(|_| size > 0)?;
+    Some(match (kind, size) {
+        (TypeChar::Bool | TypeChar::Uint, _) => Box::new(|bits| bits as u64 as f64),
+        (TypeChar::Int, _) => Box::new(move |bits| ((bits << unused) as i128 >> unused) as i64 as f64),
+        (TypeChar::Float, 2) => Box::new(|bits| match (bits as i32 >> 10 & 31, bits as u64 & 1023) {
+            (31, 0) => assembled(bits >> 15 == 1, 1, 4000, true),
+            (exponent, digits) => {
+                assembled(bits >> 15 == 1, digits | u64::from(exponent > 0) << 10, exponent.max(1) - 25, exponent < 31)
+            }
+        }),
+        (TypeChar::Float, 4) => Box::new(|bits| f32::from_bits(bits as u32).into()),
+        (TypeChar::Float, 8) => Box::new(|bits| f64::from_bits(bits as u64)),
+        // A long double is whatever the machine's own is.
+        (TypeChar::Float, 16) if cfg!(target_arch = "x86_64") => Box::new(|bits| {
+            let exponent = (bits >> 64) as i32 & 0x7fff;
+            assembled(
+                bits >> 79 & 1 == 1,
+                bits as u64,
+                exponent - 16446,
+                exponent < 0x7fff && (exponent == 0 || bits >> 63 & 1 == 1),
+            )
+        }),
+        _ => return None,
+    })
+}
+
+pub(super) fn parse(bytes: &[u8]) -> Result<ArrayD<f64>, String> {
+    // The header's parser allocates what the file claims, and takes exponential time on nested brackets.
+    let length_field = bytes.get(8..if bytes.get(6) == Some(&1) { 10 } else { 12 }).ok_or("is cut short")?;
+    let length = length_field.iter().rev().fold(0, |length, &byte| length << 8 | usize::from(byte));
+    let header = bytes[8 + length_field.len()..].get(..length).ok_or("is cut short")?;
+    if header.iter().filter(|byte| b"([{".contains(byte)).count() > 2 || length > 4096 {
+        return Err("holds records, not plain numbers".into());
+    }
+    let mut data = bytes;
+    let header = NpyHeader::from_reader(&mut data).map_err(|error| format!("has a broken .npy header: {error}"))?;
+    let DType::Plain(element) = header.dtype() else { return Err("holds records, not plain numbers".into()) };
+    let size = element.size_field() as usize;
+    let convert = converter(element.type_char(), size)
+        .ok_or_else(|| format!("holds elements of type {element}, not real numbers"))?;
+    let shape: Vec<usize> = header.shape().iter().map(|&len| len as usize).collect();
+    if shape.iter().try_fold(size, |bytes, &len| bytes.checked_mul(len)) != Some(data.len()) {
+        return Err(format!(
+            "has {} bytes of data, which does not fit its shape {shape:?}: it is cut short or damaged",
+            data.len()
+        ));
+    }
+    let mut values = memory::zeroed::<f64>(data.len() / size).map_err(|error| error.to_string())?;
+    for (value, bytes) in values.iter_mut().zip(data.chunks_exact(size)) {
+        let join = |bits: u128, &byte: &u8| bits << 8 | u128::from(byte);
+        *value = convert(if element.endianness() == Endianness::Big {
+            bytes.iter().fold(0, join)
+        } else {
+            bytes.iter().rev().fold(0, join)
+        });
+    }
+    ArrayD::from_shape_vec(IxDyn(&shape).set_f(header.order() == Order::Fortran), values)
+        .map_err(|error| error.to_string())
+}

@@ -1,0 +1,278 @@
+//! The problem file.
+
+use std::path::Path;
+
+use toml::de::DeValue;
+
+use super::document::{Item, Source, Table};
+use super::{read_bytes, read_field, refuse, text};
+use crate::names::fold;
+use crate::{Boundary, Field, Grid, Options, Problem, Reaction, Result, Side, collocation};
+
+const MAX_BYTES: u64 = 1 << 20;
+const SIDES: [&str; 10] = ["all", "x", "y", "z", "x_lower", "x_upper", "y_lower", "y_upper", "z_lower", "z_upper"];
+const SOLVER_KEYS: [&str; 18] = [
+    "tolerance",
+    "max_iterations",
+    "cycle",
+    "smoother",
+    "post_smoother",
+    "sweeps",
+    "relaxation",
+    "restriction",
+    "prolongation",
+    "krylov",
+    "precision",
+    "method",
+    "approach",
+    "step",
+    "coarsening",
+    "max_levels",
+    "remove_imbalance",
+    "handoff",
+];
+
+/// What a problem file asks to be solved.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+#[expect(clippy::large_enum_variant, reason = "there is one per file")]
+pub enum Equation {
+    /// From `[equation]`: second-order differences.
+    Differences(Problem<'static>),
+    /// From `[collocation]`.
+    Collocation(collocation::Problem<'static>),
+}
+
+/// A problem file, with the fields that it names read in.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ProblemFile {
+    /// The grid, the coefficients and the sides.
+    pub equation: Equation,
+    /// The source.
+    pub f: Field<'static>,
+    /// The exact solution, if the file gives it.
+    pub exact: Option<Field<'static>>,
+    /// The settings of `[solver]`.
+    pub options: Options,
+}
+
+impl ProblemFile {
+    /// Reads a problem file of up to 1 MiB, in UTF-8, UTF-16 or a Windows code page.
+    pub fn read(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        let bytes = read_bytes(path, MAX_BYTES, "a problem file")?;
+        Self::parse(&text::decode(&bytes).map_err(|reason| refuse(path, None, format!("is not text: {reason}")))?, path)
+    }
+
+    /// Parses the text of a problem file. Messages name `path`, and field files are found beside it.
+    pub fn parse(text: &str, path: impl AsRef<Path>) -> Result<Self> {
+        let source = Source { text, path: path.as_ref() };
+        let document = source.parse()?;
+        let root = Item { source, key: "the file", value: &document, offset: 0 };
+        let root = root.table(&["grid", "equation", "collocation", "boundary", "fixed", "bounds", "solver"])?;
+        let grid = grid(&root.section("grid", &["cells", "lower", "upper", "layout"])?, source)?;
+        let sides = root.section("boundary", &SIDES)?;
+        let mut outline = Problem::new(grid.clone());
+        for item in &sides.0 {
+            let is_periodic = item.value.as_str().is_some_and(|word| fold(word) == "periodic");
+            outline = outline
+                .boundary(item.key.parse()?, if is_periodic { Boundary::periodic() } else { Boundary::neumann(0.0) });
+        }
+        let shape = outline.shape()?;
+        let sides = sides
+            .0
+            .iter()
+            .map(|item| boundary(item, &sides, &shape))
+            .collect::<Result<Vec<_>>>()?
+            .into_iter()
+            .flatten();
+
+        let (equation, terms) = if root.get("collocation").is_some() {
+            if let Some(item) = ["equation", "fixed", "bounds"].iter().find_map(|key| root.get(key)) {
+                return Err(item.fault("cannot be used with [collocation]"));
+            }
+            let terms = root.section("collocation", &["uxx", "uyy", "ux", "uy", "u", "f", "exact"])?;
+            let term = |key| terms.get(key).map_or(Ok(0.0.into()), |item| field(&item, &shape));
+            let problem = collocation::Problem::new(grid)
+                .uxx(term("uxx")?)
+                .uyy(term("uyy")?)
+                .ux(term("ux")?)
+                .uy(term("uy")?)
+                .u(term("u")?);
+            (
+                Equation::Collocation(
+                    sides.fold(problem, |problem, (side, condition)| problem.boundary(side, condition)),
+                ),
+                terms,
+            )
+        } else {
+            let terms = root.section("equation", &["f", "k", "b", "c", "g", "exact"])?;
+            let problem =
+                sides.fold(Problem::new(grid), |problem, (side, condition)| problem.boundary(side, condition));
+            (Equation::Differences(constrained(with_terms(problem, &terms, &shape)?, &root, &shape)?), terms)
+        };
+        let [f, exact] = ["f", "exact"].map(|key| terms.get(key).map(|item| field(&item, &shape)).transpose());
+        Ok(Self {
+            equation,
+            f: f?.unwrap_or(0.0.into()),
+            exact: exact?,
+            options: options(&root.section("solver", &SOLVER_KEYS)?)?,
+        })
+    }
+
+    /// The grid.
+    pub fn grid(&self) -> &Grid {
+        match &self.equation {
+            Equation::Differences(problem) => problem.grid(),
+            Equation::Collocation(problem) => problem.grid(),
+        }
+    }
+
+    /// The same problem with other cell counts. Fields read from files fit only their own.
+    pub fn with_cells(mut self, cells: &[usize]) -> Self {
+        let grid = Grid { cells: cells.to_vec(), ..self.grid().clone() };
+        self.equation = match self.equation {
+            Equation::Differences(problem) => Equation::Differences(problem.with_grid(grid)),
+            Equation::Collocation(problem) => Equation::Collocation(problem.with_grid(grid)),
+        };
+        self
+    }
+}
+
+fn grid(table: &Table, source: Source) -> Result<Grid> {
+    let cells = table
+        .get("cells")
+        .ok_or_else(|| refuse(source.path, None, "needs a [grid] with cells, such as cells = [64, 64]"))?;
+    let mut grid = Grid::new(cells.each(Item::count)?);
+    for item in &table.0 {
+        grid = match item.key {
+            "lower" => grid.lower(item.each(Item::number)?),
+            "upper" => grid.upper(item.each(Item::number)?),
+            "layout" => grid.layout(item.word()?),
+            _ => grid,
+        };
+    }
+    Ok(grid)
+}
+
+fn field(item: &Item, shape: &[usize]) -> Result<Field<'static>> {
+    match item.value {
+        DeValue::String(text) => Field::expression(text).map_err(|error| item.fault(error)),
+        DeValue::Table(_) => {
+            let name = item.table(&["file"])?.get("file").ok_or_else(|| item.fault("needs file = \"...\""))?.text()?;
+            let path = item.source.path.with_file_name("").join(name);
+            let from_windows = item.source.path.with_file_name("").join(name.replace('\\', "/"));
+            Ok(read_field(if !path.exists() && from_windows.exists() { from_windows } else { path }, shape)?.into())
+        }
+        _ => item
+            .number()
+            .map(Field::from)
+            .map_err(|_| item.fault("must be a number, an expression in quotes or { file = \"...\" }")),
+    }
+}
+
+/// The condition of one key. That of `all` is given to each axis that it applies to, as a file in it must fit the sides there.
+fn boundary(item: &Item, all: &Table, shape: &[usize]) -> Result<Vec<(Side, Boundary<'static>)>> {
+    let side: Side = item.key.parse()?;
+    let is_given = |rank: usize| all.get(SIDES[rank]).is_some();
+    let applies = |axis: usize| match side {
+        Side::All => !is_given(1 + axis) && !(is_given(4 + 2 * axis) && is_given(5 + 2 * axis)),
+        _ => side.covers(axis, 0) || side.covers(axis, 1),
+    };
+    let on_axis = |axis: usize| {
+        let side = if side == Side::All { SIDES[1 + axis].parse()? } else { side };
+        Ok((side, condition(item, &[&shape[..axis], &shape[axis + 1..]].concat())?))
+    };
+    (0..shape.len()).filter(|&axis| applies(axis)).map(on_axis).collect()
+}
+
+fn condition(item: &Item, shape: &[usize]) -> Result<Boundary<'static>> {
+    const FORMS: &str =
+        "must be \"periodic\", or a table with one of dirichlet, neumann, robin and oblique, such as { dirichlet = 0 }";
+    if let Some(word) = item.value.as_str() {
+        return if fold(word) == "periodic" { Ok(Boundary::periodic()) } else { Err(item.fault(FORMS)) };
+    }
+    let [kind] = item.table(&["dirichlet", "neumann", "robin", "oblique"])?.0[..] else {
+        return Err(item.fault(FORMS));
+    };
+    let term = |table: &Table, key: &str| table.get(key).map_or(Ok(0.0.into()), |item| field(&item, shape));
+    Ok(match kind.key {
+        "dirichlet" => Boundary::dirichlet(field(&kind, shape)?),
+        "neumann" => Boundary::neumann(field(&kind, shape)?),
+        "robin" => {
+            let table = kind.table(&["alpha", "beta", "value"])?;
+            table.get("alpha").and(table.get("beta")).ok_or_else(|| kind.fault("needs alpha and beta"))?;
+            Boundary::robin(term(&table, "alpha")?, term(&table, "beta")?, term(&table, "value")?)
+        }
+        _ => {
+            let table = kind.table(&["ux", "uy", "u", "value"])?;
+            Boundary::oblique(term(&table, "ux")?, term(&table, "uy")?, term(&table, "u")?, term(&table, "value")?)
+        }
+    })
+}
+
+fn with_terms(problem: Problem<'static>, terms: &Table, shape: &[usize]) -> Result<Problem<'static>> {
+    terms.0.iter().try_fold(problem, |problem, item| {
+        Ok(match item.key {
+            "k" if item.value.is_array() => problem.k_per_axis(item.each(|item| field(item, shape))?),
+            "k" => problem.k(field(item, shape)?),
+            "b" => problem.b(item.each(|item| field(item, shape))?),
+            "c" => problem.c(field(item, shape)?),
+            "g" if item.number().is_ok_and(|g| g == 0.0) => problem,
+            "g" => {
+                let text = item
+                    .text()
+                    .map(String::from)
+                    .or_else(|error| item.number().map(|g| format!("{g:e}")).map_err(|_| error))?;
+                problem.g(Reaction::expression(&text).map_err(|error| item.fault(error))?)
+            }
+            _ => problem,
+        })
+    })
+}
+
+fn constrained(mut problem: Problem<'static>, root: &Table, shape: &[usize]) -> Result<Problem<'static>> {
+    if let Some(section) = root.get("fixed") {
+        let table = section.table(&["where", "value"])?;
+        let mask = table.get("where").ok_or_else(|| section.fault("needs where = ..."))?;
+        problem =
+            problem.fixed(field(&mask, shape)?, table.get("value").map_or(Ok(0.0.into()), |item| field(&item, shape))?);
+    }
+    for item in root.section("bounds", &["lower", "upper"])?.0 {
+        problem =
+            if item.key == "lower" { problem.lower(field(&item, shape)?) } else { problem.upper(field(&item, shape)?) };
+    }
+    Ok(problem)
+}
+
+fn options(table: &Table) -> Result<Options> {
+    table.0.iter().try_fold(Options::new(), |options, item| {
+        let options = match item.key {
+            "tolerance" => options.tolerance(item.number()?),
+            "max_iterations" => options.max_iterations(item.count()?),
+            "cycle" => options.cycle(item.word()?),
+            "smoother" => options.smoother(item.word()?),
+            "post_smoother" => options.post_smoother(item.word()?),
+            "sweeps" => options.sweeps(
+                item.each(Item::count)?.try_into().map_err(|_| item.fault("needs two numbers: before and after"))?,
+            ),
+            "relaxation" => options.relaxation(item.number()?),
+            "restriction" => options.restriction(item.word()?),
+            "prolongation" => options.prolongation(item.word()?),
+            "krylov" => options.krylov(item.word()?),
+            "precision" => options.precision(item.word()?),
+            "method" => options.method(item.word()?),
+            "approach" => options.approach(item.word()?),
+            "step" => options.step(item.number()?),
+            "coarsening" => options.coarsening(item.word()?),
+            "max_levels" => options.max_levels(item.count()?),
+            "remove_imbalance" => options.remove_imbalance(item.flag()?),
+            _ => options.handoff(item.count()?),
+        };
+        match options.validate() {
+            Err(crate::Error::Invalid { reason, .. }) => Err(item.fault(reason)),
+            checked => checked.map(|()| options),
+        }
+    })
+}

@@ -1,0 +1,146 @@
+//! Tables of numbers as NumPy, MATLAB, pandas and spreadsheets write them.
+
+use ndarray::ArrayD;
+
+/// The line, where one is to blame, and the reason.
+type Fault = (Option<usize>, String);
+
+fn split(line: &str, delimiter: Option<char>) -> Vec<&str> {
+    let mut is_quoted = false;
+    let separates = |c: char| {
+        is_quoted ^= c == '"';
+        !is_quoted && delimiter.map_or(c.is_whitespace(), |delimiter| c == delimiter)
+    };
+    let cells = line.split(separates).filter(|cell| delimiter.is_some() || !cell.is_empty());
+    cells.map(|cell| cell.trim_matches(|c: char| c.is_whitespace() || c == '"' || c == '\'')).collect()
+}
+
+/// With either decimal mark. Whether the marks agree is checked for the table as a whole.
+fn number(cell: &str) -> Option<f64> {
+    let truth = || ["false", "true"].iter().position(|word| cell.eq_ignore_ascii_case(word)).map(|rank| rank as f64);
+    cell.parse().ok().or_else(truth).or_else(|| cell.replacen(',', ".", 1).replacen(['d', 'D'], "e", 1).parse().ok())
+}
+
+/// Of the delimiters in the last lines, the first that leaves only numbers. `None` is white space.
+fn delimiter(lines: &[(usize, &str)]) -> Option<char> {
+    let last = || lines.iter().rev().take(lines.len().div_ceil(2).min(8)).map(|(_, line)| line);
+    let splits = |delimiter: Option<char>| last().any(|line| split(line, delimiter).len() > 1);
+    let is_clean = |delimiter| {
+        last().all(|line| split(line, delimiter).iter().all(|cell| cell.is_empty() || number(cell).is_some()))
+    };
+    let present: Vec<_> = [Some(';'), Some('\t'), Some('|'), Some(','), None]
+        .into_iter()
+        .filter(|&delimiter| splits(delimiter))
+        .collect();
+    // Tabs that pad the cells of a comma-separated file, or end its lines, do not separate them.
+    let pads =
+        |delimiter| delimiter == Some('\t') && last().all(|line| !line.trim().contains('\t')) && splits(Some(','));
+    present
+        .iter()
+        .copied()
+        .find(|&delimiter| is_clean(delimiter) && !pads(delimiter))
+        .or(present.first().copied())
+        .unwrap_or(Some(';'))
+}
+
+/// Whether a cell could as well be a whole number with `mark` between its thousands.
+fn looks_grouped(cell: &str, mark: char) -> bool {
+    cell.trim_start_matches(['-', '+']).split_once(mark).is_some_and(|(head, tail)| {
+        (1..=3).contains(&head.len())
+            && !head.starts_with('0')
+            && tail.len() == 3
+            && tail.bytes().all(|byte| byte.is_ascii_digit())
+    })
+}
+
+fn check_marks(rows: &[(usize, Vec<&str>)], delimiter: Option<char>) -> Result<(), Fault> {
+    let marked = |mark: char| {
+        rows.iter()
+            .flat_map(|(line, cells)| cells.iter().map(move |cell| (*line, *cell)))
+            .filter(move |(_, cell)| cell.contains(mark))
+    };
+    let (line, reason) = match (marked(',').next(), marked('.').next()) {
+        (Some((line, comma)), Some((_, point))) => {
+            (line, format!("\"{comma}\" has a comma where \"{point}\" has a point"))
+        }
+        (Some((line, cell)), None)
+            if delimiter != Some(';') && marked(',').all(|(_, cell)| looks_grouped(cell, ',')) =>
+        {
+            (line, format!("the comma in \"{cell}\" could mark decimals or thousands"))
+        }
+        (None, Some((line, cell)))
+            if delimiter == Some(';')
+                && rows[0].1.len() > 1
+                && marked('.').all(|(_, cell)| looks_grouped(cell, '.')) =>
+        {
+            (line, format!("the point in \"{cell}\" could mark decimals or thousands"))
+        }
+        _ => return Ok(()),
+    };
+    Err((Some(line), reason + "; save the file with commas between cells, decimal points and no thousands separators"))
+}
+
+/// `expected` tells labels that are numbers from data, and decimal commas from a second column.
+pub(super) fn parse(text: &str, expected: &[usize]) -> Result<ArrayD<f64>, Fault> {
+    let is_content = |line: &str| line.contains(char::is_alphanumeric) && !line.trim_start().starts_with(['#', '%']);
+    let lines: Vec<(usize, &str)> = (1..).zip(text.lines()).filter(|(_, line)| is_content(line)).collect();
+    let delimiter = delimiter(&lines);
+    let mut rows: Vec<(usize, Vec<&str>)> =
+        lines.iter().map(|&(number, line)| (number, split(line, delimiter))).collect();
+    for (_, cells) in &mut rows {
+        cells.truncate(cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1));
+    }
+    let is_heading = |cells: &[&str]| {
+        let words = cells.iter().filter(|cell| !cell.is_empty() && number(cell).is_none()).count();
+        words > 0
+            && (2 * words >= cells.iter().filter(|cell| !cell.is_empty()).count()
+                || Some(cells.len()) != rows.last().map(|row| row.1.len()))
+    };
+    let headings = rows.iter().take_while(|(_, cells)| is_heading(cells)).count();
+    rows.drain(..headings);
+    let margin = rows.iter().map(|(_, cells)| cells.iter().take_while(|cell| cell.is_empty()).count()).min();
+    let margin = margin.ok_or((None, "holds no row of numbers".to_string()))?;
+    rows.iter_mut().for_each(|(_, cells)| drop(cells.drain(..margin)));
+
+    // pandas numbers the columns in a first row, and the rows in a first column.
+    let counts =
+        |cells: &mut dyn Iterator<Item = &&str>| cells.enumerate().all(|(rank, cell)| cell.parse() == Ok(rank));
+    let has_index = rows.len() > 1
+        && rows[0].1.first() == Some(&"")
+        && counts(&mut rows[1..].iter().filter_map(|(_, cells)| cells.first()));
+    if has_index {
+        rows.iter_mut().for_each(|(_, cells)| drop(cells.drain(..cells.len().min(1))));
+    }
+    if has_index
+        || (expected.len() == 2 && expected[1] > 1 && rows.len() == expected[0] + 1 && counts(&mut rows[0].1.iter()))
+    {
+        rows.remove(0);
+    }
+    if delimiter == Some(',')
+        && expected == [rows.len()]
+        && rows.len() > 1
+        && rows.iter().any(|(_, cells)| cells.len() == 2)
+    {
+        let reason =
+            "has two columns where one is needed, or one with decimal commas; save one column with decimal points";
+        return Err((Some(rows[0].0), reason.into()));
+    }
+
+    let (columns, mut values) = (rows[0].1.len(), Vec::new());
+    for (line, cells) in &rows {
+        for (cell, column) in cells.iter().zip(1..) {
+            let what = || {
+                if cell.is_empty() { "is empty".into() } else { format!("holds \"{cell:.40}\", which is not a number") }
+            };
+            values.push(number(cell).ok_or_else(|| (Some(*line), format!("column {column} {}", what())))?);
+        }
+        if cells.len() != columns {
+            return Err((Some(*line), format!("has {} values, but line {} has {columns}", cells.len(), rows[0].0)));
+        }
+    }
+    check_marks(&rows, delimiter)?;
+    if expected.len() == 3 {
+        return Err((None, "is a table, which has two axes; save a 3D field as .npy".into()));
+    }
+    ArrayD::from_shape_vec(vec![rows.len(), columns], values).map_err(|error| (None, error.to_string()))
+}

@@ -1,0 +1,30 @@
+//! The one place where bytes become text.
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+
+/// Follows a byte-order mark, else takes UTF-16 by its zeros, else UTF-8, else Windows-1252. Numbers
+/// and keys are ASCII, so another code page changes only comments and titles.
+pub(super) fn decode(bytes: &[u8]) -> Result<String, &'static str> {
+    match bytes {
+        [b'P', b'K', 3, 4, ..] => {
+            return Err("it is a zip archive, such as .xlsx or .npz; save one array as .csv or .npy");
+        }
+        [0x1f, 0x8b, ..] => return Err("it is compressed; unpack it first"),
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => return Err("it is in UTF-32; save it as UTF-8"),
+        _ => {}
+    }
+    let zeros = |parity: usize| bytes.iter().skip(parity).step_by(2).take(512).filter(|&&byte| byte == 0).count();
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or_else(|| {
+        match [0, 1].map(|parity| 4 * zeros(parity) > bytes.len().min(1024)) {
+            [false, true] => (UTF_16LE, 0),
+            [true, false] => (UTF_16BE, 0),
+            _ => (if str::from_utf8(bytes).is_ok() { UTF_8 } else { WINDOWS_1252 }, 0),
+        }
+    });
+    let text = encoding.decode_without_bom_handling(&bytes[mark..]).0;
+    if text.contains('\0') {
+        return Err("it holds binary data");
+    }
+    let text = text.trim_end_matches('\u{1a}').replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n");
+    Ok(text.replace(['\u{feff}', '\u{200b}'], "").replace('\u{a0}', " ").replace('\u{2212}', "-"))
+}

@@ -1,0 +1,96 @@
+//! Finding and opening adapters, and deciding whether a problem goes to one.
+
+use std::sync::atomic::Ordering;
+use std::sync::{Mutex, OnceLock};
+
+use super::context::lock;
+use crate::discrete::System;
+use crate::error::{Error, Result};
+use crate::field::{Reaction, ReactionSource};
+use crate::interop::Gpu;
+use crate::options::{Backend, Options, Precision};
+
+/// Below this many unknowns the CPU is done before a GPU has been opened and fed.
+const LEAST_UNKNOWNS_FOR_GPU: usize = 1 << 20;
+
+/// The adapters that `WGPU_BACKEND` and `WGPU_ADAPTER_NAME` allow, the best first.
+pub(crate) fn adapters() -> &'static [wgpu::Adapter] {
+    static FOUND: OnceLock<Vec<wgpu::Adapter>> = OnceLock::new();
+    FOUND.get_or_init(|| {
+        let descriptor = wgpu::InstanceDescriptor::new_without_display_handle_from_env();
+        if !descriptor.backends.intersects(wgpu::Instance::enabled_backend_features()) {
+            return Vec::new();
+        }
+        let backends = descriptor.backends;
+        let mut adapters = pollster::block_on(wgpu::Instance::new(descriptor).enumerate_adapters(backends));
+        let wanted = std::env::var("WGPU_ADAPTER_NAME").unwrap_or_default().to_lowercase();
+        adapters.retain(|adapter| {
+            adapter.get_info().name.to_lowercase().contains(&wanted)
+                && adapter.get_downlevel_capabilities().flags.contains(wgpu::DownlevelFlags::COMPUTE_SHADERS)
+        });
+        adapters.sort_by_key(|adapter| {
+            use wgpu::DeviceType::{Cpu, DiscreteGpu, IntegratedGpu};
+            let info = adapter.get_info();
+            let kind = info.device_type;
+            (kind == Cpu, kind != DiscreteGpu, kind != IntegratedGpu, info.backend == wgpu::Backend::Gl)
+        });
+        adapters
+    })
+}
+
+/// One device serves the whole process: opening is slow, and unsafe on several threads at once.
+pub(crate) fn open() -> Result<Gpu> {
+    static OPEN: Mutex<Option<Gpu>> = Mutex::new(None);
+    let mut open = lock(&OPEN);
+    if let Some(gpu) = open.as_ref().filter(|gpu| !gpu.context.has_failed.load(Ordering::Relaxed)) {
+        return Ok(gpu.clone());
+    }
+    let adapter = adapters().first().ok_or_else(|| {
+        let settings = ["WGPU_BACKEND", "WGPU_ADAPTER_NAME"].into_iter();
+        let settings = settings.filter_map(|name| Some(format!(" with {name}={}", std::env::var(name).ok()?)));
+        Error::NoAdapter { reason: format!("none was found{}", settings.collect::<String>()) }
+    })?;
+    let request = adapter.request_device(&wgpu::DeviceDescriptor {
+        label: Some("vcycle"),
+        required_features: adapter.features() & wgpu::Features::SHADER_F64,
+        required_limits: adapter.limits(),
+        ..Default::default()
+    });
+    let (device, queue) =
+        pollster::block_on(request).map_err(|error| Error::NoAdapter { reason: error.to_string() })?;
+    Ok(open.insert(Gpu::new(device, queue)).clone())
+}
+
+pub(crate) fn check_reaction(g: Option<&Reaction>) -> Result<()> {
+    if matches!(g, Some(Reaction(ReactionSource::Function(_)))) {
+        return Err(Error::unsupported(
+            "a closure for g runs only on the CPU; give g as an expression, or use the CPU back end",
+        ));
+    }
+    Ok(())
+}
+
+/// The device for a problem, or none for the CPU.
+pub(crate) fn choose(system: &System, options: &Options, notes: &mut Vec<String>) -> Result<Option<Gpu>> {
+    let suitable = || {
+        check_reaction(system.g.as_ref())?;
+        let gpu = options.gpu.clone().map_or_else(open, Ok)?;
+        if options.precision == Precision::Double && !gpu.has_f64() {
+            let reason = format!(
+                "precision = \"double\" needs f64, which {} lacks (\"mixed\" gives f64 answers too)",
+                gpu.name()
+            );
+            return Err(Error::DeviceLimit { reason });
+        }
+        Ok(gpu)
+    };
+    let has_hardware = || adapters().first().is_some_and(|best| best.get_info().device_type != wgpu::DeviceType::Cpu);
+    match options.backend {
+        Backend::Gpu => suitable().map(Some),
+        // The outer loop of a nonlinear solve is on the host, which leaves a GPU little to gain.
+        Backend::Auto if system.unknowns >= LEAST_UNKNOWNS_FOR_GPU && system.is_linear() && has_hardware() => {
+            Ok(suitable().inspect_err(|error| notes.push(format!("ran on the CPU because {error}"))).ok())
+        }
+        _ => Ok(None),
+    }
+}

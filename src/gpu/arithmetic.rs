@@ -1,0 +1,39 @@
+//! f64 on the device, in its own arithmetic or in integers, and the check that it is right.
+
+use std::sync::Arc;
+
+use super::context::Context;
+use super::launch::Launch;
+use super::recorder::Recorder;
+use crate::error::Result;
+
+const PAIRS: usize = 256;
+
+impl Launch {
+    pub fn with_wide(self, context: &Context) -> Self {
+        self.with(if context.has_f64() { "wide_native" } else { "wide_integer" })
+    }
+}
+
+/// Pairs with full significands, and every gap in size from near cancellation to none at all.
+fn operands() -> Vec<f64> {
+    let pair = |i: usize| {
+        let a = (i as f64 + 0.5).tan() * 2_f64.powi(i as i32 % 61 - 30);
+        let gap = 2_f64.powi(-(i as i32) / 4) * (i as f64).cos();
+        [a, [a * gap, -a * (1.0 + gap), a / gap, if i % 8 == 3 { 0.0 } else { -a }][i % 4]]
+    };
+    (0..PAIRS).flat_map(pair).collect()
+}
+
+/// Whether the device's f64 operations give the host's results, bit for bit.
+pub(super) fn check(context: &Arc<Context>) -> Result<bool> {
+    let (mut recorder, operands, mut results) = (Recorder::new(context.clone()), operands(), vec![0.0; 4 * PAIRS]);
+    let buffers = [recorder.allocate(16 * PAIRS as u64)?, recorder.allocate(32 * PAIRS as u64)?];
+    recorder.upload(&buffers[0], 0, &operands);
+    let launch = Launch::new::<f32>(&["selftest", "each"], PAIRS).with_wide(context);
+    recorder.dispatch(launch.reads("operands", "wide", &buffers[0]).writes("results", "wide", &buffers[1]));
+    recorder.download::<f64>(vec![(&buffers[1], &mut results)])?;
+    Ok(operands.as_chunks().0.iter().zip(results.chunks_exact(4)).all(|(&[a, b], got)| {
+        got[..3] == [a + b, a.abs() - 0.5 * b, a * b] && (got[3] - a).abs() <= f64::from(f32::EPSILON) * a.abs()
+    }))
+}

@@ -1,0 +1,103 @@
+//! Uploads and readbacks, in pieces small enough for any staging memory.
+
+use bytemuck::Pod;
+use wgpu::BufferUsages;
+
+use super::recorder::Recorder;
+use crate::error::Result;
+
+const UPLOAD_PIECE: usize = 16 << 20;
+/// Running out of staging memory loses the device.
+const MAX_IN_FLIGHT: usize = 128 << 20;
+const STAGING_RANGE: [usize; 2] = [1 << 18, 32 << 20];
+/// The ticks come first in the staging buffer.
+const HEADER: usize = 16;
+
+impl Recorder {
+    /// `offset` counts values.
+    pub fn upload<V: Pod>(&mut self, buffer: &wgpu::Buffer, offset: usize, values: &[V]) {
+        // The queue writes before the next submission, which would overtake the queued dispatches.
+        if self.has_pending() {
+            self.submit(|_| ());
+        }
+        let starts = (offset * size_of::<V>()..).step_by(UPLOAD_PIECE);
+        for (piece, start) in bytemuck::cast_slice::<V, u8>(values).chunks(UPLOAD_PIECE).zip(starts) {
+            if self.in_flight > MAX_IN_FLIGHT {
+                // A fault is sticky, and the next readback reports it.
+                drop(self.finish());
+            }
+            self.attempt(|context| {
+                context.queue.write_buffer(buffer, start as u64, piece);
+                Ok(())
+            });
+            self.in_flight += piece.len();
+            self.counters.bytes_up += piece.len() as u64;
+        }
+    }
+
+    /// Waits for all the work so far, and checks that it was done.
+    pub fn finish(&mut self) -> Result<()> {
+        self.download::<u32>(Vec::new())
+    }
+
+    /// Fills each slice from the start of its buffer, with one wait if they are small.
+    pub fn download<V: Pod>(&mut self, targets: Vec<(&wgpu::Buffer, &mut [V])>) -> Result<()> {
+        let total: usize = targets.iter().map(|(_, values)| size_of_val(*values)).sum();
+        let wanted = total.div_ceil(4).next_multiple_of(16).clamp(STAGING_RANGE[0], STAGING_RANGE[1]) + HEADER;
+        let wanted = (wanted as u64).min(self.context.limits.max_buffer_size / 16 * 16);
+        if self.staging.as_ref().is_none_or(|staging| staging.size() < wanted) {
+            self.staging =
+                self.attempt(|context| Ok(context.buffer(wanted, BufferUsages::MAP_READ | BufferUsages::COPY_DST)));
+        }
+        let room = self.staging.as_ref().map_or(usize::MAX, |staging| staging.size() as usize - HEADER);
+        let (mut batch, mut used) = (Vec::new(), 0);
+        for (buffer, values) in targets {
+            for (rank, piece) in bytemuck::cast_slice_mut::<V, u8>(values).chunks_mut(room).enumerate() {
+                if used + piece.len() > room {
+                    self.read_batch(std::mem::take(&mut batch));
+                    used = 0;
+                }
+                used += piece.len();
+                batch.push((buffer, rank * room, piece));
+            }
+        }
+        self.read_batch(batch);
+        self.status()
+    }
+
+    fn read_batch(&mut self, mut batch: Vec<(&wgpu::Buffer, usize, &mut [u8])>) -> Option<()> {
+        let (staging, ticks, mut end) = (self.staging.clone()?, self.ticks()?, HEADER);
+        self.submit(|encoder| {
+            encoder.copy_buffer_to_buffer(&ticks, 0, &staging, 0, HEADER as u64);
+            for (buffer, start, piece) in &batch {
+                encoder.copy_buffer_to_buffer(buffer, *start as u64, &staging, end as u64, piece.len() as u64);
+                end += piece.len();
+            }
+        })?;
+        self.in_flight = 0;
+        self.counters.waits += 1;
+        self.counters.bytes_down += end as u64;
+        let expected = self.submitted as u32;
+        self.attempt(|context| {
+            let (sender, receiver) = std::sync::mpsc::channel();
+            staging.map_async(wgpu::MapMode::Read, ..end as u64, move |result| drop(sender.send(result)));
+            context.wait()?;
+            // Another thread's poll may be the one that calls back, a moment later.
+            let mapped = receiver.recv_timeout(std::time::Duration::from_secs(10));
+            mapped.ok().and_then(std::result::Result::ok).ok_or("the device was lost or destroyed")?;
+            let view = staging.get_mapped_range(..end as u64).map_err(|error| error.to_string())?;
+            let (completed, mut rest) = (bytemuck::pod_read_unaligned::<u32>(&view[..4]), &view[HEADER..]);
+            for (_, _, piece) in &mut batch {
+                piece.copy_from_slice(&rest[..piece.len()]);
+                rest = &rest[piece.len()..];
+            }
+            drop(view);
+            staging.unmap();
+            if completed == expected {
+                Ok(())
+            } else {
+                Err(format!("it dropped work: {completed} of {expected} submissions ran"))
+            }
+        })
+    }
+}

@@ -1,0 +1,172 @@
+//! A device, and what its solvers share: the pipelines and the verdict on its arithmetic.
+
+use std::collections::HashMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::AtomicBool;
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+
+use super::launch::Variant;
+
+#[derive(Clone, Debug)]
+pub(super) struct Pipeline {
+    pub compute: wgpu::ComputePipeline,
+    pub layout: wgpu::BindGroupLayout,
+}
+
+#[derive(Debug)]
+pub(crate) struct Context {
+    pub device: wgpu::Device,
+    pub queue: wgpu::Queue,
+    pub info: wgpu::AdapterInfo,
+    pub limits: wgpu::Limits,
+    /// Set after any fault, so that the library opens a new device for the next solver.
+    pub has_failed: AtomicBool,
+    /// Whether the f64 arithmetic of the shaders gave the host's answers.
+    pub(super) is_exact: OnceLock<bool>,
+    pipelines: Mutex<HashMap<Variant, Pipeline>>,
+}
+
+pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Context {
+    pub fn new(device: wgpu::Device, queue: wgpu::Queue) -> Self {
+        Self {
+            info: device.adapter_info(),
+            limits: device.limits(),
+            device,
+            queue,
+            has_failed: false.into(),
+            is_exact: OnceLock::new(),
+            pipelines: Mutex::default(),
+        }
+    }
+
+    pub fn has_f64(&self) -> bool {
+        self.device.features().contains(wgpu::Features::SHADER_F64)
+    }
+
+    pub fn is_software(&self) -> bool {
+        self.info.device_type == wgpu::DeviceType::Cpu
+    }
+
+    pub(super) fn max_binding(&self) -> u64 {
+        // Shaders count scalars in 32 bits, some of them signed.
+        self.limits.max_storage_buffer_binding_size.min(self.limits.max_buffer_size).min(u32::MAX.into())
+    }
+
+    /// Runs calls to wgpu, turning its errors and its panics on a lost device into a reason.
+    pub(super) fn guarded<R>(&self, work: impl FnOnce() -> Result<R, String>) -> Result<R, String> {
+        // GL has one context, and wgpu panics if a thread waits long for it.
+        static GL: Mutex<()> = Mutex::new(());
+        let _turn = (self.info.backend == wgpu::Backend::Gl).then(|| lock(&GL));
+        let scoped = || {
+            let filters = [wgpu::ErrorFilter::Validation, wgpu::ErrorFilter::Internal, wgpu::ErrorFilter::OutOfMemory];
+            let scopes = filters.map(|filter| self.device.push_error_scope(filter));
+            let result = work();
+            let errors: Vec<_> = scopes.into_iter().rev().filter_map(|scope| pollster::block_on(scope.pop())).collect();
+            match errors.first() {
+                Some(wgpu::Error::OutOfMemory { .. }) => Err("it ran out of memory".into()),
+                Some(error) => Err(error.to_string().split_whitespace().collect::<Vec<_>>().join(" ")),
+                None => result,
+            }
+        };
+        catch_unwind(AssertUnwindSafe(scoped)).unwrap_or_else(|_| Err("the device was lost".into()))
+    }
+
+    pub(super) fn wait(&self) -> Result<(), String> {
+        let everything = wgpu::PollType::Wait { submission_index: None, timeout: None };
+        self.device.poll(everything).map(drop).map_err(|error| error.to_string())
+    }
+
+    pub(super) fn buffer(&self, size: u64, usage: wgpu::BufferUsages) -> wgpu::Buffer {
+        self.device.create_buffer(&wgpu::BufferDescriptor {
+            label: Some("vcycle"),
+            size,
+            usage,
+            mapped_at_creation: false,
+        })
+    }
+
+    /// The parameters come first.
+    pub(super) fn bind_group(&self, pipeline: &Pipeline, buffers: &[wgpu::Buffer]) -> wgpu::BindGroup {
+        let entry =
+            |(buffer, binding): (&'_ wgpu::Buffer, u32)| (binding, buffer.size().min(self.max_binding() / 16 * 16));
+        let entries = buffers.iter().zip(buffers.iter().zip(0..).map(entry)).map(|(buffer, (binding, size))| {
+            let whole = wgpu::BufferBinding { buffer, offset: 0, size: wgpu::BufferSize::new(size) };
+            wgpu::BindGroupEntry { binding, resource: wgpu::BindingResource::Buffer(whole) }
+        });
+        let entries: Vec<_> = entries.collect();
+        self.device.create_bind_group(&wgpu::BindGroupDescriptor {
+            label: None,
+            layout: &pipeline.layout,
+            entries: &entries,
+        })
+    }
+
+    pub(super) fn compiled(&self, variant: &Variant) -> Option<Pipeline> {
+        lock(&self.pipelines).get(variant).cloned()
+    }
+
+    pub(super) fn compile(&self, variant: &Variant) -> Result<Pipeline, String> {
+        let pipeline = self.guarded(|| {
+            let pipeline = self.create(variant);
+            if self.is_software() { self.warm_up(variant, &pipeline) } else { Ok(()) }.map(|()| pipeline)
+        })?;
+        lock(&self.pipelines).insert(variant.clone(), pipeline.clone());
+        Ok(pipeline)
+    }
+
+    /// The source of every pipeline so far that needs no f64.
+    pub fn portable_sources(&self) -> Vec<String> {
+        lock(&self.pipelines).keys().filter(|variant| !variant.needs_f64()).map(Variant::source).collect()
+    }
+
+    fn create(&self, variant: &Variant) -> Pipeline {
+        let label = variant.fragments.first().copied();
+        let source = wgpu::ShaderModuleDescriptor { label, source: wgpu::ShaderSource::Wgsl(variant.source().into()) };
+        let checks = wgpu::ShaderRuntimeChecks { force_loop_bounding: false, ..wgpu::ShaderRuntimeChecks::checked() };
+        // SAFETY: bounds checks stay on. Only the counter that guards against endless loops is left
+        // out, as it stops drivers unrolling, and every loop in shaders/ counts up to a fixed end.
+        let module = unsafe { self.device.create_shader_module_trusted(source, checks) };
+        let storage =
+            variant.arrays.iter().map(|&(.., is_written)| wgpu::BufferBindingType::Storage { read_only: !is_written });
+        let entries = [wgpu::BufferBindingType::Uniform].into_iter().chain(storage).zip(0..).map(|(ty, binding)| {
+            let ty = wgpu::BindingType::Buffer { ty, has_dynamic_offset: false, min_binding_size: None };
+            wgpu::BindGroupLayoutEntry { binding, visibility: wgpu::ShaderStages::COMPUTE, ty, count: None }
+        });
+        let entries: Vec<_> = entries.collect();
+        let layout =
+            self.device.create_bind_group_layout(&wgpu::BindGroupLayoutDescriptor { label, entries: &entries });
+        let groups = wgpu::PipelineLayoutDescriptor { label, bind_group_layouts: &[Some(&layout)], immediate_size: 0 };
+        let compute = self.device.create_compute_pipeline(&wgpu::ComputePipelineDescriptor {
+            label,
+            layout: Some(&self.device.create_pipeline_layout(&groups)),
+            module: &module,
+            entry_point: Some("main"),
+            // Every kernel writes its workgroup memory before reading it.
+            compilation_options: wgpu::PipelineCompilationOptions {
+                zero_initialize_workgroup_memory: false,
+                ..Default::default()
+            },
+            cache: None,
+        });
+        Pipeline { compute, layout }
+    }
+
+    /// Software adapters compile at the first dispatch, so one is made on scraps, to keep that time apart.
+    fn warm_up(&self, variant: &Variant, pipeline: &Pipeline) -> Result<(), String> {
+        let usages =
+            [wgpu::BufferUsages::UNIFORM].into_iter().chain(variant.arrays.iter().map(|_| wgpu::BufferUsages::STORAGE));
+        let scraps: Vec<_> = usages.map(|usage| self.buffer(1024, usage)).collect();
+        let mut encoder = self.device.create_command_encoder(&Default::default());
+        let mut pass = encoder.begin_compute_pass(&Default::default());
+        pass.set_pipeline(&pipeline.compute);
+        pass.set_bind_group(0, &self.bind_group(pipeline, &scraps), &[]);
+        pass.dispatch_workgroups(1, 1, 1);
+        drop(pass);
+        self.queue.submit([encoder.finish()]);
+        self.wait()
+    }
+}

@@ -1,0 +1,199 @@
+//! A user's M-function on every level, under the full approximation scheme.
+
+use std::f64::consts::PI;
+
+use super::{MFunction, Point};
+use crate::discrete::Points;
+use crate::error::Result;
+use crate::memory;
+use crate::multigrid::cycle::{Leg, Levels};
+use crate::multigrid::monotone::{Equation, JACOBI_FACTOR, relax};
+use crate::multigrid::separable::Separable;
+use crate::options::Options;
+use crate::team::Team;
+
+const COARSEST_SWEEPS: usize = 60;
+
+/// `F(u) = target` on one level.
+pub(super) struct Posed<'a> {
+    function: &'a dyn MFunction,
+    team: Team,
+    pub points: Points,
+    target: Vec<f64>,
+}
+
+impl Posed<'_> {
+    fn point<'p>(&'p self, u: &'p [f64], at: usize, own: f64) -> Point<'p> {
+        Point { points: &self.points, u, index: self.points.index(at), own }
+    }
+
+    /// The size of the terms that cancel in a point's defect.
+    pub fn terms(&self, u: &[f64], at: usize) -> f64 {
+        let point = self.point(u, at, u[at]);
+        let around = (0..3).flat_map(|axis| [-1, 1].map(|steps| point.neighbour(axis, steps).abs()));
+        2.0 * self.stiffness(u, at) * around.fold(u[at].abs(), f64::max) + self.defect(u, at, 0.0).abs().min(1e100)
+    }
+
+    /// The mean response to a smooth bump on `u`, which shows the scale of this level's equation.
+    fn response(&self, u: &[f64], height: f64, spare: &mut [f64]) -> f64 {
+        let bump = |at: usize| -> f64 {
+            let along = |(i, len): (usize, usize)| if len > 1 { (PI * i as f64 / (len - 1) as f64).sin() } else { 1.0 };
+            self.points.index(at).into_iter().zip(self.points.shape).map(along).product()
+        };
+        self.team.update(spare, |at, _| u[at] + height * bump(at));
+        let work: f64 =
+            (0..u.len()).map(|at| bump(at) * (self.defect(u, at, u[at]) - self.defect(spare, at, spare[at]))).sum();
+        work / (0..u.len()).map(|at| bump(at).powi(2)).sum::<f64>()
+    }
+}
+
+impl Equation for Posed<'_> {
+    fn team(&self) -> &Team {
+        &self.team
+    }
+
+    fn defect(&self, u: &[f64], at: usize, own: f64) -> f64 {
+        self.target[at] - self.function.evaluate(&self.point(u, at, own))
+    }
+
+    fn stiffness(&self, u: &[f64], at: usize) -> f64 {
+        let step = 1e-6 * u[at].abs().max(1e-2);
+        ((self.defect(u, at, u[at]) - self.defect(u, at, u[at] + step)) / step).max(1e-30)
+    }
+
+    fn noise(&self, u: &[f64], at: usize) -> f64 {
+        f64::EPSILON * self.terms(u, at)
+    }
+
+    fn bounds(&self, _: usize) -> [f64; 2] {
+        [f64::NEG_INFINITY, f64::INFINITY]
+    }
+}
+
+pub(super) struct Level<'a> {
+    pub equation: Posed<'a>,
+    pub u: Vec<f64>,
+    /// The iterate that the level started from.
+    pub base: Vec<f64>,
+    pub spare: Vec<f64>,
+}
+
+struct Transfer {
+    injection: Separable,
+    restriction: Separable,
+    prolongation: Separable,
+    /// The coarse equation's scale over the fine one's, once measured.
+    ratio: Option<f64>,
+}
+
+pub(super) struct Stack<'a> {
+    pub levels: Vec<Level<'a>>,
+    pub sweeps: [usize; 2],
+    pub factor: f64,
+    transfers: Vec<Transfer>,
+}
+
+fn interpolation(from: &Points, to: &Points) -> Separable {
+    Separable::new([from.shape, to.shape], |axis, i| {
+        let place = (i * (from.shape[axis] - 1)) as f64 / (to.shape[axis] - 1) as f64;
+        let cell = (place as usize).min(from.shape[axis] - 2);
+        vec![(cell, 1.0 - (place - cell as f64)), (cell + 1, place - cell as f64)]
+    })
+}
+
+/// Weighted means. The sides have equations of their own, so they are kept apart.
+fn averaging(fine: &Points, coarse: &Points) -> Separable {
+    Separable::new([fine.shape, coarse.shape], |axis, j| {
+        let (fine, coarse) = (fine.shape[axis] - 1, coarse.shape[axis] - 1);
+        if j % coarse == 0 {
+            return vec![(j / coarse * fine, 1.0)];
+        }
+        let near = ((j - 1) * fine / coarse).max(1)..((j + 1) * fine / coarse + 1).min(fine);
+        let taps: Vec<_> =
+            near.map(|i| (i, (1.0 - ((i * coarse) as f64 / fine as f64 - j as f64).abs()).max(0.0))).collect();
+        let total: f64 = taps.iter().map(|tap| tap.1).sum();
+        taps.into_iter().map(|(i, weight)| (i, weight / total)).collect()
+    })
+}
+
+impl<'a> Stack<'a> {
+    pub fn new(function: &'a dyn MFunction, mut points: Points, options: &Options) -> Result<Self> {
+        let (sweeps, factor) = (options.sweeps.unwrap_or([2, 2]), options.relaxation.unwrap_or(JACOBI_FACTOR));
+        let (team, mut stack) =
+            (Team::new(options.threads)?, Self { levels: Vec::new(), sweeps, factor, transfers: Vec::new() });
+        loop {
+            let [target, u, base, spare] = [(); 4].map(|()| memory::zeroed(points.len()));
+            let equation = Posed { function, team: team.clone(), points, target: target? };
+            stack.levels.push(Level { equation, u: u?, base: base?, spare: spare? });
+            let fine = points;
+            let long = (0..3).filter(|&axis| fine.shape[axis] > 3);
+            let finest = long.clone().map(|axis| fine.spacing[axis]).fold(f64::INFINITY, f64::min);
+            for axis in long.filter(|&axis| fine.spacing[axis] < 1.5 * finest) {
+                points.shape[axis] = fine.shape[axis] / 2 + 1;
+                points.spacing[axis] *= (fine.shape[axis] - 1) as f64 / (points.shape[axis] - 1) as f64;
+            }
+            if points == fine || Some(stack.levels.len()) == options.max_levels {
+                return Ok(stack);
+            }
+            let (injection, prolongation) = (interpolation(&fine, &points), interpolation(&points, &fine));
+            stack.transfers.push(Transfer {
+                injection,
+                restriction: averaging(&fine, &points),
+                prolongation,
+                ratio: None,
+            });
+        }
+    }
+
+    /// With a `direction`, no point moves against it.
+    pub fn relax(&mut self, rank: usize, direction: f64, sweeps: usize) {
+        let Level { equation, u, spare, .. } = &mut self.levels[rank];
+        relax(equation, u, spare, direction, sweeps, self.factor);
+    }
+}
+
+impl Levels for Stack<'_> {
+    fn coarsest(&self) -> usize {
+        self.levels.len() - 1
+    }
+
+    fn clear(&mut self, rank: usize) {
+        let level = &mut self.levels[rank];
+        level.u.copy_from_slice(&level.base);
+    }
+
+    fn smooth(&mut self, rank: usize, leg: Leg) {
+        self.relax(rank, 0.0, self.sweeps[leg as usize]);
+    }
+
+    fn restrict(&mut self, rank: usize) {
+        let ([.., fine, coarse], transfer) = (&mut self.levels[..rank + 2], &mut self.transfers[rank]) else { return };
+        let team = &fine.equation.team;
+        transfer.injection.apply(team, &fine.u, 1.0, false, &mut coarse.base);
+        coarse.equation.target.fill(0.0);
+        let ratio = *transfer.ratio.get_or_insert_with(|| {
+            let height = 1e-4 * team.max(fine.u.len(), |at| fine.u[at].abs()).max(1e-2);
+            let ratio = coarse.equation.response(&coarse.base, height, &mut coarse.spare)
+                / fine.equation.response(&fine.u, height, &mut fine.spare);
+            if (0.01..100.0).contains(&ratio) { ratio } else { 1.0 }
+        });
+        team.update(&mut fine.spare, |at, _| {
+            fine.equation.defect(&fine.u, at, fine.u[at])
+                * if fine.equation.point(&[], at, 0.0).is_on_side() { 1.0 } else { ratio }
+        });
+        team.update(&mut coarse.spare, |at, _| -coarse.equation.defect(&coarse.base, at, coarse.base[at]));
+        transfer.restriction.apply(team, &fine.spare, 1.0, true, &mut coarse.spare);
+        std::mem::swap(&mut coarse.equation.target, &mut coarse.spare);
+    }
+
+    fn prolong(&mut self, rank: usize) {
+        let [.., fine, coarse] = &mut self.levels[..rank + 2] else { return };
+        coarse.equation.team.update(&mut coarse.spare, |at, _| coarse.u[at] - coarse.base[at]);
+        self.transfers[rank].prolongation.apply(&fine.equation.team, &coarse.spare, 1.0, true, &mut fine.u);
+    }
+
+    fn solve_coarsest(&mut self) {
+        self.clear(self.coarsest());
+        self.relax(self.coarsest(), 0.0, COARSEST_SWEEPS);
+    }
+}

@@ -1,0 +1,169 @@
+//! The outer iteration for a user's M-function.
+
+use std::ops::ControlFlow;
+use std::time::Instant;
+
+use ndarray::ArrayViewD;
+
+use super::MFunction;
+use super::level::{Level, Stack};
+use crate::discrete::{Frame, Magnitudes, Points, Sampler};
+use crate::multigrid::cycle::{coarse_correction, cycle, shape_after};
+use crate::multigrid::iteration::{Iteration, iterate};
+use crate::multigrid::monitor::{Monitor, Probe};
+use crate::multigrid::monotone::{Equation, advance, check_factor, directions};
+use crate::simd::norm;
+use crate::{Backend, Cycle, Error, Field, Grid, Layout, Method, Options, Progress, Report, Result, Solution, memory};
+
+const BYTES_PER_POINT: f64 = 90.0;
+
+/// Solves from `guess`, if there is one, calling `observer` at the start and after each iteration.
+///
+/// The monotone methods need a guess that is a sub- or super-solution. Without one they try constants.
+pub fn solve_observed(
+    grid: &Grid,
+    function: &impl MFunction,
+    guess: Option<Field>,
+    options: &Options,
+    mut observer: impl FnMut(&Progress) -> ControlFlow<()>,
+) -> Result<Solution> {
+    let started = Instant::now();
+    grid.validate()?;
+    options.validate()?;
+    check_factor(options)?;
+    if grid.layout != Layout::Vertex || options.method == Method::Enclosure {
+        return Err(Error::unsupported(
+            "an M-function needs a vertex grid, and has no enclosure; solve from below and from above instead",
+        ));
+    }
+    let stored = Frame::new(grid, [false; 3])?.points;
+    memory::check(BYTES_PER_POINT * stored.len() as f64)?;
+    let points = Points {
+        shape: [0, 1, 2].map(|axis| grid.cells.get(axis).map_or(1, |cells| cells + 1)),
+        axes: [0, 1, 2].map(|axis| (axis < grid.cells.len()).then_some(axis)),
+        spacing: [0, 1, 2].map(|axis| grid.spacing().get(axis).copied().unwrap_or(1.0)),
+        ..stored
+    };
+    let (stack, change) = (Stack::new(function, points, options)?, memory::zeroed(points.len())?);
+    let mut run = Run { stack, options, direction: 0.0, change, steps: Vec::new() };
+    let at_zero = run.measure();
+    if let Some(guess) = guess.as_ref().filter(|_| at_zero != 0.0) {
+        let (sampler, level) = (Sampler::new("the first guess", guess, points)?, &mut run.stack.levels[0]);
+        sampler.fill(level.equation.team(), &mut level.u);
+        sampler.range(level.equation.team(), &level.u, f64::MIN, "finite")?;
+    }
+    if options.method != Method::Auto {
+        run.direction = find_start(&mut run.stack.levels[0], options, guess.is_some())?;
+    }
+    let first = run.measure();
+    if !first.is_finite() {
+        return Err(Error::invalid("the M-function", "is not finite at the start; give a first guess where it is"));
+    }
+    let mut monitor = Monitor::new(options, if at_zero.is_finite() { at_zero } else { first });
+    monitor.record(first);
+    monitor.patience = if options.method == Method::Auto { monitor.patience } else { usize::MAX };
+    run.change.fill(f64::INFINITY);
+    let stop = iterate(&mut run, &mut monitor, &mut observer)?;
+
+    let mut report = Report::new(points.len());
+    report.conclude(stop, monitor.history);
+    (report.steps, report.solve_seconds) = (run.steps, started.elapsed().as_secs_f64());
+    if options.backend == Backend::Gpu {
+        report.notes.push("ran on the CPU, as an M-function is Rust code".into());
+    }
+    Solution { u: points.into_array(run.stack.levels.swap_remove(0).u), report }.checked()
+}
+
+/// The direction that `level.u` can move in, after making it a constant that has one if need be.
+fn find_start(level: &mut Level, options: &Options, is_given: bool) -> Result<f64> {
+    let sizes = [0.0].into_iter().chain((0..20).map(|power| 4_f64.powi(power)));
+    for size in sizes.take(if is_given { 1 } else { usize::MAX }) {
+        for &direction in directions(options) {
+            if size > 0.0 {
+                level.u.fill(-direction * size);
+            }
+            if options.step.is_some()
+                || (0..level.u.len()).all(|at| level.equation.violation(&level.u, at, direction) == 0.0)
+            {
+                return Ok(direction);
+            }
+        }
+    }
+    let tried = if is_given { "the first guess is not" } else { "no constant is" };
+    Err(Error::unsupported(format!(
+        "{tried} a sub- or super-solution on the side asked for; give a first guess that is"
+    )))
+}
+
+struct Run<'a> {
+    stack: Stack<'a>,
+    options: &'a Options,
+    direction: f64,
+    change: Vec<f64>,
+    steps: Vec<f64>,
+}
+
+impl Run<'_> {
+    fn measure(&mut self) -> f64 {
+        let Level { equation, u, spare, .. } = &mut self.stack.levels[0];
+        equation.team().update(spare, |at, _| equation.defect(u, at, u[at]));
+        norm(spare)
+    }
+
+    fn one_way(&self) -> f64 {
+        if self.options.step.is_some() { 0.0 } else { self.direction }
+    }
+
+    /// Zou's step along the coarse correction.
+    fn correct(&mut self) {
+        let level = &mut self.stack.levels[0];
+        level.base.copy_from_slice(&level.u);
+        coarse_correction(
+            &mut self.stack,
+            0,
+            if self.options.cycle == Cycle::Fmg { Cycle::V } else { self.options.cycle },
+        );
+        let Level { equation, u, base, spare } = &mut self.stack.levels[0];
+        equation.team().update(u, |at, corrected| if corrected.is_finite() { corrected - base[at] } else { 0.0 });
+        self.steps.push(advance(equation, base, u, spare, self.direction, self.options.step));
+        std::mem::swap(u, base);
+    }
+}
+
+impl Probe for Run<'_> {
+    fn magnitudes(&mut self) -> Result<Magnitudes> {
+        let Level { equation, u, spare, .. } = &mut self.stack.levels[0];
+        equation.team().update(spare, |at, _| equation.terms(u, at));
+        Ok(Magnitudes { terms: norm(spare), size: norm(u) })
+    }
+
+    fn step_norm(&mut self) -> Result<f64> {
+        // Without a good step the iterate crawls, and its changes say little about the error.
+        let crawls = self.options.method != Method::Auto && self.steps.last().is_none_or(|&d| d < 0.1);
+        Ok(norm(&self.change) * if crawls { self.change.len() as f64 } else { 1.0 })
+    }
+}
+
+impl Iteration for Run<'_> {
+    fn step(&mut self, monitor: &mut Monitor) -> Result<f64> {
+        let level = &mut self.stack.levels[0];
+        self.change.copy_from_slice(&level.u);
+        if self.options.method == Method::Auto {
+            level.base.copy_from_slice(&level.u);
+            cycle(&mut self.stack, 0, shape_after(self.options.cycle, monitor.iterations()), false);
+        } else {
+            self.stack.relax(0, self.one_way(), self.stack.sweeps[0]);
+            if self.options.method == Method::Monotone {
+                self.correct();
+            }
+            self.stack.relax(0, self.one_way(), self.stack.sweeps[1]);
+        }
+        self.change.iter_mut().zip(&self.stack.levels[0].u).for_each(|(old, new)| *old = new - *old);
+        Ok(self.measure())
+    }
+
+    fn brackets(&self) -> [Option<ArrayViewD<'_, f64>>; 2] {
+        let level = &self.stack.levels[0];
+        [1.0, -1.0].map(|side| (side == self.one_way()).then(|| level.equation.points.view(&level.u)))
+    }
+}
