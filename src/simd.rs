@@ -62,6 +62,14 @@ impl<T: Real> Lanes<T> {
         Self([value; LANES])
     }
 
+    /// Stores the lanes. The opaque call after it keeps the compiler from vectorising the loop around
+    /// it a second time, across iterations, which it would do with gathers at a tenth of the speed.
+    #[inline(always)]
+    pub fn store(self, to: &mut [T; LANES]) {
+        *to = self.0;
+        std::hint::black_box(());
+    }
+
     #[inline(always)]
     pub fn zip_with(mut self, other: Self, combine: impl Fn(T, T) -> T) -> Self {
         for lane in 0..LANES {
@@ -81,24 +89,24 @@ impl<T: Real> Lanes<T> {
 
     /// The even and the odd entries of two vectors laid end to end.
     #[inline(always)]
-    pub fn deinterleave(self, second: Self) -> ([T; LANES], [T; LANES]) {
+    pub fn deinterleave(self, second: Self) -> (Self, Self) {
         let (mut even, mut odd) = (self.0, self.0);
         for i in 0..LANES / 2 {
             (even[i], odd[i]) = (self.0[2 * i], self.0[2 * i + 1]);
             (even[LANES / 2 + i], odd[LANES / 2 + i]) = (second.0[2 * i], second.0[2 * i + 1]);
         }
-        (even, odd)
+        (Self(even), Self(odd))
     }
 
     /// The inverse of [`Self::deinterleave`].
     #[inline(always)]
-    pub fn interleave(self, odd: Self) -> ([T; LANES], [T; LANES]) {
+    pub fn interleave(self, odd: Self) -> (Self, Self) {
         let (mut first, mut second) = (self.0, self.0);
         for i in 0..LANES / 2 {
             (first[2 * i], first[2 * i + 1]) = (self.0[i], odd.0[i]);
             (second[2 * i], second[2 * i + 1]) = (self.0[LANES / 2 + i], odd.0[LANES / 2 + i]);
         }
-        (first, second)
+        (Self(first), Self(second))
     }
 
     /// Zero in each lane where `mask` is zero.
@@ -138,6 +146,7 @@ pub(crate) fn sum_by(values: &[f64], term: impl Fn(f64) -> f64) -> f64 {
             #[inline(always)]
             |sum, value| sum + term(value),
         );
+        std::hint::black_box(());
     }
     rest.iter().fold(
         total(sums),
@@ -179,4 +188,17 @@ pub(crate) fn norm(values: &[f64]) -> f64 {
         1e120.. => scaled(1e-200),
         plain => plain,
     }
+}
+
+/// Starts a cache line on its way. A pass asks for its next plane while it computes on this one,
+/// or else memory and arithmetic would take turns.
+#[inline(always)]
+pub(crate) fn prefetch<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch reads nothing and cannot fault, whatever the address, and x86-64 always has SSE.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(address.cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
 }

@@ -1,10 +1,12 @@
 //! The answer of a collocation solve.
 
-use ndarray::ArrayD;
+use ndarray::{ArrayD, ArrayViewD};
 
+use super::Problem;
 use super::assemble::Mesh;
 use super::basis::hermite;
 use crate::error::{Error, Result};
+use crate::grid::Grid;
 
 /// A piecewise cubic (1D) or bicubic (2D) function with continuous first derivatives.
 #[derive(Clone)]
@@ -14,6 +16,30 @@ pub struct Spline {
 }
 
 impl Spline {
+    /// The spline with these values at the vertices: u and u_x in 1D, and u, u_y, u_x and u_xy in 2D.
+    /// It can serve as a first guess, or bring back a solution that was stored.
+    pub fn new(grid: &Grid, derivatives: &[ArrayViewD<f64>]) -> Result<Self> {
+        let mesh = Mesh::new(&Problem::new(grid.clone()))?;
+        if derivatives.len() != 2 * grid.cells.len() {
+            return Err(Error::invalid("derivatives", "needs two arrays in 1D and four in 2D"));
+        }
+        let (mut spline, columns) =
+            (Self { coefficients: crate::memory::zeroed(mesh.len())?, mesh }, 2 * grid.cells[grid.cells.len() - 1] + 2);
+        for (rank, values) in derivatives.iter().enumerate() {
+            Error::check_shape("a derivative", &grid.cells.iter().map(|n| n + 1).collect::<Vec<_>>(), values.shape())?;
+            let unit = spline.unit([rank / 2, rank % 2]);
+            let rows = spline.coefficients.chunks_exact_mut(columns).skip(rank / 2).step_by(2);
+            rows.flat_map(|row| row.iter_mut().skip(rank % 2).step_by(2))
+                .zip(values)
+                .for_each(|(slot, value)| *slot = value * unit);
+        }
+        if spline.coefficients.iter().all(|value| value.is_finite()) {
+            Ok(spline)
+        } else {
+            Err(Error::invalid("derivatives", "must be finite"))
+        }
+    }
+
     /// One value per axis as (rows, columns), the absent rows of a 1D grid first.
     fn per_axis<T: Copy + Default>(&self, name: &str, values: &[T]) -> Result<[T; 2]> {
         match (values, self.mesh.grid.cells.len()) {

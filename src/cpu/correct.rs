@@ -5,7 +5,7 @@ use super::pipeline::{self, Sliced};
 use crate::memory::with_scratch;
 use crate::multigrid::engine::Host;
 use crate::multigrid::packing::Packing;
-use crate::simd::{Real, vectorized};
+use crate::simd::{LANES, Real, prefetch, vectorized};
 
 /// Adds a multiple of a packed vector to u, stores `scale` times the residual, and returns its norm.
 pub(super) fn correct<T: Real>(
@@ -26,11 +26,35 @@ pub(super) fn correct<T: Real>(
                     let mut squares = 0.0;
                     wave.each(
                         #[inline(always)]
-                        |stage, plane| {
-                            for row in 0..rows {
+                        |stage, plane, band| {
+                            for row in band {
                                 let (line, slot) = (plane * rows + row, packing.row_start(plane, row));
                                 if stage == 1 {
-                                    system.linear_residual_row(u.data, u.start, rhs, line, residual);
+                                    // What the next plane's two stages will want.
+                                    let wide = [
+                                        u.data.as_ptr().wrapping_add((line + 2 * rows) * columns - u.start),
+                                        rhs.as_ptr().wrapping_add((line + rows) * columns),
+                                    ];
+                                    let narrow = [
+                                        step.map_or(&*out.data, |(_, vector)| vector)
+                                            .as_ptr()
+                                            .wrapping_add(slot + 2 * packing.plane_len),
+                                        out.data.as_ptr().wrapping_add(slot + packing.plane_len - out.start),
+                                    ];
+                                    system.linear_residual_row(
+                                        (u.data, u.start),
+                                        rhs,
+                                        line,
+                                        residual,
+                                        #[inline(always)]
+                                        |column| {
+                                            for array in 0..2 {
+                                                prefetch(wide[array].wrapping_add(column));
+                                                prefetch(wide[array].wrapping_add(column + LANES / 2));
+                                                prefetch(narrow[array].wrapping_add(column));
+                                            }
+                                        },
+                                    );
                                     squares += system.squares_of_row(line, residual, scale);
                                     packing.pack_row(residual, scale, &mut out.data[slot - out.start..]);
                                 } else if let Some((factor, vector)) = step {

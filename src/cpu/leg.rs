@@ -43,61 +43,44 @@ pub(super) fn run<T: Real, const SOLID: bool>(
     let scratch_len = prolong.map_or(0, |p| p.scratch_len()).max(restrictor.map_or(0, |r| r.scratch_len()));
     let (fine_start, coarse_start) =
         (|plane| packing.plane_start(plane), |plane| restrictor.map_or(0, |r| r.coarse_start(plane)));
-    let (rows, factor) = (if SOLID { packing.shape[1] } else { 1 }, T::of(factor));
-    let wraps = packing.periodic[1] || packing.periodic[2];
+    let (factor, wraps) = (T::of(factor), packing.periodic[1] || packing.periodic[2]);
     let arrays = (Sliced(x, &fine_start), Sliced(coarse, &coarse_start));
     pipeline::run(team, packing, stages, arrays, &|x| packing.wrap_ends(x), &|wave, x, coarse| {
         with_scratch(scratch_len, |scratch: &mut [T]| {
             scratch.fill(T::ZERO);
-            vectorized(
-                #[inline(always)]
-                || {
-                    wave.each(
+            // Each kernel is compiled on its own, which leaves it all the registers.
+            macro_rules! each {
+                ($row:ident in $rows:expr => $work:expr) => {
+                    vectorized(
                         #[inline(always)]
-                        |stage, plane| {
-                            if (1..=passes).contains(&stage) {
-                                for row in 0..rows {
-                                    let half =
-                                        HalfRow::new(packing, plane, row, (first_colour + stage + 1 + plane + row) % 2);
-                                    if from_zero && stage == 1 {
-                                        relax_from_zero::<T, SOLID>(stencil, packing, half, factor, rhs, x);
-                                    } else {
-                                        relax::<T, SOLID>(stencil, packing, half, factor, rhs, x);
-                                    }
-                                }
-                            } else if let Some(restrictor) = &restrictor {
-                                if stage == 0 {
-                                    return restrictor.clear(plane, coarse);
-                                }
-                                for row in 0..rows {
-                                    if restrictor.takes([plane, row]) {
-                                        evaluate_row::<T, SOLID>(
-                                            stencil,
-                                            packing,
-                                            [plane, row],
-                                            Output::Residual,
-                                            rhs,
-                                            (x.data, x.start),
-                                            scratch,
-                                        );
-                                        restrictor.add_row([plane, row], scratch, coarse);
-                                    }
-                                }
-                                return;
-                            } else if let Some(prolongator) = &prolong {
-                                for row in 0..rows {
-                                    prolongator.add_row::<SOLID>(stencil, [plane, row], scratch, x);
-                                }
-                            }
-                            if wraps {
-                                packing.wrap_plane(
-                                    &mut x.data[packing.plane_start(plane) - x.start..][..packing.plane_len],
-                                );
+                        || {
+                            for $row in if SOLID { $rows.clone() } else { 0..1 } {
+                                $work
                             }
                         },
                     )
-                },
-            )
+                };
+            }
+            wave.each(|stage, plane, rows| {
+                let half = |row: usize| HalfRow::new(packing, plane, row, (first_colour + stage + 1 + plane + row) % 2);
+                match (stage, &prolong, &restrictor) {
+                    (0, Some(prolongator), _) => each!(row in rows => prolongator.add_row::<SOLID>(stencil, [plane, row], scratch, x)),
+                    (0, _, Some(restrictor)) => return restrictor.clear(plane, rows, coarse),
+                    (0, ..) => return,
+                    (1, ..) if from_zero => each!(row in rows => relax_from_zero::<T, SOLID>(stencil, packing, half(row), (stage, factor), rhs, x)),
+                    (_, _, Some(restrictor)) if stage > passes => {
+                        return each!(row in rows => if restrictor.takes([plane, row]) {
+                            let x = (&*x.data, x.start);
+                            evaluate_row::<T, SOLID>(stencil, packing, [plane, row], Output::Residual, rhs, x, scratch);
+                            restrictor.add_row([plane, row], scratch, coarse);
+                        });
+                    }
+                    _ => each!(row in rows => relax::<T, SOLID>(stencil, packing, half(row), (stage, factor), rhs, x)),
+                }
+                if wraps {
+                    packing.wrap_plane(&mut x.data[packing.plane_start(plane) - x.start..][..packing.plane_len], rows);
+                }
+            })
         });
         0.0
     });

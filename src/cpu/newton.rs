@@ -33,7 +33,7 @@ pub(super) fn solve<T: Real>(matrix: &Matrix, terms: &Terms<T>, rhs: &[f64]) -> 
     let (mut residuals, mut slopes, first) = measure(&x);
     let mut norm = first;
     for _ in 0..MAX_STEPS {
-        if !(norm > REDUCTION * first) {
+        if norm <= REDUCTION * first || norm.is_nan() {
             break;
         }
         let frozen: Vec<bool> = (0..len).map(|i| terms.is_held(slot(i), x[i], residuals[i])).collect();

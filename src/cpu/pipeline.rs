@@ -3,11 +3,15 @@
 //! Each stage follows the one before it a plane apart. A thread takes a slab and stops one plane
 //! further from its neighbours with each stage; the wedges left between slabs are finished
 //! afterwards. The result is that of running the stages one after another, whatever the threads.
+//! Large planes are taken in bands of rows, each stage again a row behind the one before.
 
 use std::ops::Range;
 
 use crate::multigrid::packing::Packing;
 use crate::team::Team;
+
+/// With this many slots per plane in a band, all the planes under way fit in a core's own cache.
+const BAND_SLOTS: usize = 10_000;
 
 /// The part of an array that one thread may change.
 pub(super) struct Window<'a, T> {
@@ -48,6 +52,8 @@ pub(super) struct Wave {
     ends: [usize; 2],
     slopes: [isize; 2],
     stages: Range<usize>,
+    /// The rows of a plane, and of a band.
+    rows: [usize; 2],
 }
 
 impl Wave {
@@ -56,19 +62,28 @@ impl Wave {
         self.ends[end].saturating_add_signed(self.slopes[end] * (stage as isize + 1))
     }
 
-    /// Calls `work(stage, plane)` in an order that respects the stages.
+    /// Calls `work(stage, plane, rows)` in an order that respects the stages.
     #[inline(always)]
-    pub fn each(&self, mut work: impl FnMut(usize, usize)) {
-        let last = self.stages.end - 1;
-        for front in self.end(0, self.stages.start) + self.stages.start..self.end(1, last) + last {
-            for stage in self.stages.start..self.stages.end.min(front + 1) {
-                if (self.end(0, stage)..self.end(1, stage)).contains(&(front - stage)) {
-                    work(stage, front - stage);
+    pub fn each(&self, mut work: impl FnMut(usize, usize, Range<usize>)) {
+        let (last, [rows, band]) = (self.stages.end - 1, self.rows);
+        for first in (0..rows).step_by(band) {
+            for front in self.end(0, self.stages.start) + self.stages.start..self.end(1, last) + last {
+                for stage in self.stages.start..self.stages.end.min(front + 1) {
+                    let rows = first.saturating_sub(stage)..if first + band >= rows {
+                        rows
+                    } else {
+                        (first + band).saturating_sub(stage)
+                    };
+                    if (self.end(0, stage)..self.end(1, stage)).contains(&(front - stage)) {
+                        work(stage, front - stage, rows);
+                    }
                 }
             }
         }
     }
 }
+
+type Work<'w, A, B> = dyn Fn(&Wave, &mut Window<A>, &mut Window<B>) -> f64 + Sync + 'w;
 
 /// A stage may read `a` one plane either way, and change `a` in its plane and `b` within one of it.
 /// `wrap` refreshes the ghost planes of `a`. Returns the sum of what `work` returns.
@@ -78,12 +93,13 @@ pub(super) fn run<A: Send, B: Send>(
     stages: usize,
     (mut a, mut b): (Sliced<A>, Sliced<B>),
     wrap: &dyn Fn(&mut [A]),
-    work: &(dyn Fn(&Wave, &mut Window<A>, &mut Window<B>) -> f64 + Sync),
+    work: &Work<A, B>,
 ) -> f64 {
     let (planes, is_ring) = (packing.shape[0], packing.periodic[0]);
     let margin = (stages + 3).next_multiple_of(2);
     let slabs = team.share(packing.points()).min(planes / (2 * margin + 2));
-    let mut sum = 0.0;
+    let band = if packing.periodic[1] { packing.shape[1] } else { (BAND_SLOTS / packing.row_len).max(2 * stages) };
+    let (rows, mut sum) = ([packing.shape[1], band], 0.0);
     let mut launch = |spans: Vec<Range<usize>>, waves: Vec<Wave>| {
         let jobs = waves.into_iter().zip(a.windows(&spans, planes)).zip(b.windows(&spans, planes));
         sum += team.map(jobs.collect(), |((wave, mut a), mut b)| work(&wave, &mut a, &mut b)).into_iter().sum::<f64>();
@@ -95,9 +111,10 @@ pub(super) fn run<A: Send, B: Send>(
             ends: [cut(slab), cut(slab + 1)],
             slopes: [slope(slab), -slope(slab + 1)],
             stages: 0..stages,
+            rows,
         };
         launch((0..slabs).map(|slab| cut(slab)..cut(slab + 1)).collect(), (0..slabs).map(slab).collect());
-        let wedge = |slab: usize| Wave { ends: [cut(slab); 2], slopes: [-1, 1], stages: 0..stages };
+        let wedge = |slab: usize| Wave { ends: [cut(slab); 2], slopes: [-1, 1], stages: 0..stages, rows };
         launch(
             (1..slabs).map(|slab| cut(slab) - margin..cut(slab) + margin).collect(),
             (1..slabs).map(wedge).collect(),
@@ -106,13 +123,13 @@ pub(super) fn run<A: Send, B: Send>(
     let (mut a, mut b) = (Window { data: a.0, start: 0 }, Window { data: b.0, start: 0 });
     if slabs == 1 || (slabs == 0 && !is_ring) {
         let slope = isize::from(is_ring);
-        sum += work(&Wave { ends: [0, planes], slopes: [slope, -slope], stages: 0..stages }, &mut a, &mut b);
+        sum += work(&Wave { ends: [0, planes], slopes: [slope, -slope], stages: 0..stages, rows }, &mut a, &mut b);
     }
     if is_ring {
         for stage in 0..stages {
             let depth = stage + 1;
             for ends in if slabs == 0 { [[0, planes], [0, 0]] } else { [[0, depth], [planes - depth, planes]] } {
-                sum += work(&Wave { ends, slopes: [0, 0], stages: stage..stage + 1 }, &mut a, &mut b);
+                sum += work(&Wave { ends, slopes: [0, 0], stages: stage..stage + 1, rows }, &mut a, &mut b);
             }
             wrap(a.data);
         }

@@ -37,8 +37,9 @@ impl<T: Real> Prolongator<'_, T> {
                 let weight = Lanes::splat(T::of(by_plane * by_row));
                 let source = vectors(self.values, self.coarse.row_start(coarse_plane, coarse_row), count);
                 for i in 0..count {
-                    sum[i] =
-                        if is_first { weight * Lanes(source[i]) } else { Lanes(sum[i]) + weight * Lanes(source[i]) }.0;
+                    let term = weight * Lanes(source[i]);
+                    let total = if is_first { term } else { Lanes(sum[i]) + term };
+                    total.store(&mut sum[i]);
                 }
                 is_first = false;
             }
@@ -66,7 +67,7 @@ impl<T: Real> Prolongator<'_, T> {
             stencil.each::<SOLID>(
                 half,
                 #[inline(always)]
-                |i, weights| own[i] = (Lanes(own[i]) + Lanes(added[i])).unless_zero(weights.diagonal).0,
+                |i, weights| (Lanes(own[i]) + Lanes(added[i])).unless_zero(weights.diagonal).store(&mut own[i]),
             );
         }
     }
@@ -78,14 +79,16 @@ impl<T: Real> Prolongator<'_, T> {
         let (evens, odds) = (vectors(line, 0, count), vectors(line, self.coarse.odd_start(), count));
         let pairs = vectors_mut(out, 0, 2 * count + 1);
         for i in 0..count {
-            (pairs[2 * i], pairs[2 * i + 1]) = Lanes(evens[i]).interleave(Lanes(odds[i]));
+            let (first, second) = Lanes(evens[i]).interleave(Lanes(odds[i]));
+            first.store(&mut pairs[2 * i]);
+            second.store(&mut pairs[2 * i + 1]);
         }
         pairs[2 * count] = [T::ZERO; LANES];
         let count = self.fine.half / LANES;
         let (even, odd) = out.split_at_mut(self.fine.odd_start());
         let (left, right, odd) = (vectors(even, 0, count), vectors(even, 1, count), vectors_mut(odd, 0, count));
         for i in 0..count {
-            odd[i] = (Lanes::splat(T::of(0.5)) * (Lanes(left[i]) + Lanes(right[i]))).0;
+            (Lanes::splat(T::of(0.5)) * (Lanes(left[i]) + Lanes(right[i]))).store(&mut odd[i]);
         }
     }
 }

@@ -50,7 +50,7 @@ pub(super) fn evaluate_row<T: Real, const SOLID: bool>(
                         Lanes(own[i]) + Lanes::splat(T::of(factor)) * weights.inverse * (Lanes(rhs[i]) - product)
                     }
                 };
-                out[i] = value.unless_zero(weights.diagonal).0;
+                value.unless_zero(weights.diagonal).store(&mut out[i]);
             },
         );
     }

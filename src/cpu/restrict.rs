@@ -1,5 +1,7 @@
 //! Tensor-product restriction, one fine row at a time. The twin of `shaders/restrict.wgsl`.
 
+use std::ops::Range;
+
 use super::pipeline::{self, Sliced, Window};
 use super::stencil::{vectors, vectors_mut};
 use crate::memory::with_scratch;
@@ -26,11 +28,14 @@ impl Restrictor<'_> {
         self.coarse.plane_start(plane >> usize::from(self.tensor.rules[0].pattern.is_some()))
     }
 
+    /// Zeroes the coarse rows that lie under some fine ones.
     #[inline(always)]
-    pub fn clear<T: Real>(&self, plane: usize, out: &mut Window<T>) {
-        let stride = if self.tensor.rules[0].pattern.is_some() { 2 } else { 1 };
-        if plane % stride == 0 && plane / stride < self.coarse.shape[0] {
-            out.data[self.coarse_start(plane) - out.start..][..self.coarse.plane_len].fill(T::ZERO);
+    pub fn clear<T: Real>(&self, plane: usize, rows: Range<usize>, out: &mut Window<T>) {
+        let [by_plane, by_row] = [0, 1].map(|axis| if self.tensor.rules[axis].pattern.is_some() { 2 } else { 1 });
+        if plane.is_multiple_of(by_plane) && plane / by_plane < self.coarse.shape[0] {
+            let [first, end] = [rows.start, rows.end]
+                .map(|row| self.coarse.row_start(plane / by_plane, row.div_ceil(by_row).min(self.coarse.shape[1])));
+            out.data[first - out.start..end - out.start].fill(T::ZERO);
         }
     }
 
@@ -56,7 +61,9 @@ impl Restrictor<'_> {
                     let first = own * Lanes(even[2 * i]) + below * Lanes(left[2 * i]) + above * Lanes(right[2 * i]);
                     let second =
                         own * Lanes(even[2 * i + 1]) + below * Lanes(left[2 * i + 1]) + above * Lanes(right[2 * i + 1]);
-                    (evens[i], odds[i]) = first.deinterleave(second);
+                    let (even, odd) = first.deinterleave(second);
+                    even.store(&mut evens[i]);
+                    odd.store(&mut odds[i]);
                 }
                 for tap in &rule.corrections {
                     coarse[self.coarse.column_slot(tap.coarse)] +=
@@ -73,7 +80,7 @@ impl Restrictor<'_> {
                 let weight = Lanes::splat(T::of(by_plane * by_row));
                 let target = vectors_mut(out.data, self.coarse.row_start(coarse_plane, coarse_row) - out.start, count);
                 for i in 0..count {
-                    target[i] = (Lanes(target[i]) + weight * Lanes(line[i])).0;
+                    (Lanes(target[i]) + weight * Lanes(line[i])).store(&mut target[i]);
                 }
             }
         }
@@ -105,11 +112,11 @@ pub(crate) fn restrict_field<T: Real>(
                 || {
                     wave.each(
                         #[inline(always)]
-                        |stage, plane| {
+                        |stage, plane, rows| {
                             if stage == 0 {
-                                return restrictor.clear(plane, out);
+                                return restrictor.clear(plane, rows, out);
                             }
-                            for row in 0..fine.shape[1] {
+                            for row in rows {
                                 scratch[..fine.row_len]
                                     .copy_from_slice(&values[fine.row_start(plane, row)..][..fine.row_len]);
                                 scratch[fine.odd_start() - 1] = T::ZERO;

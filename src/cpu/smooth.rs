@@ -3,17 +3,40 @@
 use super::pipeline::Window;
 use super::stencil::{HalfRow, Stencil, six, vectors, vectors_mut};
 use crate::multigrid::packing::Packing;
-use crate::simd::{LANES, Lanes, Real};
+use crate::simd::{LANES, Lanes, Real, prefetch};
+
+/// A colour pass's share in fetching the plane that the pipeline reaches next: one parity of half the arrays.
+struct Ahead<T> {
+    vector: *const T,
+    half: usize,
+    start: usize,
+}
+
+impl<T: Real> Ahead<T> {
+    #[inline(always)]
+    fn new(packing: &Packing, row: HalfRow, stage: usize, rhs: &[T], x: &Window<T>) -> Self {
+        let (half, start) =
+            ((stage - 1) / 2 % 2, HalfRow::new(packing, row.plane + stage + 1, row.row, stage % 2).start);
+        Self { vector: if half == 0 { rhs.as_ptr() } else { x.data.as_ptr().wrapping_sub(x.start) }, half, start }
+    }
+
+    #[inline(always)]
+    fn fetch(&self, stencil: &impl Stencil<T>, i: usize) {
+        prefetch(self.vector.wrapping_add(self.start + i * LANES));
+        stencil.prefetch(self.half, self.start + i * LANES);
+    }
+}
 
 #[inline(always)]
 pub(super) fn relax<T: Real, const SOLID: bool>(
     stencil: &impl Stencil<T>,
     packing: &Packing,
     half: HalfRow,
-    factor: T,
+    (stage, factor): (usize, T),
     rhs: &[T],
     x: &mut Window<T>,
 ) {
+    let ahead = Ahead::new(packing, half, stage, rhs, x);
     let (count, origin, around) = (stencil.count(), x.start, half.neighbours(packing));
     let (before, rest) = x.data.split_at_mut(half.start - origin);
     let (own, after) = rest.split_at_mut(count * LANES);
@@ -30,8 +53,10 @@ pub(super) fn relax<T: Real, const SOLID: bool>(
         half,
         #[inline(always)]
         |i, weights| {
+            ahead.fetch(stencil, i);
             let value = Lanes(own[i]);
-            own[i] = (value + factor * weights.inverse * (Lanes(rhs[i]) - weights.apply::<SOLID>(value, &around, i))).0;
+            (value + factor * weights.inverse * (Lanes(rhs[i]) - weights.apply::<SOLID>(value, &around, i)))
+                .store(&mut own[i]);
         },
     );
 }
@@ -42,10 +67,11 @@ pub(super) fn relax_from_zero<T: Real, const SOLID: bool>(
     stencil: &impl Stencil<T>,
     packing: &Packing,
     half: HalfRow,
-    factor: T,
+    (stage, factor): (usize, T),
     rhs: &[T],
     x: &mut Window<T>,
 ) {
+    let ahead = Ahead::new(packing, half, stage, rhs, x);
     let (count, factor) = (stencil.count(), Lanes::splat(factor));
     let row = &mut x.data[packing.row_start(half.plane, half.row) - x.start..];
     let (even, odd) = row.split_at_mut(packing.odd_start());
@@ -55,7 +81,8 @@ pub(super) fn relax_from_zero<T: Real, const SOLID: bool>(
         half,
         #[inline(always)]
         |i, weights| {
-            own[i] = (factor * weights.inverse * Lanes(rhs[i])).0;
+            ahead.fetch(stencil, i);
+            (factor * weights.inverse * Lanes(rhs[i])).store(&mut own[i]);
             other[i] = [T::ZERO; LANES];
         },
     );

@@ -3,7 +3,7 @@
 use crate::discrete::Uniform;
 use crate::multigrid::operator::Varying;
 use crate::multigrid::packing::Packing;
-use crate::simd::{LANES, Lanes, Real};
+use crate::simd::{LANES, Lanes, Real, prefetch};
 
 pub(super) type Vectors<'a, T> = &'a [[T; LANES]];
 
@@ -84,6 +84,9 @@ pub(super) fn six<R>(fetch: impl Fn(usize) -> R) -> [R; 6] {
 pub(super) trait Stencil<T>: Sync {
     /// How many vectors of a half row hold unknowns.
     fn count(&self) -> usize;
+    /// Prefetches a slot of one half of the operator's arrays, if it has any.
+    #[inline(always)]
+    fn prefetch(&self, _half: usize, _slot: usize) {}
     /// Calls `visit(vector, weights)` along a half row, unless the whole row is held.
     fn each<const SOLID: bool>(&self, half: HalfRow, visit: impl FnMut(usize, &Weights<T>));
 }
@@ -183,6 +186,14 @@ impl<T: Real> Stencil<T> for Arrays<'_, T> {
     #[inline(always)]
     fn count(&self) -> usize {
         self.packing.half / LANES
+    }
+
+    #[inline(always)]
+    fn prefetch(&self, half: usize, slot: usize) {
+        prefetch(self.sources[[6, 5][half % 2]].as_ptr().wrapping_add(slot));
+        if let values @ [_, ..] = self.sources[[1, 3][half % 2]] {
+            prefetch(values.as_ptr().wrapping_add(slot));
+        }
     }
 
     #[inline(always)]

@@ -68,6 +68,7 @@ pub(super) fn dot<T: Real>(team: &Team, packing: &Packing, a: &[T], b: &[T]) -> 
                         let (a, b) = (vectors(a, start, count), vectors(b, start, count));
                         for i in 0..count - 1 {
                             sums = sums + Lanes(a[i]).widened() * Lanes(b[i]).widened();
+                            std::hint::black_box(());
                         }
                         sums = sums
                             + Lanes(a[count - 1]).unless_zero(inside).widened()

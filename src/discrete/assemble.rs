@@ -4,7 +4,7 @@ use super::conductor::Conductor;
 use super::regions::Regions;
 use super::system::{Held, Link};
 use super::wall::Wall;
-use super::{Chain, Faces, Frame, Index, Sampler, Stencil, System, Uniform, convection};
+use super::{Chain, Faces, Frame, Sampler, Stencil, System, Uniform, convection};
 use crate::error::{Error, Result};
 use crate::grid::Layout;
 use crate::memory;
@@ -31,12 +31,12 @@ impl System {
         let c_range = c_sampler.range(team, &c, f64::MIN, "finite")?;
         let velocity = convection::velocity(problem, &frame, team)?;
         let walls = Wall::all(&problem.sides, &frame, &k)?;
-        let (held, is_fixed) = find_held(problem, &frame, &walls, team)?;
+        let held = find_held(problem, &frame, &walls, team)?;
 
         let is_uniform = frame.axes().all(|(axis, _)| k.constant(axis).is_some_and(|k| k > 0.0))
             && c_range[0] == c_range[1]
             && velocity.is_none()
-            && is_fixed.is_empty()
+            && held.first().is_none_or(|held| !held.fixed)
             && walls.iter().all(|wall| wall.law.is_some())
             && points.len() > 1;
         if !is_uniform {
@@ -90,29 +90,25 @@ impl System {
         let leaks = || system.walls.iter().flat_map(|wall| &wall.contacts).map(|contact| contact.leak());
         system.has_negative_leak |= leaks().any(|leak| leak < 0.0);
         let is_pinned = c_range != [0.0; 2] || !system.held.is_empty() || leaks().any(|leak| leak != 0.0);
-        system.eliminate_held(&is_fixed);
+        system.eliminate_held();
         system.regions = Regions::find(&system, k.range[0] > 0.0 && points.len() > 1, is_pinned)?;
         system.unknowns = points.len() - system.held.len() - system.regions.dead.len();
         system.collect_inflow();
         Ok(system)
     }
 
-    pub(super) fn is_held_by_side(&self, index: Index) -> bool {
-        self.walls.iter().any(|wall| wall.held_value(index).is_some())
-    }
-
     /// Turns each coupling to a held point into a leak and a link.
-    fn eliminate_held(&mut self, is_fixed: &[bool]) {
+    fn eliminate_held(&mut self) {
         let (frame, points) = (self.frame, self.frame.points);
+        let mut held_bits = vec![0_u64; points.len().div_ceil(64)];
+        self.held.iter().for_each(|held| held_bits[held.offset / 64] |= 1 << (held.offset % 64));
+        self.links.reserve(self.held.len());
         for (slot, held) in self.held.iter().enumerate() {
             let index = points.index(held.offset);
-            for (axis, end) in frame.axes().flat_map(|(axis, _)| [(axis, 0), (axis, 1)]) {
+            for (axis, end) in [(0, 0), (0, 1), (1, 0), (1, 1), (2, 0), (2, 1)] {
                 let Some(next) = frame.neighbour(index, axis, end) else { continue };
                 let offset = points.offset(next);
-                let is_free = match self.stencil {
-                    Stencil::Uniform => self.uniform.is_unknown(next),
-                    Stencil::Varying(_) => is_fixed.get(offset) != Some(&true) && !self.is_held_by_side(next),
-                };
+                let is_free = held_bits[offset / 64] >> (offset % 64) & 1 == 0;
                 let weight = match &mut self.stencil {
                     Stencil::Uniform if !is_free => 0.0,
                     Stencil::Uniform => self.uniform.strengths[axis] * frame.area(axis, next),
@@ -143,8 +139,8 @@ impl System {
     }
 }
 
-/// The held points, and which of all points are fixed (empty if none is).
-fn find_held(problem: &Problem, frame: &Frame, walls: &[Wall], team: &Team) -> Result<(Vec<Held>, Vec<bool>)> {
+/// The held points, the fixed ones first.
+fn find_held(problem: &Problem, frame: &Frame, walls: &[Wall], team: &Team) -> Result<Vec<Held>> {
     let mut held = Vec::new();
     let mut is_fixed = Vec::new();
     if let Some((mask, _)) = &problem.fixed {
@@ -168,7 +164,7 @@ fn find_held(problem: &Problem, frame: &Frame, walls: &[Wall], team: &Team) -> R
             }
         }
     }
-    Ok((held, is_fixed))
+    Ok(held)
 }
 
 fn chain(frame: &Frame, walls: &[Wall], axis: usize, is_uniform: bool) -> Chain {

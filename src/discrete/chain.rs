@@ -43,8 +43,8 @@ impl Chain {
     /// The conductances from unknown `i` to its lower and upper neighbour.
     #[inline(always)]
     pub fn couplings_at(&self, i: usize) -> [f64; 2] {
-        [i == self.unknowns.start, i + 1 == self.unknowns.end]
-            .map(|outermost| if outermost { self.seam } else { self.coupling })
+        let coupling = |outermost: bool| if outermost { self.seam } else { self.coupling };
+        [coupling(i == self.unknowns.start), coupling(i + 1 == self.unknowns.end)]
     }
 
     /// Whether every other point still leaves an unknown.
@@ -124,13 +124,15 @@ impl Uniform {
     /// An unknown's weights towards each end of each axis, and its leak.
     #[inline(always)]
     pub fn weights(&self, index: Index) -> ([[f64; 2]; 3], f64) {
-        let widths = [0, 1, 2].map(|axis| self.chains[axis].width_at(index[axis]));
+        let [a, b, c] = &self.chains;
+        let widths = [a.width_at(index[0]), b.width_at(index[1]), c.width_at(index[2])];
         let areas = [widths[1] * widths[2], widths[0] * widths[2], widths[0] * widths[1]];
         let mut weights = [[0.0; 2]; 3];
         let mut leak = self.reaction * widths[0] * areas[0];
         for axis in 0..3 {
             let (chain, conductance) = (&self.chains[axis], self.strengths[axis] * areas[axis]);
-            weights[axis] = chain.couplings_at(index[axis]).map(|coupling| conductance * coupling);
+            let [lower, upper] = chain.couplings_at(index[axis]);
+            weights[axis] = [conductance * lower, conductance * upper];
             leak += conductance * chain.leak_at(index[axis]);
         }
         (weights, leak)

@@ -53,9 +53,9 @@ impl Points {
     #[inline]
     pub fn position(&self, index: Index) -> [f64; 3] {
         let mut position = self.origin;
-        for axis in 0..3 {
+        for (axis, i) in index.into_iter().enumerate() {
             if let Some(user) = self.axes[axis] {
-                position[user] += index[axis] as f64 * self.spacing[axis];
+                position[user] += i as f64 * self.spacing[axis];
             }
         }
         position

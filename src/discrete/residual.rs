@@ -2,7 +2,7 @@
 
 use super::{Index, Stencil, System};
 use crate::memory::with_scratch;
-use crate::simd::{power_of_two_below, sum_by, vectorized};
+use crate::simd::{LANES, Lanes, power_of_two_below, sum_by, vectorized};
 
 /// The sizes that tell whether a solve has reached its rounding floor.
 #[derive(Clone, Copy, Debug, Default)]
@@ -13,69 +13,106 @@ pub(crate) struct Magnitudes {
     pub size: f64,
 }
 
+#[inline(always)]
+fn one(values: &[f64], i: usize) -> f64 {
+    values[i]
+}
+
+#[inline(always)]
+fn vector(values: &[f64], i: usize) -> Lanes<f64> {
+    Lanes(values[i..i + LANES].as_chunks().0[0])
+}
+
+#[inline(always)]
+fn flattened(([a, b, c], leak): ([[f64; 2]; 3], f64)) -> (f64, [f64; 6]) {
+    (leak, [a[0], a[1], b[0], b[1], c[0], c[1]])
+}
+
 impl System {
     /// `rhs − A u` along one row, without g and the bounds. `u` starts at offset `base` of the grid.
+    /// `reached` is told the first column of each vector, so that it can prefetch.
     #[inline(always)]
-    pub fn linear_residual_row(&self, u: &[f64], base: usize, rhs: &[f64], line: usize, out: &mut [f64]) {
+    pub fn linear_residual_row(
+        &self,
+        (u, base): (&[f64], usize),
+        rhs: &[f64],
+        line: usize,
+        out: &mut [f64],
+        reached: impl Fn(usize),
+    ) {
         let [_, rows, columns] = self.frame.points.shape;
         let (plane, row, start) = (line / rows, line % rows, line * columns);
-        // Only the two outermost points at each end can differ from the middle of the row.
-        let rim =
-            if matches!(self.stencil, Stencil::Uniform) { self.uniform.chains[2].unknowns.clone() } else { 0..columns };
-        let inner = rim.start + 1..rim.end.saturating_sub(1).max(rim.start + 1);
-        if matches!(self.stencil, Stencil::Uniform) && !self.uniform.is_unknown([plane, row, rim.start]) {
+        let is_uniform = matches!(self.stencil, Stencil::Uniform);
+        let unknowns = if is_uniform { self.uniform.chains[2].unknowns.clone() } else { 0..columns };
+        if is_uniform && !self.uniform.is_unknown([plane, row, unknowns.start]) {
             return out.fill(0.0);
         }
+        // A missing neighbour is the point itself, so any finite weight does.
+        let beside = |axis, end| {
+            self.frame.neighbour([plane, row, 0], axis, end).map_or(start, |next| self.frame.points.offset(next))
+        };
+        let starts = [beside(0, 0), beside(0, 1), beside(1, 0), beside(1, 1)];
+        let at = |start: usize| &u[start - base..][..columns];
+        let (own, around) = (at(start), [at(starts[0]), at(starts[1]), at(starts[2]), at(starts[3])]);
+        let (rhs, out) = (&rhs[start..][..columns], &mut out[..columns]);
         (out[0], out[columns - 1]) = (0.0, 0.0);
-        for column in [rim.start, rim.end - 1] {
-            let at = start + column;
-            out[column] = rhs[at]
-                - self.row([plane, row, column]).apply(
-                    u[at - base],
-                    #[inline(always)]
-                    |next| u[next - base],
-                );
+        // `$load` reads one value or one vector, and `$weights` gives the leak and the weights towards the six sides.
+        macro_rules! residual {
+            ($load:ident, $i:expr, $left:expr, $right:expr, $weights:expr) => {{
+                let ((leak, [a, b, c, d, e, f]), here) = ($weights, $load(own, $i));
+                let flat = leak * here
+                    + (a * (here - $load(around[0], $i)) + b * (here - $load(around[1], $i)))
+                    + (e * (here - $load(own, $left)) + f * (here - $load(own, $right)));
+                $load(rhs, $i)
+                    - if rows > 1 {
+                        flat + (c * (here - $load(around[2], $i)) + d * (here - $load(around[3], $i)))
+                    } else {
+                        flat
+                    }
+            }};
         }
-        if inner.is_empty() {
-            return;
-        }
-        let (first, count) = (start + inner.start, inner.len());
-        let pattern = self.row([plane, row, inner.start]);
-        let around = pattern.neighbours.map(|(next, _)| &u[next - base..][..count]);
-        let (own, rhs, out) = (&u[first - base..][..count], &rhs[first..][..count], &mut out[inner][..count]);
+        // Only the outermost unknowns can differ from the middle of the row. The last vector overlaps the one before.
+        let (first, last) = (unknowns.start, unknowns.end - 1);
+        let (step, vectors) =
+            if last > first + LANES { (last - first, (last - first - 1).div_ceil(LANES)) } else { (1, 0) };
         macro_rules! sweep {
-            ($i:ident, $weight:expr, $leak:expr) => {{
-                let flux = |side: usize, $i: usize| $weight(side, $i) * (own[$i] - around[side][$i]);
-                if rows > 1 {
-                    for $i in 0..count {
-                        out[$i] = rhs[$i]
-                            - ($leak * own[$i]
-                                + (flux(0, $i) + flux(1, $i))
-                                + (flux(2, $i) + flux(3, $i))
-                                + (flux(4, $i) + flux(5, $i)));
-                    }
-                } else {
-                    for $i in 0..count {
-                        out[$i] =
-                            rhs[$i] - ($leak * own[$i] + (flux(0, $i) + flux(1, $i)) + (flux(4, $i) + flux(5, $i)));
-                    }
+            (|$i:ident, $left:ident| $of_one:expr, $of_vector:expr) => {{
+                for $i in (first..last + 1).step_by(step) {
+                    let $left = if $i == 0 { columns - 1 } else { $i - 1 };
+                    out[$i] = residual!(one, $i, $left, if $i + 1 == columns { 0 } else { $i + 1 }, $of_one);
+                }
+                for rank in 0..vectors {
+                    let $i = (first + 1 + rank * LANES).min(last - LANES);
+                    let $left = $i - 1;
+                    reached(rank * LANES);
+                    residual!(vector, $i, $left, $i + 1, $of_vector)
+                        .store(&mut out[$i..$i + LANES].as_chunks_mut().0[0]);
                 }
             }};
         }
         match &self.stencil {
-            Stencil::Uniform => sweep!(i, |side: usize, _| pattern.neighbours[side].1, pattern.leak),
+            Stencil::Uniform => {
+                let ((leak, [a, b, c, d, e, f]), all) =
+                    (flattened(self.uniform.weights([plane, row, first + 1])), Lanes::splat);
+                let middle = (all(leak), [all(a), all(b), all(c), all(d), all(e), all(f)]);
+                sweep!(|i, left| flattened(self.uniform.weights([plane, row, i])), middle);
+            }
             Stencil::Varying(faces) => {
-                let leak = &faces.leak[first..][..count];
-                let weights = [0, 1, 2, 3, 4, 5].map(|side| {
-                    let (axis, next) = (side / 2, pattern.neighbours[side].0);
-                    match side % 2 {
-                        // A missing neighbour is the point itself, so any finite weight does.
-                        _ if next == first => leak,
-                        0 => &faces.backward()[axis][next..][..count],
-                        _ => &faces.forward[axis][first..][..count],
-                    }
-                });
-                sweep!(i, |side: usize, i: usize| weights[side][i], leak[i])
+                let leak = &faces.leak[start..][..columns];
+                let across = |side: usize| match side % 2 {
+                    _ if starts[side] == start => leak,
+                    0 => &faces.backward()[side / 2][starts[side]..][..columns],
+                    _ => &faces.forward[side / 2][start..][..columns],
+                };
+                let (a, b, c, d) = (across(0), across(1), across(2), across(3));
+                let (e, f) = (&faces.backward()[2][start..][..columns], &faces.forward[2][start..][..columns]);
+                sweep!(
+                    |i, left| (leak[i], [a[i], b[i], c[i], d[i], e[left], f[i]]),
+                    (
+                        vector(leak, i),
+                        [vector(a, i), vector(b, i), vector(c, i), vector(d, i), vector(e, left), vector(f, i)]
+                    )
+                );
             }
         }
     }
@@ -91,7 +128,7 @@ impl System {
     /// `rhs − A u − V·g(u)` along one row, without the bounds.
     #[inline(always)]
     fn residual_row(&self, u: &[f64], rhs: &[f64], line: usize, out: &mut [f64]) {
-        self.linear_residual_row(u, 0, rhs, line, out);
+        self.linear_residual_row((u, 0), rhs, line, out, |_| ());
         let Some(g) = &self.g else { return };
         let [_, rows, columns] = self.frame.points.shape;
         for (column, residual) in out.iter_mut().enumerate() {
@@ -128,14 +165,14 @@ impl System {
             + if outer == inner { 0.0 } else { ends * (1.0 / (outer * outer) - 1.0 / (inner * inner)) }
     }
 
-    /// The norm in the equation's units of the rows that `fill` makes, safe from overflow.
-    fn norm_of_rows(&self, fill: impl Fn(usize, &mut [f64]) + Sync) -> f64 {
+    /// The norm in the equation's units of some rows, safe from overflow. `fill` makes a row, or returns one that is stored.
+    fn norm_of<'v>(&self, fill: impl Fn(usize, &mut [f64]) -> Option<&'v [f64]> + Sync) -> f64 {
         let [planes, rows, columns] = self.frame.points.shape;
         let squares = |scale: f64| -> f64 {
             let parts = self.team.map(self.team.cut(planes * rows, columns), |lines| {
                 with_scratch(columns, |row| {
                     lines.fold(0.0, |sum, line| {
-                        fill(line, row);
+                        let row = fill(line, row).unwrap_or(row);
                         sum + vectorized(
                             #[inline(always)]
                             || self.squares_of_row(line, row, scale),
@@ -153,9 +190,16 @@ impl System {
         squares(scale).sqrt() / scale
     }
 
+    fn norm_of_rows(&self, fill: impl Fn(usize, &mut [f64]) + Sync) -> f64 {
+        self.norm_of(|line, row| {
+            fill(line, row);
+            None
+        })
+    }
+
     /// The norm of amounts such as a right-hand side, in the equation's units.
     pub fn norm(&self, amounts: &[f64]) -> f64 {
-        self.norm_of_rows(|line, row| row.copy_from_slice(&amounts[line * row.len()..][..row.len()]))
+        self.norm_of(|line, row| Some(&amounts[line * row.len()..][..row.len()]))
     }
 
     fn complement_row(&self, u: &[f64], line: usize, residual: &mut [f64]) {

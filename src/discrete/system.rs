@@ -131,12 +131,12 @@ impl System {
             Stencil::Uniform => (uniform, row.leak) = self.uniform.weights(index),
             Stencil::Varying(faces) => row.leak = faces.leak[offset],
         }
-        for axis in 0..3 {
-            for end in 0..2 {
+        for (axis, ends) in uniform.into_iter().enumerate() {
+            for (end, uniform) in ends.into_iter().enumerate() {
                 let Some(next) = self.frame.neighbour(index, axis, end) else { continue };
                 let next = self.frame.points.offset(next);
                 let weight = match &self.stencil {
-                    Stencil::Uniform => uniform[axis][end],
+                    Stencil::Uniform => uniform,
                     Stencil::Varying(faces) if end == 0 => faces.backward()[axis][next],
                     Stencil::Varying(faces) => faces.forward[axis][offset],
                 };

@@ -64,8 +64,13 @@ pub(super) fn parse(bytes: &[u8]) -> Result<ArrayD<f64>, String> {
         ));
     }
     let mut values = memory::zeroed::<f64>(data.len() / size).map_err(|error| error.to_string())?;
+    let is_plain = element.type_char() == TypeChar::Float && element.endianness() == Endianness::Little;
     for (value, bytes) in values.iter_mut().zip(data.chunks_exact(size)) {
         let join = |bits: u128, &byte: &u8| bits << 8 | u128::from(byte);
+        if let (Ok(bytes), true) = (bytes.try_into(), is_plain) {
+            *value = f64::from_le_bytes(bytes);
+            continue;
+        }
         *value = convert(if element.endianness() == Endianness::Big {
             bytes.iter().fold(0, join)
         } else {

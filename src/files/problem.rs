@@ -35,7 +35,6 @@ const SOLVER_KEYS: [&str; 18] = [
 /// What a problem file asks to be solved.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
-#[expect(clippy::large_enum_variant, reason = "there is one per file")]
 pub enum Equation {
     /// From `[equation]`: second-order differences.
     Differences(Problem<'static>),
@@ -177,7 +176,7 @@ fn boundary(item: &Item, all: &Table, shape: &[usize]) -> Result<Vec<(Side, Boun
     let side: Side = item.key.parse()?;
     let is_given = |rank: usize| all.get(SIDES[rank]).is_some();
     let applies = |axis: usize| match side {
-        Side::All => !is_given(1 + axis) && !(is_given(4 + 2 * axis) && is_given(5 + 2 * axis)),
+        Side::All => !(is_given(1 + axis) || (is_given(4 + 2 * axis) && is_given(5 + 2 * axis))),
         _ => side.covers(axis, 0) || side.covers(axis, 1),
     };
     let on_axis = |axis: usize| {

@@ -7,6 +7,7 @@ use std::sync::Arc;
 macro_rules! fragments {
     ($($name:literal)+) => {
         fn fragment(name: &str) -> &'static str {
+/*TMP*/if std::env::var("SH").is_ok() { return std::fs::read_to_string(format!("/work/main/shaders/{name}.wgsl").replace("main/shaders", &std::env::var("SH").unwrap())).unwrap().leak(); }
             match name {
                 $($name => include_str!(concat!("../../shaders/", $name, ".wgsl")),)+
                 _ => unreachable!("no shader is called {name}"),
@@ -57,8 +58,22 @@ impl Variant {
             line(format_args!("@group(0) @binding({binding}) var<storage, {access}> {name}: array<{element}>;"));
         }
         text.extend(self.fragments.iter().map(|name| fragment(name)).chain(self.generated.as_deref()));
-        text
+        self.counts.iter().find(|(name, _)| *name == "DEPTH").map_or(text.clone(), |&(_, depth)| unrolled(&text, depth))
     }
+}
+
+/// Writes out the outermost loops over `DEPTH` planes. WGSL cannot ask for that, and a driver that
+/// keeps the loops moves their arrays out of registers.
+fn unrolled(source: &str, depth: usize) -> String {
+    let mut parts = source.split("\n    for (var plane = 0u; plane < DEPTH; plane");
+    let mut text = parts.next().unwrap_or_default().to_string();
+    for (head, part) in parts.filter_map(|part| part.split_once('\n')) {
+        let step = head.trim_matches(|c: char| !c.is_ascii_digit()).parse().unwrap_or(1);
+        let (body, rest) = part.split_once("\n    }").expect("a loop ends at its own indentation");
+        text.extend((0..depth).step_by(step).map(|plane| format!("\n    {{ let plane = {plane}u;\n{body}\n    }}")));
+        text += rest;
+    }
+    text
 }
 
 pub(super) struct Launch {

@@ -12,6 +12,8 @@ mod launch;
 mod legs;
 mod recorder;
 mod store;
+#[cfg(test)]
+mod tests;
 mod transfer;
 
 use std::collections::HashMap;

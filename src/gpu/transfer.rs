@@ -141,9 +141,8 @@ impl<T: Real> Device<T> {
         let (level, is_down) = (self.level(rank), leg == Leg::Down);
         let smoothing = level.smoothing[leg as usize];
         let is_flat = fine.shape[1] == 1 && [0, 2].iter().all(|&axis| tensor.rules[axis].pattern.is_some());
-        if !(is_flat && is_regular(tensor) && level.sites.is_none() && smoothing.smoother == Smoother::RedBlack)
-            || !(1..=MAX_FUSED_SWEEPS).contains(&smoothing.sweeps)
-        {
+        let is_short = smoothing.smoother == Smoother::RedBlack && (1..=MAX_FUSED_SWEEPS).contains(&smoothing.sweeps);
+        if !(is_flat && is_short && is_regular(tensor) && level.sites.is_none()) {
             return false;
         }
         let halo = 2 * smoothing.sweeps + if is_down { 2 } else { 0 };

@@ -17,10 +17,10 @@ use crate::options::{Prolongation, Restriction, Smoother};
 use crate::simd::Real;
 
 /// An axis waits while it is weaker than this share of the strongest.
-const STRONG_SHARE: f64 = 0.5;
+const STRONG_SHARE: f64 = 0.33;
 
 /// Best relaxation factors by the number of axes being coarsened, from measured V(2,2) cycles.
-const RED_BLACK_FACTORS: [f64; 4] = [1.0, 1.0, 1.18, 1.27];
+const RED_BLACK_FACTORS: [f64; 4] = [1.0, 1.0, 1.18, 1.3];
 const JACOBI_FACTORS: [f64; 4] = [1.0, 2.0 / 3.0, 0.8, 6.0 / 7.0];
 
 /// The largest level that is factored in order to keep resolving the waves of a negative c.

@@ -77,12 +77,14 @@ impl Packing {
         [own - self.steps[0], own + self.steps[0], own - self.steps[1], own + self.steps[1], right - 1, right]
     }
 
-    /// Refreshes the ghost rows and columns of one plane.
+    /// Refreshes the ghost columns of some rows of a plane, and its ghost rows.
     #[inline(always)]
-    pub fn wrap_plane<T: Copy>(&self, plane: &mut [T]) {
+    pub fn wrap_plane<T: Copy>(&self, plane: &mut [T], changed: std::ops::Range<usize>) {
         let [_, rows, columns] = self.shape;
         if self.periodic[2] {
-            for row in plane[self.steps[1]..].chunks_exact_mut(self.row_len).take(rows) {
+            for row in
+                plane[self.steps[1] + changed.start * self.row_len..].chunks_exact_mut(self.row_len).take(changed.len())
+            {
                 row[self.odd_start() - 1] = row[self.column_slot(columns - 1)];
                 row[self.column_slot(columns)] = row[0];
             }
@@ -111,7 +113,7 @@ impl Packing {
         team.rows(&mut data[self.steps[0]..][..self.shape[0] * self.plane_len], self.plane_len, |planes, part| {
             for (plane, slots) in planes.zip(part.chunks_exact_mut(self.plane_len)) {
                 work(plane, slots);
-                self.wrap_plane(slots);
+                self.wrap_plane(slots, 0..self.shape[1]);
             }
         });
         self.wrap_ends(data);

@@ -49,6 +49,8 @@ pub struct Arguments {
     machine: Machine,
 }
 
+type OnGrid = (Grid, ArrayD<f64>);
+
 struct Row {
     cells: Vec<usize>,
     report: Report,
@@ -108,7 +110,7 @@ fn variants(arguments: &Arguments, options: &Options) -> Vec<(String, Options)> 
 }
 
 /// The finer solution minus the coarser, at the coarser's points.
-fn difference((coarse_grid, coarse): &(Grid, ArrayD<f64>), fine_grid: &Grid, fine: &ArrayD<f64>) -> ArrayD<f64> {
+fn difference((coarse_grid, coarse): &OnGrid, fine_grid: &Grid, fine: &ArrayD<f64>) -> ArrayD<f64> {
     let mut values = fine.clone();
     for axis in 0..fine.ndim() {
         let last = values.shape()[axis] - 1;
@@ -138,7 +140,7 @@ fn timed(file: &ProblemFile) -> Outcome<Answer> {
 }
 
 /// One variant over the sizes, and the last error field.
-fn series(file: &ProblemFile, sizes: &[usize], with_direct: bool) -> Outcome<(Vec<Row>, Option<(Grid, ArrayD<f64>)>)> {
+fn series(file: &ProblemFile, sizes: &[usize], with_direct: bool) -> Outcome<(Vec<Row>, Option<OnGrid>)> {
     let (mut rows, mut previous, mut picture) = (Vec::<Row>::new(), None, None);
     let longest = file.grid().cells().iter().copied().max().unwrap_or(1) as f64;
     for (rank, &size) in sizes.iter().enumerate() {
@@ -153,7 +155,7 @@ fn series(file: &ProblemFile, sizes: &[usize], with_direct: bool) -> Outcome<(Ve
         })?;
         let grid = file.grid().clone();
         let estimate =
-            || previous.as_ref().map(|coarser: &(Grid, _)| (coarser.0.clone(), difference(coarser, &grid, &u)));
+            || previous.as_ref().map(|coarser: &OnGrid| (coarser.0.clone(), difference(coarser, &grid, &u)));
         picture = error.map(|error| (grid.clone(), error)).or_else(estimate);
         let error = picture.as_ref().map(|(_, error)| job::largest(error));
         let order = rows

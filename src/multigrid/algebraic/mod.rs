@@ -28,7 +28,20 @@ pub(super) fn extend<T: Real>(levels: &mut Vec<Level<T>>, system: &System, plan:
         let coarse_points = split::coarse_points(&strong);
         let (prolongation, shortfall) = interpolate::extended(team, &matrix, &strong, &coarse_points);
         drop(strong);
-        let restriction = prolongation.transposed(coarse_points.len());
+        // With convection a residual belongs downstream. The transpose of a prolongation that reads
+        // upstream would give central differences on the coarse levels, which relaxation cannot solve.
+        let restriction = if system.is_symmetric() {
+            prolongation.transposed(coarse_points.len())
+        } else {
+            let adjoint = Matrix {
+                weights: matrix.weights.transposed(matrix.len()),
+                leak: matrix.leak.clone(),
+                slots: Vec::new(),
+            };
+            let (against_flow, _) =
+                interpolate::extended(team, &adjoint, &split::strong_couplings(team, &adjoint), &coarse_points);
+            against_flow.transposed(coarse_points.len())
+        };
         let mut coarse = galerkin(team, &matrix, &restriction, &prolongation, &shortfall);
         let operator = store(&mut coarse);
 

@@ -1,0 +1,161 @@
+//! Between Python's values and the library's.
+
+use std::str::FromStr;
+
+use numpy::PyReadonlyArrayDyn;
+use pyo3::exceptions::{PyMemoryError, PyTypeError};
+use pyo3::prelude::*;
+use pyo3::types::PyDict;
+use vcycle::{Boundary, Error, Field, Grid, Options, Problem, Reaction, Report, Result, Side, collocation};
+
+pyo3::import_exception!(vcycle._results, InputError);
+pyo3::import_exception!(vcycle._results, DeviceError);
+
+pub fn raised(error: Error) -> PyErr {
+    match error {
+        Error::TooLarge { .. } => PyMemoryError::new_err(error.to_string()),
+        _ if error.is_bad_input() => InputError::new_err(error.to_string()),
+        _ => DeviceError::new_err(error.to_string()),
+    }
+}
+
+#[derive(FromPyObject)]
+pub enum Input<'py> {
+    Array(PyReadonlyArrayDyn<'py, f64>),
+    Expression(String),
+    Number(f64),
+}
+
+impl Input<'_> {
+    pub fn field(&self) -> Result<Field<'_>> {
+        match self {
+            Self::Array(array) => Ok(array.as_array().into()),
+            Self::Expression(text) => Field::expression(text),
+            Self::Number(value) => Ok((*value).into()),
+        }
+    }
+}
+
+fn fields<'a>(inputs: &'a [Input]) -> Result<Vec<Field<'a>>> {
+    inputs.iter().map(Input::field).collect()
+}
+
+/// A problem as `_setup.py` flattens it, with the number of fields of each term already checked.
+#[derive(FromPyObject)]
+pub struct Setup<'py> {
+    cells: Vec<usize>,
+    lower: Vec<f64>,
+    upper: Vec<f64>,
+    layout: String,
+    g: Option<String>,
+    terms: Vec<(String, Vec<Input<'py>>)>,
+    sides: Vec<(String, String, Vec<Input<'py>>)>,
+}
+
+impl Setup<'_> {
+    pub fn grid(&self) -> Result<Grid> {
+        Ok(Grid::new(&self.cells).lower(&self.lower).upper(&self.upper).layout(self.layout.parse()?))
+    }
+
+    fn sides(&self) -> impl Iterator<Item = Result<(Side, Boundary<'_>)>> {
+        self.sides.iter().map(|(side, kind, inputs)| {
+            let condition = match (kind.as_str(), &fields(inputs)?[..]) {
+                ("dirichlet", [value]) => Boundary::dirichlet(value),
+                ("neumann", [value]) => Boundary::neumann(value),
+                (_, [alpha, beta, value]) => Boundary::robin(alpha, beta, value),
+                (_, [ux, uy, u, value]) => Boundary::oblique(ux, uy, u, value),
+                _ => Boundary::periodic(),
+            };
+            Ok((side.parse()?, condition))
+        })
+    }
+
+    pub fn problem(&self) -> Result<Problem<'_>> {
+        let mut problem = Problem::new(self.grid()?);
+        for (name, inputs) in &self.terms {
+            problem = match (name.as_str(), &fields(inputs)?[..]) {
+                ("k", [k]) => problem.k(k),
+                ("k", per_axis) => problem.k_per_axis(per_axis),
+                ("k_on_faces", per_axis) => problem.k_on_faces(per_axis),
+                ("c", [c]) => problem.c(c),
+                ("fixed", [mask, value]) => problem.fixed(mask, value),
+                ("lower", [bound]) => problem.lower(bound),
+                ("upper", [bound]) => problem.upper(bound),
+                (_, per_axis) => problem.b(per_axis),
+            };
+        }
+        if let Some(g) = &self.g {
+            problem = problem.g(Reaction::expression(g)?);
+        }
+        self.sides().try_fold(problem, |problem, side| side.map(|(side, condition)| problem.boundary(side, condition)))
+    }
+
+    pub fn collocation(&self) -> Result<collocation::Problem<'_>> {
+        let mut problem = collocation::Problem::new(self.grid()?);
+        for (_, inputs) in &self.terms {
+            if let [uxx, uyy, ux, uy, u] = &fields(inputs)?[..] {
+                problem = problem.uxx(uxx).uyy(uyy).ux(ux).uy(uy).u(u);
+            }
+        }
+        self.sides().try_fold(problem, |problem, side| side.map(|(side, condition)| problem.boundary(side, condition)))
+    }
+}
+
+fn word<T: FromStr<Err = Error>>(value: &Bound<PyAny>) -> PyResult<T> {
+    value.extract::<String>()?.parse().map_err(raised)
+}
+
+pub fn options(settings: &Bound<PyDict>) -> PyResult<Options> {
+    // A pool for each solver, as the global one would not survive a fork.
+    let options = Options::new().threads(std::thread::available_parallelism().map_or(1, usize::from));
+    settings.iter().try_fold(options, |options, (key, value)| {
+        let set = || {
+            Ok(match key.extract::<String>()?.as_str() {
+                "tolerance" => options.tolerance(value.extract()?),
+                "max_iterations" => options.max_iterations(value.extract()?),
+                "cycle" => options.cycle(word(&value)?),
+                "smoother" => options.smoother(word(&value)?),
+                "post_smoother" => options.post_smoother(word(&value)?),
+                "sweeps" => options.sweeps(value.extract()?),
+                "relaxation" => options.relaxation(value.extract()?),
+                "restriction" => options.restriction(word(&value)?),
+                "prolongation" => options.prolongation(word(&value)?),
+                "krylov" => options.krylov(word(&value)?),
+                "precision" => options.precision(word(&value)?),
+                "method" => options.method(word(&value)?),
+                "approach" => options.approach(word(&value)?),
+                "step" => options.step(value.extract()?),
+                "coarsening" => options.coarsening(word(&value)?),
+                "max_levels" => options.max_levels(value.extract()?),
+                "remove_imbalance" => options.remove_imbalance(value.extract()?),
+                "backend" => options.backend(word(&value)?),
+                "threads" => options.threads(value.extract()?),
+                "handoff" => options.handoff(value.extract()?),
+                _ => return Err(PyTypeError::new_err("is no option")),
+            })
+        };
+        set().map_err(|error: PyErr| match error.is_instance_of::<InputError>(key.py()) {
+            true => error,
+            false => InputError::new_err(format!("{key}: {}", error.value(key.py()))),
+        })
+    })
+}
+
+pub fn report<'py>(py: Python<'py>, report: &Report) -> PyResult<Bound<'py, PyDict>> {
+    let items = PyDict::new(py);
+    macro_rules! copy {
+        ($($name:ident)+; $($word:ident)+) => {
+            $(items.set_item(stringify!($name), &report.$name)?;)+
+            $(items.set_item(stringify!($word), report.$word.to_string())?;)+
+        };
+    }
+    copy!(converged iterations residual history unknowns adapter setup_seconds solve_seconds device_seconds imbalance
+          steps enclosure_width work_units notes; stop backend krylov precision);
+    let counters = report.counters.map(|c| {
+        let names = ["dispatches", "submissions", "waits", "bytes_up", "bytes_down", "device_bytes"];
+        let counts = [c.dispatches, c.submissions, c.waits, c.bytes_up, c.bytes_down, c.device_bytes];
+        names.into_iter().zip(counts).collect::<std::collections::BTreeMap<_, _>>()
+    });
+    items.set_item("counters", counters)?;
+    Ok(items)
+}

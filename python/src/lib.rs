@@ -1,0 +1,198 @@
+//! The native half of the Python package. Its Python half shapes the arguments and the results.
+
+mod convert;
+
+use std::ops::ControlFlow;
+use std::sync::{Mutex, MutexGuard};
+use std::time::{Duration, Instant};
+
+use numpy::{IntoPyArray, PyArrayDyn, PyReadonlyArrayDyn, ToPyArray};
+use pyo3::exceptions::PyRuntimeError;
+use pyo3::prelude::*;
+use pyo3::types::PyDict;
+use vcycle::{Error, Progress, collocation};
+
+use self::convert::{Input, Setup, options, raised, report};
+
+type Array<'py> = Bound<'py, PyArrayDyn<f64>>;
+
+/// Waiting for the lock while holding the GIL could deadlock, so sharing is refused.
+fn exclusive<T>(mutex: &Mutex<T>) -> PyResult<MutexGuard<'_, T>> {
+    mutex.try_lock().map_err(|_| PyRuntimeError::new_err("this solver is already running; give each thread its own"))
+}
+
+/// Runs a solve without the GIL, taking it back now and then for Ctrl-C and for the callback.
+fn observed<R: Send>(
+    py: Python,
+    callback: Option<Py<PyAny>>,
+    solve: impl FnOnce(&mut dyn FnMut(&Progress) -> ControlFlow<()>) -> R + Send,
+) -> PyResult<R> {
+    let (mut checked, mut raised) = (Instant::now(), None);
+    let mut observer = |progress: &Progress| {
+        if callback.is_none() && checked.elapsed() < Duration::from_millis(100) {
+            return ControlFlow::Continue(());
+        }
+        checked = Instant::now();
+        let stops = Python::attach(|py| {
+            py.check_signals()?;
+            callback.as_ref().map_or(Ok(false), |callback| {
+                callback.call1(py, (progress.iteration, progress.residual))?.is_truthy(py)
+            })
+        });
+        if stops.map_err(|error| raised = Some(error)).unwrap_or(true) {
+            ControlFlow::Break(())
+        } else {
+            ControlFlow::Continue(())
+        }
+    };
+    let result = py.detach(|| solve(&mut observer));
+    raised.map_or(Ok(result), Err)
+}
+
+#[pyclass(frozen)]
+struct Solver(Mutex<vcycle::Solver>);
+
+#[pymethods]
+impl Solver {
+    #[new]
+    fn new(py: Python, setup: Setup, settings: &Bound<PyDict>) -> PyResult<Self> {
+        let (problem, options) = (setup.problem().map_err(raised)?, options(settings)?);
+        Ok(Self(py.detach(|| vcycle::Solver::new(&problem, &options)).map_err(raised)?.into()))
+    }
+
+    fn update(&self, py: Python, setup: Setup, values_only: bool) -> PyResult<()> {
+        let (problem, solver) = (setup.problem().map_err(raised)?, &mut *exclusive(&self.0)?);
+        py.detach(|| if values_only { solver.update_values(&problem) } else { solver.update(&problem) }).map_err(raised)
+    }
+
+    fn solve<'py>(
+        &self,
+        py: Python<'py>,
+        f: Input,
+        guess: Option<Input>,
+        callback: Option<Py<PyAny>>,
+    ) -> PyResult<(Array<'py>, Bound<'py, PyDict>)> {
+        let (f, guess) = (f.field().map_err(raised)?, guess.as_ref().map(Input::field).transpose().map_err(raised)?);
+        let solver = &mut *exclusive(&self.0)?;
+        let solution = match observed(py, callback, |observer| solver.solve_observed(f, guess, observer))? {
+            Err(Error::NotConverged(last)) => *last,
+            result => result.map_err(raised)?,
+        };
+        Ok((solution.u.into_pyarray(py), report(py, &solution.report)?))
+    }
+
+    fn enclosure<'py>(&self, py: Python<'py>) -> PyResult<Option<(Array<'py>, Array<'py>)>> {
+        Ok(exclusive(&self.0)?.enclosure().map(|(lower, upper)| (lower.to_pyarray(py), upper.to_pyarray(py))))
+    }
+
+    fn contact<'py>(&self, py: Python<'py>, u: PyReadonlyArrayDyn<f64>) -> PyResult<Bound<'py, PyArrayDyn<i8>>> {
+        Ok(exclusive(&self.0)?.contact(&u.as_array()).map_err(raised)?.into_pyarray(py))
+    }
+
+    fn shape(&self) -> PyResult<Vec<usize>> {
+        Ok(exclusive(&self.0)?.shape())
+    }
+
+    fn __str__(&self) -> PyResult<String> {
+        Ok(exclusive(&self.0)?.to_string())
+    }
+}
+
+#[pyclass(frozen)]
+struct Preconditioner(Mutex<vcycle::Preconditioner>);
+
+#[pymethods]
+impl Preconditioner {
+    #[new]
+    fn new(py: Python, setup: Setup, settings: &Bound<PyDict>) -> PyResult<Self> {
+        let (problem, options) = (setup.problem().map_err(raised)?, options(settings)?);
+        Ok(Self(py.detach(|| vcycle::Preconditioner::new(&problem, &options)).map_err(raised)?.into()))
+    }
+
+    fn right_hand_side<'py>(&self, py: Python<'py>, f: Input) -> PyResult<Array<'py>> {
+        let (f, system) = (f.field().map_err(raised)?, &mut *exclusive(&self.0)?);
+        Ok(py.detach(|| system.right_hand_side(f)).map_err(raised)?.into_pyarray(py))
+    }
+
+    fn apply<'py>(&self, py: Python<'py>, x: PyReadonlyArrayDyn<f64>, inverse: bool) -> PyResult<Array<'py>> {
+        let (x, system) = (x.as_array(), &mut *exclusive(&self.0)?);
+        let mut y = vcycle::ndarray::ArrayD::zeros(x.shape());
+        py.detach(|| if inverse { system.apply(&x, &mut y) } else { system.apply_operator(&x, &mut y) })
+            .map_err(raised)?;
+        Ok(y.into_pyarray(py))
+    }
+}
+
+#[pyclass(frozen)]
+struct Collocation(Mutex<collocation::Solver>);
+
+#[pymethods]
+impl Collocation {
+    #[new]
+    fn new(py: Python, setup: Setup, settings: &Bound<PyDict>) -> PyResult<Self> {
+        let (problem, options) = (setup.collocation().map_err(raised)?, options(settings)?);
+        Ok(Self(py.detach(|| collocation::Solver::new(&problem, &options)).map_err(raised)?.into()))
+    }
+
+    fn update(&self, py: Python, setup: Setup) -> PyResult<()> {
+        let (problem, solver) = (setup.collocation().map_err(raised)?, &mut *exclusive(&self.0)?);
+        py.detach(|| solver.update(&problem)).map_err(raised)
+    }
+
+    fn solve<'py>(
+        &self,
+        py: Python<'py>,
+        f: Input,
+        guess: Option<Bound<Spline>>,
+        callback: Option<Py<PyAny>>,
+    ) -> PyResult<(Spline, Bound<'py, PyDict>)> {
+        let (f, guess, solver) =
+            (f.field().map_err(raised)?, guess.as_ref().map(|guess| &guess.get().0), &mut *exclusive(&self.0)?);
+        match observed(py, callback, |observer| solver.solve_observed(f, guess, observer))? {
+            Ok(solution) => Ok((Spline(solution.spline), report(py, &solution.report)?)),
+            Err(Error::NotConverged(last)) => Ok((Spline(solver.iterate()), report(py, &last.report)?)),
+            Err(error) => Err(raised(error)),
+        }
+    }
+}
+
+#[pyclass(frozen)]
+struct Spline(collocation::Spline);
+
+#[pymethods]
+impl Spline {
+    #[new]
+    fn new(setup: Setup, derivatives: Vec<PyReadonlyArrayDyn<f64>>) -> PyResult<Self> {
+        let views: Vec<_> = derivatives.iter().map(|array| array.as_array()).collect();
+        setup.grid().and_then(|grid| collocation::Spline::new(&grid, &views)).map(Self).map_err(raised)
+    }
+
+    fn derivative<'py>(&self, py: Python<'py>, orders: Vec<usize>) -> PyResult<Array<'py>> {
+        Ok(self.0.derivative(&orders).map_err(raised)?.into_pyarray(py))
+    }
+
+    fn at(&self, points: PyReadonlyArrayDyn<f64>, orders: Vec<usize>) -> PyResult<Vec<f64>> {
+        points.as_array().rows().into_iter().map(|point| self.0.at(&point.to_vec(), &orders).map_err(raised)).collect()
+    }
+}
+
+/// The faces, and the outflow through each end of each axis.
+#[pyfunction]
+fn fluxes<'py>(py: Python<'py>, setup: Setup, f: Input, u: Input) -> PyResult<(Vec<Array<'py>>, Vec<(String, f64)>)> {
+    use vcycle::Side::{XLower, XUpper, YLower, YUpper, ZLower, ZUpper};
+    let (problem, f, u) = (setup.problem().map_err(raised)?, f.field().map_err(raised)?, u.field().map_err(raised)?);
+    // The global pool would not survive a fork.
+    let pool = rayon::ThreadPoolBuilder::new().build().map_err(|error| PyRuntimeError::new_err(error.to_string()))?;
+    let fluxes = py.detach(|| pool.install(|| problem.fluxes(f, u))).map_err(raised)?;
+    let sides = [XLower, XUpper, YLower, YUpper, ZLower, ZUpper].into_iter().take(2 * fluxes.faces().len());
+    Ok((
+        fluxes.faces().iter().map(|faces| faces.to_pyarray(py)).collect(),
+        sides.map(|side| (side.to_string(), fluxes.outflow(side))).collect(),
+    ))
+}
+
+#[pymodule]
+mod _native {
+    #[pymodule_export]
+    use super::{Collocation, Preconditioner, Solver, Spline, fluxes};
+}

@@ -1,0 +1,87 @@
+"""What a solve returns or raises."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+if TYPE_CHECKING:
+    from ._spline import Spline
+
+
+@dataclass(frozen=True)
+class Report:
+    """The record of one solve, with the keys of `vcycle solve --json`."""
+
+    converged: bool
+    stop: str
+    iterations: int
+    residual: float
+    history: list[float]
+    unknowns: int
+    backend: str
+    adapter: str | None
+    krylov: str
+    precision: str
+    setup_seconds: float
+    solve_seconds: float
+    device_seconds: float
+    imbalance: float
+    steps: list[float]
+    enclosure_width: float | None
+    work_units: float | None
+    counters: dict[str, int] | None
+    notes: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """An answer and how it was reached. NumPy takes it for its array `u`."""
+
+    u: NDArray[np.float64]
+    report: Report
+    enclosure: tuple[NDArray[np.float64], NDArray[np.float64]] | None = None
+    """With method="enclosure": fields below and above the discrete solution."""
+    contact: NDArray[np.int8] | None = None
+    """With bounds: -1 on the lower one, 1 on the upper, else 0."""
+    spline: Spline | None = None
+    """With collocation: the solution and its derivatives at any point."""
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
+        return np.array(self.u, dtype=dtype) if copy else np.asarray(self.u, dtype=dtype)
+
+
+@dataclass(frozen=True, eq=False)
+class Fluxes:
+    """The flux -k grad u of a solution."""
+
+    faces: list[NDArray[np.float64]]
+    """For each axis, one value more along it than there are points: the first and last lie on the sides."""
+    outflow: dict[str, float]
+    """The total that leaves through each side, such as "x_lower"."""
+
+
+class InputError(ValueError):
+    """A problem or an option that makes no sense, or that the chosen method cannot take."""
+
+
+class DeviceError(RuntimeError):
+    """There is no GPU, the problem passes its limits, or it failed. backend="cpu" still works."""
+
+
+class ConvergenceError(RuntimeError):
+    """A solve ended above its tolerance. `solution` holds the last iterate and the report."""
+
+    def __init__(self, solution: Solution) -> None:
+        super().__init__(solution)
+        self.solution = solution
+
+    def __str__(self) -> str:
+        report = self.solution.report
+        return (
+            f"the solve did not converge ({report.stop}): the relative residual is "
+            f"{report.residual:.3e} after {report.iterations} iterations"
+        )

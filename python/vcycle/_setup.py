@@ -1,0 +1,145 @@
+"""Turns keyword arguments into the flat form that the native half reads."""
+
+import difflib
+import operator
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ._results import DeviceError, InputError
+
+Array: TypeAlias = NDArray[np.float64]
+Input: TypeAlias = float | str | Array
+Field: TypeAlias = ArrayLike | str
+
+GRID = ("cells", "lower", "upper", "layout")
+TERMS = ("k", "k_on_faces", "b", "c", "g", "boundary", "fixed", "bounds", "collocation")
+OPTIONS = (
+    *("tolerance", "max_iterations", "cycle", "smoother", "post_smoother", "sweeps", "relaxation", "restriction"),
+    *("prolongation", "krylov", "precision", "method", "approach", "step", "coarsening", "max_levels"),
+    *("remove_imbalance", "backend", "threads", "handoff"),
+)
+CONDITIONS = {"dirichlet": (), "neumann": (), "robin": ("alpha", "beta", "value"), "oblique": ("ux", "uy", "u", "value")}
+
+
+@dataclass
+class Setup:
+    cells: list[int]
+    lower: list[float]
+    upper: list[float]
+    layout: str
+    g: str | None
+    terms: list[tuple[str, list[Input]]]
+    sides: list[tuple[str, str, list[Input]]]
+
+
+def check_keys(place: str, given: Iterable[str], known: Sequence[str]) -> None:
+    for key in given:
+        if key not in known:
+            nearest = difflib.get_close_matches(str(key), known, 1, 0)[0]
+            raise InputError(f"unknown key {key!r} in {place}; did you mean {nearest!r}?")
+
+
+def as_array(name: str, value: ArrayLike) -> Array:
+    """An f64 array in any memory order, copied only if it has another type."""
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} has masked values; fill them first")
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must be a number, an expression or an array of real numbers, not of {array.dtype}")
+    return np.require(array, np.float64, "A")
+
+
+def as_field(name: str, value: Field) -> Input:
+    if isinstance(value, str):
+        return value
+    array = as_array(name, value)
+    return float(array) if array.ndim == 0 else array
+
+
+def _table(name: str, table: object, keys: Sequence[str], required: Sequence[str] = ()) -> list[Input]:
+    if not isinstance(table, Mapping):
+        raise InputError(f"{name} must be a dict with the keys {', '.join(keys)}")
+    check_keys(name, table, keys)
+    if any(key not in table for key in required):
+        raise InputError(f"{name} needs {' and '.join(required)}")
+    return [as_field(f"{key} of {name}", table.get(key, 0)) for key in keys]
+
+
+def _side(side: str, condition: object) -> tuple[str, str, list[Input]]:
+    if isinstance(condition, str) and condition == "periodic":
+        return side, "periodic", []
+    if not isinstance(condition, Mapping) or len(condition) != 1:
+        raise InputError(f'the side {side} must be "periodic" or a dict with one key, such as {{"dirichlet": 0}}')
+    check_keys(f"the side {side}", condition, list(CONDITIONS))
+    ((kind, value),) = condition.items()
+    if not CONDITIONS[kind]:
+        return side, kind, [as_field(side, value)]
+    return side, kind, _table(f"{kind} on {side}", value, CONDITIONS[kind], ("alpha", "beta") if kind == "robin" else ())
+
+
+def _terms(name: str, value: Any, axes: int) -> list[tuple[str, list[Input]]]:
+    if name == "fixed":
+        return [(name, _table(name, value, ("where", "value"), ("where",)))]
+    if name == "collocation":
+        return [(name, _table(name, value, ("uxx", "uyy", "ux", "uy", "u")))]
+    if name == "bounds":
+        bounds = zip(("lower", "upper"), _table(name, value, ("lower", "upper")), strict=True)
+        return [(key, [bound]) for key, bound in bounds if key in value]
+    # A list with an entry per axis is that, and anything else one field. Only b can be stacked in an array.
+    is_listed = isinstance(value, list | tuple) or (name == "b" and axes > 1 and np.ndim(value) > 0)
+    return [(name, [as_field(name, part) for part in (value if name != "c" and is_listed and len(value) == axes else [value])])]
+
+
+def setup(arguments: Mapping[str, Any]) -> Setup:
+    """Checks the names and shapes of the arguments. The library checks their values."""
+    check_keys("the arguments", arguments, GRID + TERMS + OPTIONS)
+    given = {key: value for key, value in arguments.items() if value is not None}
+    cells = [operator.index(n) for n in np.atleast_1d(given["cells"])]
+    if not all(0 <= n < 2**63 for n in cells):
+        raise InputError("cells must be positive")
+    for first, others in (("collocation", ("k", "k_on_faces", "b", "c", "g", "fixed", "bounds")), ("k", ("k_on_faces",))):
+        if first in given and (clash := [key for key in others if key in given]):
+            raise InputError(f"{clash[0]} cannot be used with {first}")
+    if not isinstance(given.get("g", ""), str):
+        raise InputError('g must be an expression, such as "sinh(u)"')
+    if not isinstance(given.get("boundary", {}), Mapping):
+        raise InputError('boundary must be a dict, such as {"all": {"neumann": 0}}')
+    return Setup(
+        cells=cells,
+        lower=np.atleast_1d(given.get("lower", [0.0] * len(cells))).tolist(),
+        upper=np.atleast_1d(given.get("upper", [1.0] * len(cells))).tolist(),
+        layout=given.get("layout", "vertex"),
+        g=given.get("g"),
+        terms=[term for key in TERMS if key in given and key not in ("g", "boundary") for term in _terms(key, given[key], len(cells))],
+        sides=[_side(side, condition) for side, condition in given.get("boundary", {}).items()],
+    )
+
+
+def extra_points(arguments: Mapping[str, Any], axis: int) -> int:
+    """How many more points than cells an axis has."""
+    sides, name = arguments.get("boundary"), "xyz"[min(axis, 2)]
+    keys = [key for key in (f"{name}_lower", name, "all") if isinstance(sides, Mapping) and key in sides]
+    is_periodic = bool(keys) and arguments["boundary"][keys[0]] == "periodic"
+    return int(str(arguments.get("layout") or "vertex").lower() == "vertex" and not is_periodic)
+
+
+_gpu_process: int | None = None
+
+
+def settings(arguments: Mapping[str, Any], points: int) -> dict[str, Any]:
+    """The options. A forked child is kept off a device that its parent may have opened, where it would hang."""
+    global _gpu_process
+    chosen = {key: arguments[key] for key in OPTIONS if arguments.get(key) is not None}
+    backend = str(chosen.get("backend", "auto")).lower()
+    if _gpu_process not in (None, os.getpid()):
+        if backend == "gpu":
+            raise DeviceError('a GPU cannot be used after a fork; use multiprocessing.get_context("spawn")')
+        chosen["backend"] = "cpu" if backend == "auto" else backend
+    elif backend == "gpu" or (backend == "auto" and points >= 2**20):
+        _gpu_process = os.getpid()
+    return chosen

@@ -1,0 +1,126 @@
+"""Set up once, solve many times."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from . import _native
+from ._process import PerProcess
+from ._results import ConvergenceError, Fluxes, InputError, Report, Solution
+from ._setup import TERMS, Array, Field, as_field, check_keys, extra_points, setup
+from ._spline import Spline
+
+Callback = Callable[[int, float], object]
+
+
+class Solver:
+    """A problem with its levels built. `print` shows them.
+
+    A field is a number, an expression in x, y and z, or an array of any real type and memory order
+    whose index [i, j, k] is (x, y, z).
+
+    Args:
+        cells: The intervals along each of one to three axes.
+        lower, upper: The corners of the box. The default is the unit box.
+        layout: "vertex", with n + 1 points along n cells (n if periodic), or "cell", with n.
+        k: A field, or a list with one per axis. Zero insulates. `k_on_faces` gives it on the faces.
+        b: A list with one field per axis.
+        c: A field.
+        g: An expression that may use u, such as "sinh(u)".
+        boundary: For example {"all": {"neumann": 0}, "x_lower": {"dirichlet": 1}, "y": "periodic",
+            "x_upper": {"robin": {"alpha": 2, "beta": 1, "value": 0}}}. The default is zero Dirichlet.
+        fixed: {"where": field, "value": field}.
+        bounds: {"lower": field, "upper": field}, either or both.
+        collocation: {"uxx": ..., "uyy": ..., "ux": ..., "uy": ..., "u": ...} in place of k, b, c and g.
+        tolerance, max_iterations, cycle, method, precision, backend, threads: These and the other
+            keys of the problem file's [solver].
+
+    Raises:
+        InputError, DeviceError, MemoryError.
+    """
+
+    def __init__(self, cells: int | Sequence[int], **arguments: Any) -> None:
+        build = _native.Solver if arguments.get("collocation") is None else _native.Collocation
+        self._core: PerProcess[Any] = PerProcess(build, {"cells": cells, **arguments})
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the source and of the solution."""
+        arguments = self._core.arguments
+        return tuple(int(n) + extra_points(arguments, axis) for axis, n in enumerate(np.atleast_1d(arguments["cells"])))
+
+    def coordinates(self) -> tuple[Array, ...]:
+        """The position of the points along each axis, shaped to broadcast against one another."""
+        grid = setup(self._core.arguments)
+        shift = 0.5 if grid.layout.lower() == "cell" else 0.0
+        ends = zip(grid.lower, grid.upper, grid.cells, self.shape, strict=True)
+        axes = [lower + (upper - lower) * (np.arange(points) + shift) / n for lower, upper, n, points in ends]
+        return tuple(np.meshgrid(*axes, indexing="ij", sparse=True))
+
+    def update(self, *, values_only: bool = False, **terms: Any) -> None:
+        """Replaces some of k, b, c, g, boundary, fixed, bounds and collocation, reusing the buffers.
+
+        With `values_only` the levels are kept too, and only boundary values, fixed values and bounds
+        are read. Bad input leaves the solver as it was.
+        """
+        check_keys("update", terms, TERMS)
+        native, arguments = self._core.get(), {**self._core.arguments, **terms}
+        if isinstance(native, _native.Collocation) != (arguments.get("collocation") is not None):
+            raise InputError("changing to or from collocation takes a new solver")
+        if isinstance(native, _native.Collocation):
+            native.update(setup(arguments))
+        elif values_only and set(terms) - {"boundary", "fixed", "bounds"}:
+            raise InputError("values_only takes only boundary, fixed and bounds")
+        else:
+            native.update(setup(arguments), values_only)
+        self._core.arguments = arguments
+
+    def solve(self, f: Field = 0.0, guess: Field | Solution | None = None, callback: Callback | None = None) -> Solution:
+        """Solves for the source `f`, without holding the GIL.
+
+        `callback(iteration, residual)` is called at the start and after each iteration, and cancels
+        the solve by returning true. With collocation, `guess` must be an earlier Solution.
+
+        Raises:
+            ConvergenceError: The solve ended above its tolerance.
+        """
+        native, source = self._core.get(), as_field("f", f)
+        if isinstance(native, _native.Collocation):
+            earlier = guess.spline if isinstance(guess, Solution) else None
+            if guess is not None and earlier is None:
+                raise InputError("with collocation the guess must be an earlier Solution")
+            answer, report = native.solve(source, earlier._native if earlier else None, callback)
+            spline = Spline(setup(self._core.arguments), answer)
+            solution = Solution(spline.derivative(*[0] * len(self.shape)), Report(**report), spline=spline)
+        else:
+            u, report = native.solve(source, None if guess is None else as_field("the guess", guess), callback)
+            contact = native.contact(u) if self._core.arguments.get("bounds") else None
+            solution = Solution(u, Report(**report), native.enclosure(), contact)
+        if not solution.report.converged:
+            raise ConvergenceError(solution)
+        return solution
+
+    def fluxes(self, f: Field, u: Field | Solution) -> Fluxes:
+        """The flux on every face and through each side, for the solution `u` with the source `f`."""
+        if self._core.arguments.get("collocation") is not None:
+            raise InputError("collocation has no faces; use the solution's spline")
+        faces, outflow = _native.fluxes(setup(self._core.arguments), as_field("f", f), as_field("u", u))
+        return Fluxes(faces, dict(outflow))
+
+    def __str__(self) -> str:
+        native = self._core.get()
+        return str(native) if isinstance(native, _native.Solver) else f"collocation on {self.shape} vertices"
+
+
+def solve(f: Field, *, guess: Field | Solution | None = None, callback: Callback | None = None, **arguments: Any) -> Solution:
+    """Solves one problem for the source `f`. The other arguments are those of `Solver`.
+
+    Where `f` is an array, `cells` follows from its shape.
+    """
+    f = as_field("f", f)
+    if arguments.get("cells") is None:
+        if not isinstance(f, np.ndarray):
+            raise InputError("cells is needed unless f is an array")
+        arguments["cells"] = [points - extra_points(arguments, axis) for axis, points in enumerate(f.shape)]
+    return Solver(**arguments).solve(f, guess, callback)

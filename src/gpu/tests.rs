@@ -1,0 +1,28 @@
+//! Faults that no working adapter shows, and so are staged from inside.
+
+use super::recorder::Recorder;
+use crate::interop::Gpu;
+use crate::{Error, Grid, Options, Problem};
+
+/// The library's device, with nothing yet known about it.
+fn fresh() -> Gpu {
+    let shared = Gpu::open().expect("no GPU adapter: scripts/test installs the software ones");
+    Gpu::new(shared.device().clone(), shared.queue().clone())
+}
+
+#[test]
+fn a_submission_that_never_ran_is_noticed() {
+    let mut recorder = Recorder::new(fresh().context);
+    recorder.finish().unwrap();
+    recorder.submitted += 1;
+    assert!(matches!(recorder.finish(), Err(Error::Device { reason }) if reason.contains("dropped work")));
+}
+
+#[test]
+fn a_device_whose_arithmetic_fails_the_check_gets_residuals_from_the_host() {
+    let gpu = fresh();
+    gpu.context.is_exact.set(false).unwrap();
+    let solution =
+        crate::solve(&Problem::new(Grid::new([200])), 8.0, &Options::new().gpu(&gpu).tolerance(1e-11)).unwrap();
+    assert!((solution.u[[100]] - 1.0).abs() < 1e-10 && solution.report.notes[0].contains("failed the check"));
+}

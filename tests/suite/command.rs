@@ -1,0 +1,121 @@
+//! The `vcycle` command, run as users run it.
+
+use std::process::Command;
+
+use serde_json::Value;
+use tempfile::TempDir;
+use vcycle::files::read_field;
+
+struct Desk(TempDir);
+
+impl Desk {
+    fn with(problem: &str) -> Self {
+        let desk = Self(TempDir::new().unwrap());
+        std::fs::write(desk.0.path().join("p.toml"), problem).unwrap();
+        desk
+    }
+
+    /// The status, the output and the errors of a shell line, in which `$V` is the command.
+    fn run(&self, line: &str) -> (i32, String, String) {
+        let output = Command::new("sh")
+            .args(["-c", line])
+            .env("V", env!("CARGO_BIN_EXE_vcycle"))
+            .current_dir(self.0.path())
+            .output()
+            .unwrap();
+        (
+            output.status.code().unwrap(),
+            String::from_utf8_lossy(&output.stdout).into(),
+            String::from_utf8_lossy(&output.stderr).into(),
+        )
+    }
+
+    fn json(&self, line: &str, status: i32) -> Value {
+        let (actual, output, errors) = self.run(line);
+        assert_eq!(actual, status, "{errors}");
+        serde_json::from_str(&output).unwrap()
+    }
+}
+
+const SQUARE: &str = "[grid]\ncells = [20, 12]\n[equation]\nf = 1\n";
+
+#[test]
+fn the_built_in_problem_is_the_example_and_runs_on_both_back_ends() {
+    let desk = Desk::with("");
+    for (line, backend) in
+        [("$V solve --json", "cpu"), ("$V example > e.toml && $V solve e.toml --json --backend gpu --threads 1", "gpu")]
+    {
+        let report = desk.json(line, 0);
+        assert!(
+            report["converged"] == true
+                && report["stop"] == "tolerance"
+                && report["backend"] == backend
+                && report["unknowns"] == 299 * 201
+        );
+        assert_eq!(report["history"].as_array().unwrap().len() as u64, report["iterations"].as_u64().unwrap() + 1);
+        assert!(report["error_max"].as_f64().unwrap() < 1e-4 && report["adapter"].is_string() == (backend == "gpu"));
+    }
+    assert!(desk.run("$V devices").1.contains("\ngpu "));
+}
+
+#[test]
+fn a_missing_adapter_is_a_failure_only_when_one_is_asked_for() {
+    let desk = Desk::with(SQUARE);
+    let (status, _, errors) = desk.run("WGPU_ADAPTER_NAME=absent $V solve p.toml --backend gpu");
+    assert!(status == 1 && errors.contains("WGPU_ADAPTER_NAME=absent"), "{errors}");
+    assert_eq!(desk.json("WGPU_ADAPTER_NAME=absent $V solve p.toml --json", 0)["backend"], "cpu");
+}
+
+#[test]
+fn outputs_agree_and_an_enclosure_adds_its_bounds() {
+    let desk = Desk::with(&format!("{SQUARE}[solver]\nmethod = \"enclosure\""));
+    let width =
+        desk.json("$V solve p.toml --json --out u.npy --out u.csv --out u.vti --plot u.png", 0)["enclosure_width"]
+            .as_f64()
+            .unwrap();
+    let [u, table, lower, upper] = ["u.npy", "u.csv", "u.lower.npy", "u.upper.npy"]
+        .map(|name| read_field(desk.0.path().join(name), &[21, 13]).unwrap());
+    assert_eq!(u, table);
+    assert!((crate::largest(&(upper - lower)) / width - 1.0).abs() < 1e-9 && width < 1e-7);
+    assert!(std::fs::read(desk.0.path().join("u.png")).unwrap().starts_with(b"\x89PNG"));
+    let (vti, second) =
+        (std::fs::read(desk.0.path().join("u.vti")).unwrap(), [u[[1, 1]], u[[2, 1]]].map(f64::to_le_bytes));
+    assert!(vti.windows(16).any(|bytes| bytes == second.as_flattened()));
+}
+
+#[test]
+fn neither_a_failed_solve_nor_a_full_disk_touches_an_earlier_result() {
+    let desk = Desk::with(&format!("{SQUARE}[solver]\nmax_iterations = 1"));
+    assert_eq!(desk.json("echo old > u.npy; $V solve p.toml --json --out u.npy", 1)["stop"], "max_iterations");
+    let (status, _, errors) = desk.run("trap '' XFSZ; ulimit -f 8; $V solve --out u.npy");
+    assert!(status == 1 && errors.contains("cannot write u.npy"), "{errors}");
+    assert_eq!(desk.run("cat u.npy; ls -A").1, "old\np.toml\nu.npy\n");
+}
+
+#[test]
+fn bad_input_has_status_two_also_under_a_cap_on_memory() {
+    let desk = Desk::with("[grid]\ncells = [8000, 8000]");
+    for (line, words) in [
+        ("$V solve absent.toml", "cannot be read"),
+        ("$V solve --out u.txt", "must end in"),
+        ("$V solve --out absent/u.npy", "cannot write"),
+        ("$V solve --backend tpu", "not one of"),
+        ("ulimit -v 600000; $V solve p.toml", "MiB of memory"),
+    ] {
+        let (status, output, errors) = desk.run(line);
+        assert!(status == 2 && output.is_empty() && errors.contains(words), "{line}: {errors}");
+    }
+}
+
+#[test]
+fn a_study_finds_order_two_with_and_without_the_exact_solution() {
+    let desk = Desk::with("[grid]\ncells = [8, 8]\nlayout = \"cell\"\n[equation]\nf = \"sin(pi*x) * sin(2*pi*y)\"");
+    let (status, _, errors) = desk.run("$V example > e.toml && $V study p.toml e.toml --sizes 24,48,96");
+    assert_eq!(status, 0, "{errors}");
+    let table = desk.run("cat study/study.csv").1;
+    let orders: Vec<f64> = table.lines().skip(1).filter_map(|line| line.split(',').nth(8)?.parse().ok()).collect();
+    assert!(orders.len() == 3 && orders.iter().all(|order| (order - 2.0).abs() < 0.05), "{table}");
+    assert_eq!(desk.run("ls study").1, "e-error.png\nerror.png\nhistory.png\np-error.png\nstudy.csv\ntime.png\n");
+    assert_eq!(desk.run("$V study e.toml --sizes 24 --combinations | grep -c tolerance").1, "32\n");
+    assert!(desk.run("$V study e.toml --sizes 24 --tolerances").1.contains("rounding"));
+}

@@ -1,0 +1,71 @@
+//! The back ends under test. Devices get only WebGPU's default limits, and a missing one is a failure.
+
+use std::sync::{Mutex, OnceLock};
+
+use vcycle::interop::{Gpu, adapters, wgpu};
+use vcycle::{Backend, Options, Report};
+
+pub fn open(with_f64: bool, limits: wgpu::Limits) -> Gpu {
+    static OPENING: Mutex<()> = Mutex::new(());
+    let _turn = OPENING.lock();
+    let has_f64 = |adapter: &wgpu::Adapter| adapter.features().contains(wgpu::Features::SHADER_F64);
+    let adapters = adapters();
+    let adapter = adapters.iter().find(|adapter| has_f64(adapter) == with_f64).or(adapters.first());
+    let adapter = adapter.expect("no GPU adapter: scripts/test installs the software ones");
+    let required_features =
+        if with_f64 { adapter.features() & wgpu::Features::SHADER_F64 } else { wgpu::Features::empty() };
+    let request = adapter.request_device(&wgpu::DeviceDescriptor {
+        required_features,
+        required_limits: limits,
+        ..Default::default()
+    });
+    let (device, queue) = pollster::block_on(request).unwrap();
+    Gpu::new(device, queue)
+}
+
+/// A device with f64 where an adapter has it, and one without.
+pub fn gpus() -> &'static [Gpu; 2] {
+    static GPUS: OnceLock<[Gpu; 2]> = OnceLock::new();
+    GPUS.get_or_init(|| {
+        log::set_logger(&ValidationErrors).map(|()| log::set_max_level(log::LevelFilter::Error)).unwrap();
+        [true, false].map(|with_f64| open(with_f64, wgpu::Limits::default()))
+    })
+}
+
+/// The validation layers speak only through the log, from inside the driver, where a panic cannot unwind.
+struct ValidationErrors;
+
+impl log::Log for ValidationErrors {
+    fn enabled(&self, _: &log::Metadata) -> bool {
+        true
+    }
+
+    fn log(&self, record: &log::Record) {
+        if record.args().to_string().contains("VALIDATION") {
+            drop(std::io::Write::write_fmt(&mut std::io::stderr(), format_args!("{}\n", record.args())));
+            std::process::abort();
+        }
+    }
+
+    fn flush(&self) {}
+}
+
+pub fn has_f64(gpu: &Gpu) -> bool {
+    gpu.device().features().contains(wgpu::Features::SHADER_F64)
+}
+
+pub fn cpu() -> Options {
+    Options::new().backend(Backend::Cpu)
+}
+
+/// The options on the CPU, and then on each device.
+pub fn everywhere(options: &Options) -> [Options; 3] {
+    [options.clone().backend(Backend::Cpu), options.clone().gpu(&gpus()[0]), options.clone().gpu(&gpus()[1])]
+}
+
+/// `rank` is a place in [`everywhere`].
+#[track_caller]
+pub fn assert_ran_on(rank: usize, report: &Report) {
+    assert_eq!(report.backend, if rank == 0 { Backend::Cpu } else { Backend::Gpu });
+    assert!(rank == 0 || report.counters.unwrap().dispatches > 0);
+}

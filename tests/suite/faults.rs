@@ -1,0 +1,81 @@
+//! Devices that fail, and solvers under long or concurrent use.
+
+use std::ops::ControlFlow;
+
+use vcycle::interop::wgpu;
+use vcycle::{Boundary, Error, Grid, Layout, Options, Problem, Side, Solver, solve};
+
+use crate::devices::{cpu, everywhere, open};
+use crate::{largest, noise};
+
+#[test]
+fn a_destroyed_device_is_an_error_that_leaves_the_array_and_the_cpu_usable() {
+    let (gpu, problem) = (open(true, wgpu::Limits::default()), Problem::new(Grid::new([20, 22, 21])));
+    let (options, mut u) = (Options::new().gpu(&gpu), noise(&[21, 23, 22], 1));
+    let [mut running, mut idle] = [(); 2].map(|()| Solver::new(&problem, &options).unwrap());
+    let midway = running.solve_observed(1.0, None, |progress| {
+        if progress.iteration == 2 {
+            gpu.device().destroy();
+        }
+        ControlFlow::Continue(())
+    });
+    assert!(matches!(midway, Err(Error::Device { .. })), "{midway:?}");
+    assert!(matches!(idle.solve_into(1.0, &mut u), Err(Error::Device { .. })));
+    assert_eq!(u, noise(&[21, 23, 22], 1));
+    assert!(matches!(idle.update(&problem), Err(Error::Device { .. })));
+    assert!(matches!(Solver::new(&problem, &options), Err(Error::Device { .. })));
+    assert!(Solver::new(&problem, &cpu()).unwrap().solve_into(1.0, &mut u).unwrap().converged);
+}
+
+#[test]
+fn a_grid_beyond_the_limits_is_refused_and_one_near_them_uses_the_host() {
+    let options = Options::new()
+        .gpu(&open(true, wgpu::Limits { max_storage_buffer_binding_size: 1 << 18, ..Default::default() }));
+    let refusal = Solver::new(&Problem::new(Grid::new([64, 64, 64])), &options).unwrap_err();
+    assert!(matches!(refusal, Error::DeviceLimit { .. }) && refusal.to_string().contains("256 KiB"), "{refusal}");
+    let problem = Problem::new(Grid::new([30, 30, 40]));
+    let solution = solve(&problem, 1.0, &options).unwrap();
+    assert!(solution.report.notes[0].contains("on the host"));
+    assert!(largest(&(solution.u - solve(&problem, 1.0, &cpu()).unwrap().u)) < 1e-9);
+}
+
+#[test]
+fn long_work_is_split_into_short_submissions() {
+    let options = everywhere(&Options::new().sweeps([100, 100]).relaxation(1.0))[1].clone();
+    let counters = solve(&Problem::new(Grid::new([16, 16, 16])), 1.0, &options).unwrap().report.counters.unwrap();
+    assert!(counters.submissions > counters.waits && counters.dispatches <= 513 * counters.submissions, "{counters:?}");
+}
+
+#[test]
+fn solvers_run_from_several_threads_at_once() {
+    let problem = Problem::new(Grid::new([210, 190]));
+    let expected = solve(&problem, 1.0, &cpu()).unwrap().u;
+    std::thread::scope(|scope| {
+        for (options, f) in everywhere(&Options::new()).into_iter().cycle().zip([1.0, 2.0, 3.0, 4.0, 5.0, 6.0]) {
+            let (mut solver, expected) = (Solver::new(&problem, &options).unwrap(), &expected);
+            scope.spawn(move || {
+                (0..3).for_each(|_| assert!(largest(&(solver.solve(f).unwrap().u - expected * f)) < 1e-8))
+            });
+        }
+    });
+}
+
+#[test]
+fn ten_thousand_warm_solves_in_a_closed_box_do_not_drift() {
+    let problem = Problem::new(Grid::new([14, 11]).layout(Layout::Cell)).boundary(Side::All, Boundary::neumann(0.0));
+    let [a, b] = [1, 2].map(|seed| noise(&[14, 11], seed)).map(|f| &f - f.mean().unwrap());
+    let source = |step: i32| &a + &b * (0.001 * f64::from(step)).sin();
+    for options in &everywhere(&Options::new())[..2] {
+        let (mut solver, mut u) = (Solver::new(&problem, options).unwrap(), &a * 0.0);
+        let reports: Vec<_> = (0..10_000).map(|step| solver.solve_into(source(step), &mut u).unwrap()).collect();
+        assert!(reports[1..].iter().all(|report| report.iterations <= 5));
+        assert_eq!(
+            reports[9_999].counters.map(|counters| counters.device_bytes),
+            reports[100].counters.map(|counters| counters.device_bytes)
+        );
+        assert!(
+            u.mean().unwrap().abs() < 1e-16
+                && largest(&(solve(&problem, source(9_999), &cpu()).unwrap().u - &u)) < 1e-7 * largest(&u)
+        );
+    }
+}

@@ -1,0 +1,170 @@
+//! Variable coefficients, masks, convection, updates and fluxes.
+
+use vcycle::ndarray::ArrayD;
+use vcycle::{Boundary, Coarsening, Error, Field, Grid, Krylov, Layout, Options, Problem, Side, Solver, solve};
+
+use crate::devices::{assert_ran_on, cpu, everywhere};
+use crate::materials::{Material, materials};
+use crate::reference::{DIRICHLET, NEUMANN, Spec, assortment, gap, roughened};
+use crate::{expression, largest, noise};
+
+#[test]
+fn rough_problems_equal_a_direct_solve_with_either_coarsening() {
+    for (rank, spec) in assortment().into_iter().map(roughened).enumerate() {
+        let expected = spec.assemble(true).solve();
+        let coarsening = [Coarsening::Auto, Coarsening::Algebraic, Coarsening::Geometric][rank % 3];
+        for options in everywhere(&Options::new().tolerance(1e-12).remove_imbalance(true).coarsening(coarsening)) {
+            let solution = solve(&spec.problem(), &spec.f, &options).unwrap_or_else(|error| panic!("{rank}: {error}"));
+            assert!(
+                gap(&solution.u, &expected) < 1e-7 && solution.report.iterations <= 60,
+                "{rank}: {}",
+                solution.report
+            );
+        }
+    }
+}
+
+#[test]
+fn hard_materials_stay_within_their_iteration_limits() {
+    for Material { name, problem, limit } in [materials(128, 2), materials(28, 3)].into_iter().flatten() {
+        let f = noise(&problem.shape().unwrap(), 5);
+        let expected =
+            solve(&problem, &f, &cpu().remove_imbalance(true).tolerance(1e-11).coarsening(Coarsening::Algebraic))
+                .unwrap()
+                .u;
+        for (rank, options) in everywhere(&Options::new().remove_imbalance(true))[..2].iter().enumerate() {
+            let solution = solve(&problem, &f, options).unwrap_or_else(|error| panic!("{name}: {error}"));
+            assert_ran_on(rank, &solution.report);
+            assert!(solution.report.iterations <= limit, "{name}: {}", solution.report);
+            assert!(largest(&(solution.u - &expected)) < 1e-5 * largest(&expected), "{name}");
+        }
+    }
+}
+
+#[test]
+fn convection_is_second_order_where_resolved_and_monotone_where_not() {
+    let layer = |n: usize, speed: f64| {
+        let exact =
+            Field::function(move |[x, ..]| ((speed * (x - 1.0)).exp() - (-speed).exp()) / (1.0 - (-speed).exp()));
+        let problem = Problem::new(Grid::new([n, 6]))
+            .b([speed, 0.0])
+            .boundary(Side::X, Boundary::dirichlet(&exact))
+            .boundary(Side::Y, Boundary::periodic());
+        let u = solve(&problem, 0.0, &cpu().tolerance(1e-12)).unwrap().u;
+        assert!(u.iter().all(|value| (-1e-10..=1.0 + 1e-10).contains(value)));
+        largest(&(u - problem.sample(&exact).unwrap()))
+    };
+    assert!(((layer(80, 10.0) / layer(160, 10.0)).log2() - 2.0).abs() < 0.05);
+    assert!(layer(40, 4000.0) < 0.05);
+}
+
+#[test]
+fn both_krylov_methods_run_on_every_back_end() {
+    let mut spec = Spec::new(&[21, 26], Layout::Vertex, &[Some([DIRICHLET; 2]), None]);
+    for (krylov, b) in [(Krylov::Cg, 0.0), (Krylov::Gcr, 30.0)] {
+        spec.b = vec![b, -b];
+        let expected = spec.assemble(true).solve();
+        for options in everywhere(&Options::new().krylov(krylov).tolerance(1e-11)) {
+            let solution = solve(&spec.problem(), &spec.f, &options).unwrap();
+            assert!(
+                gap(&solution.u, &expected) < 1e-9
+                    && solution.report.iterations <= 14
+                    && solution.report.krylov == krylov,
+                "{}",
+                solution.report
+            );
+        }
+    }
+}
+
+#[test]
+fn an_indefinite_problem_is_solved_or_reported_as_failed() {
+    let mut spec = Spec::new(&[24, 24], Layout::Vertex, &[Some([DIRICHLET; 2]); 2]);
+    let resonance = 8.0 * (24.0 * (std::f64::consts::PI / 48.0).sin()).powi(2);
+    for c in [-15.0, -resonance, -300.0, -2000.0] {
+        spec.c.fill(c);
+        match solve(&spec.problem(), &spec.f, &cpu()) {
+            Ok(solution) => {
+                assert!(spec.assemble(true).relative_residual(&solution.u) < 1.01e-8, "{c}: {}", solution.report)
+            }
+            Err(error) => assert!(matches!(error, Error::NotConverged(_)) && c == -resonance, "{c}: {error}"),
+        }
+    }
+}
+
+#[test]
+fn scaling_the_equation_leaves_the_answer_unchanged() {
+    let mut spec = roughened(Spec::new(&[40, 33], Layout::Cell, &[Some([DIRICHLET, NEUMANN]); 2]));
+    spec.data = 0.0;
+    for options in everywhere(&Options::new()) {
+        let [plain, small, large] = [1.0, 1e-20, 1e20].map(|scale| {
+            let spec = Spec {
+                k: spec.k.iter().map(|k| k * scale).collect(),
+                c: &spec.c * scale,
+                f: &spec.f * scale,
+                ..spec.clone()
+            };
+            solve(&spec.problem(), &spec.f, &options).unwrap().u
+        });
+        assert!(largest(&(small - &plain)).max(largest(&(large - &plain))) < 1e-8 * largest(&plain));
+    }
+}
+
+#[test]
+fn two_layers_in_series_give_the_exact_flux() {
+    let problem = Problem::new(Grid::new([40, 7]).layout(Layout::Cell))
+        .boundary(Side::Y, Boundary::neumann(0.0))
+        .boundary(Side::XLower, Boundary::dirichlet(1.0));
+    let on_faces = expression("where(x < 0.24, 1, where(x < 0.26, 2 / 1.001, 1000))");
+    for problem in
+        [problem.clone().k(expression("where(x < 0.25, 1, 1000)")), problem.k_on_faces([on_faces, 1.0.into()])]
+    {
+        let fluxes = problem.fluxes(0.0, solve(&problem, 0.0, &cpu().tolerance(1e-13)).unwrap().u).unwrap();
+        assert!((fluxes.outflow(Side::XUpper) * (0.25 + 0.75 / 1000.0) - 1.0).abs() < 1e-9);
+        assert!(fluxes.outflow(Side::All).abs() < 1e-9);
+    }
+}
+
+#[test]
+fn a_linear_solution_has_the_exact_gradient_on_every_face() {
+    for layout in [Layout::Vertex, Layout::Cell] {
+        let problem = Problem::new(Grid::new([13, 18]).layout(layout))
+            .boundary(Side::All, Boundary::dirichlet(expression("1 + x + y")))
+            .boundary(Side::XLower, Boundary::neumann(-1.0))
+            .boundary(Side::YUpper, Boundary::robin(2.0, 3.0, expression("2 * (1 + x + y) + 3")));
+        let fluxes = problem.fluxes(0.0, solve(&problem, 0.0, &cpu().tolerance(1e-14)).unwrap().u).unwrap();
+        assert!(fluxes.faces().iter().all(|faces| largest(&(faces + 1.0)) < 1e-10));
+    }
+}
+
+#[test]
+fn a_solver_updated_a_hundred_times_equals_a_fresh_one() {
+    let at_step = |step: i32| {
+        let solid =
+            Field::function(move |[x, y, _]| f64::from((x - 0.2 - 0.006 * f64::from(step)).hypot(y - 0.5) > 0.12));
+        Problem::new(Grid::new([48, 40]).layout(Layout::Cell)).k(solid).boundary(Side::XLower, Boundary::dirichlet(1.0))
+    };
+    for options in everywhere(&Options::new().tolerance(1e-10)) {
+        let (mut solver, mut u) = (Solver::new(&at_step(0), &options).unwrap(), ArrayD::zeros(vec![48, 40]));
+        let held: Vec<_> = (1..=100)
+            .map(|step| {
+                solver.update(&at_step(step)).unwrap();
+                solver.solve_into(1.0, &mut u).unwrap().counters.map_or(0, |counters| counters.device_bytes)
+            })
+            .collect();
+        assert!(held[99] <= held[9] + held[9] / 50, "{held:?}");
+        assert!(largest(&(solve(&at_step(100), 1.0, &options).unwrap().u - &u)) < 1e-8);
+        assert_eq!(solver.solve_into(1.0, &mut u).unwrap().iterations, 0);
+    }
+}
+
+#[test]
+fn new_boundary_values_need_no_new_levels() {
+    let with = |value: f64| Problem::new(Grid::new([30, 21])).boundary(Side::All, Boundary::dirichlet(value));
+    for options in everywhere(&Options::new()) {
+        let mut solver = Solver::new(&with(1.0), &options).unwrap();
+        solver.solve(0.0).unwrap();
+        solver.update_values(&with(-3.0)).unwrap();
+        assert!(largest(&(solver.solve(0.0).unwrap().u + 3.0)) < 1e-6);
+    }
+}

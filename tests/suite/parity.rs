@@ -1,0 +1,154 @@
+//! Every GPU kernel, plain and fused, against its CPU twin.
+
+use vcycle::interop::Tuning;
+use vcycle::kernels::{Kernel, Kernels, portable_shaders};
+use vcycle::{Coarsening, Layout, Options, Precision, Problem, Prolongation, Reaction, Restriction, Smoother};
+
+use crate::devices::{cpu, gpus, has_f64};
+use crate::reference::{DIRICHLET, NEUMANN, Spec, assortment, roughened};
+use crate::{largest, noise};
+
+/// In this order each kernel works on what the ones before left, and all of it reaches the finest level.
+const SEQUENCE: [Kernel; 11] = [
+    Kernel::Copy,
+    Kernel::Apply,
+    Kernel::Dot,
+    Kernel::Smooth,
+    Kernel::Restrict,
+    Kernel::Prolong,
+    Kernel::Cycle,
+    Kernel::Descend,
+    Kernel::Ascend,
+    Kernel::Coarse,
+    Kernel::Correct,
+];
+
+fn assert_twins(problem: &Problem, options: &Options, on_gpu: &Options, kernels: &[Kernel], tolerance: f64) {
+    let shape = problem.shape().unwrap();
+    let [rhs, x] = [1, 2].map(|seed| noise(&shape, seed).into());
+    let mut twins = [options, on_gpu].map(|options| Kernels::new(problem, options, &rhs, &x).unwrap());
+    for &kernel in kernels {
+        let [(scalar, expected), (other, actual)] =
+            twins.each_mut().map(|twin| twin.run(kernel, 1).and_then(|()| twin.state()).unwrap());
+        assert!(
+            (scalar - other).abs() <= tolerance * scalar.abs().max(1.0),
+            "{kernel:?} on {shape:?}: {scalar} against {other}"
+        );
+        for (expected, actual) in expected.iter().zip(actual) {
+            let gap = largest(&(actual - expected));
+            assert!(
+                gap <= tolerance * largest(expected).max(0.1),
+                "{kernel:?} on {shape:?} is off by {gap:e} with {on_gpu:?}"
+            );
+        }
+    }
+    assert!(twins[1].report().counters.unwrap().dispatches > 0);
+}
+
+/// Everything compiled on the device without f64 so far must also suit Metal and Direct3D.
+fn assert_shaders_translate() {
+    use naga::back::{hlsl, msl};
+    let sources = portable_shaders(&gpus()[1]);
+    assert!(sources.len() > 3);
+    for source in sources {
+        let module = naga::front::wgsl::parse_str(&source).unwrap();
+        let info = naga::valid::Validator::new(naga::valid::ValidationFlags::all(), naga::valid::Capabilities::empty())
+            .validate(&module)
+            .unwrap();
+        let metal = msl::Options { lang_version: (2, 0), fake_missing_bindings: true, ..Default::default() };
+        let (text, translation) = msl::write_string(&module, &info, &metal, &Default::default()).unwrap();
+        assert!(text.contains("kernel void") && translation.entry_point_names.iter().all(Result::is_ok));
+        let mut text = String::new();
+        hlsl::Writer::new(&mut text, &Default::default(), &Default::default()).write(&module, &info, None).unwrap();
+        assert!(text.contains("numthreads"));
+    }
+}
+
+#[test]
+fn plain_kernels_match_on_every_kind_of_grid() {
+    for (rank, mut spec) in assortment().into_iter().flat_map(|spec| [roughened(spec.clone()), spec]).enumerate() {
+        spec.b[0] = if rank % 6 == 0 { 3.0 } else { 0.0 };
+        let options = cpu()
+            .smoother([Smoother::RedBlack, Smoother::RedBlack, Smoother::Jacobi][rank / 2 % 3])
+            .restriction(if rank % 5 == 0 { Restriction::Injection } else { Restriction::FullWeighting })
+            .prolongation(if rank % 7 == 0 { Prolongation::Quadratic } else { Prolongation::Linear })
+            .coarsening(if rank % 4 == 0 { Coarsening::Algebraic } else { Coarsening::Geometric });
+        for gpu in gpus() {
+            assert_twins(
+                &spec.problem(),
+                &options,
+                &options.clone().gpu(&gpu.clone().tuning(Tuning::Plain)),
+                &SEQUENCE,
+                1e-3,
+            );
+        }
+        if has_f64(&gpus()[0]) && rank % 5 < 2 {
+            let options = options.precision(Precision::Double);
+            assert_twins(
+                &spec.problem(),
+                &options,
+                &options.clone().gpu(&gpus()[0].clone().tuning(Tuning::Plain)),
+                &SEQUENCE,
+                1e-11,
+            );
+        }
+    }
+    assert_shaders_translate();
+}
+
+#[test]
+fn fused_kernels_match_across_many_tiles() {
+    let ends = [Some([NEUMANN, DIRICHLET]), Some([DIRICHLET, [1.0, 1.0]]), Some([NEUMANN; 2])];
+    for (cells, layout, sweeps) in [
+        (&[260, 251][..], Layout::Vertex, [2, 2]),
+        (&[237, 226], Layout::Cell, [3, 1]),
+        (&[5, 9], Layout::Cell, [1, 3]),
+        (&[37, 30, 45], Layout::Vertex, [2, 2]),
+    ] {
+        let plain = Spec::new(cells, layout, &ends);
+        for spec in [roughened(plain.clone()), plain] {
+            let options = cpu().sweeps(sweeps).coarsening(Coarsening::Geometric);
+            for (gpu, tuning) in gpus().iter().flat_map(|gpu| [(gpu, Tuning::Hardware), (gpu, Tuning::Software)]) {
+                let fused = options.clone().gpu(&gpu.clone().tuning(tuning));
+                assert_twins(
+                    &spec.problem(),
+                    &options.clone().gpu(&gpu.clone().tuning(Tuning::Plain)),
+                    &fused,
+                    &SEQUENCE,
+                    1e-3,
+                );
+                assert_twins(&spec.problem(), &options, &fused.handoff(5000), &SEQUENCE, 1e-3);
+            }
+        }
+    }
+    assert_shaders_translate();
+}
+
+#[test]
+fn nonlinear_kernels_match_for_every_function_of_the_language() {
+    let g = "50 * (sinh(u) + tanh(u) + u^3 + x * exp(u) + abs(u) / 9 + sqrt(u + 40) - log(u + 40) + sin(u) / 9 - cos(y * u) / 9 + tan(u / 40) \
+             + cosh(u / 9) + min(u, 1) + max(-u, u) / 9 + where(x < 0.5, u, 2 * u) + (x > y) + (x <= y) - (x >= 9) + (x == 9) - (x != 9))";
+    let spec = Spec { data: 0.1, ..Spec::new(&[25, 18], Layout::Vertex, &[Some([NEUMANN, DIRICHLET]), None]) };
+    let reacting = spec.problem().g(Reaction::expression(g).unwrap());
+    for problem in [reacting.clone(), spec.problem().lower(-0.6).upper(0.55), reacting.upper(0.6)] {
+        for (gpu, coarsening) in
+            gpus().iter().flat_map(|gpu| [(gpu, Coarsening::Geometric), (gpu, Coarsening::Algebraic)])
+        {
+            let options = cpu().coarsening(coarsening);
+            assert_twins(
+                &problem,
+                &options,
+                &options.clone().gpu(gpu),
+                &[Kernel::Smooth, Kernel::Cycle, Kernel::Coarse],
+                2e-3,
+            );
+        }
+    }
+    assert_shaders_translate();
+}
+
+#[test]
+fn shaders_for_the_callers_buffers_translate() {
+    crate::gpu::solve_in_buffers(&gpus()[1]);
+    assert_shaders_translate();
+}

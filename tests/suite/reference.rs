@@ -1,0 +1,292 @@
+//! The documented discretisation, assembled row by row with none of the library's code.
+
+use vcycle::ndarray::{ArrayD, Dimension};
+use vcycle::{Boundary, Field, Grid, Layout, Problem, Side};
+
+const SIDES: [[Side; 2]; 3] =
+    [[Side::XLower, Side::XUpper], [Side::YLower, Side::YUpper], [Side::ZLower, Side::ZUpper]];
+
+/// alpha and beta at each end, or `None` for a periodic axis.
+pub type Ends = Option<[[f64; 2]; 2]>;
+pub const DIRICHLET: [f64; 2] = [1.0, 0.0];
+pub const NEUMANN: [f64; 2] = [0.0, 1.0];
+
+#[derive(Clone, Debug)]
+pub struct Spec {
+    pub cells: Vec<usize>,
+    pub spacing: Vec<f64>,
+    pub layout: Layout,
+    pub ends: Vec<Ends>,
+    /// The size of the data on the sides and at fixed points.
+    pub data: f64,
+    pub k: Vec<ArrayD<f64>>,
+    /// Central differences, so only for Dirichlet or periodic vertex grids at cell Péclet numbers below 2.
+    pub b: Vec<f64>,
+    pub c: ArrayD<f64>,
+    pub fixed: ArrayD<f64>,
+    pub f: ArrayD<f64>,
+}
+
+/// `Σ entry·u = rhs` at each unknown, in the equation's units.
+pub struct Assembled {
+    pub rows: Vec<Vec<(usize, f64)>>,
+    pub rhs: Vec<f64>,
+    pub given: Vec<Option<f64>>,
+    pub volumes: Vec<f64>,
+    pub floating: Vec<Vec<usize>>,
+    /// The size of the terms that were summed into each right-hand side.
+    sizes: Vec<f64>,
+}
+
+fn wave(size: f64, [x, y, z]: [f64; 3], side: usize) -> f64 {
+    size * (1.0 + side as f64 + 2.0 * x - y + 3.0 * z).sin()
+}
+
+impl Spec {
+    pub fn new(cells: &[usize], layout: Layout, ends: &[Ends]) -> Self {
+        let shape: Vec<_> = cells
+            .iter()
+            .zip(ends)
+            .map(|(n, ends)| n + usize::from(layout == Layout::Vertex && ends.is_some()))
+            .collect();
+        let zeros = ArrayD::zeros(&shape[..]);
+        Self {
+            cells: cells.to_vec(),
+            spacing: vec![1.0 / *cells.iter().max().unwrap() as f64; cells.len()],
+            layout,
+            ends: ends[..cells.len()].to_vec(),
+            data: 1.0,
+            k: vec![&zeros + 1.0; cells.len()],
+            b: vec![0.0; cells.len()],
+            c: zeros.clone(),
+            fixed: zeros,
+            f: crate::noise(&shape, 7),
+        }
+    }
+
+    pub fn problem(&self) -> Problem<'_> {
+        let upper: Vec<_> = self.cells.iter().zip(&self.spacing).map(|(&n, h)| n as f64 * h).collect();
+        let data = |side: usize| Field::function(move |position| wave(self.data, position, side));
+        let mut problem = Problem::new(Grid::new(&self.cells).upper(upper).layout(self.layout));
+        for (axis, end) in (0..self.cells.len()).flat_map(|axis| [(axis, 0), (axis, 1)]) {
+            let condition = match self.ends[axis].map(|ends| ends[end]) {
+                None => Boundary::periodic(),
+                Some(DIRICHLET) => Boundary::dirichlet(data(2 * axis + end)),
+                Some(NEUMANN) => Boundary::neumann(data(2 * axis + end)),
+                Some([alpha, beta]) => Boundary::robin(alpha, beta, data(2 * axis + end)),
+            };
+            problem = problem.boundary(SIDES[axis][end], condition);
+        }
+        problem.k_per_axis(&self.k).b(self.b.clone()).c(&self.c).fixed(&self.fixed, data(6))
+    }
+
+    fn position(&self, index: &[usize]) -> [f64; 3] {
+        let shift = if self.layout == Layout::Cell { 0.5 } else { 0.0 };
+        [0, 1, 2].map(|axis| index.get(axis).map_or(0.0, |&i| (i as f64 + shift) * self.spacing[axis]))
+    }
+
+    /// `may_float` is false where g or a bound pins every region.
+    pub fn assemble(&self, may_float: bool) -> Assembled {
+        let (shape, strides) = (self.f.shape(), self.f.strides());
+        let mut all =
+            Assembled { rows: vec![], rhs: vec![], given: vec![], volumes: vec![], floating: vec![], sizes: vec![] };
+        let mut is_pinned = Vec::new();
+        for (at, (index, &f)) in self.f.indexed_iter().enumerate() {
+            let index = index.slice();
+            let (mut row, mut terms, mut leak, mut volume, mut held) = (vec![], vec![f], self.c[index], 1.0, vec![]);
+            for (axis, &i) in index.iter().enumerate() {
+                let (h, k, last) = (self.spacing[axis], self.k[axis][index], shape[axis] - 1);
+                let is_half = self.layout == Layout::Vertex && self.ends[axis].is_some() && (i == 0 || i == last);
+                let width = if is_half { 0.5 * h } else { h };
+                volume *= width / h;
+                for end in 0..2 {
+                    if let Some([alpha, beta]) = self.ends[axis].map(|ends| ends[end]).filter(|_| i == end * last) {
+                        let mut position = self.position(index);
+                        position[axis] = (end * self.cells[axis]) as f64 * h;
+                        let value = wave(self.data, position, 2 * axis + end);
+                        // The inflow is (value − alpha·u) over this, once the face's value is eliminated.
+                        let resistance = beta
+                            + if self.layout == Layout::Cell && alpha != 0.0 { alpha * h / (2.0 * k) } else { 0.0 };
+                        if resistance == 0.0 {
+                            held.push(value / alpha);
+                        } else {
+                            leak += alpha / resistance / width;
+                            terms.push(value / resistance / width);
+                        }
+                        continue;
+                    }
+                    let mut next = index.to_vec();
+                    next[axis] = (i + [last, 1][end]) % shape[axis];
+                    let other = self.k[axis][&next[..]];
+                    let face = if k * other > 0.0 { 2.0 / (1.0 / k + 1.0 / other) } else { 0.0 };
+                    let weight = face / (h * width) + [0.5, -0.5][end] * self.b[axis] / h;
+                    let neighbour = next.iter().zip(strides).map(|(&i, &stride)| i * stride as usize).sum();
+                    if weight != 0.0 && neighbour != at {
+                        row.extend([(at, weight), (neighbour, -weight)]);
+                    }
+                }
+            }
+            all.given.push(match held.len() {
+                _ if self.fixed[index] != 0.0 => Some(wave(self.data, self.position(index), 6)),
+                0 => (row.is_empty() && leak == 0.0).then_some(0.0),
+                count => Some(held.iter().sum::<f64>() / count as f64),
+            });
+            row.push((at, leak));
+            is_pinned.push(leak != 0.0 || all.given[at].is_some() || !may_float);
+            all.rows.push(row);
+            all.rhs.push(terms.iter().sum());
+            all.sizes.push(terms.iter().map(|term| term.abs()).sum());
+            all.volumes.push(volume);
+        }
+        all.balance(&is_pinned);
+        all
+    }
+}
+
+impl Assembled {
+    fn balance(&mut self, is_pinned: &[bool]) {
+        let mut seen = vec![false; self.rows.len()];
+        for seed in 0..seen.len() {
+            let (mut region, mut next) =
+                (Vec::from_iter((!std::mem::replace(&mut seen[seed], true)).then_some(seed)), 0);
+            while let Some(&at) = region.get(next) {
+                region.extend(
+                    self.rows[at]
+                        .iter()
+                        .map(|entry| entry.0)
+                        .filter(|&other| !std::mem::replace(&mut seen[other], true)),
+                );
+                next += 1;
+            }
+            if !region.is_empty() && region.iter().all(|&at| !is_pinned[at]) {
+                let mean = self.mean(&region, &self.rhs);
+                region.iter().for_each(|&at| self.rhs[at] -= mean);
+                self.floating.push(region);
+            }
+        }
+    }
+
+    pub fn mean(&self, region: &[usize], values: &[f64]) -> f64 {
+        region.iter().map(|&at| self.volumes[at] * values[at]).sum::<f64>()
+            / region.iter().map(|&at| self.volumes[at]).sum::<f64>()
+    }
+
+    pub fn unknowns(&self) -> impl Iterator<Item = usize> {
+        (0..self.rows.len()).filter(|&at| self.given[at].is_none())
+    }
+
+    pub fn diagonal(&self, at: usize) -> f64 {
+        self.rows[at].iter().filter(|entry| entry.0 == at).map(|entry| entry.1).sum()
+    }
+
+    pub fn residual(&self, at: usize, u: &[f64]) -> f64 {
+        self.rhs[at] - self.rows[at].iter().map(|&(other, entry)| entry * u[other]).sum::<f64>()
+    }
+
+    /// The size of the terms that cancel in a residual.
+    pub fn terms(&self, at: usize, u: &[f64]) -> f64 {
+        self.sizes[at]
+            + self.rhs[at].abs()
+            + self.rows[at].iter().map(|&(other, entry)| (entry * u[other]).abs()).sum::<f64>()
+    }
+
+    pub fn norm(&self, value: impl Fn(usize) -> f64) -> f64 {
+        self.unknowns().map(|at| value(at).powi(2)).sum::<f64>().sqrt()
+    }
+
+    /// Zero at the unknowns, with the given values in place.
+    pub fn start(&self) -> Vec<f64> {
+        self.given.iter().map(|value| value.unwrap_or(0.0)).collect()
+    }
+
+    pub fn relative_residual(&self, u: &ArrayD<f64>) -> f64 {
+        let start = self.start();
+        self.norm(|at| self.residual(at, u.as_slice().unwrap())) / self.norm(|at| self.residual(at, &start))
+    }
+
+    /// Newton's method with an active set, each step solved by dense elimination. `g` gives the value and the slope.
+    pub fn solve_with(&self, g: impl Fn(f64) -> [f64; 2], lower: &[f64]) -> Vec<f64> {
+        let (n, mut u) = (self.rows.len(), self.start());
+        for _ in 0..60 {
+            let mut matrix = vec![vec![0.0; n + 1]; n];
+            for (at, row) in matrix.iter_mut().enumerate() {
+                let [value, slope] = g(u[at]);
+                let (residual, gap) =
+                    (self.residual(at, &u) - value, lower.get(at).map_or(f64::NEG_INFINITY, |lower| lower - u[at]));
+                if self.given[at].is_some() || residual < gap * self.diagonal(at) {
+                    (row[at], row[n]) = (1.0, if self.given[at].is_some() { 0.0 } else { gap });
+                } else {
+                    self.rows[at]
+                        .iter()
+                        .chain(&[(at, slope), (n, residual)])
+                        .for_each(|&(other, entry)| row[other] += entry);
+                }
+            }
+            for region in &self.floating {
+                matrix[region[0]].fill(0.0);
+                region.iter().for_each(|&at| matrix[region[0]][at] = self.volumes[at]);
+            }
+            let step = eliminate(matrix);
+            u.iter_mut().zip(&step).for_each(|(u, step)| *u += step);
+            let size = |values: &[f64]| values.iter().fold(0.0, |size: f64, value| size.max(value.abs()));
+            if size(&step) <= 1e-10 * size(&u) {
+                return u;
+            }
+        }
+        panic!("the reference did not converge")
+    }
+
+    pub fn solve(&self) -> Vec<f64> {
+        self.solve_with(|_| [0.0; 2], &[])
+    }
+}
+
+/// Gaussian elimination on rows that end in their right-hand side.
+pub fn eliminate(mut matrix: Vec<Vec<f64>>) -> Vec<f64> {
+    let n = matrix.len();
+    for column in 0..n {
+        let best = (column..n).max_by(|&a, &b| matrix[a][column].abs().total_cmp(&matrix[b][column].abs())).unwrap();
+        matrix.swap(column, best);
+        let (pivot, below) = matrix[column..].split_first_mut().unwrap();
+        for row in below.iter_mut().filter(|row| row[column] != 0.0) {
+            let share = row[column] / pivot[column];
+            row.iter_mut().zip(&*pivot).skip(column).for_each(|(entry, pivot)| *entry -= share * pivot);
+        }
+    }
+    let mut x = vec![0.0; n];
+    for i in (0..n).rev() {
+        x[i] = (matrix[i][n] - (i + 1..n).map(|j| matrix[i][j] * x[j]).sum::<f64>()) / matrix[i][i];
+    }
+    x
+}
+
+/// The largest difference, as a share of the largest expected value.
+pub fn gap(u: &ArrayD<f64>, expected: &[f64]) -> f64 {
+    let expected = ArrayD::from_shape_vec(u.shape(), expected.to_vec()).unwrap();
+    crate::largest(&(u - &expected)) / crate::largest(&expected).max(1e-300)
+}
+
+/// Small grids of every dimension, layout and kind of side, with odd and thin shapes.
+pub fn assortment() -> Vec<Spec> {
+    let kinds =
+        [Some([DIRICHLET; 2]), Some([NEUMANN; 2]), None, Some([[2.0, 1.0], DIRICHLET]), Some([NEUMANN, [3.0, 0.5]])];
+    let mut all = Vec::new();
+    for cells in [&[97][..], &[2, 3], &[23, 18], &[3, 70], &[7, 6, 9], &[34, 2, 3]] {
+        for (layout, first, step) in [Layout::Vertex, Layout::Cell]
+            .into_iter()
+            .flat_map(|layout| (0..7).map(move |rank| (layout, rank % 5, rank / 3)))
+        {
+            all.push(Spec::new(cells, layout, &[0, 1, 2].map(|axis| kinds[(first + step * axis) % 5])));
+        }
+    }
+    all
+}
+
+/// The same grid with rough k, some c, an insulating lump and a fixed point.
+pub fn roughened(mut spec: Spec) -> Spec {
+    let shape = spec.f.shape().to_vec();
+    spec.k.fill(crate::noise(&shape, 1).mapv(|value| if value > 0.45 { 0.0 } else { (3.0 * value).exp() }));
+    spec.c = crate::noise(&shape, 2).mapv(|value| value.max(0.0));
+    spec.fixed = crate::noise(&shape, 3).mapv(|value| f64::from(value > 0.48));
+    spec
+}
