@@ -33,10 +33,8 @@ fn main() -> vcycle::Result<()> {
     let square = Problem::new(Grid::new([16, 16])).uxx(&a).uyy(&a).ux(&minus_a).uy(&minus_a);
     let square = square.boundary(Side::All, Boundary::dirichlet(Field::expression(exact[0])?));
     // The first table measures u′ alone, and the second all four coefficients together.
-    let tables: [(_, _, &[usize], &[&[usize]], &[Row]); 2] = [
-        ("I", line, &[1, 1, 1, 2, 3], &[&[1]], &FIRST),
-        ("II", square, &[1, 2, 2, 2], &[&[0, 0], &[0, 1], &[1, 0], &[1, 1]], &SECOND),
-    ];
+    let (slope, all): (&[&[usize]], &[&[usize]]) = (&[&[1]], &[&[0, 0], &[0, 1], &[1, 0], &[1, 1]]);
+    let tables = [("I", line, &[1, 1, 1, 2, 3][..], slope, &FIRST[..]), ("II", square, &[1, 2, 2, 2], all, &SECOND)];
     for (name, problem, schedule, derivatives, rows) in tables {
         let (axes, points) = (derivatives[0].len(), vcycle::Problem::new(problem.grid().clone()));
         let f = Field::expression(&format!("{axes} * exp(-x - y) * ({} - {})", exact[2], exact[1]))?;

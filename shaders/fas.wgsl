@@ -74,7 +74,7 @@ fn relax(slot: u32, own: real, linear_residual: real) -> real {
             near = trial;
             factor = select(factor, min(factor, 1.0), step > 0u);
             break;
-        } else if (left > 0.0) == (first > 0.0) && abs(left) < abs(residual) {
+        } else if (left > 0.0) == (first > 0.0) && abs(left) <= abs(residual) {
             near = trial;
             residual = left;
             slope = tried.y;

@@ -30,7 +30,7 @@ use crate::gpu::{self, Context};
 #[derive(Clone, Debug)]
 pub struct Gpu {
     pub(crate) context: Arc<Context>,
-    pub(crate) tuning: Tuning,
+    pub(crate) tuning: Option<Tuning>,
     pub(crate) host_residuals: bool,
 }
 
@@ -40,9 +40,9 @@ pub struct Gpu {
 pub enum Tuning {
     /// Fused kernels with few registers and neighbouring addresses. The default on a real GPU.
     Hardware,
-    /// Fused kernels with long runs per thread. The default on a software adapter.
+    /// Fused kernels with long runs per thread. The default for large grids on a software adapter.
     Software,
-    /// One dispatch for each colour, residual and transfer.
+    /// One dispatch for each colour, residual and transfer. The default for small grids on a software adapter.
     Plain,
 }
 
@@ -50,9 +50,7 @@ impl Gpu {
     /// Uses the caller's device, which needs no more than WebGPU's default limits. Its f64 is used
     /// if it was opened with [`wgpu::Features::SHADER_F64`].
     pub fn new(device: wgpu::Device, queue: wgpu::Queue) -> Self {
-        let context = Context::new(device, queue);
-        let tuning = if context.is_software() { Tuning::Software } else { Tuning::Hardware };
-        Self { context: context.into(), tuning, host_residuals: false }
+        Self { context: Context::new(device, queue).into(), tuning: None, host_residuals: false }
     }
 
     /// The device that [`Backend::Gpu`](crate::Backend::Gpu) uses: the first of [`adapters`].
@@ -62,7 +60,7 @@ impl Gpu {
 
     /// Chooses the kernels, rather than leaving that to the kind of adapter.
     pub fn tuning(mut self, tuning: Tuning) -> Self {
-        self.tuning = tuning;
+        self.tuning = Some(tuning);
         self
     }
 

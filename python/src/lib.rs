@@ -15,6 +15,7 @@ use vcycle::{Error, Progress, collocation};
 use self::convert::{Input, Setup, options, raised, report};
 
 type Array<'py> = Bound<'py, PyArrayDyn<f64>>;
+type Outflows = Vec<(String, f64)>;
 
 /// Waiting for the lock while holding the GIL could deadlock, so sharing is refused.
 fn exclusive<T>(mutex: &Mutex<T>) -> PyResult<MutexGuard<'_, T>> {
@@ -178,7 +179,7 @@ impl Spline {
 
 /// The faces, and the outflow through each end of each axis.
 #[pyfunction]
-fn fluxes<'py>(py: Python<'py>, setup: Setup, f: Input, u: Input) -> PyResult<(Vec<Array<'py>>, Vec<(String, f64)>)> {
+fn fluxes<'py>(py: Python<'py>, setup: Setup, f: Input, u: Input) -> PyResult<(Vec<Array<'py>>, Outflows)> {
     use vcycle::Side::{XLower, XUpper, YLower, YUpper, ZLower, ZUpper};
     let (problem, f, u) = (setup.problem().map_err(raised)?, f.field().map_err(raised)?, u.field().map_err(raised)?);
     // The global pool would not survive a fork.

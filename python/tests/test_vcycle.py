@@ -20,7 +20,9 @@ def matrix(k):
     total = 0
     for axis, n in enumerate(k.shape):
         step = sparse.eye(n + 1, n) - sparse.eye(n + 1, n, k=-1)
-        gradient = n * (sparse.kron(step, sparse.eye(k.shape[1])) if axis == 0 else sparse.kron(sparse.eye(k.shape[0]), step))
+        gradient = n * (
+            sparse.kron(step, sparse.eye(k.shape[1])) if axis == 0 else sparse.kron(sparse.eye(k.shape[0]), step)
+        )
         resistance = np.pad(0.5 / k, [(1, 1) if other == axis else (0, 0) for other in range(2)])
         faces = 1 / (np.delete(resistance, 0, axis) + np.delete(resistance, -1, axis))
         total = total + gradient.T @ sparse.diags(faces.ravel()) @ gradient
@@ -93,7 +95,9 @@ def test_bounds_and_their_contact_set():
 
 def test_collocation_is_exact_for_a_bicubic_and_survives_pickling():
     sides = {"all": {"dirichlet": "x^3 * y"}}
-    solution = vcycle.solve("6 * x * y", cells=[9, 7], collocation={"uxx": 1, "uyy": 1}, boundary=sides, tolerance=1e-13)
+    solution = vcycle.solve(
+        "6 * x * y", cells=[9, 7], collocation={"uxx": 1, "uyy": 1}, boundary=sides, tolerance=1e-13
+    )
     x = np.linspace(0, 1, 5)
     for spline in (solution.spline, pickle.loads(pickle.dumps(solution)).spline):
         np.testing.assert_allclose(spline(x, 0.3, orders=[1, 0]), 0.9 * x**2, atol=1e-10)

@@ -23,7 +23,12 @@ OPTIONS = (
     *("prolongation", "krylov", "precision", "method", "approach", "step", "coarsening", "max_levels"),
     *("remove_imbalance", "backend", "threads", "handoff"),
 )
-CONDITIONS = {"dirichlet": (), "neumann": (), "robin": ("alpha", "beta", "value"), "oblique": ("ux", "uy", "u", "value")}
+CONDITIONS = {
+    "dirichlet": (),
+    "neumann": (),
+    "robin": ("alpha", "beta", "value"),
+    "oblique": ("ux", "uy", "u", "value"),
+}
 
 
 @dataclass
@@ -79,7 +84,11 @@ def _side(side: str, condition: object) -> tuple[str, str, list[Input]]:
     ((kind, value),) = condition.items()
     if not CONDITIONS[kind]:
         return side, kind, [as_field(side, value)]
-    return side, kind, _table(f"{kind} on {side}", value, CONDITIONS[kind], ("alpha", "beta") if kind == "robin" else ())
+    return (
+        side,
+        kind,
+        _table(f"{kind} on {side}", value, CONDITIONS[kind], ("alpha", "beta") if kind == "robin" else ()),
+    )
 
 
 def _terms(name: str, value: Any, axes: int) -> list[tuple[str, list[Input]]]:
@@ -92,7 +101,12 @@ def _terms(name: str, value: Any, axes: int) -> list[tuple[str, list[Input]]]:
         return [(key, [bound]) for key, bound in bounds if key in value]
     # A list with an entry per axis is that, and anything else one field. Only b can be stacked in an array.
     is_listed = isinstance(value, list | tuple) or (name == "b" and axes > 1 and np.ndim(value) > 0)
-    return [(name, [as_field(name, part) for part in (value if name != "c" and is_listed and len(value) == axes else [value])])]
+    return [
+        (
+            name,
+            [as_field(name, part) for part in (value if name != "c" and is_listed and len(value) == axes else [value])],
+        )
+    ]
 
 
 def setup(arguments: Mapping[str, Any]) -> Setup:
@@ -102,7 +116,10 @@ def setup(arguments: Mapping[str, Any]) -> Setup:
     cells = [operator.index(n) for n in np.atleast_1d(given["cells"])]
     if not all(0 <= n < 2**63 for n in cells):
         raise InputError("cells must be positive")
-    for first, others in (("collocation", ("k", "k_on_faces", "b", "c", "g", "fixed", "bounds")), ("k", ("k_on_faces",))):
+    for first, others in (
+        ("collocation", ("k", "k_on_faces", "b", "c", "g", "fixed", "bounds")),
+        ("k", ("k_on_faces",)),
+    ):
         if first in given and (clash := [key for key in others if key in given]):
             raise InputError(f"{clash[0]} cannot be used with {first}")
     if not isinstance(given.get("g", ""), str):
@@ -115,7 +132,12 @@ def setup(arguments: Mapping[str, Any]) -> Setup:
         upper=np.atleast_1d(given.get("upper", [1.0] * len(cells))).tolist(),
         layout=given.get("layout", "vertex"),
         g=given.get("g"),
-        terms=[term for key in TERMS if key in given and key not in ("g", "boundary") for term in _terms(key, given[key], len(cells))],
+        terms=[
+            term
+            for key in TERMS
+            if key in given and key not in ("g", "boundary")
+            for term in _terms(key, given[key], len(cells))
+        ],
         sides=[_side(side, condition) for side, condition in given.get("boundary", {}).items()],
     )
 

@@ -76,7 +76,9 @@ class Solver:
             native.update(setup(arguments), values_only)
         self._core.arguments = arguments
 
-    def solve(self, f: Field = 0.0, guess: Field | Solution | None = None, callback: Callback | None = None) -> Solution:
+    def solve(
+        self, f: Field = 0.0, guess: Field | Solution | None = None, callback: Callback | None = None
+    ) -> Solution:
         """Solves for the source `f`, without holding the GIL.
 
         `callback(iteration, residual)` is called at the start and after each iteration, and cancels
@@ -113,7 +115,9 @@ class Solver:
         return str(native) if isinstance(native, _native.Solver) else f"collocation on {self.shape} vertices"
 
 
-def solve(f: Field, *, guess: Field | Solution | None = None, callback: Callback | None = None, **arguments: Any) -> Solution:
+def solve(
+    f: Field, *, guess: Field | Solution | None = None, callback: Callback | None = None, **arguments: Any
+) -> Solution:
     """Solves one problem for the source `f`. The other arguments are those of `Solver`.
 
     Where `f` is an array, `cells` follows from its shape.

@@ -107,7 +107,7 @@ impl<T: Real> Terms<'_, T> {
                     return near;
                 }
                 break;
-            } else if left / first > 0.0 && left.abs() < residual.abs() {
+            } else if left / first > 0.0 && left.abs() <= residual.abs() {
                 (near, residual, slope) = (trial, left, new_slope);
             } else {
                 far = Some(trial);

@@ -170,8 +170,19 @@ impl System {
 
     /// Gives each floating region a volume-weighted mean of zero.
     pub fn remove_means(&self, u: &mut [f64]) {
-        if !self.regions.floating.is_empty() {
-            self.subtract_totals(u, &self.region_sums(u, true, |value| value), false);
+        for _ in 0..if self.regions.floating.is_empty() { 0 } else { 2 } {
+            let totals = self.region_sums(u, true, |value| value);
+            self.subtract_totals(u, &totals, false);
+            // A mean far larger than what is left leaves its own rounding error behind.
+            if self
+                .regions
+                .floating
+                .iter()
+                .zip(totals)
+                .all(|(region, total)| total.abs() <= 100.0 * region.volume * u[region.first_point].abs())
+            {
+                break;
+            }
         }
     }
 

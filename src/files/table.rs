@@ -112,7 +112,11 @@ pub(super) fn parse(text: &str, expected: &[usize]) -> Result<ArrayD<f64>, Fault
         rows.iter_mut().for_each(|(_, cells)| drop(cells.drain(..cells.len().min(1))));
     }
     if has_index
-        || (expected.len() == 2 && expected[1] > 1 && rows.len() == expected[0] + 1 && counts(&mut rows[0].1.iter()))
+        || (expected.len() == 2
+            && expected[1] > 1
+            && rows.len() > 1
+            && rows.len() == expected[0] + 1
+            && counts(&mut rows[0].1.iter()))
     {
         rows.remove(0);
     }

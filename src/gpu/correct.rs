@@ -46,7 +46,7 @@ impl<T: Real> Device<T> {
     /// A kernel over the iterate. On a GPU neighbouring threads should touch neighbouring
     /// addresses; on a CPU a longer run saves loads.
     fn over_runs(&self, fragment: &'static str) -> Launch {
-        let (packing, run) = (self.host.hierarchy.packing(), if self.gpu.tuning == Tuning::Software { 8 } else { 2 });
+        let (packing, run) = (self.host.hierarchy.packing(), if self.tuning() == Tuning::Software { 8 } else { 2 });
         let runs = packing.shape[2].div_ceil(run);
         let launch = Launch::new::<T>(&[fragment], lines(packing) * runs).on_grid(packing).with_wide(&self.gpu.context);
         launch.count("RUN", run).index("runs", [runs])

@@ -7,6 +7,7 @@ use super::{Device, Key};
 use crate::discrete::System;
 use crate::error::{Error, Result};
 use crate::field::{Reaction, ReactionSource};
+use crate::interop::Tuning;
 use crate::multigrid::hierarchy::{Hierarchy, Level, Plan, Transfer};
 use crate::multigrid::matrix::Rows;
 use crate::multigrid::operator::Operator;
@@ -55,6 +56,15 @@ impl Launch {
 impl<T: Real> Device<T> {
     pub(super) fn level(&self, rank: usize) -> &Level<T> {
         &self.host.hierarchy.levels[rank]
+    }
+
+    pub(super) fn tuning(&self) -> Tuning {
+        self.gpu.tuning.unwrap_or(match self.level(0).operator.points() {
+            _ if !self.gpu.context.is_software() => Tuning::Hardware,
+            // Fused kernels take a software adapter seconds to compile, and small grids leave their tiles empty.
+            ..400_000 => Tuning::Plain,
+            _ => Tuning::Software,
+        })
     }
 
     pub(super) fn buffer(&self, rank: usize, name: &'static str) -> &wgpu::Buffer {

@@ -122,7 +122,7 @@ impl<T: Real> Device<T> {
 
     /// The planes per thread of a fused leg. A GPU has few registers to spare; a CPU gains from fewer barriers.
     fn fused_depth(&self) -> Option<usize> {
-        let depth = match self.gpu.tuning {
+        let depth = match self.tuning() {
             Tuning::Plain => return None,
             Tuning::Hardware => 4,
             Tuning::Software => 8,

@@ -29,13 +29,15 @@ pub(crate) struct Plan {
     pub adjoint: bool,
     /// Whether the cycles include g and the bounds.
     pub nonlinear: bool,
+    /// Whether the finest level is the only one.
+    pub is_direct: bool,
     /// Coarsening stops at this many unknowns.
     pub coarsest_points: usize,
 }
 
 impl Plan {
     pub(super) fn max_levels(&self) -> usize {
-        self.options.max_levels.unwrap_or(MAX_LEVELS)
+        self.options.max_levels.unwrap_or(if self.is_direct { 1 } else { MAX_LEVELS })
     }
 
     /// `red_black` and `jacobi` are the level's best relaxation factors.

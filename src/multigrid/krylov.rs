@@ -36,6 +36,7 @@ impl Accelerator {
         let vectors = |slot: usize| (Spare(self.first + 2 * slot), Spare(self.first + 2 * slot + 1));
         let slot = if self.method == Krylov::Gcr { self.steps % GCR_DEPTH } else { 0 };
         let (direction, image) = vectors(slot);
+        let mut leftovers = Vec::new();
         let tested_with = match self.method {
             Krylov::Cg => {
                 let overlap = self
@@ -50,9 +51,10 @@ impl Accelerator {
                 engine.combine(direction, 0.0, (1.0, Correction));
                 engine.apply(direction, image);
                 let others: Vec<usize> = (0..self.lengths.len()).filter(|&other| other != slot).collect();
-                let overlaps =
-                    engine.dots(&others.iter().map(|&other| [image, vectors(other).1]).collect::<Vec<_>>())?;
-                for (other, overlap) in others.into_iter().zip(overlaps) {
+                let pairs = others.iter().flat_map(|&other| [image, Residual].map(|vector| [vector, vectors(other).1]));
+                let dots = engine.dots(&pairs.collect::<Vec<_>>())?;
+                for (other, &[overlap, leftover]) in others.into_iter().zip(dots.as_chunks().0) {
+                    leftovers.push((other, leftover));
                     engine.combine(direction, 1.0, (-overlap / self.lengths[other], vectors(other).0));
                     engine.combine(image, 1.0, (-overlap / self.lengths[other], vectors(other).1));
                 }
@@ -70,6 +72,15 @@ impl Accelerator {
         self.lengths.resize(self.lengths.len().max(slot + 1), 0.0);
         self.lengths[slot] = dots[1];
         self.steps += 1;
-        Ok((step, direction))
+        // Rounding leaves some residual along the old directions, which no new one could reach.
+        leftovers.retain(|&(other, leftover)| leftover * leftover / self.lengths[other] > 1e-4 * step * dots[0]);
+        if leftovers.is_empty() {
+            return Ok((step, direction));
+        }
+        engine.combine(Correction, 0.0, (step, direction));
+        for (other, leftover) in leftovers {
+            engine.combine(Correction, 1.0, (leftover / self.lengths[other], vectors(other).0));
+        }
+        Ok((1.0, Correction))
     }
 }

@@ -62,6 +62,7 @@ pub(super) enum Remedy {
     Accelerate(Krylov),
     Algebraic,
     LargerCoarsest(usize),
+    Direct,
     Double,
 }
 
@@ -72,7 +73,7 @@ impl Remedy {
             Self::Accelerate(Krylov::Cg) => (2, 0.2),
             Self::Accelerate(_) | Self::Algebraic => (4, 0.45),
             Self::LargerCoarsest(_) => (4, 0.6),
-            Self::Double => (6, 0.75),
+            Self::Direct | Self::Double => (6, 0.75),
         }
     }
 }
@@ -103,8 +104,15 @@ fn plan(system: &System, options: &Options, adjoint: bool) -> Result<(Plan, Kryl
         chosen => chosen,
     };
     let needs_f64 = options.precision == Precision::Mixed && survey.contrast > MAX_F32_CONTRAST;
-    let plan =
-        Plan { options: options.clone(), survey, algebraic, adjoint, nonlinear, coarsest_points: COARSEST_POINTS };
+    let plan = Plan {
+        options: options.clone(),
+        survey,
+        algebraic,
+        adjoint,
+        nonlinear,
+        is_direct: false,
+        coarsest_points: COARSEST_POINTS,
+    };
     Ok((plan, krylov, if needs_f64 { Precision::Double } else { options.precision }))
 }
 
@@ -193,6 +201,7 @@ impl Machine {
         let (plan, options) = (&self.plan, &self.plan.options);
         let accelerates = options.krylov == Krylov::Auto && !plan.nonlinear;
         let is_definite = !system.has_negative_leak && system.g.is_none();
+        let is_small = system.unknowns <= LARGER_COARSEST[1] && options.coarsening == Coarsening::Auto;
         let larger = LARGER_COARSEST
             .into_iter()
             .find(|&size| size > plan.coarsest_points && plan.coarsest_points < system.unknowns / 2);
@@ -203,6 +212,8 @@ impl Machine {
                 && (!system.is_uniform() || (is_definite && !plan.nonlinear)))
                 .then_some(Remedy::Algebraic),
             larger.filter(|_| !is_definite && options.max_levels.is_none()).map(Remedy::LargerCoarsest),
+            (is_small && !plan.is_direct && (!is_definite || plan.nonlinear) && options.max_levels.is_none())
+                .then_some(Remedy::Direct),
             (self.precision == Precision::Mixed && self.place.has_f64()).then_some(Remedy::Double),
             (accelerates && self.krylov == Krylov::Cg).then_some(Remedy::Accelerate(Krylov::Gcr)),
         ]
@@ -224,6 +235,10 @@ impl Machine {
             Remedy::LargerCoarsest(size) => {
                 self.plan.coarsest_points = size;
                 format!("a coarsest level of up to {size} unknowns")
+            }
+            Remedy::Direct => {
+                self.plan.is_direct = true;
+                "a direct solve".into()
             }
             Remedy::Double => {
                 self.raise_precision();

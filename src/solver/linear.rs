@@ -180,9 +180,11 @@ impl<'a> Linear<'a> {
             return Ok(Some(Stop::Tolerance));
         }
         let floor = monitor.floor(self.host.system.magnitudes(self.host.u, self.host.rhs));
+        // Removing a mean or leaving f32 changes the residual too.
+        let is_verbatim = matches!(self.keeper, Keeper::Engine) && self.host.system.regions.floating.is_empty();
         if monitor.residual() <= floor && (stop == Stop::Rounding || monitor.is_out_of_iterations()) {
             Ok(Some(Stop::Rounding))
-        } else if monitor.residual() > 8.0 * claimed + floor {
+        } else if monitor.residual() > 8.0 * claimed + floor && is_verbatim {
             let reason = format!(
                 "it reported a residual of {claimed:.3e} for an answer whose residual is {:.3e}, so it dropped work",
                 monitor.residual()

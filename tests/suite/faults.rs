@@ -6,7 +6,7 @@ use vcycle::interop::wgpu;
 use vcycle::{Boundary, Error, Grid, Layout, Options, Problem, Side, Solver, solve};
 
 use crate::devices::{cpu, everywhere, open};
-use crate::{largest, noise};
+use crate::{count_from, largest, noise};
 
 #[test]
 fn a_destroyed_device_is_an_error_that_leaves_the_array_and_the_cpu_usable() {
@@ -30,10 +30,10 @@ fn a_destroyed_device_is_an_error_that_leaves_the_array_and_the_cpu_usable() {
 #[test]
 fn a_grid_beyond_the_limits_is_refused_and_one_near_them_uses_the_host() {
     let options = Options::new()
-        .gpu(&open(true, wgpu::Limits { max_storage_buffer_binding_size: 1 << 18, ..Default::default() }));
+        .gpu(&open(true, wgpu::Limits { max_storage_buffer_binding_size: 400 << 10, ..Default::default() }));
     let refusal = Solver::new(&Problem::new(Grid::new([64, 64, 64])), &options).unwrap_err();
-    assert!(matches!(refusal, Error::DeviceLimit { .. }) && refusal.to_string().contains("256 KiB"), "{refusal}");
-    let problem = Problem::new(Grid::new([30, 30, 40]));
+    assert!(matches!(refusal, Error::DeviceLimit { .. }) && refusal.to_string().contains("400 KiB"), "{refusal}");
+    let problem = Problem::new(Grid::new([30, 30, 62]));
     let solution = solve(&problem, 1.0, &options).unwrap();
     assert!(solution.report.notes[0].contains("on the host"));
     assert!(largest(&(solution.u - solve(&problem, 1.0, &cpu()).unwrap().u)) < 1e-9);
@@ -61,21 +61,24 @@ fn solvers_run_from_several_threads_at_once() {
 }
 
 #[test]
-fn ten_thousand_warm_solves_in_a_closed_box_do_not_drift() {
+fn many_warm_solves_in_a_closed_box_do_not_drift() {
     let problem = Problem::new(Grid::new([14, 11]).layout(Layout::Cell)).boundary(Side::All, Boundary::neumann(0.0));
     let [a, b] = [1, 2].map(|seed| noise(&[14, 11], seed)).map(|f| &f - f.mean().unwrap());
-    let source = |step: i32| &a + &b * (0.001 * f64::from(step)).sin();
-    for options in &everywhere(&Options::new())[..2] {
+    let source = |step: usize| &a + &b * (0.001 * step as f64).sin();
+    // Under the validation layers a solve on a device is slow, so the usual run there is shorter.
+    for (options, count) in
+        everywhere(&Options::new()).iter().zip([10_000, count_from("VCYCLE_WARM_SOLVES", 200) as usize])
+    {
         let (mut solver, mut u) = (Solver::new(&problem, options).unwrap(), &a * 0.0);
-        let reports: Vec<_> = (0..10_000).map(|step| solver.solve_into(source(step), &mut u).unwrap()).collect();
+        let reports: Vec<_> = (0..count).map(|step| solver.solve_into(source(step), &mut u).unwrap()).collect();
         assert!(reports[1..].iter().all(|report| report.iterations <= 5));
         assert_eq!(
-            reports[9_999].counters.map(|counters| counters.device_bytes),
+            reports[count - 1].counters.map(|counters| counters.device_bytes),
             reports[100].counters.map(|counters| counters.device_bytes)
         );
         assert!(
             u.mean().unwrap().abs() < 1e-16
-                && largest(&(solve(&problem, source(9_999), &cpu()).unwrap().u - &u)) < 1e-7 * largest(&u)
+                && largest(&(solve(&problem, source(count - 1), &cpu()).unwrap().u - &u)) < 1e-7 * largest(&u)
         );
     }
 }

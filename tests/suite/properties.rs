@@ -20,14 +20,14 @@ fn random_spec(rng: &mut Rng) -> Spec {
     let dimensions = rng.usize(1..=3);
     let cells: Vec<_> =
         (0..dimensions).map(|_| 1 + (rng.f64().powi(2) * [400.0, 70.0, 20.0][dimensions - 1]) as usize).collect();
-    let flows = rng.u8(..10) == 0;
+    let (flows, unit) = (rng.u8(..10) == 0, pick(rng, &[1.0, 1.0, 1.0, 1e-9, 1e12]));
     let sides: &[_] =
-        if flows { &[DIRICHLET] } else { &[DIRICHLET, NEUMANN, NEUMANN, [10_f64.powi(rng.i32(-3..4)), 1.0]] };
+        if flows { &[DIRICHLET] } else { &[DIRICHLET, NEUMANN, NEUMANN, [unit * 10_f64.powi(rng.i32(-3..4)), 1.0]] };
     let ends =
         [0, 1, 2].map(|axis| (rng.u8(..4) > 0 || (flows && axis == 0)).then(|| [pick(rng, sides), pick(rng, sides)]));
     let mut spec =
         Spec::new(&cells, if flows { Layout::Vertex } else { pick(rng, &[Layout::Vertex, Layout::Cell]) }, &ends);
-    let (shape, unit) = (spec.f.shape().to_vec(), pick(rng, &[1.0, 1.0, 1.0, 1e-9, 1e12]));
+    let shape = spec.f.shape().to_vec();
     spec.spacing.iter_mut().for_each(|h| *h *= pick(rng, &[1.0, 1.0, 1.0, 0.7, 3.0, 0.02]));
     let field = |rng: &mut Rng, value: &dyn Fn(f64) -> f64| noise(&shape, rng.u64(..)).mapv(value);
     let (contrast, solid) = (pick(rng, &[1.0, 4.0, 14.0]), pick(rng, &[0.4, 0.2, -0.1]));

@@ -154,8 +154,7 @@ fn series(file: &ProblemFile, sizes: &[usize], with_direct: bool) -> Outcome<(Ve
             other => other,
         })?;
         let grid = file.grid().clone();
-        let estimate =
-            || previous.as_ref().map(|coarser: &OnGrid| (coarser.0.clone(), difference(coarser, &grid, &u)));
+        let estimate = || previous.as_ref().map(|coarser: &OnGrid| (coarser.0.clone(), difference(coarser, &grid, &u)));
         picture = error.map(|error| (grid.clone(), error)).or_else(estimate);
         let error = picture.as_ref().map(|(_, error)| job::largest(error));
         let order = rows

@@ -1,0 +1,136 @@
+"""Each solver as a generator of (seconds, answer, setting). Times include set-up, but not assembly."""
+
+import json
+import os
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pyamg
+import scipy.fft
+import scipy.sparse.linalg
+from problems import Array, Problem
+
+import vcycle
+
+Runs = Iterator[tuple[float, Array, str]]
+CORES = os.cpu_count() or 1
+RUNS = 7
+
+
+def timed(solve: Callable[[], Array], runs: int) -> Runs:
+    for _ in range(runs):
+        started = time.perf_counter()
+        u = solve()
+        yield time.perf_counter() - started, u, ""
+        del u
+
+
+def ours(problem: Problem, backend: str) -> Runs:
+    f, k = np.pad(problem.f, 1), 1.0 if problem.is_constant else problem.k
+    for _ in range(RUNS if backend == "cpu" else 3):
+        started = time.perf_counter()
+        try:
+            solution = vcycle.solve(f, k=k, backend=backend)
+        except vcycle.DeviceError as error:
+            print(error)
+            return
+        seconds, report = time.perf_counter() - started - solution.report.device_seconds, solution.report
+        yield seconds, solution.u[problem.inner], f"{report.iterations} iterations on {report.adapter or 'the CPU'}"
+
+
+def ours_again(problem: Problem) -> Runs:
+    f, k = np.pad(problem.f, 1), 1.0 if problem.is_constant else problem.k
+    solver = vcycle.Solver([n + 1 for n in problem.shape], k=k, backend="cpu")
+    return timed(lambda: solver.solve(f).u[problem.inner], RUNS)
+
+
+def command(problem: Problem) -> Runs:
+    """The `vcycle` command on .npy files, a new process each time."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        np.save(folder / "f.npy", np.pad(problem.f, 1))
+        np.save(folder / "k.npy", problem.k)
+        terms = 'f = {file = "f.npy"}\n' + ("" if problem.is_constant else 'k = {file = "k.npy"}')
+        (folder / "p.toml").write_text(f"[grid]\ncells = {[n + 1 for n in problem.shape]}\n[equation]\n{terms}")
+        program = Path(os.environ.get("CARGO_TARGET_DIR", "target")).resolve() / "release/vcycle"
+        for _ in range(RUNS):
+            line = [str(program), "solve", "p.toml", "--backend", "cpu", "--json", "--out", "u.npy"]
+            report = json.loads(subprocess.run(line, cwd=folder, capture_output=True, check=True).stdout)
+            yield report["setup_seconds"] + report["solve_seconds"], np.load(folder / "u.npy")[problem.inner], ""
+
+
+def sine_transform(problem: Problem) -> Runs:
+    if problem.is_constant:
+        waves = [(2 * (n + 1) * np.sin(np.arange(1, n + 1) * np.pi / (2 * n + 2))) ** 2 for n in problem.shape]
+        inverse = 1 / sum(np.meshgrid(*waves, indexing="ij", sparse=True))
+
+        def solve() -> Array:
+            modes = scipy.fft.dstn(problem.f, 1, workers=CORES)
+            modes *= inverse
+            return np.asarray(scipy.fft.idstn(modes, 1, workers=CORES, overwrite_x=True))
+
+        yield from timed(solve, RUNS)
+
+
+def algebraic(problem: Problem) -> Runs:
+    if problem.f.size < 5e6:
+        matrix = problem.matrix.tocsr()
+        yield from timed(lambda: pyamg.ruge_stuben_solver(matrix).solve(problem.f.ravel(), tol=1e-8, accel="cg"), 1)
+
+
+def direct(problem: Problem) -> Runs:
+    if problem.f.size < 1e5:
+        matrix = problem.matrix.tocsc()
+        yield from timed(lambda: scipy.sparse.linalg.spsolve(matrix, problem.f.ravel()), 2)
+
+
+class Hypre:
+    """PFMG through hypre.c, on one MPI rank per core of this machine."""
+
+    # CG, relaxation (1 weighted Jacobi, 2 and 3 red-black), non-Galerkin, skip-relax, sweeps, constant mode.
+    SETTINGS = ((1, 2, 1, 1, 1, 0), (1, 2, 1, 1, 2, 0), (0, 3, 1, 1, 2, 0), (0, 3, 1, 0, 1, 0), (1, 1, 0, 1, 1, 0))
+    CONSTANT_SETTINGS = ((1, 2, 1, 1, 1, 1), (1, 2, 1, 1, 1, 2))
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        source = Path(__file__).with_name("hypre.c")
+        subprocess.run(["mpicc", "-O2", "-I/usr/include/hypre", source, "-lHYPRE", "-o", folder / "hypre"], check=True)
+
+    def run(self, problem: Problem, setting: tuple[int, ...]) -> tuple[float, Array, str]:
+        (self.folder / "u").unlink(missing_ok=True)
+        launch = ["mpirun", "--allow-run-as-root", "--oversubscribe", "--mca", "btl", "self,vader", "-np", CORES]
+        line = [*launch, self.folder / "hypre", self.folder, *setting, *reversed(problem.shape)]
+        seconds, iterations = subprocess.run(list(map(str, line)), capture_output=True, check=True).stdout.split()
+        cg, relax, plain, skip, sweeps, constant = setting
+        words = ["CG + PFMG" if cg else "PFMG", f"{'Jacobi' if relax == 1 else 'red-black'} V({sweeps},{sweeps})"]
+        words += ["Galerkin"] * (not plain) + ["skip"] * skip + ["constant"] * (constant > 0)
+        return float(seconds), np.fromfile(self.folder / "u"), ", ".join([*words, f"{int(iterations)} iterations"])
+
+    def __call__(self, problem: Problem) -> Runs:
+        problem.f.tofile(self.folder / "f")
+        for rank, entries in enumerate([problem.diagonal, *reversed(problem.lower)]):
+            entries.tofile(self.folder / f"a{rank}")
+        times = {}
+        for setting in self.SETTINGS + self.CONSTANT_SETTINGS * problem.is_constant:
+            yield (result := self.run(problem, setting))
+            times[setting] = result[0] if problem.residual(result[1]) <= 1.05e-8 else np.inf
+        for _ in range(2):
+            yield self.run(problem, min(times, key=times.__getitem__))
+
+
+def solvers(hypre: Hypre) -> dict[str, Callable[[Problem], Runs]]:
+    return {
+        "vcycle": partial(ours, backend="cpu"),
+        "vcycle, repeat": ours_again,
+        "vcycle command": command,
+        "shaders": partial(ours, backend="gpu"),
+        "hypre": hypre,
+        "PyAMG": algebraic,
+        "sine transform": sine_transform,
+        "sparse LU": direct,
+    }

@@ -1,0 +1,50 @@
+"""The problems of the comparison: zero Dirichlet sides on the unit box, and a random source."""
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+PROBLEMS = [
+    ("Poisson 255²", (255, 255), "constant"),
+    ("Poisson 2047²", (2047, 2047), "constant"),
+    ("Poisson 127³", (127, 127, 127), "constant"),
+    ("Poisson 255³", (255, 255, 255), "constant"),
+    ("Smooth k 2047²", (2047, 2047), "smooth"),
+    ("Smooth k 127³", (127, 127, 127), "smooth"),
+    ("Disc of 1000, 2047²", (2047, 2047), "ball"),
+    ("Sphere of 1000, 127³", (127, 127, 127), "ball"),
+]
+
+
+class Problem:
+    """`k` has a value at every vertex, and `f` at the unknowns."""
+
+    def __init__(self, name: str, shape: tuple[int, ...], kind: str) -> None:
+        self.name, self.shape, self.is_constant = name, shape, kind == "constant"
+        self.inner = (slice(1, -1),) * len(shape)
+        self.f = np.random.default_rng(1).standard_normal(shape)
+        axes = np.meshgrid(*[np.linspace(0, 1, n + 2) for n in shape], indexing="ij", sparse=True)
+        self.k = np.ones([n + 2 for n in shape])
+        if kind == "smooth":
+            self.k += 0.9 * np.sin(sum((6 - rank) * x for rank, x in enumerate(axes)))
+        elif kind == "ball":
+            self.k[sum((x - 0.5) ** 2 for x in axes) < 0.0625] = 1000
+
+        self.diagonal = np.zeros(shape)
+        self.lower: list[Array] = []
+        """Each unknown's entry towards its lower neighbour along each axis."""
+        for axis, n in enumerate(shape):
+            line = np.moveaxis(self.k[(*self.inner[:axis], slice(None), *self.inner[axis + 1 :])], axis, 0)
+            faces = 2 * (n + 1) ** 2 / (1 / line[1:] + 1 / line[:-1])
+            self.diagonal += np.moveaxis(faces[1:] + faces[:-1], 0, axis)
+            faces[0] = 0
+            self.lower.append(np.ascontiguousarray(np.moveaxis(-faces[:-1], 0, axis)))
+        strides = [int(np.prod(shape[axis + 1 :])) for axis in range(len(shape))]
+        bands = [entries.ravel()[stride:] for entries, stride in zip(self.lower, strides, strict=True)]
+        offsets = [0, *strides, *(-stride for stride in strides)]
+        self.matrix = scipy.sparse.diags([self.diagonal.ravel(), *bands, *bands], offsets)
+
+    def residual(self, u: Array) -> float:
+        return float(np.linalg.norm(self.f.ravel() - self.matrix @ u.ravel()) / np.linalg.norm(self.f))

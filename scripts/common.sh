@@ -1,0 +1,40 @@
+# Shared by the scripts: installs what is missing, and enters the repository and its Python environment.
+
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+export PATH="$PATH:$HOME/.cargo/bin"
+# Mesa complains without it.
+export XDG_RUNTIME_DIR="${XDG_RUNTIME_DIR:-${TMPDIR:-/tmp}}"
+target="${CARGO_TARGET_DIR:-$PWD/target}"
+
+# Elsewhere than on Debian and its relatives, the machine's own GPU and Python are used.
+need_packages() {
+    command -v apt-get >/dev/null || return 0
+    local missing=() package sudo=()
+    for package in "$@"; do
+        dpkg-query -W -f '${Status}' "$package" 2>/dev/null | grep -q 'ok installed' || missing+=("$package")
+    done
+    [ ${#missing[@]} -gt 0 ] || return 0
+    echo "Installing ${missing[*]}"
+    [ "$(id -u)" = 0 ] || sudo=(sudo)
+    "${sudo[@]}" apt-get update -qq
+    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq "${missing[@]}" >/dev/null
+}
+
+need_adapters() {
+    need_packages mesa-vulkan-drivers libvulkan1 vulkan-validationlayers libegl1 libegl-mesa0 libgl1-mesa-dri
+}
+
+need_rust() {
+    need_packages gcc libc6-dev
+    if ! command -v cargo >/dev/null; then
+        need_packages curl ca-certificates
+        curl --proto '=https' -sSf https://sh.rustup.rs | sh -s -- -y
+    fi
+}
+
+need_python() {
+    need_packages python3-venv
+    [ -x "$target/venv/bin/pip" ] || python3 -m venv "$target/venv"
+    export PATH="$target/venv/bin:$PATH"
+    pip install --quiet --disable-pip-version-check "$@"
+}
