@@ -63,7 +63,7 @@ impl<T: Real> Lanes<T> {
     }
 
     /// Stores the lanes. The opaque call after it keeps the compiler from vectorising the loop around
-    /// it a second time, across iterations, which it would do with gathers at a tenth of the speed.
+    /// it a second time, across iterations, which it would do with slow gathers.
     #[inline(always)]
     pub fn store(self, to: &mut [T; LANES]) {
         *to = self.0;

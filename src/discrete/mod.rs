@@ -11,6 +11,7 @@ mod convection;
 mod flux;
 mod frame;
 mod lift;
+mod linearise;
 mod load;
 mod regions;
 mod residual;

@@ -15,6 +15,12 @@ fn split(line: &str, delimiter: Option<char>) -> Vec<&str> {
     cells.map(|cell| cell.trim_matches(|c: char| c.is_whitespace() || c == '"' || c == '\'')).collect()
 }
 
+/// A row that starts with a spreadsheet's error value is none.
+fn is_comment(line: &str) -> bool {
+    line.starts_with(['#', '%'])
+        && !["#DIV/0!", "#N/A", "#NAME?", "#NUM!", "#REF!", "#VALUE!"].iter().any(|error| line.starts_with(error))
+}
+
 /// With either decimal mark. Whether the marks agree is checked for the table as a whole.
 fn number(cell: &str) -> Option<f64> {
     let truth = || ["false", "true"].iter().position(|word| cell.eq_ignore_ascii_case(word)).map(|rank| rank as f64);
@@ -82,7 +88,7 @@ fn check_marks(rows: &[(usize, Vec<&str>)], delimiter: Option<char>) -> Result<(
 
 /// `expected` tells labels that are numbers from data, and decimal commas from a second column.
 pub(super) fn parse(text: &str, expected: &[usize]) -> Result<ArrayD<f64>, Fault> {
-    let is_content = |line: &str| line.contains(char::is_alphanumeric) && !line.trim_start().starts_with(['#', '%']);
+    let is_content = |line: &str| line.contains(char::is_alphanumeric) && !is_comment(line.trim_start());
     let lines: Vec<(usize, &str)> = (1..).zip(text.lines()).filter(|(_, line)| is_content(line)).collect();
     let delimiter = delimiter(&lines);
     let mut rows: Vec<(usize, Vec<&str>)> =

@@ -7,7 +7,6 @@ use std::sync::Arc;
 macro_rules! fragments {
     ($($name:literal)+) => {
         fn fragment(name: &str) -> &'static str {
-/*TMP*/if std::env::var("SH").is_ok() { return std::fs::read_to_string(format!("/work/main/shaders/{name}.wgsl").replace("main/shaders", &std::env::var("SH").unwrap())).unwrap().leak(); }
             match name {
                 $($name => include_str!(concat!("../../shaders/", $name, ".wgsl")),)+
                 _ => unreachable!("no shader is called {name}"),

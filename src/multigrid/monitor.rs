@@ -70,6 +70,10 @@ impl Monitor {
         self.history[self.iterations()]
     }
 
+    pub fn iterations_left(&self) -> usize {
+        self.max_iterations.saturating_sub(self.iterations())
+    }
+
     pub fn is_out_of_iterations(&self) -> bool {
         self.iterations() >= self.max_iterations
     }

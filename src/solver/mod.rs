@@ -1,5 +1,6 @@
 //! The library call: set up once, solve many times.
 
+mod active_set;
 mod backend;
 mod barrier;
 mod enclosure;
@@ -177,6 +178,10 @@ impl Solver {
         let (started, points) = (Instant::now(), self.system.frame.points);
         let imbalance = self.load(&f.into())?;
         let mut u = memory::zeroed(points.len())?;
+        // Left to the boundary values, every page would be faulted in on one thread.
+        self.system.team.rows(&mut u, 1, |_, part| {
+            part.iter_mut().step_by(512).for_each(|value| *value = std::hint::black_box(0.0))
+        });
         if let Some(guess) = &guess {
             self.read_guess(guess, &mut u)?;
         }

@@ -54,6 +54,10 @@ pub(super) struct Nonlinear<'a> {
     trial: Loan,
     norm: f64,
     starts_coarse: bool,
+    workspace: Workspace,
+    /// The iterate of the active-set method, while that is in use.
+    free: Option<Loan>,
+    has_tried_active_set: bool,
 }
 
 impl<'a> Nonlinear<'a> {
@@ -76,7 +80,20 @@ impl<'a> Nonlinear<'a> {
         anderson.forget();
         // A contact set moves a few points per cycle, so it is best found on the coarse levels first.
         let starts_coarse = from_zero && system.has_bounds();
-        Ok(Self { machine, host, anderson, is_mixing: false, residual, correction, trial: trial?, norm, starts_coarse })
+        Ok(Self {
+            machine,
+            host,
+            anderson,
+            is_mixing: false,
+            residual,
+            correction,
+            trial: trial?,
+            norm,
+            starts_coarse,
+            workspace: workspace.clone(),
+            free: None,
+            has_tried_active_set: false,
+        })
     }
 
     fn advance(&mut self, shape: Cycle) -> Result<()> {
@@ -88,6 +105,12 @@ impl<'a> Nonlinear<'a> {
         team.update(correction, |_, change| if change.abs() < HUGE { change } else { 0.0 });
 
         let limit = if system.g.is_some() { LENIENCE * before } else { f64::MAX };
+        // How fast the energy falls along the correction. Only contact that keeps changing needs it.
+        let is_watched = self.is_mixing && system.has_bounds() && system.is_symmetric();
+        let descent = |residual: &[f64]| {
+            if is_watched { residual.iter().zip(&**correction).map(|(r, change)| r * change).sum() } else { 0.0 }
+        };
+        let at_start: f64 = descent(&self.residual);
         for halvings in 0..=MAX_HALVINGS {
             let share = if halvings < MAX_HALVINGS { 0.5_f64.powi(halvings) } else { 0.0 };
             team.update(&mut self.trial, |i, _| moved(system, i, u[i], share * correction[i]));
@@ -95,6 +118,14 @@ impl<'a> Nonlinear<'a> {
             if self.norm <= if halvings == 0 { limit } else { before } {
                 break;
             }
+        }
+        // The coarse levels miss contact between their points, and may overshoot back and forth for ever.
+        let at_end: f64 = descent(&self.residual);
+        if at_start > 0.0 && at_end < -0.5 * at_start {
+            team.update(&mut self.trial, |i, full| {
+                moved(system, i, u[i], (full - u[i]) * at_start / (at_start - at_end))
+            });
+            self.norm = system.residual(&self.trial, rhs, &mut self.residual);
         }
         u.copy_from_slice(&self.trial);
 
@@ -123,6 +154,20 @@ impl Probe for Nonlinear<'_> {
 
 impl Iteration for Nonlinear<'_> {
     fn step(&mut self, monitor: &mut Monitor) -> Result<f64> {
+        if let Some(free) = &mut self.free {
+            let Host { system, rhs, u } = &mut self.host;
+            let cycles =
+                super::active_set::step(self.machine, (system, rhs), free, &self.workspace, monitor.iterations_left())?;
+            (1..cycles).for_each(|_| monitor.record(self.norm));
+            system.team.update(&mut self.correction, |at, _| free[at] - u[at]);
+            self.trial.copy_from_slice(free);
+            system.admit(&mut self.trial);
+            if system.residual_norm(&self.trial, rhs).is_finite() {
+                u.copy_from_slice(&self.trial);
+                self.norm = system.residual(u, rhs, &mut self.residual);
+            }
+            return Ok(self.norm);
+        }
         let shape = shape_after(self.machine.plan.options.cycle, monitor.iterations());
         let shape = if std::mem::take(&mut self.starts_coarse) { Cycle::Fmg } else { shape };
         enter(&self.machine.place.clone(), self.host.system, || self.advance(shape))?;
@@ -130,6 +175,24 @@ impl Iteration for Nonlinear<'_> {
     }
 
     fn review(&mut self, monitor: &mut Monitor, verdict: Option<Stop>) -> Result<Option<Stop>> {
+        let has_failed = matches!(verdict, Some(Stop::Stalled | Stop::Diverged));
+        let is_slow = has_failed || (verdict.is_none() && monitor.rate(5).is_some_and(|rate| rate > 0.6));
+        if is_slow && self.host.system.has_bounds() && !self.has_tried_active_set && !monitor.is_out_of_iterations() {
+            self.free.insert(self.workspace.lend(self.host.u.len())?).copy_from_slice(self.host.u);
+            self.has_tried_active_set = true;
+            self.machine.notes.push(format!(
+                "changed to an active-set method after iteration {}, as progress was slow",
+                monitor.iterations()
+            ));
+            // The residual says little until the contact set has settled.
+            monitor.patience = 60;
+            monitor.start_phase();
+            return Ok(None);
+        }
+        if self.free.is_some() && !has_failed {
+            return Ok(verdict);
+        }
+        self.free = None;
         let Some(remedy) = super::remedy_for(self.machine, self.host.system, monitor, verdict) else {
             return Ok(verdict);
         };

@@ -100,6 +100,7 @@ fn doubtful_tables_are_refused_with_the_cause() {
         ("1,234\t2\t3\n4\t5\t6\n", "decimals or thousands"),
         ("1.234;2;3\n4;5;6\n", "decimals or thousands"),
         ("1,5;2.5;3\n4;5;6\n", "has a comma where"),
+        ("1,2,3\n#N/A,5,6\n", "line 2: column 1 holds \"#N/A\""),
         ("", "no row of numbers"),
         ("PK\u{3}\u{4}", ".xlsx"),
         (&"1,".repeat(1 << 20), "larger than the limit"),

@@ -124,3 +124,23 @@ fn the_ball_obstacle_takes_few_more_cycles_as_the_grid_doubles() {
     });
     assert!(counts[3] <= 20 && counts.windows(2).all(|pair| pair[1] <= pair[0] + 2), "{counts:?}");
 }
+
+#[test]
+fn a_stiff_inclusion_rests_on_an_obstacle() {
+    let mut spec = Spec { data: 0.0, ..Spec::new(&[200, 200], Layout::Cell, &[Some([DIRICHLET; 2]); 2]) };
+    let [k, lower] = ["where((x - 0.5)^2 + (y - 0.45)^2 < 0.06, 1000, 1)", "-0.1 - 0.3 * sin(9*x)^2"]
+        .map(|text| spec.problem().sample(expression(text)).unwrap());
+    spec.k.fill(k);
+    spec.f.fill(-8.0);
+    let (system, floor) = (spec.assemble(false), lower.as_slice().unwrap());
+    for options in &everywhere(&Options::new())[..2] {
+        let solution = solve(&spec.problem().lower(&lower), &spec.f, options).unwrap();
+        let u = solution.u.as_slice().unwrap();
+        let left = system.norm(|at| system.residual(at, u).max((floor[at] - u[at]) * system.diagonal(at)));
+        assert!(
+            left <= 1.1e-8 * system.norm(|at| system.rhs[at]) && solution.report.iterations <= 80,
+            "{}",
+            solution.report
+        );
+    }
+}

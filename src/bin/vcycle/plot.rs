@@ -122,6 +122,7 @@ fn heat_map(
         .configure_mesh()
         .disable_mesh()
         .x_labels(7)
+        .y_labels(6)
         .label_style((FONT, 16))
         .x_desc(AXES[axes[0]])
         .y_desc(AXES[axes[1]])
@@ -151,7 +152,7 @@ fn colour_bar(area: &Area, colours: &std::ops::Range<f64>) -> Written {
         .configure_mesh()
         .disable_mesh()
         .label_style((FONT, 16))
-        .y_label_formatter(&|&value| label(value, span))
+        .y_label_formatter(&|&value| format!(" {}", label(value, span)))
         .draw()?;
     let level = |step: i32| colours.start + span * f64::from(step) / 256.0;
     chart.draw_series((0..256).map(|step| {
