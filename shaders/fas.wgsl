@@ -12,7 +12,8 @@ fn literal(i: u32) -> f32 {
 fn react(slot: u32, u: real) -> vec2<real> {
     var position = vec3(0.0);
     for (var axis = 0u; axis < p.coordinates; axis++) {
-        position[axis] = f32(sites[(1u + axis) * p.len + slot]);
+        // Direct3D's older compiler cannot store to a vector by a running index.
+        position = select(position, vec3(f32(sites[(1u + axis) * p.len + slot])), vec3(0u, 1u, 2u) == vec3(axis));
     }
     let g = reaction(position, f32(u));
     return vec2(real(g.value), clamp(real(g.slope), -HUGE, HUGE));

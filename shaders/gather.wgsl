@@ -34,7 +34,7 @@ fn visit(thread: u32) {
     let columns = min(columns_of(site), vec4(p.shape.z - 1u));
     var values = quad(0.0);
     for (var lane = 0u; lane < 4u; lane++) {
-        values[lane] = gathered(vec3(index.xy, columns[lane]));
+        values = quad(values.yzw, gathered(vec3(index.xy, columns[lane])));
     }
     if ADDS {
         values += x[site.slot];

@@ -91,8 +91,9 @@ impl Context {
 
     /// The parameters come first.
     pub(super) fn bind_group(&self, pipeline: &Pipeline, buffers: &[wgpu::Buffer]) -> wgpu::BindGroup {
-        let entry =
-            |(buffer, binding): (&'_ wgpu::Buffer, u32)| (binding, buffer.size().min(self.max_binding() / 16 * 16));
+        let entry = |(buffer, binding): (&'_ wgpu::Buffer, u32)| {
+            (binding, (buffer.size() / 4 * 4).min(self.max_binding() / 16 * 16))
+        };
         let entries = buffers.iter().zip(buffers.iter().zip(0..).map(entry)).map(|(buffer, (binding, size))| {
             let whole = wgpu::BufferBinding { buffer, offset: 0, size: wgpu::BufferSize::new(size) };
             wgpu::BindGroupEntry { binding, resource: wgpu::BindingResource::Buffer(whole) }

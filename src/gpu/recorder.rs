@@ -20,6 +20,9 @@ const MAX_PENDING_DISPATCHES: usize = 512;
 /// Parameters are padded to the alignment of their widest member.
 const PARAMETER_ALIGNMENT: usize = 32;
 
+/// Volatile launches are kept apart, lest they overwrite parameters that the caller has recorded.
+type Key = (Variant, Vec<wgpu::Buffer>, bool);
+
 /// A pipeline's buffers with one set of parameters.
 struct Binding {
     parameters: Vec<u8>,
@@ -43,7 +46,7 @@ pub(super) struct Recorder {
     /// Bytes sent since the last wait, which wgpu holds in staging memory.
     pub in_flight: usize,
     fault: Option<String>,
-    bindings: HashMap<(Variant, Vec<wgpu::Buffer>), (Pipeline, Vec<Binding>)>,
+    bindings: HashMap<Key, (Pipeline, Vec<Binding>)>,
     /// Bindings last used before this submission may be given other parameters.
     outdated_before: u64,
     pending: Vec<(wgpu::ComputePipeline, wgpu::BindGroup, [usize; 2])>,
@@ -104,7 +107,7 @@ impl Recorder {
 
     /// Lets go of bind groups, which keep their buffers alive.
     pub fn forget_bindings(&mut self, is_gone: impl Fn(&wgpu::Buffer) -> bool) {
-        self.bindings.retain(|(_, buffers), _| !buffers.iter().any(&is_gone));
+        self.bindings.retain(|(_, buffers, _), _| !buffers.iter().any(&is_gone));
     }
 
     /// Says that the parameters used so far will not be needed again.
@@ -143,7 +146,7 @@ impl Recorder {
         let groups = launch.groups();
         let Launch { variant, buffers, mut parameters, is_volatile, threads } = launch;
         parameters.resize(parameters.len().next_multiple_of(PARAMETER_ALIGNMENT), 0);
-        let key = (variant, buffers);
+        let key = (variant, buffers, is_volatile);
         let (pipeline, mut known) =
             self.bindings.remove(&key).or_else(|| Some((self.pipeline(&key.0)?, Vec::new())))?;
         let rank = known.iter().position(|binding| binding.parameters == parameters).or_else(|| {

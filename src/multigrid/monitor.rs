@@ -28,6 +28,8 @@ pub(crate) struct Monitor {
     pub epsilon: f64,
     /// How many iterations without a new least residual make a stall.
     pub patience: usize,
+    /// A floor above this relative residual is no success.
+    pub highest_floor: f64,
     max_iterations: usize,
     /// Where the method last changed.
     phase_start: usize,
@@ -45,6 +47,7 @@ impl Monitor {
             tolerance: options.tolerance,
             epsilon: f64::EPSILON,
             patience: 25,
+            highest_floor: f64::INFINITY,
             max_iterations: options.max_iterations,
             phase_start: 0,
             known: None,
@@ -131,7 +134,7 @@ impl Monitor {
             None => (probe.magnitudes()?, 0.0),
         };
         self.known = Some((magnitudes, moved));
-        if !(self.residual() <= self.floor(magnitudes) && magnitudes.terms.is_finite()) {
+        if !(self.residual() <= self.floor(magnitudes).min(self.highest_floor) && magnitudes.terms.is_finite()) {
             self.floor_steps.clear();
             return Ok(false);
         }

@@ -77,6 +77,8 @@ impl<'a> Nonlinear<'a> {
         let norm = system.residual(host.u, host.rhs, &mut residual);
         monitor.record(norm);
         monitor.patience = if system.has_bounds() { 25 } else { 8 };
+        // Where only a weak g pins a region, such noise could hide an error that the cycles cannot see either.
+        monitor.highest_floor = 1e-3;
         anderson.forget();
         // A contact set moves a few points per cycle, so it is best found on the coarse levels first.
         let starts_coarse = from_zero && system.has_bounds();

@@ -14,7 +14,7 @@ use crate::multigrid::engine::{Corrector, Host, Term};
 use crate::multigrid::iteration::{Iteration, iterate};
 use crate::multigrid::krylov::Accelerator;
 use crate::multigrid::monitor::{Monitor, Probe};
-use crate::options::Method;
+use crate::options::{Krylov, Method};
 use crate::report::{Report, Solution, Stop};
 use crate::simd::power_of_two_below;
 
@@ -40,20 +40,15 @@ fn corrector(machine: &mut Machine) -> &mut dyn Corrector {
 impl Resident<'_> {
     /// Measures the residual with no idea of its size, trying scales until its squares fit in f32.
     fn measure(&mut self, name: &str) -> Result<f64> {
-        let mut is_zero = false;
-        for power in [0, 60, -60, 120, -120, 180, -180, 240, -240] {
+        for power in [0, 1000, 60, -60, 120, -120, 180, -180, 240, -240] {
             self.scale = 2_f64.powi(power);
             self.norm = corrector(self.machine).correct(&mut self.host, None, self.scale)?;
-            if (1e-10..1e10).contains(&(self.norm * self.scale)) {
+            // At the largest scale, only zero gives zero.
+            if (1e-10..1e10).contains(&(self.norm * self.scale)) || (power == 1000 && self.norm == 0.0) {
                 return Ok(self.norm);
             }
-            is_zero |= power == 240 && self.norm == 0.0;
         }
-        if is_zero {
-            Ok(0.0)
-        } else {
-            Err(Error::invalid(name, "holds a value that is not finite, or is beyond 1e±80 in size"))
-        }
+        Err(Error::invalid(name, "holds a value that is not finite, or is beyond 1e±80 in size"))
     }
 }
 
@@ -80,9 +75,13 @@ impl Iteration for Resident<'_> {
 
     fn review(&mut self, monitor: &mut Monitor, verdict: Option<Stop>) -> Result<Option<Stop>> {
         let system: &System = self.host.system;
-        // Raising the precision makes a new engine, which the iterate could not follow.
-        let remedy = super::remedy_for(self.machine, system, monitor, verdict);
-        let Some(remedy) = remedy.filter(|&remedy| remedy != Remedy::Double && self.norm.is_finite()) else {
+        let remedy = super::remedy_for(self.machine, system, monitor, verdict).and_then(|remedy| match remedy {
+            // Raising the precision makes a new engine, which the iterate could not follow.
+            Remedy::Double => (self.machine.krylov == Krylov::Cg && self.machine.plan.options.krylov == Krylov::Auto)
+                .then_some(Remedy::Accelerate(Krylov::Gcr)),
+            other => Some(other),
+        });
+        let Some(remedy) = remedy.filter(|_| self.norm.is_finite()) else {
             return Ok(verdict);
         };
         self.machine.apply(remedy, system, monitor.iterations())?;

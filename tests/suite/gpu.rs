@@ -82,6 +82,8 @@ pub fn solve_in_buffers(gpu: &Gpu) {
         assert!(report.iterations <= 30 && report.counters.unwrap().bytes_down < 4000, "{report}");
         let mut encoder = gpu.device().create_command_encoder(&Default::default());
         solver.record_cycles(&mut encoder, array(&f), array(&recorded), 30).unwrap();
+        // A solve in between must not disturb what was recorded.
+        solver.solve(&spec.f * 1e6).unwrap();
         gpu.queue().submit([encoder.finish()]);
         for answer in [&solved, &recorded] {
             let gap = largest(&(read(gpu, answer, spec.f.shape(), is_f64) - &expected)) / largest(&expected);
@@ -103,6 +105,9 @@ fn bad_buffers_are_refused() {
     let mut solver = Solver::new(&problem, &Options::new().gpu(gpu)).unwrap();
     assert_refused(solver.solve_on_device(DeviceArray::f32(&good), DeviceArray::f32(&small)), "at least 1764 bytes");
     assert_refused(solver.solve_on_device(DeviceArray::f32(&nan), DeviceArray::f32(&good)), "not finite");
+    let [tiny, zero] = [1e-100, 0.0].map(|value| buffer(gpu, &ArrayD::from_elem(vec![21, 21], value), true));
+    assert_refused(solver.solve_on_device(DeviceArray::f64(&tiny), DeviceArray::f32(&good)), "beyond");
+    assert_eq!(solver.solve_on_device(DeviceArray::f64(&zero), DeviceArray::f32(&good)).unwrap().iterations, 0);
     let on_cpu =
         Solver::new(&problem, &cpu()).unwrap().solve_on_device(DeviceArray::f32(&good), DeviceArray::f32(&good));
     assert!(matches!(on_cpu, Err(Error::Unsupported { .. })));

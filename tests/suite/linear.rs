@@ -168,3 +168,15 @@ fn new_boundary_values_need_no_new_levels() {
         assert!(largest(&(solver.solve(0.0).unwrap().u + 3.0)) < 1e-6);
     }
 }
+
+#[test]
+fn a_pocket_across_the_seam_of_an_odd_ring_is_solved() {
+    let mut spec = Spec::new(&[81], Layout::Vertex, &[None]);
+    spec.k[0].iter_mut().enumerate().for_each(|(i, k)| *k = f64::from(i % 5 != 1 && i != 79));
+    let solution = solve(&spec.problem(), &spec.f, &cpu().remove_imbalance(true)).unwrap();
+    assert!(
+        gap(&solution.u, &spec.assemble(true).solve()) < 1e-7 && solution.report.iterations <= 10,
+        "{}",
+        solution.report
+    );
+}

@@ -15,13 +15,16 @@ use crate::{cpu, memory};
 
 /// The peak need of the set-up, per coupling of the finest level.
 const BYTES_PER_COUPLING: f64 = 130.0;
+/// Across the seam of an odd ring a colour meets itself. Undamped, a pocket of two points there would swap for ever.
+const SEAM_FACTOR: f64 = 0.85;
 const JACOBI_FACTOR: f64 = 2.0 / 3.0;
 
 pub(super) fn extend<T: Real>(levels: &mut Vec<Level<T>>, system: &System, plan: &Plan) -> Result<()> {
     let team = &system.team;
     memory::check(BYTES_PER_COUPLING * (2 * system.frame.axes().count() * system.len()) as f64)?;
     let smoothing = plan.smoothing(1.0, JACOBI_FACTOR);
-    levels[0].smoothing = smoothing;
+    let has_odd_ring = (0..3).any(|axis| system.frame.periodic[axis] && system.frame.points.shape[axis] % 2 == 1);
+    levels[0].smoothing = if has_odd_ring { plan.smoothing(SEAM_FACTOR, JACOBI_FACTOR) } else { smoothing };
     let mut matrix = levels[0].operator.matrix(team);
     while levels.len() < plan.max_levels() && (levels.len() == 1 || matrix.len() > plan.coarsest_points) {
         let strong = split::strong_couplings(team, &matrix);
