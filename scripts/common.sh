@@ -1,7 +1,7 @@
 # Shared by the scripts: installs what is missing, and enters the repository and its Python environment.
 
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
-export PATH="$PATH:$HOME/.cargo/bin"
+export PATH="$HOME/.cargo/bin:$PATH"
 # Mesa complains without it.
 export XDG_RUNTIME_DIR="${XDG_RUNTIME_DIR:-${TMPDIR:-/tmp}}"
 target="${CARGO_TARGET_DIR:-$PWD/target}"
@@ -26,7 +26,9 @@ need_adapters() {
 
 need_rust() {
     need_packages gcc libc6-dev
-    if ! command -v cargo >/dev/null; then
+    local minor
+    minor=$(cargo --version 2>/dev/null | cut -d. -f2) || true
+    if [ "${minor:-0}" -lt 89 ]; then
         need_packages curl ca-certificates
         curl --proto '=https' -sSf https://sh.rustup.rs | sh -s -- -y
     fi

@@ -50,7 +50,7 @@ fn observed<R: Send>(
     raised.map_or(Ok(result), Err)
 }
 
-#[pyclass(frozen)]
+#[pyclass(frozen, module = "vcycle._native")]
 struct Solver(Mutex<vcycle::Solver>);
 
 #[pymethods]
@@ -99,7 +99,7 @@ impl Solver {
     }
 }
 
-#[pyclass(frozen)]
+#[pyclass(frozen, module = "vcycle._native")]
 struct Preconditioner(Mutex<vcycle::Preconditioner>);
 
 #[pymethods]
@@ -124,7 +124,7 @@ impl Preconditioner {
     }
 }
 
-#[pyclass(frozen)]
+#[pyclass(frozen, module = "vcycle._native")]
 struct Collocation(Mutex<collocation::Solver>);
 
 #[pymethods]
@@ -157,7 +157,7 @@ impl Collocation {
     }
 }
 
-#[pyclass(frozen)]
+#[pyclass(frozen, module = "vcycle._native")]
 struct Spline(collocation::Spline);
 
 #[pymethods]

@@ -51,7 +51,9 @@ def test_arrays_of_any_type_and_order(dtype):
 
 def test_updates_guesses_and_fluxes():
     solver = vcycle.Solver(F.shape, layout="cell", tolerance=1e-11)
-    solver.update(k=K)
+    k = K.copy()
+    solver.update(k=k)
+    k *= 2
     solution = solver.solve(F)
     np.testing.assert_allclose(solution.u, direct(K, F), atol=1e-11)
     assert solver.solve(F, guess=solution).report.iterations == 0

@@ -1,5 +1,6 @@
 """One multigrid cycle as a SciPy operator."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -30,7 +31,7 @@ class Preconditioner(LinearOperator):  # type: ignore[misc]
     def __init__(self, cells: int | Sequence[int], **arguments: Any) -> None:
         if arguments.get("collocation") is not None:
             raise InputError("collocation has no preconditioner")
-        self._core = PerProcess(_native.Preconditioner, {"cells": cells, **arguments})
+        self._core = PerProcess(_native.Preconditioner, copy.deepcopy({"cells": cells, **arguments}))
         self.grid_shape = tuple(int(n) + extra_points(arguments, axis) for axis, n in enumerate(np.atleast_1d(cells)))
         super().__init__(np.float64, (math.prod(self.grid_shape),) * 2)
 

@@ -23,6 +23,7 @@ OPTIONS = (
     *("prolongation", "krylov", "precision", "method", "approach", "step", "coarsening", "max_levels"),
     *("remove_imbalance", "backend", "threads", "handoff"),
 )
+SIDES = ("all", *(axis + end for axis in "xyz" for end in ("", "_lower", "_upper")))
 CONDITIONS = {
     "dirichlet": (),
     "neumann": (),
@@ -126,6 +127,7 @@ def setup(arguments: Mapping[str, Any]) -> Setup:
         raise InputError('g must be an expression, such as "sinh(u)"')
     if not isinstance(given.get("boundary", {}), Mapping):
         raise InputError('boundary must be a dict, such as {"all": {"neumann": 0}}')
+    check_keys("boundary", given.get("boundary", {}), SIDES)
     return Setup(
         cells=cells,
         lower=np.atleast_1d(given.get("lower", [0.0] * len(cells))).tolist(),
@@ -140,6 +142,19 @@ def setup(arguments: Mapping[str, Any]) -> Setup:
         ],
         sides=[_side(side, condition) for side, condition in given.get("boundary", {}).items()],
     )
+
+
+def differ_only_in_values(old: Setup, new: Setup) -> bool:
+    """Whether the mask of fixed points and each side's alpha and beta are the same."""
+    before, after = (
+        [
+            part
+            for *_, fields in flat.sides + [term for term in flat.terms if term[0] == "fixed"]
+            for part in fields[:-1]
+        ]
+        for flat in (old, new)
+    )
+    return len(before) == len(after) and all(np.array_equal(a, b) for a, b in zip(before, after, strict=True))
 
 
 def extra_points(arguments: Mapping[str, Any], axis: int) -> int:

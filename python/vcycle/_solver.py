@@ -1,5 +1,6 @@
 """Set up once, solve many times."""
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from . import _native
 from ._process import PerProcess
 from ._results import ConvergenceError, Fluxes, InputError, Report, Solution
-from ._setup import TERMS, Array, Field, as_field, check_keys, extra_points, setup
+from ._setup import TERMS, Array, Field, as_field, check_keys, differ_only_in_values, extra_points, setup
 from ._spline import Spline
 
 Callback = Callable[[int, float], object]
@@ -41,8 +42,12 @@ class Solver:
     """
 
     def __init__(self, cells: int | Sequence[int], **arguments: Any) -> None:
+        # The arguments are used again later, and by then the caller may have changed its arrays.
+        self._start(copy.deepcopy({"cells": cells, **arguments}))
+
+    def _start(self, arguments: dict[str, Any]) -> None:
         build = _native.Solver if arguments.get("collocation") is None else _native.Collocation
-        self._core: PerProcess[Any] = PerProcess(build, {"cells": cells, **arguments})
+        self._core: PerProcess[Any] = PerProcess(build, arguments)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -65,13 +70,16 @@ class Solver:
         are read. Bad input leaves the solver as it was.
         """
         check_keys("update", terms, TERMS)
-        native, arguments = self._core.get(), {**self._core.arguments, **terms}
+        native, arguments = self._core.get(), {**self._core.arguments, **copy.deepcopy(terms)}
         if isinstance(native, _native.Collocation) != (arguments.get("collocation") is not None):
             raise InputError("changing to or from collocation takes a new solver")
         if isinstance(native, _native.Collocation):
             native.update(setup(arguments))
-        elif values_only and set(terms) - {"boundary", "fixed", "bounds"}:
-            raise InputError("values_only takes only boundary, fixed and bounds")
+        elif values_only and (
+            set(terms) - {"boundary", "fixed", "bounds"}
+            or not differ_only_in_values(setup(self._core.arguments), setup(arguments))
+        ):
+            raise InputError("values_only can change only boundary values, fixed values and bounds")
         else:
             native.update(setup(arguments), values_only)
         self._core.arguments = arguments
@@ -127,4 +135,6 @@ def solve(
         if not isinstance(f, np.ndarray):
             raise InputError("cells is needed unless f is an array")
         arguments["cells"] = [points - extra_points(arguments, axis) for axis, points in enumerate(f.shape)]
-    return Solver(**arguments).solve(f, guess, callback)
+    solver = Solver.__new__(Solver)
+    solver._start(arguments)  # Nothing outlives this call, so nothing needs copying.
+    return solver.solve(f, guess, callback)

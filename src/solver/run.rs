@@ -33,24 +33,19 @@ fn multigrid<'a>(
     })
 }
 
-/// The residual's norm for u = 0, or failing that for the nearest start that has a usable one.
-/// Zero means that u = 0 is the answer.
+/// The residual's norm for u = 0, moved within the bounds. Zero means that this is the answer.
+/// Where g is not finite there, it is the norm of the source, or else of the first residual.
 fn divisor(system: &System, rhs: &[f64], start: &[f64], workspace: &Workspace) -> Result<f64> {
     if system.is_linear() {
         return Ok(system.norm(rhs));
     }
     let mut array = workspace.lend(rhs.len())?;
-    system.each_point(&mut array, |index, at, _| {
-        if system.is_unknown(index) { rhs[at] - system.reaction_at(index, 0.0)[0] } else { 0.0 }
-    });
-    let plain = system.norm(&array);
-    if plain > 0.0 && plain.is_finite() {
-        return Ok(plain);
-    }
     array.fill(0.0);
     system.admit(&mut array);
-    let admitted = system.residual_norm(&array, rhs);
-    Ok(if admitted.is_finite() { admitted } else { system.residual_norm(start, rhs).max(f64::MIN_POSITIVE) })
+    let at_zero = system.residual_norm(&array, rhs);
+    let usable =
+        || Some(system.norm(rhs)).filter(|&norm| norm > 0.0).unwrap_or_else(|| system.residual_norm(start, rhs));
+    Ok(if at_zero.is_finite() { at_zero } else { usable().max(f64::MIN_POSITIVE) })
 }
 
 fn check_reaction_is_finite(system: &System, u: &[f64]) -> Result<()> {

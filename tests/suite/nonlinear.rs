@@ -144,3 +144,15 @@ fn a_stiff_inclusion_rests_on_an_obstacle() {
         );
     }
 }
+
+#[test]
+fn a_source_that_a_bound_absorbs_does_not_loosen_the_tolerance() {
+    let problem = Problem::new(Grid::new([64, 64])).lower(0.0);
+    let [gentle, crushing] =
+        ["where(x < 0.3, -100, 1)", "where(x < 0.3, -1e9, 1)"].map(|f| solve(&problem, expression(f), &cpu()).unwrap());
+    assert!(
+        largest(&gentle.u) > 0.04 && largest(&(crushing.u - gentle.u)) < 1e-8 && crushing.report.iterations <= 25,
+        "{}",
+        crushing.report
+    );
+}

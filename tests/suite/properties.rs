@@ -124,7 +124,10 @@ fn trial(seed: u64) -> Result<&'static str, String> {
         residual.abs().min((bound - residual.signum() * u[at]) * system.diagonal(at).abs())
     });
     let (start, terms) = (system.start(), system.norm(|at| system.terms(at, u) + g(at).abs()));
-    let (reference, noise) = (system.norm(|at| system.residual(at, &start)), 8.0 * f64::EPSILON * terms);
+    let (reference, noise) = (
+        system.norm(|at| system.residual(at, &start).abs().min(bound * system.diagonal(at).abs())),
+        8.0 * f64::EPSILON * terms,
+    );
     let floor = if precision == Precision::Single { f64::from(f32::EPSILON) * terms } else { noise };
     if u.iter().any(|value| !value.is_finite() || value.abs() > bound) {
         Err(describe("the answer is not finite or not within its bounds".into()))

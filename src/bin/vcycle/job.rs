@@ -62,10 +62,17 @@ pub fn solve(file: &ProblemFile) -> Outcome<Answer> {
         _ => return Err(Failure::Usage("this kind of equation has no command".into())),
     };
     let failure = result.as_ref().err().map(|error| Failure::Run(error.to_string()));
-    let (u, report) = match result {
+    let (u, mut report) = match result {
         Err(Error::NotConverged(last)) => (last.u, last.report),
         other => other?,
     };
-    let error = file.exact.as_ref().map(|exact| points.sample(exact)).transpose()?.map(|exact| &u - exact);
+    let mut error = file.exact.as_ref().map(|exact| points.sample(exact)).transpose()?.map(|exact| &u - exact);
+    if let Some(differences) = &mut error {
+        let singular = differences.iter_mut().filter(|value| !value.is_finite()).map(|value| *value = f64::NAN).count();
+        report.notes.extend(
+            (singular > 0).then(|| format!("`exact` is not finite at {singular} points, which the error leaves out")),
+        );
+        error = error.filter(|_| singular < u.len());
+    }
     Ok(Answer { u, report, error, enclosure, levels, failure })
 }

@@ -26,7 +26,10 @@ fn unwritable(path: &Path, error: impl std::fmt::Display) -> String {
 impl Draft {
     pub fn new(path: &Path, write: impl FnOnce(&NamedTempFile) -> Written) -> Outcome<Self> {
         // Renaming onto a link would replace the link.
-        let target = path.canonicalize().unwrap_or_else(|_| path.into());
+        let target = path
+            .canonicalize()
+            .or_else(|_| path.read_link().map(|to| path.with_file_name("").join(to)))
+            .unwrap_or_else(|_| path.into());
         let suffix = format!(".{}", path.extension().unwrap_or_default().to_string_lossy());
         let mut builder = tempfile::Builder::new();
         #[cfg(unix)]
