@@ -46,6 +46,9 @@ pub(super) fn extend<T: Real>(levels: &mut Vec<Level<T>>, system: &System, plan:
             against_flow.transposed(coarse_points.len())
         };
         let mut coarse = galerkin(team, &matrix, &restriction, &prolongation, &shortfall);
+        if !system.is_symmetric() {
+            upwind(team, &mut coarse, system.has_negative_leak);
+        }
         let operator = store(&mut coarse);
 
         let rank = levels.len() - 1;
@@ -96,6 +99,19 @@ fn galerkin(
     let sums: Vec<f64> = (0..matrix.len()).map(|i| matrix.leak[i] - matrix.apply(i, shortfall)).collect();
     let leak = (0..len).map(|coarse| restriction.row(coarse).map(|(i, share)| share * sums[i]).sum()).collect();
     Matrix { weights, leak, slots: Vec::new() }
+}
+
+/// Adds the least diffusion that makes a coarse level an M-matrix again. With convection, wrong
+/// signs grow from level to level until relaxation diverges.
+fn upwind(team: &Team, matrix: &mut Matrix, keeps_negative_leak: bool) {
+    let (len, back) = (matrix.len(), matrix.weights.transposed(matrix.len()));
+    matrix.weights = Rows::build(team, len, len, |i, sum| {
+        matrix.weights.row(i).for_each(|(j, weight)| sum.add(j, weight.max(0.0)));
+        back.row(i).for_each(|(j, weight)| sum.add(j, (-weight).max(0.0)));
+    });
+    if !keeps_negative_leak {
+        matrix.leak.iter_mut().for_each(|leak| *leak = leak.max(0.0));
+    }
 }
 
 /// Colours the rows greedily, gives them slots colour by colour, and stores them in that order.
