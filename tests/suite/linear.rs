@@ -42,6 +42,21 @@ fn hard_materials_stay_within_their_iteration_limits() {
 }
 
 #[test]
+fn counts_on_hard_materials_grow_by_at_most_half_from_128_to_1024_cells() {
+    let count = |Material { name, problem, .. }: &Material| {
+        let f = noise(&problem.shape().unwrap(), 5);
+        let solution = solve(problem, &f, &cpu().remove_imbalance(true));
+        let report = solution.unwrap_or_else(|error| panic!("{name}: {error}")).report;
+        assert!(report.residual <= 1e-8, "{name}: {report}");
+        report.iterations
+    };
+    for (small, large) in materials(128, 2).iter().zip(&materials(1024, 2)) {
+        let counts = [small, large].map(count);
+        assert!(counts[1] <= large.limit && 2 * counts[1] <= 3 * counts[0], "{}: {counts:?}", large.name);
+    }
+}
+
+#[test]
 fn convection_is_second_order_where_resolved_and_monotone_where_not() {
     let layer = |n: usize, speed: f64| {
         let exact =

@@ -1,10 +1,11 @@
 //! Levels chosen by the strength of each coupling, for materials that averaging would blur: Ruge-Stüben
 //! coarse points, extended interpolation and Galerkin products. The finest level stays structured.
 
+mod flow;
 mod interpolate;
 mod split;
 
-use super::hierarchy::{Level, Plan, Transfer};
+use super::hierarchy::{Level, Plan, Smoothing, Transfer};
 use super::matrix::{ABSENT, Matrix, Rows};
 use super::operator::{Operator, Sparse};
 use crate::discrete::System;
@@ -17,6 +18,8 @@ use crate::{cpu, memory};
 const BYTES_PER_COUPLING: f64 = 130.0;
 /// Across the seam of an odd ring a colour meets itself. Undamped, a pocket of two points there would swap for ever.
 const SEAM_FACTOR: f64 = 0.85;
+/// Each level smears a flow a little more. From this one down, a third sweep is a cheap way to make up for it.
+const CHEAP_RANK: usize = 3;
 const JACOBI_FACTOR: f64 = 2.0 / 3.0;
 
 pub(super) fn extend<T: Real>(levels: &mut Vec<Level<T>>, system: &System, plan: &Plan) -> Result<()> {
@@ -27,28 +30,11 @@ pub(super) fn extend<T: Real>(levels: &mut Vec<Level<T>>, system: &System, plan:
     levels[0].smoothing = if has_odd_ring { plan.smoothing(SEAM_FACTOR, JACOBI_FACTOR) } else { smoothing };
     let mut matrix = levels[0].operator.matrix(team);
     while levels.len() < plan.max_levels() && (levels.len() == 1 || matrix.len() > plan.coarsest_points) {
-        let strong = split::strong_couplings(team, &matrix);
-        let coarse_points = split::coarse_points(&strong);
-        let (prolongation, shortfall) = interpolate::extended(team, &matrix, &strong, &coarse_points);
-        drop(strong);
-        // With convection a residual belongs downstream. The transpose of a prolongation that reads
-        // upstream would give central differences on the coarse levels, which relaxation cannot solve.
-        let restriction = if system.is_symmetric() {
-            prolongation.transposed(coarse_points.len())
+        let Step { coarse_points, restriction, prolongation, mut coarse } = if system.is_symmetric() {
+            coarsen(team, &matrix)
         } else {
-            let adjoint = Matrix {
-                weights: matrix.weights.transposed(matrix.len()),
-                leak: matrix.leak.clone(),
-                slots: Vec::new(),
-            };
-            let (against_flow, _) =
-                interpolate::extended(team, &adjoint, &split::strong_couplings(team, &adjoint), &coarse_points);
-            against_flow.transposed(coarse_points.len())
+            flow::coarsen(team, &matrix, system.has_negative_leak)
         };
-        let mut coarse = galerkin(team, &matrix, &restriction, &prolongation, &shortfall);
-        if !system.is_symmetric() {
-            upwind(team, &mut coarse, system.has_negative_leak);
-        }
         let operator = store(&mut coarse);
 
         let rank = levels.len() - 1;
@@ -64,6 +50,8 @@ pub(super) fn extend<T: Real>(levels: &mut Vec<Level<T>>, system: &System, plan:
             sites.coarsened(len, twins, |volumes, out| cpu::multiply(team, &restriction, volumes, out, false))
         });
         fine.transfer = Some(Transfer::Sparse { restriction, prolongation });
+        let gets_extra_sweep = !system.is_symmetric() && levels.len() >= CHEAP_RANK && plan.options.sweeps.is_none();
+        let smoothing = smoothing.map(|leg| Smoothing { sweeps: leg.sweeps + usize::from(gets_extra_sweep), ..leg });
         levels.push(Level {
             operator: Operator::Sparse(operator),
             transfer: None,
@@ -73,6 +61,24 @@ pub(super) fn extend<T: Real>(levels: &mut Vec<Level<T>>, system: &System, plan:
         matrix = coarse;
     }
     Ok(())
+}
+
+/// One coarsening.
+struct Step {
+    coarse_points: Vec<u32>,
+    restriction: Rows<f64>,
+    prolongation: Rows<f64>,
+    coarse: Matrix,
+}
+
+fn coarsen(team: &Team, matrix: &Matrix) -> Step {
+    let strong = split::strong_couplings(team, matrix);
+    let coarse_points = split::coarse_points(&strong);
+    let (prolongation, shortfall) = interpolate::extended(team, matrix, &strong, &coarse_points);
+    drop(strong);
+    let restriction = prolongation.transposed(coarse_points.len());
+    let coarse = galerkin(team, matrix, &restriction, &prolongation, &shortfall);
+    Step { coarse_points, restriction, prolongation, coarse }
 }
 
 /// `R A P`. `shortfall` is `1 − P·1`, from which the row sums follow without cancellation.
@@ -99,19 +105,6 @@ fn galerkin(
     let sums: Vec<f64> = (0..matrix.len()).map(|i| matrix.leak[i] - matrix.apply(i, shortfall)).collect();
     let leak = (0..len).map(|coarse| restriction.row(coarse).map(|(i, share)| share * sums[i]).sum()).collect();
     Matrix { weights, leak, slots: Vec::new() }
-}
-
-/// Adds the least diffusion that makes a coarse level an M-matrix again. With convection, wrong
-/// signs grow from level to level until relaxation diverges.
-fn upwind(team: &Team, matrix: &mut Matrix, keeps_negative_leak: bool) {
-    let (len, back) = (matrix.len(), matrix.weights.transposed(matrix.len()));
-    matrix.weights = Rows::build(team, len, len, |i, sum| {
-        matrix.weights.row(i).for_each(|(j, weight)| sum.add(j, weight.max(0.0)));
-        back.row(i).for_each(|(j, weight)| sum.add(j, (-weight).max(0.0)));
-    });
-    if !keeps_negative_leak {
-        matrix.leak.iter_mut().for_each(|leak| *leak = leak.max(0.0));
-    }
 }
 
 /// Colours the rows greedily, gives them slots colour by colour, and stores them in that order.

@@ -5,6 +5,8 @@ use crate::team::Team;
 
 /// A coupling is strong if it is at least this share of the largest in its row.
 const STRONG_SHARE: f64 = 0.25;
+/// The second pass looks at couplings of at least this share. A lower one costs more and gains nothing.
+const LEADING_SHARE: f64 = 0.75;
 /// Relaxation alone solves a row whose leak is this many times all its couplings.
 const DOMINANT_LEAK: f64 = 9.0;
 
@@ -51,6 +53,35 @@ pub(super) fn coarse_points(strong: &Rows<f64>) -> Vec<u32> {
         strong.row(i).filter(|&(k, _)| roles[k] == Role::Undecided).for_each(|(k, _)| queue.change(k, -1));
     }
     (0..len as u32).filter(|&i| roles[i as usize] == Role::Coarse).collect()
+}
+
+/// Their second pass: adds coarse points until a fine point shares one with each fine point that it mostly depends on.
+pub(super) fn bridge_fine_pairs(strong: &Rows<f64>, coarse_points: &mut Vec<u32>) {
+    let len = strong.len();
+    let mut is_coarse = vec![false; len];
+    coarse_points.iter().for_each(|&point| is_coarse[point as usize] = true);
+    // For each coarse point, the last fine one that was seen to depend on it.
+    let mut serves = vec![usize::MAX; len];
+    for i in 0..len {
+        if is_coarse[i] {
+            continue;
+        }
+        strong.row(i).filter(|&(j, _)| is_coarse[j]).for_each(|(j, _)| serves[j] = i);
+        let least = LEADING_SHARE * strong.row(i).fold(0.0_f64, |largest, (_, weight)| largest.max(weight));
+        let mut bridge = None;
+        for (j, _) in strong.row(i).filter(|&(j, weight)| weight >= least && !is_coarse[j]) {
+            if !strong.row(j).any(|(k, _)| serves[k] == i) {
+                // One new point is cheaper than two.
+                if bridge.is_some() {
+                    bridge = Some(i);
+                    break;
+                }
+                (bridge, serves[j]) = (Some(j), i);
+            }
+        }
+        bridge.inspect(|&point| is_coarse[point] = true);
+    }
+    *coarse_points = (0..len as u32).filter(|&i| is_coarse[i as usize]).collect();
 }
 
 /// Points by need, first in first out, which grows regular patterns. Outdated entries are skipped.
