@@ -10,6 +10,8 @@ use crate::options::Krylov;
 
 /// The directions that GCR remembers.
 const GCR_DEPTH: usize = 8;
+/// The share of the squared residual that its first step must remove.
+const LEAST_FIRST_GAIN: f64 = 0.1;
 
 pub(crate) struct Accelerator {
     method: Krylov,
@@ -18,6 +20,7 @@ pub(crate) struct Accelerator {
     /// Each remembered direction's squared length in the method's inner product.
     lengths: Vec<f64>,
     steps: usize,
+    is_fresh: bool,
 }
 
 impl Accelerator {
@@ -28,7 +31,7 @@ impl Accelerator {
             _ => 0,
         };
         engine.reserve(first + 2 * depth)?;
-        Ok(Self { method, first, lengths: Vec::new(), steps: 0 })
+        Ok(Self { method, first, lengths: Vec::new(), steps: 0, is_fresh: true })
     }
 
     /// The step to take, given the residual and the cycle's correction.
@@ -62,10 +65,15 @@ impl Accelerator {
             }
             _ => return Ok((1.0, Correction)),
         };
-        let dots = engine.dots(&[[tested_with, Residual], [tested_with, image]])?;
+        let is_first = std::mem::take(&mut self.is_fresh) && self.method == Krylov::Gcr;
+        let pairs = [[tested_with, Residual], [tested_with, image], [Residual; 2]];
+        let dots = engine.dots(&pairs[..2 + usize::from(is_first)])?;
         let step = dots[0] / dots[1];
-        if !step.is_finite() || !dots[1].is_normal() {
-            // A breakdown: forget the directions and fall back on the plain cycle.
+        // The first cycle on a smooth source cuts the error but raises the residual. GCR would refuse
+        // it, and then meet the same direction again and again.
+        let stagnates = is_first && step * dots[0] < LEAST_FIRST_GAIN * dots[2];
+        if stagnates || !step.is_finite() || !dots[1].is_normal() {
+            // Forget the directions and fall back on the plain cycle.
             (self.lengths, self.steps) = (Vec::new(), 0);
             return Ok((1.0, Correction));
         }

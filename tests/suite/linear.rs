@@ -57,6 +57,16 @@ fn counts_on_hard_materials_grow_by_at_most_half_from_128_to_1024_cells() {
 }
 
 #[test]
+fn a_smooth_source_in_a_closed_eddy_needs_no_change_of_method() {
+    let eddy = ["5120 * sin(pi*x) * cos(pi*y)", "-5120 * cos(pi*x) * sin(pi*y)"];
+    let problem = Problem::new(Grid::new([512, 512])).b(eddy.map(|text| Field::expression(text).unwrap()));
+    let vcycle::Solution { u, report, .. } = solve(&problem, 1.0, &cpu()).unwrap();
+    assert!(report.iterations <= 20 && report.notes.is_empty(), "{report}");
+    // A quarter turn maps the problem onto itself.
+    assert!(largest(&(&u - &u.t().slice(ndarray::s![..;-1, ..]).into_dyn())) < 1e-6 * largest(&u));
+}
+
+#[test]
 fn convection_is_second_order_where_resolved_and_monotone_where_not() {
     let layer = |n: usize, speed: f64| {
         let exact =

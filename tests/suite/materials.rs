@@ -55,10 +55,15 @@ pub fn materials(n: usize, dimensions: usize) -> Vec<Material> {
         ("k = 0 along y", open.clone().k_per_axis(along(1, 0.0)), 20),
         ("one fixed point", closed.clone().fixed(point, 1.0), 25),
         ("grains, 1e4", channel.clone().k(blocks(&cells, 4, |draw| if draw < 0.5 { 1.0 } else { 1e4 })), 40),
-        ("pores", channel.k(blocks(&cells, 2, |draw| f64::from(draw < if dimensions == 2 { 0.65 } else { 0.4 }))), 60),
+        (
+            "pores",
+            channel.clone().k(blocks(&cells, 2, |draw| f64::from(draw < if dimensions == 2 { 0.65 } else { 0.4 }))),
+            60,
+        ),
         ("flow, Péclet 1", open.clone().b(flow([0.8, -0.6, 0.3])), 30),
         ("flow along x, Péclet 10", open.clone().b(flow([10.0, 0.0, 0.0])), 30),
         ("oblique flow, Péclet 10", open.clone().b(flow([7.0, 7.0, -1.0])), 30),
+        ("flow onto an obstacle, Péclet 10", channel.k(ball(0.0)).b(flow([9.0, 1.0, 0.5])), 30),
         ("swirl, Péclet 10", open.b(swirl.into_iter().take(dimensions)), 30),
     ]
     .into_iter()

@@ -9,20 +9,18 @@ const DENSE_ROW: usize = 20;
 /// A coupling is rerouted if it is below this share of both steps of a detour.
 const WEAK_SHARE: f64 = 0.06;
 
-/// A residual belongs downstream, so the restriction is interpolation for the reversed flow. The
-/// transpose of the prolongation would give central differences, which relaxation cannot solve.
 pub(super) fn coarsen(team: &Team, matrix: &Matrix, keeps_negative_leak: bool) -> Step {
     let len = matrix.len();
     let reversed = Matrix { weights: matrix.weights.transposed(len), leak: matrix.leak.clone(), slots: Vec::new() };
-    let strong = [matrix, &reversed].map(|matrix| split::strong_couplings(team, matrix));
-    let mut coarse_points = split::coarse_points(&strong[0]);
+    let strong = split::strong_couplings(team, matrix);
+    let mut coarse_points = split::coarse_points(&strong);
     if matrix.weights.columns.len() < DENSE_ROW * len {
-        strong.iter().for_each(|strong| split::bridge_fine_pairs(strong, &mut coarse_points));
+        split::bridge_fine_pairs(&strong, &mut coarse_points);
+        split::bridge_fine_pairs(&split::strong_couplings(team, &reversed), &mut coarse_points);
     }
-    let (prolongation, shortfall) = interpolate::extended(team, matrix, &strong[0], &coarse_points);
-    let restriction = interpolate::extended(team, &reversed, &strong[1], &coarse_points).0;
-    let restriction = restriction.transposed(coarse_points.len());
-    drop((reversed, strong));
+    let (prolongation, shortfall) = interpolate::extended(team, matrix, &strong, &coarse_points);
+    drop(strong);
+    let restriction = restriction(team, matrix, reversed, &coarse_points);
 
     let mut coarse = galerkin(team, matrix, &restriction, &prolongation, &shortfall);
     // Wrong signs would grow from level to level until relaxation diverges.
@@ -32,6 +30,45 @@ pub(super) fn coarsen(team: &Team, matrix: &Matrix, keeps_negative_leak: bool) -
     }
     coarse.weights = reroute_weak_couplings(team, &coarse.weights);
     Step { coarse_points, restriction, prolongation, coarse }
+}
+
+/// A residual belongs downstream, so this is interpolation for the reversed flow. The transpose of
+/// the prolongation would give central differences, which relaxation cannot solve.
+fn restriction(team: &Team, matrix: &Matrix, mut reversed: Matrix, coarse_points: &[u32]) -> Rows<f64> {
+    let influence = influence(team, matrix, &reversed.weights, coarse_points);
+    let Rows { columns, values, .. } = &mut reversed.weights;
+    team.update(values, |at, weight| weight * influence[columns[at] as usize]);
+    reversed.leak.fill(0.0);
+    let (shares, _) = interpolate::extended(team, &reversed, &split::strong_couplings(team, &reversed), coarse_points);
+    let mut restriction = shares.transposed(coarse_points.len());
+    for (coarse, &point) in coarse_points.iter().enumerate() {
+        for at in restriction.starts[coarse]..restriction.starts[coarse + 1] {
+            restriction.values[at] *= influence[restriction.columns[at] as usize] / influence[point as usize];
+        }
+    }
+    restriction
+}
+
+/// How much a residual at each point matters downstream: Aᵀx = 0, relaxed from x = 1. It stays one
+/// where the flow conserves, and is far from it where a flow ends at a wall or starts behind one.
+fn influence(team: &Team, matrix: &Matrix, reversed: &Rows<f64>, coarse_points: &[u32]) -> Vec<f64> {
+    let mut diagonal = vec![0.0; matrix.len()];
+    team.update(&mut diagonal, |i, _| matrix.diagonal(i) - matrix.leak[i].min(0.0));
+    let relaxed = |old: &[f64]| {
+        let mut new = vec![0.0; old.len()];
+        team.update(&mut new, |i, _| match diagonal[i] {
+            ..=0.0 => old[i],
+            diagonal => reversed.row(i).map(|(j, weight)| weight * old[j]).sum::<f64>() / diagonal,
+        });
+        new
+    };
+    // Half a step keeps it positive at the coarse points, which are then held.
+    let start: Vec<f64> = relaxed(&vec![1.0; matrix.len()]).iter().map(|value| 0.5 + 0.5 * value).collect();
+    (0..2).fold(start.clone(), |old, _| {
+        let mut new = relaxed(&old);
+        coarse_points.iter().for_each(|&point| new[point as usize] = start[point as usize]);
+        new
+    })
 }
 
 /// Shortens the rows by moving each weak coupling i → j onto a far stronger path i → k → j. Row and
