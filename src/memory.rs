@@ -45,24 +45,32 @@ pub(crate) fn zeroed<T: Pod>(len: usize) -> Result<Vec<T>> {
         reason: "more in one piece, which the system refuses".into(),
     })?;
     if size_of_val(values.as_slice()) >= LARGE_BYTES {
-        prefer_huge_pages(bytemuck::cast_slice_mut(&mut values));
+        prefer_huge_pages(&mut values);
     }
     Ok(values)
 }
 
+/// Makes room for a guess at how many values will follow. Growing step by step would copy them, and fault twice.
+pub(crate) fn expect_more<T>(values: &mut Vec<T>, more: usize) {
+    if values.try_reserve_exact(more).is_ok() && more * size_of::<T>() >= LARGE_BYTES {
+        prefer_huge_pages(values.spare_capacity_mut());
+    }
+}
+
 /// Faulting in 4 KiB pages takes as long as a whole solve.
 #[cfg(target_os = "linux")]
-fn prefer_huge_pages(bytes: &mut [u8]) {
+fn prefer_huge_pages<T>(values: &mut [T]) {
     const ALIGNMENT: usize = 1 << 16;
-    let start = bytes.as_ptr().align_offset(ALIGNMENT);
-    let pages = &mut bytes[start..];
+    let start = values.as_mut_ptr().cast::<u8>();
+    let skipped = start.align_offset(ALIGNMENT);
+    let len = size_of_val(values).saturating_sub(skipped) / ALIGNMENT * ALIGNMENT;
     // SAFETY: the range lies inside an allocation that we borrow exclusively, and this advice
     // changes neither its contents nor its protection. A refusal is harmless.
-    unsafe { libc::madvise(pages.as_mut_ptr().cast(), pages.len() / ALIGNMENT * ALIGNMENT, libc::MADV_HUGEPAGE) };
+    unsafe { libc::madvise(start.wrapping_add(skipped).cast(), len, libc::MADV_HUGEPAGE) };
 }
 
 #[cfg(not(target_os = "linux"))]
-fn prefer_huge_pages(_: &mut [u8]) {}
+fn prefer_huge_pages<T>(_: &mut [T]) {}
 
 /// Zeros that start on a cache line, so that vector loads do not straddle two.
 #[derive(Debug, Default)]

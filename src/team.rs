@@ -50,6 +50,16 @@ impl Team {
         self.enter(usize::MAX, || jobs.into_par_iter().map(work).collect())
     }
 
+    /// Runs two different jobs, side by side if `points` is worth it.
+    pub fn join<A: Send, B: Send>(
+        &self,
+        points: usize,
+        a: impl FnOnce() -> A + Send,
+        b: impl FnOnce() -> B + Send,
+    ) -> (A, B) {
+        if self.share(points) == 1 { (a(), b()) } else { self.enter(points, || rayon::join(a, b)) }
+    }
+
     /// Cuts `0..count` into one range per thread, where each item stands for `weight` points.
     pub fn cut(&self, count: usize, weight: usize) -> Vec<Range<usize>> {
         let parts = self.share(count * weight).min(count).max(1);

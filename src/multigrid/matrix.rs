@@ -1,5 +1,6 @@
 //! Sparse matrices, for algebraic levels and direct solves.
 
+use crate::memory::expect_more;
 use crate::simd::Real;
 use crate::team::Team;
 
@@ -36,11 +37,22 @@ impl<T: Real> Rows<T> {
         self.starts.push(self.columns.len());
     }
 
+    fn expect_more(&mut self, rows: usize, entries: usize) {
+        expect_more(&mut self.starts, rows);
+        expect_more(&mut self.columns, entries);
+        expect_more(&mut self.values, entries);
+    }
+
     /// Builds rows in parallel: `fill(i, sum)` adds the entries of row i, whose columns are below `width`.
     pub fn build(team: &Team, len: usize, width: usize, fill: impl Fn(usize, &mut RowSum) + Sync) -> Self {
         let parts = team.map(team.cut(len, 4), |range| {
             let (mut part, mut sum) = (Self::default(), RowSum { slots: vec![ABSENT; width], entries: Vec::new() });
+            // The first part is the one that the others are added to.
+            let (sample, rows) = (range.len() / 32, if range.start == 0 { len } else { range.len() });
             for i in range {
+                if sample > 0 && part.len() == sample {
+                    part.expect_more(rows, part.columns.len() * 5 / 4 * rows.div_ceil(sample));
+                }
                 fill(i, &mut sum);
                 part.push_row(
                     sum.entries.iter().filter(|entry| entry.1 != 0.0).map(|&(column, value)| (column, T::of(value))),
@@ -64,7 +76,11 @@ impl<T: Real> Rows<T> {
         self.columns.iter().for_each(|&column| starts[column as usize + 1] += 1);
         (0..width).for_each(|column| starts[column + 1] += starts[column]);
         let mut next = starts.clone();
-        let (mut columns, mut values) = (vec![0; self.columns.len()], vec![T::ZERO; self.columns.len()]);
+        let (mut columns, mut values) = (Vec::new(), Vec::new());
+        expect_more(&mut columns, self.columns.len());
+        expect_more(&mut values, self.columns.len());
+        columns.resize(self.columns.len(), 0);
+        values.resize(self.columns.len(), T::ZERO);
         for i in 0..self.len() {
             for (column, value) in self.row(i) {
                 (columns[next[column]], values[next[column]]) = (i as u32, value);
@@ -81,8 +97,7 @@ impl Rows<f64> {
         let mut row_at = vec![ABSENT; len];
         row_slots.iter().zip(0..).for_each(|(&slot, row)| row_at[slot as usize] = row);
         let mut stored = Rows::default();
-        stored.columns.reserve_exact(self.columns.len());
-        stored.values.reserve_exact(self.columns.len());
+        stored.expect_more(len, self.columns.len());
         for row in row_at {
             let entries = (row != ABSENT).then(|| self.row(row as usize)).into_iter().flatten();
             stored.push_row(entries.map(|(column, value)| (column_slots[column] as usize, T::of(value))));

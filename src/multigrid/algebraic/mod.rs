@@ -28,39 +28,52 @@ pub(super) fn extend<T: Real>(levels: &mut Vec<Level<T>>, system: &System, plan:
     let smoothing = plan.smoothing(1.0, JACOBI_FACTOR);
     let has_odd_ring = (0..3).any(|axis| system.frame.periodic[axis] && system.frame.points.shape[axis] % 2 == 1);
     levels[0].smoothing = if has_odd_ring { plan.smoothing(SEAM_FACTOR, JACOBI_FACTOR) } else { smoothing };
-    let mut matrix = levels[0].operator.matrix(team);
-    while levels.len() < plan.max_levels() && (levels.len() == 1 || matrix.len() > plan.coarsest_points) {
-        let Step { coarse_points, restriction, prolongation, mut coarse } = if system.is_symmetric() {
-            coarsen(team, &matrix)
-        } else {
-            flow::coarsen(team, &matrix, system.has_negative_leak)
-        };
-        let operator = store(&mut coarse);
-
-        let rank = levels.len() - 1;
-        let (fine, len) = (&mut levels[rank], operator.leak.len());
-        let restriction = restriction.stored(&coarse.slots, len, &matrix.slots);
-        let prolongation = prolongation.stored(&matrix.slots, fine.operator.len(), &coarse.slots);
-        let sites = fine.sites.as_ref().map(|sites| {
-            let twins = coarse
-                .slots
-                .iter()
-                .zip(&coarse_points)
-                .map(|(&slot, &point)| (slot as usize, matrix.slots[point as usize] as usize));
-            sites.coarsened(len, twins, |volumes, out| cpu::multiply(team, &restriction, volumes, out, false))
-        });
-        fine.transfer = Some(Transfer::Sparse { restriction, prolongation });
-        let gets_extra_sweep = !system.is_symmetric() && levels.len() >= CHEAP_RANK && plan.options.sweeps.is_none();
+    let step_from = |matrix: &Matrix, count: usize| {
+        let goes_on = count < plan.max_levels() && (count == 1 || matrix.len() > plan.coarsest_points);
+        goes_on.then(|| match system.is_symmetric() {
+            true => coarsen(team, matrix),
+            false => flow::coarsen(team, matrix, system.has_negative_leak),
+        })
+    };
+    let finest = levels[0].operator.matrix(team);
+    let (mut next, mut slots) = (step_from(&finest, 1), { finest }.slots);
+    while let Some(step) = next {
+        let count = levels.len();
+        let gets_extra_sweep = !system.is_symmetric() && count >= CHEAP_RANK && plan.options.sweeps.is_none();
         let smoothing = smoothing.map(|leg| Smoothing { sweeps: leg.sweeps + usize::from(gets_extra_sweep), ..leg });
-        levels.push(Level {
-            operator: Operator::Sparse(operator),
-            transfer: None,
-            smoothing,
-            sites: sites.transpose()?,
-        });
-        matrix = coarse;
+        // Storing is serial, and so is much of coarsening.
+        let attached;
+        (next, attached) = team.join(
+            step.coarse.weights.columns.len(),
+            || step_from(&step.coarse, count + 1),
+            || attach(team, &mut levels[count - 1], &slots, &step, smoothing),
+        );
+        let level;
+        (level, slots) = attached?;
+        levels.push(level);
     }
     Ok(())
+}
+
+/// Gives `fine` its transfer, and returns the coarse level with the slot of each of its rows.
+fn attach<T: Real>(
+    team: &Team,
+    fine: &mut Level<T>,
+    fine_slots: &[u32],
+    step: &Step,
+    smoothing: [Smoothing; 2],
+) -> Result<(Level<T>, Vec<u32>)> {
+    let (operator, slots) = store(&step.coarse);
+    let len = operator.leak.len();
+    let restriction = step.restriction.stored(&slots, len, fine_slots);
+    let prolongation = step.prolongation.stored(fine_slots, fine.operator.len(), &slots);
+    let sites = fine.sites.as_ref().map(|sites| {
+        let twins = slots.iter().zip(&step.coarse_points);
+        let twins = twins.map(|(&slot, &point)| (slot as usize, fine_slots[point as usize] as usize));
+        sites.coarsened(len, twins, |volumes, out| cpu::multiply(team, &restriction, volumes, out, false))
+    });
+    fine.transfer = Some(Transfer::Sparse { restriction, prolongation });
+    Ok((Level { operator: Operator::Sparse(operator), transfer: None, smoothing, sites: sites.transpose()? }, slots))
 }
 
 /// One coarsening.
@@ -108,7 +121,7 @@ fn galerkin(
 }
 
 /// Colours the rows greedily, gives them slots colour by colour, and stores them in that order.
-fn store<T: Real>(matrix: &mut Matrix) -> Sparse<T> {
+fn store<T: Real>(matrix: &Matrix) -> (Sparse<T>, Vec<u32>) {
     let len = matrix.len();
     let dependants = matrix.weights.transposed(len);
     let mut colour_of = vec![ABSENT; len];
@@ -136,9 +149,9 @@ fn store<T: Real>(matrix: &mut Matrix) -> Sparse<T> {
         })
         .collect();
     let mut free = colours.clone();
-    matrix.slots =
+    let slots: Vec<u32> =
         colour_of.iter().filter_map(|&colour| free[colour as usize].next()).map(|slot| slot as u32).collect();
     let mut leak = vec![T::ZERO; len.max(1).next_multiple_of(LANES)];
-    matrix.slots.iter().zip(&matrix.leak).for_each(|(&slot, &value)| leak[slot as usize] = T::of(value));
-    Sparse { weights: matrix.weights.stored(&matrix.slots, leak.len(), &matrix.slots), leak, colours }
+    slots.iter().zip(&matrix.leak).for_each(|(&slot, &value)| leak[slot as usize] = T::of(value));
+    (Sparse { weights: matrix.weights.stored(&slots, leak.len(), &slots), leak, colours }, slots)
 }
