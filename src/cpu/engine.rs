@@ -85,10 +85,8 @@ impl<T: Real> Engine for Cpu<T> {
     }
 
     fn dots(&mut self, pairs: &[[Vector; 2]]) -> Result<Vec<f64>> {
-        Ok(pairs
-            .iter()
-            .map(|&[a, b]| vector::dot(&self.team, self.hierarchy.packing(), self.vector(a), self.vector(b)))
-            .collect())
+        let pairs: Vec<_> = pairs.iter().map(|pair| pair.map(|name| self.vector(name))).collect();
+        Ok(vector::dots(&self.team, self.hierarchy.packing(), &pairs))
     }
 
     fn corrector(&mut self) -> Option<&mut dyn Corrector> {

@@ -51,33 +51,39 @@ pub(super) fn combine<T: Real>(team: &Team, to: &mut [T], keep: f64, factor: f64
     });
 }
 
-/// The inner product over the points. The twin of `shaders/dot.wgsl`.
-pub(super) fn dot<T: Real>(team: &Team, packing: &Packing, a: &[T], b: &[T]) -> f64 {
+/// Inner products over the points, a row of each at a time, so that a vector in several is fetched
+/// once. The twin of `shaders/dot.wgsl`.
+pub(super) fn dots<T: Real>(team: &Team, packing: &Packing, pairs: &[[&[T]; 2]]) -> Vec<f64> {
     let ([planes, rows, columns], count) = (packing.shape, packing.half / LANES);
     let inside = [0, 1].map(|parity| {
         Lanes(std::array::from_fn(|lane| T::of(f64::from(2 * (packing.half - LANES + lane) + parity < columns))))
     });
     let parts = team.map(team.cut(planes * rows, columns), |lines| {
+        let mut totals = vec![Lanes::splat(0.0); pairs.len()];
         vectorized(
             #[inline(always)]
             || {
-                let mut sums = Lanes::splat(0.0);
                 for line in lines {
-                    for (parity, inside) in inside.into_iter().enumerate() {
-                        let start = packing.row_start(line / rows, line % rows) + parity * packing.odd_start();
-                        let (a, b) = (vectors(a, start, count), vectors(b, start, count));
-                        for i in 0..count - 1 {
-                            sums = sums + Lanes(a[i]).widened() * Lanes(b[i]).widened();
-                            std::hint::black_box(());
+                    let row_start = packing.row_start(line / rows, line % rows);
+                    for ([a, b], stored) in pairs.iter().zip(&mut totals) {
+                        let mut sums = *stored;
+                        for (parity, inside) in inside.into_iter().enumerate() {
+                            let start = row_start + parity * packing.odd_start();
+                            let (a, b) = (vectors(a, start, count), vectors(b, start, count));
+                            for i in 0..count - 1 {
+                                sums = sums + Lanes(a[i]).widened() * Lanes(b[i]).widened();
+                                std::hint::black_box(());
+                            }
+                            sums = sums
+                                + Lanes(a[count - 1]).unless_zero(inside).widened()
+                                    * Lanes(b[count - 1]).unless_zero(inside).widened();
                         }
-                        sums = sums
-                            + Lanes(a[count - 1]).unless_zero(inside).widened()
-                                * Lanes(b[count - 1]).unless_zero(inside).widened();
+                        *stored = sums;
                     }
                 }
-                total(sums)
             },
-        )
+        );
+        totals
     });
-    parts.into_iter().sum()
+    (0..pairs.len()).map(|pair| parts.iter().map(|totals| total(totals[pair])).sum()).collect()
 }

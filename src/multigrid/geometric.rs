@@ -4,7 +4,7 @@
 //! points. Lumping only adds energy, so a correction cannot overshoot however k jumps, and for
 //! constant coefficients the result is the usual rediscretisation.
 
-use super::hierarchy::{Level, Plan, Transfer};
+use super::hierarchy::{Level, Plan, Smoothing, Transfer};
 use super::operator::{Operator, Varying};
 use super::packing::Packing;
 use super::rule::{Rule, Tensor};
@@ -22,6 +22,10 @@ const STRONG_SHARE: f64 = 0.33;
 /// Best relaxation factors by the number of axes being coarsened, from measured V(2,2) cycles.
 const RED_BLACK_FACTORS: [f64; 4] = [1.0, 1.0, 1.18, 1.3];
 const JACOBI_FACTORS: [f64; 4] = [1.0, 2.0 / 3.0, 0.8, 6.0 / 7.0];
+
+/// The red-black sweeps of coarse levels where k jumps, and their factor.
+const JUMP_SWEEPS: usize = 3;
+const JUMP_FACTOR: f64 = 1.55;
 
 /// The largest level that is factored in order to keep resolving the waves of a negative c.
 const MAX_WAVE_POINTS: usize = 20_000;
@@ -201,6 +205,19 @@ impl<'s, T: Real> Builder<'s, T> {
             });
             sites.coarsened(packing.len(), twins, |volumes, out| gather(&linear, volumes, out))
         });
-        Ok(self.level(operator, sites.transpose()?))
+        let mut level = self.level(operator, sites.transpose()?);
+        level.smoothing = level.smoothing.map(|leg| self.firmed_for_jumps(leg));
+        Ok(level)
+    }
+
+    /// Every coarse level blurs a jump anew, which leaves an error along it that only relaxation can reach.
+    fn firmed_for_jumps(&self, leg: Smoothing) -> Smoothing {
+        let Plan { options, survey, nonlinear, .. } = self.plan;
+        let is_ours = options.sweeps.is_none() && options.relaxation.is_none() && leg.smoother == Smoother::RedBlack;
+        if survey.has_jumps && !nonlinear && is_ours && leg.factor > 1.0 {
+            Smoothing { sweeps: JUMP_SWEEPS, factor: JUMP_FACTOR, ..leg }
+        } else {
+            leg
+        }
     }
 }

@@ -115,7 +115,9 @@ impl Monitor {
         // The first figure is left out: it may be lower than the next few for no fault of theirs.
         let stalled = least(recent) >= least(earlier.get(1..).unwrap_or_default());
         let falters = matches!(phase, [.., before, _] if residual > SUSPICIOUS_REDUCTION * before);
-        if (falters || !self.floor_steps.is_empty()) && self.is_at_floor(probe)? {
+        // The first cycles often falter far from the answer, and the look costs as much as one of them.
+        let is_early = self.iterations() <= 2 && residual > 1e-3 && !self.is_out_of_iterations();
+        if ((falters && !is_early) || !self.floor_steps.is_empty()) && self.is_at_floor(probe)? {
             return Ok(Some(Stop::Rounding));
         }
         if !falters {
