@@ -21,19 +21,7 @@ var<workgroup> edges: array<array<quad, GROUP>, DEPTH / 4u>;
 var<private> values: array<array<quad, 2>, DEPTH>;
 var<private> sources: array<array<quad, 2>, DEPTH>;
 var<private> rims: array<Rim, 2>;
-// The block's first plane, which is even, and its place. Outside the level they wrap round.
-var<private> origin: vec2<u32>;
 var<private> me: u32;
-
-fn is_present(plane: u32) -> bool {
-    return origin.x + plane < p.shape.x && origin.y < p.shape.w;
-}
-
-fn site_of(plane: u32, colour: u32) -> Site {
-    var site = site_at(vec3(origin.x + plane, 0u, origin.y), (plane + colour) & 1u);
-    site.slot = select(p.steps.x + p.steps.z, site.slot, is_present(plane));
-    return site;
-}
 
 fn beside(offset: i32) -> u32 {
     return u32(i32(me) + offset) % GROUP;
@@ -75,7 +63,7 @@ fn residual_of(w: Weights, plane: u32, colour: u32) -> quad {
 
 fn relax(colour: u32) {
     for (var plane = 0u; plane < DEPTH; plane++) {
-        let w = weights(site_of(plane, colour));
+        let w = weights(site_of(plane, 0u, colour));
         values[plane][colour] = relaxed(w, values[plane][colour], residual_of(w, plane, colour));
     }
     trade(colour);
@@ -83,29 +71,22 @@ fn relax(colour: u32) {
 
 fn load(colour: u32) {
     for (var plane = 0u; plane < DEPTH; plane++) {
-        let slot = site_of(plane, colour).slot;
+        let slot = site_of(plane, 0u, colour).slot;
         sources[plane][colour] = rhs[slot];
         if !FROM_ZERO {
-            values[plane][colour] = select(quad(0.0), x[slot], is_present(plane));
+            values[plane][colour] = select(quad(0.0), x[slot], is_present(plane, 0u));
         }
     }
 }
 
-fn coarse_plane(plane: u32) -> Halves {
-    let j = (origin.x + plane) / 2u;
-    let exists = j < p.coarse_shape.x && origin.y < p.shape.w;
-    let row = interpolated_row(select(0u, j, exists), 0u, select(0u, origin.y, exists));
-    return Halves(select(quad(0.0), row.even, exists), select(quad(0.0), row.odd, exists));
-}
-
 fn add(plane: u32, colour: u32, change: quad) {
-    values[plane][colour] = at_unknowns(weights(site_of(plane, colour)), values[plane][colour] + change);
+    values[plane][colour] = at_unknowns(weights(site_of(plane, 0u, colour)), values[plane][colour] + change);
 }
 
 fn prolong() {
-    var lower = coarse_plane(0u);
+    var lower = coarse_plane(0u, 0u);
     for (var plane = 0u; plane < DEPTH; plane += 2u) {
-        let upper = coarse_plane(plane + 2u);
+        let upper = coarse_plane(plane + 2u, 0u);
         let weight = upper_weight(vec4((origin.x + plane) / 2u), 0u);
         add(plane, 0u, lower.even);
         add(plane, 1u, lower.odd);
@@ -116,7 +97,7 @@ fn prolong() {
 }
 
 fn masked_residual(plane: u32, colour: u32) -> quad {
-    let w = weights(site_of(plane, colour));
+    let w = weights(site_of(plane, 0u, colour));
     return at_unknowns(w, residual_of(w, plane, colour));
 }
 
@@ -146,10 +127,8 @@ fn restrict_residual() {
         let above = rows[plane + 1u] + quad(from_left[plane % 4u + 1u], 0.0, 0.0, 0.0);
         let j = (origin.x + plane) / 2u;
         let sum = own + 0.5 * below + upper_weight(vec4(j), 0u) * above;
-        if is_owned(plane) && j < p.coarse_shape.x && 4u * origin.y < p.coarse_shape.z {
-            let start = 2u * row_slot(p.coarse_steps, j, 0u) + origin.y;
-            coarse[start] = sum.xz;
-            coarse[start + 2u * p.coarse_steps.z] = sum.yw;
+        if is_owned(plane) {
+            store_coarse(j, origin.y, sum);
         }
         below = above;
     }
@@ -178,9 +157,9 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
         relax(1u - first);
     }
     for (var plane = 0u; plane < DEPTH; plane++) {
-        if is_owned(plane) && is_present(plane) {
-            output[site_of(plane, 0u).slot] = values[plane][0];
-            output[site_of(plane, 1u).slot] = values[plane][1];
+        if is_owned(plane) && is_present(plane, 0u) {
+            output[site_of(plane, 0u, 0u).slot] = values[plane][0];
+            output[site_of(plane, 0u, 1u).slot] = values[plane][1];
         }
     }
     if DOWN {

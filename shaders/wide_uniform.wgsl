@@ -17,15 +17,13 @@ fn flux(axis: u32, i: u32, width: f32, leaks: array<wide, 2>, lower: wide, own: 
     return wide_scale(wide_add(down, up), select(1.0, 2.0, width < 1.0));
 }
 
-fn image(index: vec3<u32>, offset: u32, widths: vec3<f32>, left: wide, own: wide, right: wide) -> wide {
-    var sum = wide_multiply(p.strength2, flux(2u, index.z, widths.z, array(p.lower2, p.upper2), left, own, right));
+fn image(index: vec3<u32>, offset: u32, widths: vec3<f32>, at: Cross) -> wide {
+    var sum = wide_multiply(p.strength2, flux(2u, index.z, widths.z, array(p.lower2, p.upper2), at.left, at.own, at.right));
     if HAS_PLANES {
-        let next = along(offset, index.x, p.shape.x, p.shape.y * p.shape.z);
-        sum = wide_add(sum, wide_multiply(p.strength0, flux(0u, index.x, widths.x, array(p.lower0, p.upper0), u[next.x], own, u[next.y])));
+        sum = wide_add(sum, wide_multiply(p.strength0, flux(0u, index.x, widths.x, array(p.lower0, p.upper0), at.below, at.own, at.above)));
     }
     if HAS_ROWS {
-        let next = along(offset, index.y, p.shape.y, p.shape.z);
-        sum = wide_add(sum, wide_multiply(p.strength1, flux(1u, index.y, widths.y, array(p.lower1, p.upper1), u[next.x], own, u[next.y])));
+        sum = wide_add(sum, wide_multiply(p.strength1, flux(1u, index.y, widths.y, array(p.lower1, p.upper1), at.before, at.own, at.after)));
     }
-    return wide_scale(wide_add(sum, leaked(p.reaction, own)), widths.x * widths.y * widths.z);
+    return wide_scale(wide_add(sum, leaked(p.reaction, at.own)), widths.x * widths.y * widths.z);
 }

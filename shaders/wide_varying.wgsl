@@ -9,16 +9,16 @@ fn flux(down: wide, up: wide, lower: wide, own: wide, upper: wide) -> wide {
     return wide_add(wide_multiply(down, difference(own, lower)), wide_multiply(up, difference(own, upper)));
 }
 
-fn image(index: vec3<u32>, offset: u32, widths: vec3<f32>, left: wide, own: wide, right: wide) -> wide {
+fn image(index: vec3<u32>, offset: u32, widths: vec3<f32>, at: Cross) -> wide {
     let before = along(offset, index.z, p.shape.z, 1u).x;
-    var sum = wide_add(leaked(leaks[offset], own), flux(faces2[before + p.backward], faces2[offset], left, own, right));
+    var sum = wide_add(leaked(leaks[offset], at.own), flux(faces2[before + p.backward], faces2[offset], at.left, at.own, at.right));
     if PLANES {
         let next = along(offset, index.x, p.shape.x, p.shape.y * p.shape.z);
-        sum = wide_add(sum, flux(faces0[next.x + p.backward], faces0[offset], u[next.x], own, u[next.y]));
+        sum = wide_add(sum, flux(faces0[next.x + p.backward], faces0[offset], at.below, at.own, at.above));
     }
     if SOLID {
         let next = along(offset, index.y, p.shape.y, p.shape.z);
-        sum = wide_add(sum, flux(faces1[next.x + p.backward], faces1[offset], u[next.x], own, u[next.y]));
+        sum = wide_add(sum, flux(faces1[next.x + p.backward], faces1[offset], at.before, at.own, at.after));
     }
     return sum;
 }

@@ -13,6 +13,19 @@ use crate::simd::{Real, power_of_two_below};
 
 const WIDE_FACES: [&str; 3] = ["wide faces0", "wide faces1", "wide faces2"];
 
+/// How a thread goes through the f64 arrays: `len` values, in packs of `lanes`.
+struct Runs {
+    fragment: &'static str,
+    len: usize,
+    lanes: usize,
+    /// The element types of those arrays and of the residual.
+    pack: &'static str,
+    stored: &'static str,
+}
+
+const SINGLE: Runs = Runs { fragment: "runs_single", len: 2, lanes: 1, pack: "array<wide, 1>", stored: "real" };
+const PACKED: Runs = Runs { fragment: "runs_packed", len: 16, lanes: 4, pack: "vec4<wide>", stored: "quad" };
+
 impl<T: Real> Device<T> {
     pub(super) fn can_correct(&mut self, system: &System) -> bool {
         let context = &self.gpu.context;
@@ -43,31 +56,41 @@ impl<T: Real> Device<T> {
         Ok(())
     }
 
-    /// A kernel over the iterate. On a GPU neighbouring threads should touch neighbouring
-    /// addresses; on a CPU a longer run saves loads.
-    fn over_runs(&self, fragment: &'static str) -> Launch {
-        let (packing, run) = (self.host.hierarchy.packing(), if self.tuning() == Tuning::Software { 8 } else { 2 });
-        let runs = packing.shape[2].div_ceil(run);
-        let launch = Launch::new::<T>(&[fragment], lines(packing) * runs).on_grid(packing).with_wide(&self.gpu.context);
-        launch.count("RUN", run).index("runs", [runs])
+    /// On a GPU neighbouring threads should touch neighbouring addresses; on a CPU long runs save loads.
+    fn runs(&self) -> Runs {
+        if self.tuning() == Tuning::Software && self.gpu.context.has_f64() { PACKED } else { SINGLE }
     }
 
     pub(super) fn update(&self, (factor, vector): Term) -> Launch {
-        let launch = self.over_runs("update").with("each").wide("factor", factor);
-        launch.reads("step", "real", self.vector(vector)).writes("u", "wide", self.buffer(0, "u"))
+        let (packing, runs) = (self.host.hierarchy.packing(), self.runs());
+        Launch::new::<T>(&["update", "each"], packing.points().div_ceil(runs.len))
+            .on_grid(packing)
+            .with_wide(&self.gpu.context)
+            .count("LANES", runs.lanes)
+            .count("PACKS", runs.len / runs.lanes)
+            .wide("factor", factor)
+            .reads("step", "real", self.vector(vector))
+            .writes("u", runs.pack, self.buffer(0, "u"))
     }
 
     /// `measure` is one of the flags of `defect.wgsl`, or "RESIDUAL".
     pub(super) fn defect(&self, system: &System, measure: &'static str, scale: f64) -> Launch {
         let (frame, uniform) = (&system.frame, &system.uniform);
-        let launch = self
-            .over_runs("defect")
+        let (packing, runs) = (self.host.hierarchy.packing(), self.runs());
+        let per_row = packing.shape[2].div_ceil(runs.len);
+        let launch = Launch::new::<T>(&["defect", runs.fragment], lines(packing) * per_row)
+            .on_grid(packing)
+            .with_wide(&self.gpu.context)
+            .count("RUN", runs.len)
+            .count("LANES", runs.lanes)
+            .count("PACKS", runs.len / runs.lanes + 1)
+            .index("runs", [per_row])
             .choice(&["TERMS", "SIZE"], measure)
             .wide("scale", scale)
             .per_axis("halved_ends", |axis| (frame.width(axis, 0) < 1.0).into())
-            .reads("u", "wide", self.buffer(0, "u"))
-            .reads("f", "wide", self.buffer(0, "f"))
-            .writes("output", "real", self.vector(Vector::Residual));
+            .reads("u", runs.pack, self.buffer(0, "u"))
+            .reads("f", runs.pack, self.buffer(0, "f"))
+            .writes("output", runs.stored, self.vector(Vector::Residual));
         if !system.is_uniform() {
             let launch =
                 launch.with("wide_varying").index("backward", [if system.is_symmetric() { 0 } else { system.len() }]);

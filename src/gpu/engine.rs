@@ -111,7 +111,7 @@ impl<T: Real> Engine for Device<T> {
 
     fn apply(&mut self, from: Vector, to: Vector) {
         self.wrap_buffer(0, self.vector(from).clone());
-        self.recorder.dispatch(self.evaluation(0, Output::Product, [self.vector(from), self.vector(to)], None));
+        self.evaluate_into(0, Output::Product, [from, to].map(|vector| self.vector(vector).clone()));
     }
 
     fn combine(&mut self, to: Vector, keep: f64, (factor, from): Term) {

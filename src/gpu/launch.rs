@@ -16,8 +16,8 @@ macro_rules! fragments {
 }
 
 fragments! {
-    "balance" "clear" "combine" "contact" "defect" "direct" "dot" "dual" "each" "exchange" "fas" "gather" "grid"
-    "inject" "leg" "multiply" "pressure" "prolong" "reduce" "residual" "restrict" "selftest" "smooth" "sparse"
+    "balance" "block" "brick" "clear" "combine" "contact" "defect" "direct" "dot" "dual" "each" "exchange" "fas" "gather" "grid"
+    "inject" "leg" "march" "multiply" "pressure" "prolong" "reduce" "residual" "restrict" "runs_packed" "runs_single" "selftest" "smooth" "sparse"
     "stencil" "sum" "theirs_f32" "theirs_f64" "tick" "total" "transfer" "uniform" "update" "varying" "wide_integer"
     "wide_native" "wide_uniform" "wide_varying" "wrap"
 }
@@ -57,19 +57,27 @@ impl Variant {
             line(format_args!("@group(0) @binding({binding}) var<storage, {access}> {name}: array<{element}>;"));
         }
         text.extend(self.fragments.iter().map(|name| fragment(name)).chain(self.generated.as_deref()));
-        self.counts.iter().find(|(name, _)| *name == "DEPTH").map_or(text.clone(), |&(_, depth)| unrolled(&text, depth))
+        unrolled(&text, &self.counts)
     }
 }
 
-/// Writes out the outermost loops over `DEPTH` planes. WGSL cannot ask for that, and a driver that
-/// keeps the loops moves their arrays out of registers.
-fn unrolled(source: &str, depth: usize) -> String {
-    let mut parts = source.split("\n    for (var plane = 0u; plane < DEPTH; plane");
+/// Writes out each function's outermost loops from zero to one of `counts`. WGSL cannot ask for that,
+/// and a driver that keeps the loops moves their arrays out of registers.
+fn unrolled(source: &str, counts: &[(&str, usize)]) -> String {
+    const OPENING: &str = "\n    for (var ";
+    let mut parts = source.split(OPENING);
     let mut text = parts.next().unwrap_or_default().to_string();
-    for (head, part) in parts.filter_map(|part| part.split_once('\n')) {
-        let step = head.trim_matches(|c: char| !c.is_ascii_digit()).parse().unwrap_or(1);
-        let (body, rest) = part.split_once("\n    }").expect("a loop ends at its own indentation");
-        text.extend((0..depth).step_by(step).map(|plane| format!("\n    {{ let plane = {plane}u;\n{body}\n    }}")));
+    for part in parts {
+        let (head, tail) = part.split_once('\n').expect("a loop has a body");
+        let variable = head.split(' ').next().unwrap_or_default();
+        let advance = |name: &str| head.strip_prefix(&format!("{variable} = 0u; {variable} < {name};"));
+        let Some((advance, count)) = counts.iter().find_map(|&(name, count)| Some((advance(name)?, count))) else {
+            text.extend([OPENING, part]);
+            continue;
+        };
+        let step = advance.trim_matches(|c: char| !c.is_ascii_digit()).parse().unwrap_or(1);
+        let (body, rest) = tail.split_once("\n    }").expect("a loop ends at its own indentation");
+        text.extend((0..count).step_by(step).map(|i| format!("\n    {{ let {variable} = {i}u;\n{body}\n    }}")));
         text += rest;
     }
     text

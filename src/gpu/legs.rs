@@ -12,7 +12,7 @@ use crate::options::Smoother;
 use crate::simd::Real;
 
 impl Launch {
-    fn computing(self, output: Output) -> Self {
+    pub(super) fn computing(self, output: Output) -> Self {
         let chosen = match output {
             Output::Residual => "RESIDUAL",
             Output::Product => "PRODUCT",
@@ -56,14 +56,22 @@ impl<T: Real> Device<T> {
         }
     }
 
+    /// Computes `output` from `x` at every point.
+    pub(super) fn evaluate_into(&mut self, rank: usize, output: Output, [x, out]: [wgpu::Buffer; 2]) {
+        let takes_bricks = matches!(output, Output::Residual | Output::Product);
+        match [0, 1].map(|colour| self.in_bricks(rank, output, [&x, &out], colour).filter(|_| takes_bricks)) {
+            [Some(red), Some(black)] => [red, black].into_iter().for_each(|launch| self.recorder.dispatch(launch)),
+            _ => self.recorder.dispatch(self.evaluation(rank, output, [&x, &out], None)),
+        }
+    }
+
     /// Computes `output` into the level's spare vector.
     pub(super) fn evaluate(&mut self, rank: usize, output: Output, colour: Option<usize>) {
-        self.recorder.dispatch(self.evaluation(
-            rank,
-            output,
-            [self.buffer(rank, "x"), self.buffer(rank, "spare")],
-            colour,
-        ));
+        let [x, spare] = ["x", "spare"].map(|name| self.buffer(rank, name).clone());
+        match colour {
+            None => self.evaluate_into(rank, output, [x, spare]),
+            Some(_) => self.recorder.dispatch(self.evaluation(rank, output, [&x, &spare], colour)),
+        }
     }
 
     pub(super) fn swap_with_spare(&mut self, rank: usize) {
@@ -101,16 +109,16 @@ impl<T: Real> Device<T> {
                 self.evaluate(rank, jacobi, Some(colour));
                 continue;
             };
-            let launch = self
-                .with_stencil(
-                    Launch::new::<T>(&["smooth", "each"], lines(packing) * places(packing)),
-                    rank,
-                    smoothing.factor,
-                )
-                .flag("FROM_ZERO", from_zero && pass == 0)
-                .index("colour", [colour])
-                .reads("rhs", "quad", self.buffer(rank, "rhs"))
-                .writes("x", "quad", self.buffer(rank, "x"));
+            let (starts, x) = (from_zero && pass == 0, self.buffer(rank, "x"));
+            let in_bricks = self.in_bricks(rank, jacobi, [x, self.buffer(rank, "spare")], colour);
+            let launch = in_bricks.filter(|_| !starts).unwrap_or_else(|| {
+                let launch = Launch::new::<T>(&["smooth", "each"], lines(packing) * places(packing));
+                self.with_stencil(launch, rank, smoothing.factor)
+                    .flag("FROM_ZERO", starts)
+                    .index("colour", [colour])
+                    .reads("rhs", "quad", self.buffer(rank, "rhs"))
+                    .writes("x", "quad", x)
+            });
             self.recorder.dispatch(launch);
             self.wrap(rank);
         }

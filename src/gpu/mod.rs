@@ -2,12 +2,14 @@
 
 mod adapter;
 mod arithmetic;
+mod bricks;
 mod bus;
 mod context;
 mod correct;
 mod engine;
 mod exchange;
 mod fas;
+mod fused;
 mod launch;
 mod legs;
 mod recorder;

@@ -104,8 +104,13 @@ fn fused_kernels_match_across_many_tiles() {
         (&[237, 226], Layout::Cell, [3, 1]),
         (&[5, 9], Layout::Cell, [1, 3]),
         (&[37, 30, 45], Layout::Vertex, [2, 2]),
+        (&[33, 66], Layout::Vertex, [2, 2]),
+        (&[12, 7, 35], Layout::Cell, [2, 2]),
+        (&[75], Layout::Vertex, [2, 2]),
     ] {
-        let plain = Spec::new(cells, layout, &ends);
+        // The small ones are rings, odd and even.
+        let is_ring = [33, 12].contains(&cells[0]);
+        let plain = Spec::new(cells, layout, if is_ring { &[None; 3] } else { &ends });
         for spec in [roughened(plain.clone()), plain] {
             let options = cpu().sweeps(sweeps).coarsening(Coarsening::Geometric);
             for (gpu, tuning) in gpus().iter().flat_map(|gpu| [(gpu, Tuning::Hardware), (gpu, Tuning::Software)]) {
