@@ -4,7 +4,7 @@ use super::conductor::Conductor;
 use super::regions::Regions;
 use super::system::{Held, Link};
 use super::wall::Wall;
-use super::{Chain, Faces, Frame, Sampler, Stencil, System, Uniform, convection};
+use super::{Chain, Faces, Frame, Sampler, Stencil, System, Uniform, convection, upstream};
 use crate::error::{Error, Result};
 use crate::grid::Layout;
 use crate::memory;
@@ -73,6 +73,8 @@ impl System {
         system.read_values(problem)?;
 
         if !is_uniform {
+            // A flow can still be refused.
+            let spare = spare.filter(|_| velocity.is_none());
             let mut faces = match spare.map(|spare| std::mem::replace(&mut spare.stencil, Stencil::Uniform)) {
                 Some(Stencil::Varying(faces)) => faces,
                 _ => Faces::default(),
@@ -80,7 +82,7 @@ impl System {
             fill_diffusion(&mut faces, &frame, &k, &c, team)?;
             faces.backward = None;
             if let Some(velocity) = &velocity {
-                convection::add(&mut faces, &mut system.walls, &frame, &problem.k, velocity);
+                system.add_flow(&mut faces, problem, velocity)?;
             }
             for (index, contact) in system.walls.iter().flat_map(Wall::touching) {
                 faces.leak[points.offset(index)] += contact.leak();
@@ -95,6 +97,23 @@ impl System {
         system.unknowns = points.len() - system.held.len() - system.regions.dead.len();
         system.collect_inflow();
         Ok(system)
+    }
+
+    fn add_flow(&mut self, faces: &mut Faces, problem: &Problem, velocity: &[convection::Component]) -> Result<()> {
+        let points = self.frame.points;
+        let leaking = |walls: &[Wall]| -> Vec<usize> {
+            let contacts = walls.iter().flat_map(Wall::touching).filter(|(_, contact)| contact.leak() != 0.0);
+            contacts.map(|(index, _)| points.offset(index)).collect()
+        };
+        let were_tied = leaking(&self.walls);
+        let diffusion = convection::add(faces, &mut self.walls, &self.frame, &problem.k, velocity);
+        if !self.is_linear() {
+            return Ok(());
+        }
+        let mut is_tied: Vec<bool> = faces.leak.iter().map(|&leak| leak != 0.0).collect();
+        let held = self.held.iter().map(|held| held.offset);
+        held.chain(leaking(&self.walls)).for_each(|offset| is_tied[offset] = true);
+        upstream::check_reach(&self.frame, faces, &diffusion, is_tied, &were_tied)
     }
 
     /// Turns each coupling to a held point into a leak and a link.

@@ -36,8 +36,14 @@ pub(super) fn velocity<'f>(problem: &'f Problem, frame: &Frame, team: &Team) -> 
     Ok((!components.is_empty()).then_some(components))
 }
 
-/// Adds convection to faces that hold diffusion, and to the walls' gains.
-pub(super) fn add(faces: &mut Faces, walls: &mut [Wall], frame: &Frame, k: &Conductivity, velocity: &[Component]) {
+/// Adds convection to faces that hold diffusion, and to the walls' gains. Returns the faces as they were.
+pub(super) fn add(
+    faces: &mut Faces,
+    walls: &mut [Wall],
+    frame: &Frame,
+    k: &Conductivity,
+    velocity: &[Component],
+) -> [Vec<f64>; 3] {
     let points = frame.points;
     let diffusion = faces.forward.clone();
     let mut backward = diffusion.clone();
@@ -103,4 +109,5 @@ pub(super) fn add(faces: &mut Faces, walls: &mut [Wall], frame: &Frame, k: &Cond
         }
     }
     faces.backward = Some(backward);
+    diffusion
 }

@@ -8,9 +8,6 @@ use crate::memory;
 use crate::problem::Problem;
 use crate::simd::{sum_by, vectorized};
 
-/// A larger net source in a closed region is more likely a mistake than a discretisation error.
-const MAX_IMBALANCE: f64 = 0.05;
-
 impl System {
     /// Reads new boundary values, fixed values and bounds. Bad input changes nothing.
     pub fn update_values(&mut self, problem: &Problem) -> Result<()> {
@@ -130,35 +127,5 @@ impl System {
         self.given().for_each(|(offset, _)| rhs[offset] = 0.0);
         self.inflow.iter().for_each(|&(offset, amount)| rhs[offset] += amount);
         Ok(())
-    }
-
-    pub fn check_imbalance(&self, region: usize, share: f64, remove_any: bool) -> Result<()> {
-        if share > MAX_IMBALANCE && !remove_any {
-            let points = self.frame.points;
-            return Err(Error::Imbalance {
-                index: points.user_index(points.index(self.regions.floating[region].first_point)),
-                share,
-            });
-        }
-        Ok(())
-    }
-
-    /// Removes each floating region's net source, and returns the largest as a share of its total.
-    pub fn balance(&self, rhs: &mut [f64], remove_any: bool) -> Result<f64> {
-        if self.regions.floating.is_empty() {
-            return Ok(0.0);
-        }
-        let nets = self.region_sums(rhs, false, |value| value);
-        let totals = self.region_sums(rhs, false, f64::abs);
-        let shares = nets.iter().zip(&totals).map(|(net, total)| if *total > 0.0 { net.abs() / total } else { 0.0 });
-        let (region, share) =
-            shares.enumerate().fold((0, 0.0), |worst, next| if next.1 > worst.1 { next } else { worst });
-        self.check_imbalance(region, share, remove_any)?;
-        self.subtract_totals(rhs, &nets, true);
-        if share > MAX_IMBALANCE {
-            // What is left may be small beside the rounding error of what was removed.
-            self.remove_net(rhs);
-        }
-        Ok(share)
     }
 }

@@ -5,6 +5,7 @@
 //! cancellation. Held points are eliminated into `leak` and the right-hand side.
 
 mod assemble;
+mod balance;
 mod chain;
 mod conductor;
 mod convection;
@@ -17,8 +18,10 @@ mod regions;
 mod residual;
 mod sampler;
 mod system;
+mod upstream;
 mod wall;
 
+pub(crate) use balance::Balance;
 pub(crate) use chain::{Chain, Uniform};
 pub use flux::Fluxes;
 pub(crate) use frame::{Frame, Index, Points};

@@ -222,8 +222,7 @@ impl System {
         })
     }
 
-    /// Stores the residual, bounds ignored, and returns the norm that the stopping rule uses.
-    pub fn residual(&self, u: &[f64], rhs: &[f64], out: &mut [f64]) -> f64 {
+    pub(super) fn unbalanced_residual(&self, u: &[f64], rhs: &[f64], out: &mut [f64]) {
         let columns = self.frame.points.shape[2];
         self.team.rows(out, columns, |lines, part| {
             for (line, row) in lines.zip(part.chunks_exact_mut(columns)) {
@@ -233,8 +232,13 @@ impl System {
                 );
             }
         });
-        if !self.is_symmetric() {
-            // With convection the source that a closed region can carry is known only once it is solved.
+    }
+
+    /// Stores the residual, bounds ignored, and returns the norm that the stopping rule uses.
+    pub fn residual(&self, u: &[f64], rhs: &[f64], out: &mut [f64]) -> f64 {
+        let columns = self.frame.points.shape[2];
+        self.unbalanced_residual(u, rhs, out);
+        if self.drifts() {
             self.remove_net(out);
         }
         self.norm_of_rows(|line, row| {

@@ -29,9 +29,11 @@ impl Direct {
         if nonlinear {
             return Ok(direct);
         }
-        let mut frozen = vec![false; len];
-        direct.floating.iter().for_each(|region| frozen[region[0]] = true);
-        direct.factors = Some(Factors::new(&direct.matrix, |_| 0.0, frozen)?);
+        let mut borders = vec![None; len];
+        for region in &direct.floating {
+            region.iter().for_each(|&i| borders[i] = Some((region[0], direct.volumes[i])));
+        }
+        direct.factors = Some(Factors::bordered(&direct.matrix, |_| 0.0, vec![false; len], |i| borders[i])?);
         if len <= MAX_DENSE {
             let mut inverse = vec![0.0; len * len];
             (0..len).for_each(|i| inverse[i * len + i] = 1.0);
@@ -53,23 +55,18 @@ impl Direct {
         solution
     }
 
-    /// A floating region's source is balanced first and its mean removed after, so the point that
-    /// the factors hold still leaves no trace.
+    /// A floating region loses its mean, so the point that the factors hold at zero leaves no trace.
     fn solve_factored(&self, columns: &mut [f64]) {
         let (Some(factors), len @ 1..) = (&self.factors, self.matrix.len()) else { return };
-        let project = |columns: &mut [f64], amounts: bool| {
-            for column in columns.chunks_exact_mut(len) {
-                for region in &self.floating {
-                    let weight = |i: usize, applies: bool| if applies { self.volumes[i] } else { 1.0 };
-                    let volume: f64 = region.iter().map(|&i| self.volumes[i]).sum();
-                    let mean = region.iter().map(|&i| column[i] * weight(i, !amounts)).sum::<f64>() / volume;
-                    region.iter().for_each(|&i| column[i] -= mean * weight(i, amounts));
-                }
-            }
-        };
-        project(columns, true);
         factors.solve(columns);
-        project(columns, false);
+        for column in columns.chunks_exact_mut(len) {
+            for region in &self.floating {
+                column[region[0]] = 0.0;
+                let volume: f64 = region.iter().map(|&i| self.volumes[i]).sum();
+                let mean = region.iter().map(|&i| column[i] * self.volumes[i]).sum::<f64>() / volume;
+                region.iter().for_each(|&i| column[i] -= mean);
+            }
+        }
     }
 }
 
@@ -83,6 +80,17 @@ pub(crate) struct Factors {
 
 impl Factors {
     pub fn new(matrix: &Matrix, extra_diagonal: impl Fn(usize) -> f64, frozen: Vec<bool>) -> Result<Self> {
+        Self::bordered(matrix, extra_diagonal, frozen, |_| None)
+    }
+
+    /// For a row of a floating region, `border` gives the region's first point and the row's volume.
+    /// That point is held at zero, and its unknown becomes the even source that the region cannot carry.
+    fn bordered(
+        matrix: &Matrix,
+        extra_diagonal: impl Fn(usize) -> f64,
+        frozen: Vec<bool>,
+        border: impl Fn(usize) -> Option<(usize, f64)>,
+    ) -> Result<Self> {
         let len = matrix.len();
         let mut entries = Vec::new();
         let mut scales = vec![0.0; len];
@@ -95,14 +103,11 @@ impl Factors {
             }
             scales[i] = 1.0 / size;
             // The nudge keeps an exactly singular matrix from stopping the factorisation.
-            entries.push(Triplet::new(i, i, diagonal / size + 4.0 * f64::EPSILON));
-            entries.extend(
-                matrix
-                    .weights
-                    .row(i)
-                    .filter(|&(j, _)| !frozen[j])
-                    .map(|(j, weight)| Triplet::new(i, j, -weight / size)),
-            );
+            let own = (i, diagonal / size + 4.0 * f64::EPSILON);
+            let others = matrix.weights.row(i).filter(|&(j, _)| !frozen[j]).map(|(j, weight)| (j, -weight / size));
+            let border = border(i).map(|(first, volume)| (first, volume / size));
+            let kept = others.chain([own]).filter(|&(j, _)| border.is_none_or(|(first, _)| j != first));
+            entries.extend(kept.chain(border).map(|(j, value)| Triplet::new(i, j, value)));
         }
         let refuse = |cause: String| {
             Error::unsupported(format!("the coarsest level ({len} unknowns) cannot be factored: {cause}"))

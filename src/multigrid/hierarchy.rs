@@ -108,14 +108,10 @@ impl<T: Real> Hierarchy<T> {
     pub fn new(system: &System, plan: &Plan, old: Vec<Level<T>>) -> Result<Self> {
         let mut builder = geometric::Builder::new(system, plan, old);
         let mut levels = vec![builder.finest()?];
-        let volumes = if plan.algebraic {
-            algebraic::extend(&mut levels, system, plan)?;
-            None
-        } else {
-            Some(builder.extend(&mut levels)?)
-        };
+        let volumes =
+            if plan.algebraic { algebraic::extend(&mut levels, system, plan)? } else { builder.extend(&mut levels)? };
         let matrix = levels[levels.len() - 1].operator.matrix(&system.team);
-        let volumes = matrix.slots.iter().map(|&slot| volumes.as_ref().map_or(1.0, |all| all[slot as usize])).collect();
+        let volumes = matrix.slots.iter().map(|&slot| volumes[slot as usize]).collect();
         Ok(Self { levels, direct: Direct::new(matrix, volumes, plan.nonlinear)? })
     }
 

@@ -4,7 +4,7 @@
 //! rounding errors of f32 cycles never accumulate.
 
 use super::engine::Vector::{Correction, Residual, Spare};
-use super::engine::{Engine, Term};
+use super::engine::{Engine, Term, Vector};
 use crate::error::Result;
 use crate::options::Krylov;
 
@@ -34,8 +34,13 @@ impl Accelerator {
         Ok(Self { method, first, lengths: Vec::new(), steps: 0, is_fresh: true })
     }
 
-    /// The step to take, given the residual and the cycle's correction.
-    pub fn step(&mut self, engine: &mut dyn Engine) -> Result<Term> {
+    /// The step to take, given the residual and the cycle's correction. `balance` does to a direction's
+    /// image whatever the caller does to its residuals.
+    pub fn step(
+        &mut self,
+        engine: &mut dyn Engine,
+        balance: impl FnOnce(&mut dyn Engine, Vector) -> Result<()>,
+    ) -> Result<Term> {
         let vectors = |slot: usize| (Spare(self.first + 2 * slot), Spare(self.first + 2 * slot + 1));
         let slot = if self.method == Krylov::Gcr { self.steps % GCR_DEPTH } else { 0 };
         let (direction, image) = vectors(slot);
@@ -53,6 +58,7 @@ impl Accelerator {
             Krylov::Gcr => {
                 engine.combine(direction, 0.0, (1.0, Correction));
                 engine.apply(direction, image);
+                balance(engine, image)?;
                 let others: Vec<usize> = (0..self.lengths.len()).filter(|&other| other != slot).collect();
                 let pairs = others.iter().flat_map(|&other| [image, Residual].map(|vector| [vector, vectors(other).1]));
                 let dots = engine.dots(&pairs.collect::<Vec<_>>())?;

@@ -7,7 +7,7 @@ use crate::discrete::Magnitudes;
 use crate::error::{Error, Result};
 use crate::multigrid::cycle::{cycle, shape_after};
 use crate::multigrid::engine::Vector::{Correction, Residual, Spare};
-use crate::multigrid::engine::{Host, Term};
+use crate::multigrid::engine::{Engine, Host, Term};
 use crate::multigrid::iteration::Iteration;
 use crate::multigrid::krylov::Accelerator;
 use crate::multigrid::monitor::{Monitor, Probe};
@@ -52,7 +52,7 @@ impl<'a> Linear<'a> {
         on_host: bool,
     ) -> Result<Self> {
         let system = host.system;
-        let drifts = !system.is_symmetric() && !system.regions.floating.is_empty();
+        let drifts = system.drifts();
         let keeper = if machine.precision == Precision::Single && !on_host && !drifts {
             Keeper::Single { buffer: workspace.lend(system.len())?, unit: 0.0 }
         } else if on_host || drifts || machine.engine.corrector().is_none() {
@@ -226,8 +226,17 @@ impl Iteration for Linear<'_> {
         enter(&self.machine.place.clone(), self.host.system, || {
             let engine = self.machine.engine.as_mut();
             cycle(engine.levels(), 0, shape, true);
+            let (system, keeper) = (self.host.system, &mut self.keeper);
+            let balance = |engine: &mut dyn Engine, image| {
+                if let (true, Keeper::Host(buffer)) = (system.drifts(), keeper) {
+                    engine.read(image, buffer)?;
+                    system.remove_net(buffer);
+                    engine.write(image, buffer, 1.0);
+                }
+                Ok(())
+            };
             // Scaling the first pass of full multigrid would spoil its accuracy.
-            let step = if shape == Cycle::Fmg { (1.0, Correction) } else { self.accelerator.step(engine)? };
+            let step = if shape == Cycle::Fmg { (1.0, Correction) } else { self.accelerator.step(engine, balance)? };
             self.correct(Some(step))
         })?;
         Ok(self.norm)

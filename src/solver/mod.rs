@@ -176,7 +176,7 @@ impl Solver {
         mut observer: impl FnMut(&Progress) -> ControlFlow<()>,
     ) -> Result<Solution> {
         let (started, points) = (Instant::now(), self.system.frame.points);
-        let imbalance = self.load(&f.into())?;
+        let balance = self.load(&f.into())?;
         let mut u = memory::zeroed(points.len())?;
         // Left to the boundary values, every page would be faulted in on one thread.
         self.system.team.rows(&mut u, 1, |_, part| {
@@ -185,9 +185,9 @@ impl Solver {
         if let Some(guess) = &guess {
             self.read_guess(guess, &mut u)?;
         }
-        let mut report = self.run(&mut u, guess.is_none(), &mut observer)?;
+        let mut report = self.run(balance, &mut u, guess.is_none(), &mut observer)?;
         let u = points.into_array(u);
-        self.complete(&mut report, imbalance, started);
+        self.complete(&mut report, started);
         Solution { u, report }.checked()
     }
 
@@ -202,24 +202,27 @@ impl Solver {
         let (started, points) = (Instant::now(), self.system.frame.points);
         let observer: Observer = &mut |_| ControlFlow::Continue(());
         let mut stored = points.internal("the first guess", u.view_mut().into_dyn())?;
-        let imbalance = self.load(&f.into())?;
-        // Other methods and devices can fail half-way, so they work on a copy.
-        let in_place =
-            matches!(self.machine.place, Place::Cpu) && self.system.is_linear() && self.options.method == Method::Auto;
+        let balance = self.load(&f.into())?;
+        // Other methods, devices and drifting regions can fail late, so they work on a copy.
+        let in_place = matches!(self.machine.place, Place::Cpu)
+            && self.system.is_linear()
+            && !self.system.drifts()
+            && self.options.method == Method::Auto;
         let mut report = match stored.as_slice_mut().filter(|_| in_place) {
             Some(values) => {
                 let is_zero = self.check_guess(&points.view(values).into(), values)?;
-                self.run(values, is_zero, observer)?
+                self.run(balance, values, is_zero, observer)?
             }
             None => {
                 let mut values = self.workspace.lend(points.len())?;
                 let is_zero = self.read_guess(&u.view().into(), &mut values)?;
-                let report = self.run(&mut values, is_zero && self.options.method == Method::Auto, observer)?;
+                let report =
+                    self.run(balance, &mut values, is_zero && self.options.method == Method::Auto, observer)?;
                 u.view_mut().into_dyn().assign(&points.view(&values));
                 report
             }
         };
-        self.complete(&mut report, imbalance, started);
+        self.complete(&mut report, started);
         if report.converged {
             Ok(report)
         } else {
@@ -238,10 +241,9 @@ impl Solver {
         Ok(sampler.range(&self.system.team, values, f64::MIN, "finite")? == [0.0; 2])
     }
 
-    fn complete(&mut self, report: &mut Report, imbalance: f64, started: Instant) {
+    fn complete(&mut self, report: &mut Report, started: Instant) {
         [report.setup_seconds, report.device_seconds] = std::mem::take(&mut self.unreported);
         report.solve_seconds = started.elapsed().as_secs_f64();
-        report.imbalance = imbalance;
         self.machine.account(report);
     }
 

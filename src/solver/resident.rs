@@ -66,7 +66,7 @@ impl Iteration for Resident<'_> {
     fn step(&mut self, monitor: &mut Monitor) -> Result<f64> {
         let shape = shape_after(self.machine.plan.options.cycle, monitor.iterations());
         cycle(self.machine.engine.levels(), 0, shape, true);
-        let (factor, vector) = self.accelerator.step(self.machine.engine.as_mut())?;
+        let (factor, vector) = self.accelerator.step(self.machine.engine.as_mut(), |_, _| Ok(()))?;
         self.last_step = Some((factor / self.scale / self.host.system.scale, vector));
         self.scale = 1.0 / power_of_two_below(self.norm);
         self.norm = corrector(self.machine).correct(&mut self.host, self.last_step, self.scale)?;
@@ -111,7 +111,7 @@ impl Solver {
         self.check_resident()?;
         let Self { system, machine, options, .. } = self;
         let imbalance = device(machine)?.import_source(system, f)?;
-        system.check_imbalance(0, imbalance, options.remove_imbalance)?;
+        system.check_imbalance((0, imbalance), options.remove_imbalance)?;
         let accelerator = Accelerator::new(machine.krylov, machine.engine.as_mut(), 0)?;
         let host = Host { system, rhs: &[], u: &mut [] };
         let mut method =
@@ -127,7 +127,8 @@ impl Solver {
         device(machine)?.export(system, u)?;
         let mut report = Report::new(system.unknowns);
         report.conclude(stop, monitor.history);
-        self.complete(&mut report, imbalance, started);
+        report.imbalance = imbalance;
+        self.complete(&mut report, started);
         Solution { u: ndarray::ArrayD::zeros(vec![0]), report }.checked().map(|solution| solution.report)
     }
 

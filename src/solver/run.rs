@@ -8,7 +8,7 @@ use super::monotone::{Monotone, Sequence, Source, choose_start};
 use super::nonlinear::Nonlinear;
 use super::workspace::Workspace;
 use super::{Multigrid, Solver};
-use crate::discrete::System;
+use crate::discrete::{Balance, System};
 use crate::error::{Error, Result};
 use crate::field::Field;
 use crate::multigrid::anderson::Anderson;
@@ -62,19 +62,24 @@ fn check_reaction_is_finite(system: &System, u: &[f64]) -> Result<()> {
 }
 
 impl Solver {
-    /// Reads the source, and returns the imbalance that was removed from it.
-    pub(super) fn load(&mut self, f: &Field) -> Result<f64> {
+    /// Reads the source, and returns what was removed from it.
+    pub(super) fn load(&mut self, f: &Field) -> Result<Balance> {
         self.enclosure = None;
         self.machine.mend(&self.system)?;
         let Self { system, rhs, options, .. } = self;
-        system.team.enter(rhs.len(), || {
-            system.load_source(f, rhs)?;
-            system.balance(rhs, options.remove_imbalance)
-        })
+        let balance = system.team.enter(rhs.len(), || system.load_source(f, rhs).map(|()| system.balance(rhs)))?;
+        system.check_imbalance(balance.worst(), options.remove_imbalance || system.drifts())?;
+        Ok(balance)
     }
 
     /// Solves for the loaded source. `u` holds the first guess, or zeros if `from_zero`.
-    pub(super) fn run(&mut self, u: &mut [f64], from_zero: bool, observer: Observer) -> Result<Report> {
+    pub(super) fn run(
+        &mut self,
+        mut balance: Balance,
+        u: &mut [f64],
+        from_zero: bool,
+        observer: Observer,
+    ) -> Result<Report> {
         if self.options.method != Method::Auto && self.barrier.is_none() {
             self.barrier = Some(Barrier::new(&mut self.system, &self.options, &self.machine.place, &self.workspace)?);
         }
@@ -156,6 +161,11 @@ impl Solver {
             }
         };
         report.conclude(stop, monitor.history);
+        if system.drifts() && report.converged {
+            system.settle_balance(&mut balance, u, rhs, &mut workspace.lend(u.len())?);
+            system.check_imbalance(balance.worst(), options.remove_imbalance)?;
+        }
+        report.imbalance = balance.worst().1;
         Ok(report)
     }
 }

@@ -1,4 +1,4 @@
-//! Variable coefficients, masks, convection, updates and fluxes.
+//! Variable coefficients, masks, updates and fluxes.
 
 use vcycle::ndarray::ArrayD;
 use vcycle::{Boundary, Coarsening, Error, Field, Grid, Krylov, Layout, Options, Problem, Side, Solver, solve};
@@ -54,33 +54,6 @@ fn counts_on_hard_materials_grow_by_at_most_half_from_128_to_1024_cells() {
         let counts = [small, large].map(count);
         assert!(counts[1] <= large.limit && 2 * counts[1] <= 3 * counts[0], "{}: {counts:?}", large.name);
     }
-}
-
-#[test]
-fn a_smooth_source_in_a_closed_eddy_needs_no_change_of_method() {
-    let eddy = ["5120 * sin(pi*x) * cos(pi*y)", "-5120 * cos(pi*x) * sin(pi*y)"];
-    let problem = Problem::new(Grid::new([512, 512])).b(eddy.map(|text| Field::expression(text).unwrap()));
-    let vcycle::Solution { u, report, .. } = solve(&problem, 1.0, &cpu()).unwrap();
-    assert!(report.iterations <= 20 && report.notes.is_empty(), "{report}");
-    // A quarter turn maps the problem onto itself.
-    assert!(largest(&(&u - &u.t().slice(ndarray::s![..;-1, ..]).into_dyn())) < 1e-6 * largest(&u));
-}
-
-#[test]
-fn convection_is_second_order_where_resolved_and_monotone_where_not() {
-    let layer = |n: usize, speed: f64| {
-        let exact =
-            Field::function(move |[x, ..]| ((speed * (x - 1.0)).exp() - (-speed).exp()) / (1.0 - (-speed).exp()));
-        let problem = Problem::new(Grid::new([n, 6]))
-            .b([speed, 0.0])
-            .boundary(Side::X, Boundary::dirichlet(&exact))
-            .boundary(Side::Y, Boundary::periodic());
-        let u = solve(&problem, 0.0, &cpu().tolerance(1e-12)).unwrap().u;
-        assert!(u.iter().all(|value| (-1e-10..=1.0 + 1e-10).contains(value)));
-        largest(&(u - problem.sample(&exact).unwrap()))
-    };
-    assert!(((layer(80, 10.0) / layer(160, 10.0)).log2() - 2.0).abs() < 0.05);
-    assert!(layer(40, 4000.0) < 0.05);
 }
 
 #[test]

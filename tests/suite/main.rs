@@ -6,6 +6,7 @@ mod command;
 mod devices;
 mod faults;
 mod files;
+mod flows;
 mod fuzz;
 mod gpu;
 mod input;

@@ -1,6 +1,6 @@
 //! Every GPU kernel, plain and fused, against its CPU twin.
 
-use vcycle::interop::Tuning;
+use vcycle::interop::{Gpu, Tuning};
 use vcycle::kernels::{Kernel, Kernels, portable_shaders};
 use vcycle::{Coarsening, Layout, Options, Precision, Problem, Prolongation, Reaction, Restriction, Smoother};
 
@@ -96,35 +96,47 @@ fn plain_kernels_match_on_every_kind_of_grid() {
     assert_shaders_translate();
 }
 
+const ENDS: [Option<[[f64; 2]; 2]>; 3] =
+    [Some([NEUMANN, DIRICHLET]), Some([DIRICHLET, [1.0, 1.0]]), Some([NEUMANN; 2])];
+
+fn assert_tuned_twins(spec: &Spec, sweeps: [usize; 2], gpu: &Gpu, tuning: Tuning) {
+    let options = cpu().sweeps(sweeps).coarsening(Coarsening::Geometric);
+    let [plain, tuned] = [Tuning::Plain, tuning].map(|tuning| options.clone().gpu(&gpu.clone().tuning(tuning)));
+    assert_twins(&spec.problem(), &plain, &tuned, &SEQUENCE, 1e-3);
+    assert_twins(&spec.problem(), &options, &tuned.handoff(5000), &SEQUENCE, 1e-3);
+}
+
 #[test]
 fn fused_kernels_match_across_many_tiles() {
-    let ends = [Some([NEUMANN, DIRICHLET]), Some([DIRICHLET, [1.0, 1.0]]), Some([NEUMANN; 2])];
     for (cells, layout, sweeps) in [
         (&[260, 251][..], Layout::Vertex, [2, 2]),
         (&[237, 226], Layout::Cell, [3, 1]),
         (&[5, 9], Layout::Cell, [1, 3]),
         (&[37, 30, 45], Layout::Vertex, [2, 2]),
-        (&[33, 66], Layout::Vertex, [2, 2]),
-        (&[12, 7, 35], Layout::Cell, [2, 2]),
-        (&[75], Layout::Vertex, [2, 2]),
     ] {
-        // The small ones are rings, odd and even.
-        let is_ring = [33, 12].contains(&cells[0]);
-        let plain = Spec::new(cells, layout, if is_ring { &[None; 3] } else { &ends });
+        let plain = Spec::new(cells, layout, &ENDS);
         for spec in [roughened(plain.clone()), plain] {
-            let options = cpu().sweeps(sweeps).coarsening(Coarsening::Geometric);
-            for (gpu, tuning) in gpus().iter().flat_map(|gpu| [(gpu, Tuning::Hardware), (gpu, Tuning::Software)]) {
-                let fused = options.clone().gpu(&gpu.clone().tuning(tuning));
-                assert_twins(
-                    &spec.problem(),
-                    &options.clone().gpu(&gpu.clone().tuning(Tuning::Plain)),
-                    &fused,
-                    &SEQUENCE,
-                    1e-3,
-                );
-                assert_twins(&spec.problem(), &options, &fused.handoff(5000), &SEQUENCE, 1e-3);
-            }
+            gpus().iter().for_each(|gpu| assert_tuned_twins(&spec, sweeps, gpu, Tuning::Hardware));
         }
+    }
+    assert_shaders_translate();
+}
+
+/// Each of these takes seconds to compile, so the cases are few.
+#[test]
+fn kernels_for_software_adapters_match() {
+    let flat = Spec::new(&[260, 251], Layout::Vertex, &ENDS);
+    for (spec, sweeps, adapter) in [
+        (flat.clone(), [2, 2], 0),
+        (flat, [2, 2], 1),
+        (roughened(Spec::new(&[77, 66], Layout::Cell, &ENDS)), [3, 1], 0),
+        (Spec::new(&[37, 30, 45], Layout::Vertex, &ENDS), [2, 2], 0),
+        (Spec::new(&[12, 7, 35], Layout::Cell, &[None; 3]), [2, 2], 0),
+        (roughened(Spec::new(&[33, 66], Layout::Vertex, &[None; 3])), [2, 2], 0),
+        (Spec::new(&[33, 66], Layout::Vertex, &[None; 3]), [2, 2], 1),
+        (Spec::new(&[75], Layout::Vertex, &ENDS), [2, 2], 0),
+    ] {
+        assert_tuned_twins(&spec, sweeps, &gpus()[adapter], Tuning::Software);
     }
     assert_shaders_translate();
 }

@@ -22,7 +22,8 @@ const SEAM_FACTOR: f64 = 0.85;
 const CHEAP_RANK: usize = 3;
 const JACOBI_FACTOR: f64 = 2.0 / 3.0;
 
-pub(super) fn extend<T: Real>(levels: &mut Vec<Level<T>>, system: &System, plan: &Plan) -> Result<()> {
+/// Adds the coarse levels, and returns the volume at each slot of the coarsest.
+pub(super) fn extend<T: Real>(levels: &mut Vec<Level<T>>, system: &System, plan: &Plan) -> Result<Vec<f64>> {
     let team = &system.team;
     memory::check(BYTES_PER_COUPLING * (2 * system.frame.axes().count() * system.len()) as f64)?;
     let smoothing = plan.smoothing(1.0, JACOBI_FACTOR);
@@ -37,7 +38,10 @@ pub(super) fn extend<T: Real>(levels: &mut Vec<Level<T>>, system: &System, plan:
     };
     let finest = levels[0].operator.matrix(team);
     let (mut next, mut slots) = (step_from(&finest, 1), { finest }.slots);
+    let mut volumes = vec![1.0; slots.len()];
     while let Some(step) = next {
+        let gathered = |row| step.restriction.row(row).map(|(i, share)| share * volumes[i]).sum();
+        volumes = (0..step.coarse.len()).map(gathered).collect();
         let count = levels.len();
         let gets_extra_sweep = !system.is_symmetric() && count >= CHEAP_RANK && plan.options.sweeps.is_none();
         let smoothing = smoothing.map(|leg| Smoothing { sweeps: leg.sweeps + usize::from(gets_extra_sweep), ..leg });
@@ -52,7 +56,9 @@ pub(super) fn extend<T: Real>(levels: &mut Vec<Level<T>>, system: &System, plan:
         (level, slots) = attached?;
         levels.push(level);
     }
-    Ok(())
+    let mut by_slot = vec![0.0; levels[levels.len() - 1].operator.len()];
+    slots.iter().zip(volumes).for_each(|(&slot, volume)| by_slot[slot as usize] = volume);
+    Ok(by_slot)
 }
 
 /// Gives `fine` its transfer, and returns the coarse level with the slot of each of its rows.
