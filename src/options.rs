@@ -196,7 +196,7 @@ impl Options {
         /// The smoother after the coarse correction.
         post_smoother: Smoother;
         /// Sweeps before and after the coarse correction. Default `[2, 2]`, with a third on
-        /// the coarse levels of a flow or of a k that jumps.
+        /// the coarse geometric levels where k jumps.
         sweeps: [usize; 2];
         /// The smoothers' factor ω, between 0 and 2. The default is tuned per level.
         relaxation: f64;

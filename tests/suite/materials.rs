@@ -62,7 +62,8 @@ pub fn materials(n: usize, dimensions: usize) -> Vec<Material> {
         ),
         ("flow, Péclet 1", open.clone().b(flow([0.8, -0.6, 0.3])), 30),
         ("flow along x, Péclet 10", open.clone().b(flow([10.0, 0.0, 0.0])), 30),
-        ("oblique flow, Péclet 10", open.clone().b(flow([7.0, 7.0, -1.0])), 30),
+        ("diagonal flow, Péclet 10", open.clone().b(flow([7.0, 7.0, -1.0])), 30),
+        ("oblique flow, Péclet 10", open.clone().b(flow([10.0, 5.0, 2.0])), 30),
         ("flow onto an obstacle, Péclet 10", channel.k(ball(0.0)).b(flow([9.0, 1.0, 0.5])), 30),
         ("swirl, Péclet 10", open.b(swirl.into_iter().take(dimensions)), 30),
     ]

@@ -1,12 +1,13 @@
 //! Levels chosen by the strength of each coupling, for materials that averaging would blur: Ruge-Stüben
 //! coarse points, extended interpolation and Galerkin products. The finest level stays structured.
 
+mod colour;
 mod flow;
 mod interpolate;
 mod split;
 
 use super::hierarchy::{Level, Plan, Smoothing, Transfer};
-use super::matrix::{ABSENT, Matrix, Rows};
+use super::matrix::{Matrix, Rows};
 use super::operator::{Operator, Sparse};
 use crate::discrete::System;
 use crate::error::Result;
@@ -18,8 +19,6 @@ use crate::{cpu, memory};
 const BYTES_PER_COUPLING: f64 = 130.0;
 /// Across the seam of an odd ring a colour meets itself. Undamped, a pocket of two points there would swap for ever.
 const SEAM_FACTOR: f64 = 0.85;
-/// Each level smears a flow a little more. From this one down, a third sweep is a cheap way to make up for it.
-const CHEAP_RANK: usize = 3;
 const JACOBI_FACTOR: f64 = 2.0 / 3.0;
 
 /// Adds the coarse levels, and returns the volume at each slot of the coarsest.
@@ -43,14 +42,12 @@ pub(super) fn extend<T: Real>(levels: &mut Vec<Level<T>>, system: &System, plan:
         let gathered = |row| step.restriction.row(row).map(|(i, share)| share * volumes[i]).sum();
         volumes = (0..step.coarse.len()).map(gathered).collect();
         let count = levels.len();
-        let gets_extra_sweep = !system.is_symmetric() && count >= CHEAP_RANK && plan.options.sweeps.is_none();
-        let smoothing = smoothing.map(|leg| Smoothing { sweeps: leg.sweeps + usize::from(gets_extra_sweep), ..leg });
         // Storing is serial, and so is much of coarsening.
         let attached;
         (next, attached) = team.join(
             step.coarse.weights.columns.len(),
             || step_from(&step.coarse, count + 1),
-            || attach(team, &mut levels[count - 1], &slots, &step, smoothing),
+            || attach(system, &mut levels[count - 1], &slots, &step, smoothing),
         );
         let level;
         (level, slots) = attached?;
@@ -63,20 +60,20 @@ pub(super) fn extend<T: Real>(levels: &mut Vec<Level<T>>, system: &System, plan:
 
 /// Gives `fine` its transfer, and returns the coarse level with the slot of each of its rows.
 fn attach<T: Real>(
-    team: &Team,
+    system: &System,
     fine: &mut Level<T>,
     fine_slots: &[u32],
     step: &Step,
     smoothing: [Smoothing; 2],
 ) -> Result<(Level<T>, Vec<u32>)> {
-    let (operator, slots) = store(&step.coarse);
+    let (operator, slots) = store(&step.coarse, &colour::colours(&step.coarse.weights, !system.is_symmetric()));
     let len = operator.leak.len();
     let restriction = step.restriction.stored(&slots, len, fine_slots);
     let prolongation = step.prolongation.stored(fine_slots, fine.operator.len(), &slots);
     let sites = fine.sites.as_ref().map(|sites| {
         let twins = slots.iter().zip(&step.coarse_points);
         let twins = twins.map(|(&slot, &point)| (slot as usize, fine_slots[point as usize] as usize));
-        sites.coarsened(len, twins, |volumes, out| cpu::multiply(team, &restriction, volumes, out, false))
+        sites.coarsened(len, twins, |volumes, out| cpu::multiply(&system.team, &restriction, volumes, out, false))
     });
     fine.transfer = Some(Transfer::Sparse { restriction, prolongation });
     Ok((Level { operator: Operator::Sparse(operator), transfer: None, smoothing, sites: sites.transpose()? }, slots))
@@ -126,30 +123,15 @@ fn galerkin(
     Matrix { weights, leak, slots: Vec::new() }
 }
 
-/// Colours the rows greedily, gives them slots colour by colour, and stores them in that order.
-fn store<T: Real>(matrix: &Matrix) -> (Sparse<T>, Vec<u32>) {
+/// Gives the rows slots colour by colour, and stores them in that order.
+fn store<T: Real>(matrix: &Matrix, colour_of: &[u32]) -> (Sparse<T>, Vec<u32>) {
     let len = matrix.len();
-    let dependants = matrix.weights.transposed(len);
-    let mut colour_of = vec![ABSENT; len];
-    // For each colour, its size and the last row that found it on a neighbour.
-    let mut palette: Vec<(usize, usize)> = Vec::new();
-    for i in 0..len {
-        for (j, _) in matrix.weights.row(i).chain(dependants.row(i)) {
-            if let Some((_, seen_by)) = palette.get_mut(colour_of[j] as usize) {
-                *seen_by = i;
-            }
-        }
-        let colour = palette.iter().position(|&(_, seen_by)| seen_by != i).unwrap_or_else(|| {
-            palette.push((0, i));
-            palette.len() - 1
-        });
-        palette[colour].0 += 1;
-        colour_of[i] = colour as u32;
-    }
+    let mut sizes = vec![0; colour_of.iter().max().map_or(0, |&last| last as usize + 1)];
+    colour_of.iter().for_each(|&colour| sizes[colour as usize] += 1);
     let mut end = 0;
-    let colours: Vec<_> = palette
+    let mut colours: Vec<_> = sizes
         .iter()
-        .map(|&(size, _)| {
+        .map(|size| {
             end += size;
             end - size..end
         })
@@ -157,6 +139,7 @@ fn store<T: Real>(matrix: &Matrix) -> (Sparse<T>, Vec<u32>) {
     let mut free = colours.clone();
     let slots: Vec<u32> =
         colour_of.iter().filter_map(|&colour| free[colour as usize].next()).map(|slot| slot as u32).collect();
+    colours.retain(|colour| !colour.is_empty());
     let mut leak = vec![T::ZERO; len.max(1).next_multiple_of(LANES)];
     slots.iter().zip(&matrix.leak).for_each(|(&slot, &value)| leak[slot as usize] = T::of(value));
     (Sparse { weights: matrix.weights.stored(&slots, leak.len(), &slots), leak, colours }, slots)

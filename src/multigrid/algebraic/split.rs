@@ -4,7 +4,7 @@ use crate::multigrid::matrix::{Matrix, Rows};
 use crate::team::Team;
 
 /// A coupling is strong if it is at least this share of the largest in its row.
-const STRONG_SHARE: f64 = 0.25;
+pub(super) const STRONG_SHARE: f64 = 0.25;
 /// The second pass looks at couplings of at least this share. A lower one costs more and gains nothing.
 const LEADING_SHARE: f64 = 0.75;
 /// Relaxation alone solves a row whose leak is this many times all its couplings.
