@@ -15,8 +15,8 @@ use crate::simd::{LANES, Real};
 use crate::team::Team;
 use crate::{cpu, memory};
 
-/// The peak need of the set-up, per coupling of the finest level.
-const BYTES_PER_COUPLING: f64 = 130.0;
+/// The peak need of the set-up, per coupling of the finest level: with convection and without.
+const BYTES_PER_COUPLING: [f64; 2] = [200.0, 130.0];
 /// Across the seam of an odd ring a colour meets itself. Undamped, a pocket of two points there would swap for ever.
 const SEAM_FACTOR: f64 = 0.85;
 const JACOBI_FACTOR: f64 = 2.0 / 3.0;
@@ -24,7 +24,8 @@ const JACOBI_FACTOR: f64 = 2.0 / 3.0;
 /// Adds the coarse levels, and returns the volume at each slot of the coarsest.
 pub(super) fn extend<T: Real>(levels: &mut Vec<Level<T>>, system: &System, plan: &Plan) -> Result<Vec<f64>> {
     let team = &system.team;
-    memory::check(BYTES_PER_COUPLING * (2 * system.frame.axes().count() * system.len()) as f64)?;
+    let couplings = 2 * system.frame.axes().count() * system.len();
+    memory::check(BYTES_PER_COUPLING[usize::from(system.is_symmetric())] * couplings as f64)?;
     let smoothing = plan.smoothing(1.0, JACOBI_FACTOR);
     let has_odd_ring = (0..3).any(|axis| system.frame.periodic[axis] && system.frame.points.shape[axis] % 2 == 1);
     levels[0].smoothing = if has_odd_ring { plan.smoothing(SEAM_FACTOR, JACOBI_FACTOR) } else { smoothing };
