@@ -1,6 +1,6 @@
 //! Colours for Gauss-Seidel, such that no two points of one colour are coupled.
 
-use super::split::STRONG_SHARE;
+use super::split::{STRONG_SHARE, leading};
 use crate::multigrid::matrix::{ABSENT, Rows};
 
 /// Each row's colour. A sweep takes the colours in order.
@@ -57,10 +57,7 @@ fn paint(
 
 /// The rows, each after those that it strongly depends on, as far as closed loops allow.
 fn upstream_first(weights: &Rows<f64>) -> Vec<usize> {
-    let strong = |i: usize| {
-        let least = STRONG_SHARE * weights.row(i).fold(0.0_f64, |largest, (_, weight)| largest.max(weight));
-        (i, weights.row(i).filter(move |&(_, weight)| weight >= least))
-    };
+    let strong = |i: usize| (i, leading(weights, i, STRONG_SHARE));
     let (mut order, mut is_seen, mut path) =
         (Vec::with_capacity(weights.len()), vec![false; weights.len()], Vec::new());
     for seed in 0..weights.len() {

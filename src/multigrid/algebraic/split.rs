@@ -10,15 +10,18 @@ const LEADING_SHARE: f64 = 0.75;
 /// Relaxation alone solves a row whose leak is this many times all its couplings.
 const DOMINANT_LEAK: f64 = 9.0;
 
+/// The couplings of row i that are at least `share` of its largest.
+pub(super) fn leading(weights: &Rows<f64>, i: usize, share: f64) -> impl Iterator<Item = (usize, f64)> {
+    let least = share * weights.row(i).fold(0.0_f64, |largest, (_, weight)| largest.max(weight));
+    weights.row(i).filter(move |&(_, weight)| weight >= least)
+}
+
 /// The couplings that each point depends on.
 pub(super) fn strong_couplings(team: &Team, matrix: &Matrix) -> Rows<f64> {
     Rows::build(team, matrix.len(), matrix.len(), |i, sum| {
-        let row = matrix.weights.row(i);
-        let (largest, total) = row
-            .clone()
-            .fold((0.0_f64, 0.0), |(largest, total), (_, weight)| (largest.max(weight), total + weight.abs()));
+        let total: f64 = matrix.weights.row(i).map(|(_, weight)| weight.abs()).sum();
         if matrix.leak[i] < DOMINANT_LEAK * total {
-            row.filter(|&(_, weight)| weight >= STRONG_SHARE * largest).for_each(|(j, weight)| sum.add(j, weight));
+            leading(&matrix.weights, i, STRONG_SHARE).for_each(|(j, weight)| sum.add(j, weight));
         }
     })
 }
@@ -67,9 +70,8 @@ pub(super) fn bridge_fine_pairs(strong: &Rows<f64>, coarse_points: &mut Vec<u32>
             continue;
         }
         strong.row(i).filter(|&(j, _)| is_coarse[j]).for_each(|(j, _)| serves[j] = i);
-        let least = LEADING_SHARE * strong.row(i).fold(0.0_f64, |largest, (_, weight)| largest.max(weight));
         let mut bridge = None;
-        for (j, _) in strong.row(i).filter(|&(j, weight)| weight >= least && !is_coarse[j]) {
+        for (j, _) in leading(strong, i, LEADING_SHARE).filter(|&(j, _)| !is_coarse[j]) {
             if !strong.row(j).any(|(k, _)| serves[k] == i) {
                 // One new point is cheaper than two.
                 if bridge.is_some() {
