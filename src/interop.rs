@@ -23,8 +23,8 @@ use std::sync::Arc;
 
 pub use wgpu;
 
-use crate::error::Result;
 use crate::gpu::{self, Context};
+use crate::problem::Result;
 
 /// A device and its queue. Clones share their compiled pipelines, so make one and keep it.
 #[derive(Clone, Debug)]

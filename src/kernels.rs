@@ -3,12 +3,13 @@
 
 use ndarray::ArrayD;
 
-use crate::discrete::{Sampler, System};
+use crate::discrete::System;
+use crate::mesh::Sampler;
 use crate::multigrid::cycle::{Leg, coarse_correction, cycle};
 use crate::multigrid::engine::Host;
 use crate::multigrid::engine::Vector::{Base, Correction, Residual, Room, Spare};
-use crate::solver::Machine;
-use crate::{Cycle, Field, Options, Problem, Report, Result, Solver};
+use crate::problem::{Cycle, Field, Options, Problem, Report, Result};
+use crate::solver::{Machine, Solver};
 
 /// A pass over the finest level.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -81,9 +82,9 @@ impl Kernels {
     pub fn new(problem: &Problem, options: &Options, rhs: &Field, x: &Field) -> Result<Self> {
         let (system, mut machine) = Solver::new(problem, options)?.into_parts();
         let sample = |field: &Field| {
-            let mut values = Sampler::new("the input", field, system.frame.points)?.values(&system.team)?.into_owned();
+            let mut values = Sampler::new("the input", field, system.mesh.points)?.values(&system.pool)?.into_owned();
             system.given().for_each(|(at, _)| values[at] = 0.0);
-            Ok::<_, crate::Error>(values)
+            Ok::<_, crate::problem::Error>(values)
         };
         let (rhs, mut u, engine) = (sample(rhs)?, sample(x)?, machine.engine.as_mut());
         engine.reserve(1)?;
@@ -142,7 +143,7 @@ impl Kernels {
     pub fn state(&mut self) -> Result<(f64, Vec<ArrayD<f64>>)> {
         let read = |vector| {
             let mut values = vec![0.0; self.u.len()];
-            self.machine.engine.read(vector, &mut values).map(|()| self.system.frame.points.into_array(values))
+            self.machine.engine.read(vector, &mut values).map(|()| self.system.mesh.points.into_array(values))
         };
         Ok((self.scalar, [Residual, Correction, Spare(0)].into_iter().map(read).collect::<Result<_>>()?))
     }

@@ -2,42 +2,37 @@
 #![warn(missing_docs)]
 #![deny(unsafe_op_in_unsafe_fn)]
 
-mod boundary;
-pub mod collocation;
-mod cpu;
+// Each module imports only from the groups above its own, which `scripts/check-imports` enforces.
+mod problem;
+
+mod runtime;
+
+mod mesh;
+
 mod discrete;
-mod error;
-mod expression;
-mod field;
-#[cfg(feature = "files")]
-pub mod files;
+
+mod multigrid;
+
+mod cpu;
 #[cfg(feature = "gpu")]
 mod gpu;
-mod grid;
+
+mod solver;
+
+pub mod collocation;
 #[cfg(feature = "gpu")]
 pub mod interop;
 #[doc(hidden)]
 pub mod kernels;
-mod memory;
 pub mod mfunction;
-mod multigrid;
-mod names;
-mod options;
-mod problem;
-mod report;
-mod simd;
-mod solver;
-mod team;
 
-pub use boundary::{Boundary, Side};
+#[cfg(feature = "files")]
+pub mod files;
+
 pub use discrete::Fluxes;
-pub use error::{Error, Result};
-pub use field::{Field, Reaction};
-pub use grid::{Grid, Layout};
 pub use ndarray;
-pub use options::{
-    Approach, Backend, Coarsening, Cycle, Krylov, Method, Options, Precision, Prolongation, Restriction, Smoother,
+pub use problem::{
+    Approach, Backend, Boundary, Coarsening, Counters, Cycle, Error, Field, Grid, Krylov, Layout, Method, Options,
+    Precision, Problem, Progress, Prolongation, Reaction, Report, Restriction, Result, Side, Smoother, Solution, Stop,
 };
-pub use problem::Problem;
-pub use report::{Counters, Progress, Report, Solution, Stop};
 pub use solver::{Preconditioner, Solver, solve};

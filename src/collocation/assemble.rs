@@ -2,28 +2,24 @@
 
 use super::Problem;
 use super::basis::Axis;
-use crate::boundary::{Condition, Side};
-use crate::discrete::{Frame, Points, Sampler};
-use crate::error::{Error, Result};
-use crate::field::{Field, Source};
-use crate::grid::{Grid, Layout};
-use crate::memory;
-use crate::team::Team;
+use crate::mesh::{Mesh, Points, Sampler};
+use crate::problem::{Condition, Error, Field, Grid, Layout, Result, Side, Source};
+use crate::runtime::{ThreadPool, memory};
 
 pub(super) const NAMES: [&str; 5] = ["uxx", "uyy", "ux", "uy", "u"];
 const BYTES_PER_VERTEX: f64 = 500.0;
 
 /// The grid, with x along the rows and y along the columns. In 1D x runs along the columns.
 #[derive(Clone, Debug, PartialEq)]
-pub(super) struct Mesh {
+pub(super) struct HermiteMesh {
     pub grid: Grid,
     pub axes: [Axis; 2],
     /// The cell size along the rows and the columns.
     pub spacing: [f64; 2],
-    frame: Frame,
+    frame: Mesh,
 }
 
-impl Mesh {
+impl HermiteMesh {
     pub fn new(problem: &Problem) -> Result<Self> {
         let grid = problem.grid.clone();
         grid.validate()?;
@@ -38,7 +34,7 @@ impl Mesh {
         if problem.sides.periodic(grid.cells.len())?.contains(&true) {
             return Err(Error::unsupported("collocation has no periodic sides"));
         }
-        let frame = Frame::new(&grid, [false; 3])?;
+        let frame = Mesh::new(&grid, [false; 3])?;
         memory::check(BYTES_PER_VERTEX * frame.points.len() as f64)?;
         Ok(Self { axes: cells.map(|n| Axis::new(n, n)), spacing, frame, grid })
     }
@@ -75,9 +71,9 @@ impl Mesh {
     }
 
     /// Evaluates a field at the interior points.
-    pub fn sample(&self, team: &Team, name: &str, field: &Field, factor: f64, out: &mut [f64]) -> Result<()> {
+    pub fn sample(&self, pool: &ThreadPool, name: &str, field: &Field, factor: f64, out: &mut [f64]) -> Result<()> {
         let reader = Reader::new(name, field, self.frame.points)?;
-        team.update(out, |at, old| if self.is_interior(at) { factor * reader.at(self, at) } else { old });
+        pool.update(out, |at, old| if self.is_interior(at) { factor * reader.at(self, at) } else { old });
         match out.iter().position(|value| !value.is_finite()) {
             Some(at) => Err(Error::invalid(name, format!("is not finite at {}", self.describe(at)))),
             None => Ok(()),
@@ -97,7 +93,7 @@ impl<'f> Reader<'f> {
         Ok(Self { field, sampler: Sampler::new(name, field, points)?, points })
     }
 
-    fn at(&self, mesh: &Mesh, at: usize) -> f64 {
+    fn at(&self, mesh: &HermiteMesh, at: usize) -> f64 {
         match &self.field.0 {
             Source::Constant(value) => return *value,
             Source::Function(function) => return function(mesh.position(at)),
@@ -133,7 +129,7 @@ pub(super) struct Equations {
     pub side_values: Vec<(usize, f64)>,
 }
 
-pub(super) fn assemble(problem: &Problem, mesh: &Mesh, team: &Team) -> Result<Equations> {
+pub(super) fn assemble(problem: &Problem, mesh: &HermiteMesh, pool: &ThreadPool) -> Result<Equations> {
     let [g, h] = mesh.spacing;
     let order = if mesh.is_flat() { [1, 0, 3, 2, 4] } else { [0, 1, 2, 3, 4] };
     let mut coefficients: [Vec<f64>; 5] = Default::default();
@@ -141,7 +137,7 @@ pub(super) fn assemble(problem: &Problem, mesh: &Mesh, team: &Team) -> Result<Eq
         coefficients.iter_mut().zip(order).zip([1.0 / (g * g), 1.0 / (h * h), 1.0 / g, 1.0 / h, 1.0])
     {
         *values = memory::zeroed(mesh.len())?;
-        mesh.sample(team, NAMES[rank], &problem.coefficients[rank], factor, values)?;
+        mesh.sample(pool, NAMES[rank], &problem.coefficients[rank], factor, values)?;
         if mesh.is_flat() && rank % 2 == 1 && values.iter().any(|&value| value != 0.0) {
             return Err(Error::invalid(NAMES[rank], "a 1D grid has no y"));
         }
@@ -158,8 +154,8 @@ pub(super) fn assemble(problem: &Problem, mesh: &Mesh, team: &Team) -> Result<Eq
         );
         return Err(Error::invalid("collocation", reason));
     }
-    let scale = sign / team.max(mesh.len(), |at| (coefficients[0][at] + coefficients[1][at]).abs());
-    coefficients.iter_mut().for_each(|values| team.update(values, |_, value| value * scale));
+    let scale = sign / pool.max(mesh.len(), |at| (coefficients[0][at] + coefficients[1][at]).abs());
+    coefficients.iter_mut().for_each(|values| pool.update(values, |_, value| value * scale));
 
     let mut rows = std::collections::BTreeMap::<usize, [f64; 4]>::new();
     for axis in usize::from(mesh.is_flat())..2 {
@@ -189,7 +185,7 @@ fn at_corner(a: [f64; 4], b: [f64; 4]) -> [f64; 4] {
 }
 
 /// Each point of a side with its two slopes' coefficients, u's and the value, scaled to point outward with unit size.
-fn side_rows(problem: &Problem, mesh: &Mesh, axis: usize, end: usize) -> Result<Vec<(usize, [f64; 4])>> {
+fn side_rows(problem: &Problem, mesh: &HermiteMesh, axis: usize, end: usize) -> Result<Vec<(usize, [f64; 4])>> {
     let user = axis - usize::from(mesh.is_flat());
     let (side, outward, zero) = (Side::at(user, end), [-1.0, 1.0][end], Field::from(0.0));
     let condition = problem.sides.condition(user, end);

@@ -3,13 +3,11 @@
 use super::basis::Axis;
 use super::level::Operator;
 use super::transfer::{distribution, linear, projection, spline, tensor};
-use crate::error::Result;
-use crate::memory;
 use crate::multigrid::Factors;
 use crate::multigrid::cycle::{Leg, Levels};
 use crate::multigrid::separable::Separable;
-use crate::options::Options;
-use crate::team::Team;
+use crate::problem::{Options, Result};
+use crate::runtime::{ThreadPool, memory};
 
 pub(super) struct Level {
     pub operator: Operator,
@@ -27,7 +25,7 @@ struct Transfer {
 }
 
 pub(super) struct Stack {
-    pub team: Team,
+    pub pool: ThreadPool,
     pub levels: Vec<Level>,
     /// As long as a finest-level vector.
     pub spare: Vec<f64>,
@@ -63,17 +61,17 @@ fn coarser_axes(operator: &Operator, finest: &[Axis; 2], is_plain: bool) -> [Axi
 
 impl Stack {
     /// Takes a factored finest level, and leaves the others to [`Self::coarsen`].
-    pub fn new(operator: Operator, team: Team, options: &Options, schedule: Option<Vec<usize>>) -> Result<Self> {
+    pub fn new(operator: Operator, pool: ThreadPool, options: &Options, schedule: Option<Vec<usize>>) -> Result<Self> {
         let sweeps = schedule.as_ref().map_or(options.sweeps.unwrap_or([2, 2]), |sweeps| [0, sweeps[0]]);
         let [x, rhs, spare] = [(); 3].map(|()| memory::zeroed(operator.len()));
         let levels = vec![Level { operator, x: x?, rhs: rhs?, base: Vec::new(), sweeps }];
         let factor = options.relaxation.unwrap_or(1.0);
-        Ok(Self { team, levels, spare: spare?, work: 0.0, schedule, factor, transfers: Vec::new(), direct: None })
+        Ok(Self { pool, levels, spare: spare?, work: 0.0, schedule, factor, transfers: Vec::new(), direct: None })
     }
 
     /// Builds levels down to this many vertices. On an error the levels are as they were.
     pub fn coarsen(&mut self, coarsest_vertices: usize, max_levels: usize) -> Result<()> {
-        let (team, finest, is_gary) = (&self.team, &self.levels[0], self.schedule.is_some());
+        let (pool, finest, is_gary) = (&self.pool, &self.levels[0], self.schedule.is_some());
         let (mut levels, mut transfers) = (Vec::<Level>::new(), Vec::new());
         loop {
             let fine = &levels.last().unwrap_or(finest).operator;
@@ -84,7 +82,7 @@ impl Stack {
                 .map_or(fine.vertices() <= coarsest_vertices, |all| levels.len() + 1 == all.len());
             if is_done || axes == fine.axes || levels.len() + 1 >= max_levels {
                 self.direct = (!is_gary)
-                    .then(|| Factors::new(&fine.matrix(team), |_| 0.0, vec![false; fine.len()]))
+                    .then(|| Factors::new(&fine.matrix(pool), |_| 0.0, vec![false; fine.len()]))
                     .transpose()?;
                 break;
             }
@@ -92,9 +90,9 @@ impl Stack {
             let mut operator = Operator::new(axes, Default::default());
             for (coarse, fine) in operator.coefficients.iter_mut().zip(&fine.coefficients) {
                 *coarse = memory::zeroed(len)?;
-                mean.apply(team, fine, 1.0, false, coarse);
+                mean.apply(pool, fine, 1.0, false, coarse);
             }
-            let is_singular = operator.factor(team)?.is_some();
+            let is_singular = operator.factor(pool)?.is_some();
             transfers.push(Transfer {
                 restriction: if is_gary { mean } else { tensor(&fine.axes, &axes, projection) },
                 prolongation: tensor(&axes, &fine.axes, if is_gary { linear } else { spline }),
@@ -118,7 +116,7 @@ impl Stack {
     /// Leaves a level's residual at the start of the spare vector.
     pub fn residual(&mut self, rank: usize) {
         let Level { operator, x, rhs, .. } = &self.levels[rank];
-        operator.evaluate(&self.team, x, |term| -term, Some(rhs), &mut self.spare[..x.len()]);
+        operator.evaluate(&self.pool, x, |term| -term, Some(rhs), &mut self.spare[..x.len()]);
     }
 }
 
@@ -139,7 +137,7 @@ impl Levels for Stack {
         for _ in 0..sweeps[leg as usize] {
             match self.schedule {
                 Some(_) => operator.sweep_in_order(self.factor, rhs, x),
-                None => operator.sweep_by_colours(&self.team, self.factor, rhs, x, &mut self.spare),
+                None => operator.sweep_by_colours(&self.pool, self.factor, rhs, x, &mut self.spare),
             }
             self.work += share;
         }
@@ -148,17 +146,17 @@ impl Levels for Stack {
     fn restrict(&mut self, rank: usize) {
         self.residual(rank);
         let ([.., fine, coarse], transfer) = (&mut self.levels[..rank + 2], &self.transfers[rank]) else { return };
-        transfer.restriction.apply(&self.team, &self.spare, 1.0, false, &mut coarse.rhs);
+        transfer.restriction.apply(&self.pool, &self.spare, 1.0, false, &mut coarse.rhs);
         if let Some(injection) = &transfer.injection {
-            injection.apply(&self.team, &fine.x, 1.0, false, &mut coarse.base);
-            coarse.operator.evaluate(&self.team, &coarse.base, |term| term, None, &mut coarse.rhs);
+            injection.apply(&self.pool, &fine.x, 1.0, false, &mut coarse.base);
+            coarse.operator.evaluate(&self.pool, &coarse.base, |term| term, None, &mut coarse.rhs);
         }
     }
 
     fn prolong(&mut self, rank: usize) {
         let [.., fine, coarse] = &mut self.levels[..rank + 2] else { return };
         coarse.x.iter_mut().zip(&coarse.base).for_each(|(x, base)| *x -= base);
-        self.transfers[rank].prolongation.apply(&self.team, &coarse.x, 1.0, true, &mut fine.x);
+        self.transfers[rank].prolongation.apply(&self.pool, &coarse.x, 1.0, true, &mut fine.x);
     }
 
     fn solve_coarsest(&mut self) {

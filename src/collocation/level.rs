@@ -1,11 +1,11 @@
 //! One level's operator and its block smoother. Rows are formed from the basis as they are needed.
 
 use super::basis::Axis;
-use crate::error::Result;
-use crate::memory::{self, with_scratch};
-use crate::multigrid::matrix::{Matrix, Rows};
-use crate::simd::vectorized;
-use crate::team::Team;
+use crate::multigrid::matrix::{Matrix, SparseRows};
+use crate::problem::Result;
+use crate::runtime::ThreadPool;
+use crate::runtime::memory::{self, with_scratch};
+use crate::runtime::simd::vectorized;
 
 type Block = [[f64; 4]; 4];
 
@@ -64,14 +64,14 @@ impl Operator {
     /// Sets `out = rhs + Σ term(weight·x)` at every point. Without `rhs` it adds to `out`.
     pub fn evaluate(
         &self,
-        team: &Team,
+        pool: &ThreadPool,
         x: &[f64],
         term: impl Fn(f64) -> f64 + Sync + Copy,
         rhs: Option<&[f64]>,
         out: &mut [f64],
     ) {
         let columns = self.axes[1].len();
-        team.rows(out, columns, |rows, part| {
+        pool.rows(out, columns, |rows, part| {
             vectorized(
                 #[inline(always)]
                 || {
@@ -87,10 +87,10 @@ impl Operator {
     }
 
     /// Inverts the blocks. Returns a point of the first that is singular, if any is.
-    pub fn factor(&mut self, team: &Team) -> Result<Option<usize>> {
+    pub fn factor(&mut self, pool: &ThreadPool) -> Result<Option<usize>> {
         let (mut inverses, per_line) = (memory::zeroed(self.vertices())?, self.axes[1].cells + 1);
         let height = self.axes[0].per_vertex();
-        team.update(&mut inverses, |vertex, _| {
+        pool.update(&mut inverses, |vertex, _| {
             let corner = [height * (vertex / per_line), 2 * (vertex % per_line)];
             let mut block: Block = [0, 1, 2, 3].map(|i| [0, 1, 2, 3].map(|j| f64::from(i == j)));
             for (point, entries) in block.iter_mut().enumerate().take(2 * height) {
@@ -143,12 +143,12 @@ impl Operator {
     }
 
     /// Block Gauss-Seidel in four colours. Each line is relaxed in a copy, so threads share nothing that changes.
-    pub fn sweep_by_colours(&self, team: &Team, factor: f64, rhs: &[f64], x: &mut [f64], spare: &mut [f64]) {
+    pub fn sweep_by_colours(&self, pool: &ThreadPool, factor: f64, rhs: &[f64], x: &mut [f64], spare: &mut [f64]) {
         let (height, last) = (self.axes[0].per_vertex(), self.axes[0].cells);
         let line_len = height * self.axes[1].len();
         for parity in 0..2 {
             let (old, spare) = (&*x, &mut spare[..(last + 2 - parity) / 2 * line_len]);
-            team.rows(spare, line_len, |ranks, part| {
+            pool.rows(spare, line_len, |ranks, part| {
                 with_scratch(3 * line_len, |near: &mut [f64]| {
                     for (line, out) in ranks.map(|rank| 2 * rank + parity).zip(part.chunks_exact_mut(line_len)) {
                         let first = line.saturating_sub(1);
@@ -166,7 +166,7 @@ impl Operator {
                     }
                 })
             });
-            team.rows(x, line_len, |lines, part| {
+            pool.rows(x, line_len, |lines, part| {
                 for (line, out) in lines.zip(part.chunks_exact_mut(line_len)).filter(|(line, _)| line % 2 == parity) {
                     out.copy_from_slice(&spare[line / 2 * line_len..][..line_len]);
                 }
@@ -175,19 +175,19 @@ impl Operator {
     }
 
     /// The whole matrix, for the coarsest level.
-    pub fn matrix(&self, team: &Team) -> Matrix {
+    pub fn matrix(&self, pool: &ThreadPool) -> Matrix {
         let columns = self.axes[1].len();
         let entries = |at: usize| {
             let (first, weights) = self.weights(at / columns, at % columns);
             (0..4 * self.axes[0].span())
                 .map(move |n| ((first[0] + n / 4) * columns + first[1] + n % 4, weights[n / 4][n % 4]))
         };
-        let weights = Rows::build(team, self.len(), self.len(), |at, sum| {
+        let weights = SparseRows::build(pool, self.len(), self.len(), |at, sum| {
             entries(at).filter(|&(other, _)| other != at).for_each(|(other, weight)| sum.add(other, -weight))
         });
         Matrix {
             weights,
-            leak: (0..self.len()).map(|at| entries(at).map(|(_, weight)| weight).sum()).collect(),
+            row_sum: (0..self.len()).map(|at| entries(at).map(|(_, weight)| weight).sum()).collect(),
             slots: Vec::new(),
         }
     }

@@ -22,9 +22,7 @@ mod transfer;
 pub use solver::{Solution, Solver};
 pub use spline::Spline;
 
-use crate::boundary::{Boundary, Side, Sides};
-use crate::field::Field;
-use crate::grid::Grid;
+use crate::problem::{Boundary, Field, Grid, Side, Sides};
 
 /// The coefficients and sides of the equation. All coefficients default to zero, and the sides to
 /// zero Dirichlet. Neumann and Robin sides use the plain outward derivative.

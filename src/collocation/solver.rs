@@ -3,22 +3,18 @@
 use std::ops::ControlFlow;
 use std::time::Instant;
 
-use super::assemble::{Equations, Mesh, assemble};
+use super::assemble::{Equations, HermiteMesh, assemble};
 use super::cycle::Stack;
 use super::level::Operator;
 use super::{Problem, Spline};
 use crate::discrete::Magnitudes;
-use crate::error::{Error, Result};
-use crate::field::Field;
-use crate::memory;
 use crate::multigrid::anderson::Anderson;
 use crate::multigrid::cycle::{Leg, Levels, cycle, shape_after};
 use crate::multigrid::iteration::{Iteration, iterate};
-use crate::multigrid::monitor::{Monitor, Probe};
-use crate::options::{Backend, Cycle, Krylov, Method, Options};
-use crate::report::{Progress, Report, Stop};
-use crate::simd::norm;
-use crate::team::Team;
+use crate::multigrid::stopping::{Monitor, Probe};
+use crate::problem::{Backend, Cycle, Error, Field, Krylov, Method, Options, Progress, Report, Result, Stop};
+use crate::runtime::simd::norm;
+use crate::runtime::{ThreadPool, memory};
 
 /// The vertices of the coarsest level: at first, and after each time that progress is slow.
 const COARSEST_VERTICES: [usize; 4] = [40, 1_200, 20_000, 70_000];
@@ -36,7 +32,7 @@ pub struct Solution {
 /// A collocation problem with its levels built. Of the [`Options`] it follows the tolerance,
 /// `max_iterations`, `cycle`, `sweeps`, `relaxation`, `max_levels`, `threads` and `krylov = none`.
 pub struct Solver {
-    mesh: Mesh,
+    mesh: HermiteMesh,
     options: Options,
     stack: Stack,
     scale: f64,
@@ -49,7 +45,7 @@ pub struct Solver {
 impl Solver {
     /// Checks the problem and builds its levels.
     pub fn new(problem: &Problem, options: &Options) -> Result<Self> {
-        Self::build(problem, options, Team::new(options.threads)?, None, 0)
+        Self::build(problem, options, ThreadPool::new(options.threads)?, None, 0)
     }
 
     /// Gary's method of 1979, for comparison: FAS with linear prolongation and sweeps in storage
@@ -59,13 +55,13 @@ impl Solver {
         if sweeps.is_empty() || sweeps[0] == 0 || sweeps.iter().any(|&count| count > 100) {
             return Err(Error::invalid("schedule", "needs a sweep on the finest level, and at most 100 on each"));
         }
-        Self::build(problem, options, Team::new(options.threads)?, Some(sweeps.to_vec()), 0)
+        Self::build(problem, options, ThreadPool::new(options.threads)?, Some(sweeps.to_vec()), 0)
     }
 
     fn build(
         problem: &Problem,
         options: &Options,
-        team: Team,
+        pool: ThreadPool,
         schedule: Option<Vec<usize>>,
         coarsest: usize,
     ) -> Result<Self> {
@@ -77,17 +73,17 @@ impl Solver {
                 options.method
             )));
         }
-        let mesh = Mesh::new(problem)?;
-        let Equations { coefficients, scale, side_values } = assemble(problem, &mesh, &team)?;
+        let mesh = HermiteMesh::new(problem)?;
+        let Equations { coefficients, scale, side_values } = assemble(problem, &mesh, &pool)?;
         let mut operator = Operator::new(mesh.axes, coefficients);
-        if let Some(at) = operator.factor(&team)? {
+        if let Some(at) = operator.factor(&pool)? {
             let reason = format!(
                 "the block of equations around the vertex near {} is singular; change the number of cells or the side there",
                 mesh.describe(at)
             );
             return Err(Error::invalid("collocation", reason));
         }
-        let mut stack = Stack::new(operator, team, options, schedule)?;
+        let mut stack = Stack::new(operator, pool, options, schedule)?;
         stack.coarsen(COARSEST_VERTICES[coarsest], options.max_levels.unwrap_or(usize::MAX))?;
         let setup_seconds = started.elapsed().as_secs_f64();
         Ok(Self { mesh, options: options.clone(), stack, scale, side_values, coarsest, setup_seconds })
@@ -97,7 +93,7 @@ impl Solver {
     /// Bad input leaves the solver as it was.
     pub fn update(&mut self, problem: &Problem) -> Result<()> {
         *self =
-            Self::build(problem, &self.options, self.stack.team.clone(), self.stack.schedule.clone(), self.coarsest)?;
+            Self::build(problem, &self.options, self.stack.pool.clone(), self.stack.schedule.clone(), self.coarsest)?;
         Ok(())
     }
 
@@ -118,7 +114,7 @@ impl Solver {
             return Err(Error::invalid("the first guess", "is on another grid"));
         }
         self.side_values.iter().for_each(|&(at, value)| level.rhs[at] = value);
-        self.mesh.sample(&self.stack.team, "f", &f.into(), self.scale, &mut level.rhs)?;
+        self.mesh.sample(&self.stack.pool, "f", &f.into(), self.scale, &mut level.rhs)?;
         let mut monitor = Monitor::new(&self.options, norm(&level.rhs));
         let guess = guess.filter(|_| monitor.reference > 0.0);
         match guess {
@@ -148,7 +144,7 @@ impl Solver {
         if report.converged {
             Ok(Solution { spline, report })
         } else {
-            Err(Error::NotConverged(crate::Solution { u: spline.u(), report }.into()))
+            Err(Error::NotConverged(crate::problem::Solution { u: spline.u(), report }.into()))
         }
     }
 
@@ -185,9 +181,9 @@ impl Run<'_> {
 
 impl Probe for Run<'_> {
     fn magnitudes(&mut self) -> Result<Magnitudes> {
-        let Stack { team, levels, spare, .. } = &mut self.solver.stack;
-        team.update(spare, |at, _| levels[0].rhs[at].abs());
-        levels[0].operator.evaluate(team, &levels[0].x, f64::abs, None, spare);
+        let Stack { pool, levels, spare, .. } = &mut self.solver.stack;
+        pool.update(spare, |at, _| levels[0].rhs[at].abs());
+        levels[0].operator.evaluate(pool, &levels[0].x, f64::abs, None, spare);
         Ok(Magnitudes { terms: norm(spare), size: norm(&levels[0].x) })
     }
 
@@ -202,11 +198,11 @@ impl Iteration for Run<'_> {
         let shape = shape_after(self.solver.options.cycle, monitor.iterations() + usize::from(self.has_guess));
         let shape = if stack.schedule.is_some() { Cycle::V } else { shape };
         self.change.copy_from_slice(&stack.levels[0].x);
-        stack.team.clone().enter(self.change.len(), || cycle(stack, 0, shape, false));
+        stack.pool.clone().enter(self.change.len(), || cycle(stack, 0, shape, false));
         let x = &mut stack.levels[0].x;
-        stack.team.update(&mut self.change, |at, old| x[at] - old);
+        stack.pool.update(&mut self.change, |at, old| x[at] - old);
         if let Some(anderson) = &mut self.anderson {
-            anderson.mix(&stack.team, &self.change, x)?;
+            anderson.mix(&stack.pool, &self.change, x)?;
         }
         self.has_stepped = true;
         Ok(self.measure())

@@ -3,15 +3,14 @@
 use ndarray::{ArrayD, ArrayViewD};
 
 use super::Problem;
-use super::assemble::Mesh;
+use super::assemble::HermiteMesh;
 use super::basis::hermite;
-use crate::error::{Error, Result};
-use crate::grid::Grid;
+use crate::problem::{Error, Grid, Result};
 
 /// A piecewise cubic (1D) or bicubic (2D) function with continuous first derivatives.
 #[derive(Clone)]
 pub struct Spline {
-    pub(super) mesh: Mesh,
+    pub(super) mesh: HermiteMesh,
     pub(super) coefficients: Vec<f64>,
 }
 
@@ -19,12 +18,14 @@ impl Spline {
     /// The spline with these values at the vertices: u and u_x in 1D, and u, u_y, u_x and u_xy in 2D.
     /// It can serve as a first guess, or bring back a solution that was stored.
     pub fn new(grid: &Grid, derivatives: &[ArrayViewD<f64>]) -> Result<Self> {
-        let mesh = Mesh::new(&Problem::new(grid.clone()))?;
+        let mesh = HermiteMesh::new(&Problem::new(grid.clone()))?;
         if derivatives.len() != 2 * grid.cells.len() {
             return Err(Error::invalid("derivatives", "needs two arrays in 1D and four in 2D"));
         }
-        let (mut spline, columns) =
-            (Self { coefficients: crate::memory::zeroed(mesh.len())?, mesh }, 2 * grid.cells[grid.cells.len() - 1] + 2);
+        let (mut spline, columns) = (
+            Self { coefficients: crate::runtime::memory::zeroed(mesh.len())?, mesh },
+            2 * grid.cells[grid.cells.len() - 1] + 2,
+        );
         for (rank, values) in derivatives.iter().enumerate() {
             Error::check_shape("a derivative", &grid.cells.iter().map(|n| n + 1).collect::<Vec<_>>(), values.shape())?;
             let unit = spline.unit([rank / 2, rank % 2]);

@@ -2,23 +2,23 @@
 //! in one trip through memory. The twin of `shaders/update.wgsl` and `shaders/defect.wgsl`.
 
 use super::pipeline::{self, Sliced};
-use crate::memory::with_scratch;
+use crate::mesh::StorageLayout;
 use crate::multigrid::engine::Host;
-use crate::multigrid::packing::Packing;
-use crate::simd::{LANES, Real, prefetch, vectorized};
+use crate::runtime::memory::with_scratch;
+use crate::runtime::simd::{LANES, Real, prefetch, vectorized};
 
 /// Adds a multiple of a packed vector to u, stores `scale` times the residual, and returns its norm.
 pub(super) fn correct<T: Real>(
     host: &mut Host,
-    packing: &Packing,
+    layout: &StorageLayout,
     step: Option<(f64, &[T])>,
     scale: f64,
     out: &mut [T],
 ) -> f64 {
-    let (system, rhs, [_, rows, columns]) = (host.system, host.rhs, packing.shape);
-    let (plain_start, packed_start) = (|plane| plane * rows * columns, |plane| packing.plane_start(plane));
+    let (system, rhs, [_, rows, columns]) = (host.system, host.rhs, layout.shape);
+    let (plain_start, packed_start) = (|plane| plane * rows * columns, |plane| layout.plane_start(plane));
     let arrays = (Sliced(host.u, &plain_start), Sliced(out, &packed_start));
-    let squares = pipeline::run(&system.team, packing, 2, arrays, &|_| (), &|wave, u, out| {
+    let squares = pipeline::run(&system.pool, layout, 2, arrays, &|_| (), &|wave, u, out| {
         with_scratch(columns, |residual: &mut [f64]| {
             vectorized(
                 #[inline(always)]
@@ -28,7 +28,7 @@ pub(super) fn correct<T: Real>(
                         #[inline(always)]
                         |stage, plane, band| {
                             for row in band {
-                                let (line, slot) = (plane * rows + row, packing.row_start(plane, row));
+                                let (line, slot) = (plane * rows + row, layout.row_start(plane, row));
                                 if stage == 1 {
                                     // What the next plane's two stages will want.
                                     let wide = [
@@ -38,8 +38,8 @@ pub(super) fn correct<T: Real>(
                                     let narrow = [
                                         step.map_or(&*out.data, |(_, vector)| vector)
                                             .as_ptr()
-                                            .wrapping_add(slot + 2 * packing.plane_len),
-                                        out.data.as_ptr().wrapping_add(slot + packing.plane_len - out.start),
+                                            .wrapping_add(slot + 2 * layout.plane_len),
+                                        out.data.as_ptr().wrapping_add(slot + layout.plane_len - out.start),
                                     ];
                                     system.linear_residual_row(
                                         (u.data, u.start),
@@ -56,10 +56,10 @@ pub(super) fn correct<T: Real>(
                                         },
                                     );
                                     squares += system.squares_of_row(line, residual, scale);
-                                    packing.pack_row(residual, scale, &mut out.data[slot - out.start..]);
+                                    layout.pack_row(residual, scale, &mut out.data[slot - out.start..]);
                                 } else if let Some((factor, vector)) = step {
                                     let values = &mut u.data[line * columns - u.start..][..columns];
-                                    packing.unpack_row(
+                                    layout.unpack_row(
                                         &vector[slot..],
                                         values,
                                         #[inline(always)]

@@ -2,12 +2,12 @@
 
 use super::{Cpu, Output, correct, level, vector};
 use crate::discrete::{Magnitudes, System};
-use crate::error::Result;
-use crate::memory::Aligned;
 use crate::multigrid::cycle::Levels;
 use crate::multigrid::engine::{Corrector, Engine, Host, Term, Vector};
 use crate::multigrid::hierarchy::{Hierarchy, Plan};
-use crate::simd::Real;
+use crate::problem::Result;
+use crate::runtime::memory::Aligned;
+use crate::runtime::simd::Real;
 
 impl<T: Real> Cpu<T> {
     fn vector(&self, vector: Vector) -> &[T] {
@@ -51,42 +51,42 @@ impl<T: Real> Engine for Cpu<T> {
     }
 
     fn describe(&self, system: &System) -> String {
-        self.hierarchy.describe(&system.frame.points, |_| "CPU")
+        self.hierarchy.describe(&system.mesh.points, |_| "CPU")
     }
 
     fn reserve(&mut self, spare_vectors: usize) -> Result<()> {
         while self.spares.len() < spare_vectors {
-            self.spares.push(Aligned::zeroed(self.hierarchy.packing().len())?);
+            self.spares.push(Aligned::zeroed(self.hierarchy.layout().len())?);
         }
         Ok(())
     }
 
     fn write(&mut self, to: Vector, values: &[f64], scale: f64) {
-        self.writing(to, |cpu, out| vector::pack(&cpu.team, cpu.hierarchy.packing(), values, scale, out));
+        self.writing(to, |cpu, out| vector::pack(&cpu.pool, cpu.hierarchy.layout(), values, scale, out));
         if to == Vector::Base {
             self.rebase(0);
         }
     }
 
     fn read(&mut self, from: Vector, values: &mut [f64]) -> Result<()> {
-        vector::unpack(&self.team, self.hierarchy.packing(), self.vector(from), values);
+        vector::unpack(&self.pool, self.hierarchy.layout(), self.vector(from), values);
         Ok(())
     }
 
     fn apply(&mut self, from: Vector, to: Vector) {
         self.writing(to, |cpu, out| {
             let operator = &cpu.hierarchy.levels[0].operator;
-            level::evaluate(&cpu.team, operator, &cpu.stores[0].table, Output::Product, [cpu.vector(from); 2], out);
+            level::evaluate(&cpu.pool, operator, &cpu.stores[0].table, Output::Product, [cpu.vector(from); 2], out);
         });
     }
 
     fn combine(&mut self, to: Vector, keep: f64, (factor, from): Term) {
-        self.writing(to, |cpu, out| vector::combine(&cpu.team, out, keep, factor, cpu.vector(from)));
+        self.writing(to, |cpu, out| vector::combine(&cpu.pool, out, keep, factor, cpu.vector(from)));
     }
 
     fn dots(&mut self, pairs: &[[Vector; 2]]) -> Result<Vec<f64>> {
         let pairs: Vec<_> = pairs.iter().map(|pair| pair.map(|name| self.vector(name))).collect();
-        Ok(vector::dots(&self.team, self.hierarchy.packing(), &pairs))
+        Ok(vector::dots(&self.pool, self.hierarchy.layout(), &pairs))
     }
 
     fn corrector(&mut self) -> Option<&mut dyn Corrector> {
@@ -102,7 +102,7 @@ impl<T: Real> Corrector for Cpu<T> {
     fn correct(&mut self, host: &mut Host, step: Option<Term>, scale: f64) -> Result<f64> {
         Ok(self.writing(Vector::Residual, |cpu, out| {
             let step = step.map(|(factor, vector)| (factor, cpu.vector(vector)));
-            correct::correct(host, cpu.hierarchy.packing(), step, scale, out)
+            correct::correct(host, cpu.hierarchy.layout(), step, scale, out)
         }))
     }
 

@@ -3,11 +3,10 @@
 //! A level solves `A x + V·(g(base + x) − g(base)) = rhs` for a change x within its room. Written
 //! for the change, FAS keeps its accuracy in f32 as the iterate converges.
 
-use crate::error::Result;
-use crate::field::Reaction;
-use crate::memory::Aligned;
-use crate::multigrid::sites::Sites;
-use crate::simd::Real;
+use crate::multigrid::level_points::LevelPoints;
+use crate::problem::{Reaction, Result};
+use crate::runtime::memory::Aligned;
+use crate::runtime::simd::Real;
 
 /// Stands for infinity, which a GPU need not honour.
 pub(crate) const HUGE: f64 = 1e30;
@@ -35,14 +34,14 @@ impl<T: Real> State<T> {
 }
 
 /// g and its slope, with the slope kept finite.
-pub(super) fn react<T: Real>(g: &Reaction, sites: &Sites<T>, slot: usize, u: f64) -> [f64; 2] {
+pub(super) fn react<T: Real>(g: &Reaction, sites: &LevelPoints<T>, slot: usize, u: f64) -> [f64; 2] {
     let g = g.evaluate(sites.position(slot), u);
     [g.value, if g.slope.is_nan() { 0.0 } else { g.slope.clamp(-HUGE, HUGE) }]
 }
 
 pub(super) struct Terms<'a, T> {
     pub g: Option<&'a Reaction>,
-    pub sites: &'a Sites<T>,
+    pub sites: &'a LevelPoints<T>,
     pub state: &'a State<T>,
 }
 

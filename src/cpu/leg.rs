@@ -6,10 +6,10 @@ use super::residual::{Output, evaluate_row};
 use super::restrict::Restrictor;
 use super::smooth::{relax, relax_from_zero};
 use super::stencil::{HalfRow, Stencil};
-use crate::memory::with_scratch;
-use crate::multigrid::packing::Packing;
-use crate::simd::{Real, vectorized};
-use crate::team::Team;
+use crate::mesh::StorageLayout;
+use crate::runtime::ThreadPool;
+use crate::runtime::memory::with_scratch;
+use crate::runtime::simd::{Real, vectorized};
 
 /// What one pass over a level does, in this order.
 pub(super) struct Pass<'a, T> {
@@ -28,10 +28,10 @@ impl<T> Default for Pass<'_, T> {
     }
 }
 
-pub(super) fn run<T: Real, const SOLID: bool>(
-    team: &Team,
+pub(super) fn run<T: Real, const IS_3D: bool>(
+    pool: &ThreadPool,
     stencil: &impl Stencil<T>,
-    packing: &Packing,
+    layout: &StorageLayout,
     pass: Pass<T>,
     rhs: &[T],
     x: &mut [T],
@@ -42,10 +42,10 @@ pub(super) fn run<T: Real, const SOLID: bool>(
     let stages = 1 + passes + usize::from(restrictor.is_some());
     let scratch_len = prolong.map_or(0, |p| p.scratch_len()).max(restrictor.map_or(0, |r| r.scratch_len()));
     let (fine_start, coarse_start) =
-        (|plane| packing.plane_start(plane), |plane| restrictor.map_or(0, |r| r.coarse_start(plane)));
-    let (factor, wraps) = (T::of(factor), packing.periodic[1] || packing.periodic[2]);
+        (|plane| layout.plane_start(plane), |plane| restrictor.map_or(0, |r| r.coarse_start(plane)));
+    let (factor, wraps) = (T::of(factor), layout.periodic[1] || layout.periodic[2]);
     let arrays = (Sliced(x, &fine_start), Sliced(coarse, &coarse_start));
-    pipeline::run(team, packing, stages, arrays, &|x| packing.wrap_ends(x), &|wave, x, coarse| {
+    pipeline::run(pool, layout, stages, arrays, &|x| layout.wrap_ends(x), &|wave, x, coarse| {
         with_scratch(scratch_len, |scratch: &mut [T]| {
             scratch.fill(T::ZERO);
             // Each kernel is compiled on its own, which leaves it all the registers.
@@ -54,7 +54,7 @@ pub(super) fn run<T: Real, const SOLID: bool>(
                     vectorized(
                         #[inline(always)]
                         || {
-                            for $row in if SOLID { $rows.clone() } else { 0..1 } {
+                            for $row in if IS_3D { $rows.clone() } else { 0..1 } {
                                 $work
                             }
                         },
@@ -62,23 +62,23 @@ pub(super) fn run<T: Real, const SOLID: bool>(
                 };
             }
             wave.each(|stage, plane, rows| {
-                let half = |row: usize| HalfRow::new(packing, plane, row, (first_colour + stage + 1 + plane + row) % 2);
+                let half = |row: usize| HalfRow::new(layout, plane, row, (first_colour + stage + 1 + plane + row) % 2);
                 match (stage, &prolong, &restrictor) {
-                    (0, Some(prolongator), _) => each!(row in rows => prolongator.add_row::<SOLID>(stencil, [plane, row], scratch, x)),
+                    (0, Some(prolongator), _) => each!(row in rows => prolongator.add_row::<IS_3D>(stencil, [plane, row], scratch, x)),
                     (0, _, Some(restrictor)) => return restrictor.clear(plane, rows, coarse),
                     (0, ..) => return,
-                    (1, ..) if from_zero => each!(row in rows => relax_from_zero::<T, SOLID>(stencil, packing, half(row), (stage, factor), rhs, x)),
+                    (1, ..) if from_zero => each!(row in rows => relax_from_zero::<T, IS_3D>(stencil, layout, half(row), (stage, factor), rhs, x)),
                     (_, _, Some(restrictor)) if stage > passes => {
                         return each!(row in rows => if restrictor.takes([plane, row]) {
                             let x = (&*x.data, x.start);
-                            evaluate_row::<T, SOLID>(stencil, packing, [plane, row], Output::Residual, rhs, x, scratch);
+                            evaluate_row::<T, IS_3D>(stencil, layout, [plane, row], Output::Residual, rhs, x, scratch);
                             restrictor.add_row([plane, row], scratch, coarse);
                         });
                     }
-                    _ => each!(row in rows => relax::<T, SOLID>(stencil, packing, half(row), (stage, factor), rhs, x)),
+                    _ => each!(row in rows => relax::<T, IS_3D>(stencil, layout, half(row), (stage, factor), rhs, x)),
                 }
                 if wraps {
-                    packing.wrap_plane(&mut x.data[packing.plane_start(plane) - x.start..][..packing.plane_len], rows);
+                    layout.wrap_plane(&mut x.data[layout.plane_start(plane) - x.start..][..layout.plane_len], rows);
                 }
             })
         });
@@ -87,21 +87,21 @@ pub(super) fn run<T: Real, const SOLID: bool>(
 }
 
 /// Computes `output` at every point.
-pub(super) fn evaluate<T: Real, const SOLID: bool>(
-    team: &Team,
+pub(super) fn evaluate<T: Real, const IS_3D: bool>(
+    pool: &ThreadPool,
     stencil: &impl Stencil<T>,
-    packing: &Packing,
+    layout: &StorageLayout,
     output: Output,
     [rhs, x]: [&[T]; 2],
     out: &mut [T],
 ) {
-    packing.each_plane(team, out, |plane, slots| {
+    layout.each_plane(pool, out, |plane, slots| {
         vectorized(
             #[inline(always)]
             || {
-                for row in 0..packing.shape[1] {
-                    let out = &mut slots[packing.steps[1] + row * packing.row_len..];
-                    evaluate_row::<T, SOLID>(stencil, packing, [plane, row], output, rhs, (x, 0), out);
+                for row in 0..layout.shape[1] {
+                    let out = &mut slots[layout.steps[1] + row * layout.row_len..];
+                    evaluate_row::<T, IS_3D>(stencil, layout, [plane, row], output, rhs, (x, 0), out);
                 }
             },
         )

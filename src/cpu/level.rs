@@ -4,13 +4,12 @@ use super::leg::{self, Pass};
 use super::residual::Output;
 use super::sparse;
 use super::stencil::{Arrays, Table};
-use crate::error::Result;
-use crate::memory::Aligned;
 use crate::multigrid::hierarchy::{Level, Smoothing, Transfer};
 use crate::multigrid::operator::Operator;
-use crate::options::Smoother;
-use crate::simd::Real;
-use crate::team::Team;
+use crate::problem::{Result, Smoother};
+use crate::runtime::ThreadPool;
+use crate::runtime::memory::Aligned;
+use crate::runtime::simd::Real;
 
 #[derive(Debug, Default)]
 pub(super) struct Store<T> {
@@ -23,19 +22,19 @@ pub(super) struct Store<T> {
 
 /// Calls a kernel of `leg` with the level's stencil.
 macro_rules! structured {
-    ($operator:expr, $table:expr, $kernel:ident($team:expr, $($argument:expr),+)) => {
+    ($operator:expr, $table:expr, $kernel:ident($pool:expr, $($argument:expr),+)) => {
         match ($operator, $table) {
-            (Operator::Uniform(packing, _), Some(table)) if packing.shape[1] > 1 => leg::$kernel::<T, true>($team, table, packing, $($argument),+),
-            (Operator::Uniform(packing, _), Some(table)) => leg::$kernel::<T, false>($team, table, packing, $($argument),+),
-            (Operator::Varying(packing, arrays), _) if packing.shape[1] > 1 => leg::$kernel::<T, true>($team, &Arrays::new(packing, arrays), packing, $($argument),+),
-            (Operator::Varying(packing, arrays), _) => leg::$kernel::<T, false>($team, &Arrays::new(packing, arrays), packing, $($argument),+),
+            (Operator::Uniform(layout, _), Some(table)) if layout.shape[1] > 1 => leg::$kernel::<T, true>($pool, table, layout, $($argument),+),
+            (Operator::Uniform(layout, _), Some(table)) => leg::$kernel::<T, false>($pool, table, layout, $($argument),+),
+            (Operator::Varying(layout, arrays), _) if layout.shape[1] > 1 => leg::$kernel::<T, true>($pool, &Arrays::new(layout, arrays), layout, $($argument),+),
+            (Operator::Varying(layout, arrays), _) => leg::$kernel::<T, false>($pool, &Arrays::new(layout, arrays), layout, $($argument),+),
             _ => unreachable!("the level is structured"),
         }
     };
 }
 
 pub(super) fn evaluate<T: Real>(
-    team: &Team,
+    pool: &ThreadPool,
     operator: &Operator<T>,
     table: &Option<Table<T>>,
     output: Output,
@@ -43,8 +42,8 @@ pub(super) fn evaluate<T: Real>(
     out: &mut [T],
 ) {
     match operator {
-        Operator::Sparse(level) => sparse::evaluate(team, level, 0..operator.points(), output, inputs, out),
-        _ => structured!(operator, table, evaluate(team, output, inputs, out)),
+        Operator::Sparse(level) => sparse::evaluate(pool, level, 0..operator.points(), output, inputs, out),
+        _ => structured!(operator, table, evaluate(pool, output, inputs, out)),
     }
 }
 
@@ -62,31 +61,31 @@ impl<T: Real> Store<T> {
         Ok(())
     }
 
-    pub fn pass(&mut self, team: &Team, operator: &Operator<T>, pass: Pass<T>) {
-        structured!(operator, &self.table, run(team, pass, &self.rhs, &mut self.x))
+    pub fn pass(&mut self, pool: &ThreadPool, operator: &Operator<T>, pass: Pass<T>) {
+        structured!(operator, &self.table, run(pool, pass, &self.rhs, &mut self.x))
     }
 
     /// Computes `output` into the spare vector.
-    pub fn evaluate(&mut self, team: &Team, operator: &Operator<T>, output: Output) {
-        evaluate(team, operator, &self.table, output, [&self.rhs, &self.x], &mut self.spare);
+    pub fn evaluate(&mut self, pool: &ThreadPool, operator: &Operator<T>, output: Output) {
+        evaluate(pool, operator, &self.table, output, [&self.rhs, &self.x], &mut self.spare);
     }
 
-    pub fn smooth(&mut self, team: &Team, operator: &Operator<T>, smoothing: Smoothing) {
+    pub fn smooth(&mut self, pool: &ThreadPool, operator: &Operator<T>, smoothing: Smoothing) {
         let sweep = Output::Jacobi(smoothing.factor);
         match (smoothing.smoother, operator) {
             (Smoother::Jacobi, _) => {
                 for _ in 0..smoothing.sweeps {
-                    self.evaluate(team, operator, sweep);
+                    self.evaluate(pool, operator, sweep);
                     std::mem::swap(&mut self.x, &mut self.spare);
                 }
             }
             (_, Operator::Sparse(level)) => {
                 for colour in smoothing.colour_order(level.colours.len()).map(|colour| level.colours[colour].clone()) {
-                    sparse::evaluate(team, level, colour.clone(), sweep, [&self.rhs, &self.x], &mut self.spare);
+                    sparse::evaluate(pool, level, colour.clone(), sweep, [&self.rhs, &self.x], &mut self.spare);
                     self.x[colour.clone()].copy_from_slice(&self.spare[colour]);
                 }
             }
-            _ => self.pass(team, operator, red_black(smoothing)),
+            _ => self.pass(pool, operator, red_black(smoothing)),
         }
     }
 }

@@ -27,19 +27,17 @@ pub(crate) use vector::unpack;
 use self::leg::Pass;
 use self::level::{Store, red_black};
 use crate::discrete::System;
-use crate::error::Result;
-use crate::field::Reaction;
-use crate::memory::Aligned;
 use crate::multigrid::cycle::{Leg, Levels, plain_ascent, plain_descent};
 use crate::multigrid::hierarchy::{Hierarchy, Transfer};
-use crate::options::Smoother;
-use crate::simd::Real;
-use crate::team::Team;
+use crate::problem::{Reaction, Result, Smoother};
+use crate::runtime::ThreadPool;
+use crate::runtime::memory::Aligned;
+use crate::runtime::simd::Real;
 
 #[derive(Default)]
 pub(crate) struct Cpu<T> {
     pub hierarchy: Hierarchy<T>,
-    team: Team,
+    pool: ThreadPool,
     stores: Vec<Store<T>>,
     /// Empty unless the hierarchy is nonlinear.
     states: Vec<fas::State<T>>,
@@ -56,7 +54,7 @@ impl<T: Real> Cpu<T> {
     /// Makes the vectors for the levels from `first` on.
     pub fn prepare(&mut self, system: &System, first: usize) -> Result<()> {
         let levels = &self.hierarchy.levels;
-        (self.team, self.g) = (system.team.clone(), system.g.clone());
+        (self.pool, self.g) = (system.pool.clone(), system.g.clone());
         self.stores.resize_with(levels.len(), Store::default);
         self.states.resize_with(if levels[0].sites.is_some() { levels.len() } else { 0 }, Default::default);
         self.spares.iter_mut().try_for_each(|spare| spare.reset(levels[0].operator.len()))?;
@@ -65,7 +63,7 @@ impl<T: Real> Cpu<T> {
             if let Some(state) = self.states.get_mut(rank) {
                 state.fit(level.operator.len(), system.has_bounds())?;
                 level::evaluate(
-                    &self.team,
+                    &self.pool,
                     &level.operator,
                     &store.table,
                     Output::Diagonal,
@@ -81,7 +79,7 @@ impl<T: Real> Cpu<T> {
     fn pass_with_transfer(&mut self, rank: usize, leg: Leg, pass: Pass<'static, T>) {
         let [level, next] = [rank, rank + 1].map(|rank| &self.hierarchy.levels[rank]);
         let (Some(Transfer::Tensor { restriction, prolongation }), Some(fine), Some(coarse)) =
-            (&level.transfer, level.operator.packing(), next.operator.packing())
+            (&level.transfer, level.operator.layout(), next.operator.layout())
         else {
             unreachable!("tensor transfers join structured levels")
         };
@@ -101,7 +99,7 @@ impl<T: Real> Cpu<T> {
                 pass.prolong = Some(prolong::Prolongator { fine, coarse, tensor: prolongation, values: &next.x })
             }
         }
-        store.pass(&self.team, &level.operator, pass);
+        store.pass(&self.pool, &level.operator, pass);
     }
 
     fn can_fuse(&self, rank: usize, leg: Leg) -> bool {
@@ -120,13 +118,13 @@ impl<T: Real> Levels for Cpu<T> {
     }
 
     fn clear(&mut self, level: usize) {
-        self.team.rows(&mut self.stores[level].x, 1, |_, part| part.fill(T::ZERO));
+        self.pool.rows(&mut self.stores[level].x, 1, |_, part| part.fill(T::ZERO));
     }
 
     fn smooth(&mut self, rank: usize, leg: Leg) {
         let level = &self.hierarchy.levels[rank];
         if self.states.is_empty() {
-            self.stores[rank].smooth(&self.team, &level.operator, level.smoothing[leg as usize]);
+            self.stores[rank].smooth(&self.pool, &level.operator, level.smoothing[leg as usize]);
         } else {
             self.smooth_nonlinear(rank, level.smoothing[leg as usize]);
         }
@@ -138,8 +136,8 @@ impl<T: Real> Levels for Cpu<T> {
             self.restrict_nonlinear(rank);
         } else if let Some(Transfer::Sparse { restriction, .. }) = &level.transfer {
             let [store, next] = pair(&mut self.stores, rank);
-            store.evaluate(&self.team, &level.operator, Output::Residual);
-            multiply(&self.team, restriction, &store.spare, &mut next.rhs, false);
+            store.evaluate(&self.pool, &level.operator, Output::Residual);
+            multiply(&self.pool, restriction, &store.spare, &mut next.rhs, false);
         } else {
             self.pass_with_transfer(rank, Leg::Down, Pass::default());
         }
@@ -149,8 +147,8 @@ impl<T: Real> Levels for Cpu<T> {
         let level = &self.hierarchy.levels[rank];
         if let Some(Transfer::Sparse { prolongation, .. }) = &level.transfer {
             let [store, next] = pair(&mut self.stores, rank);
-            multiply(&self.team, prolongation, &next.x, &mut store.x, true);
-            level.operator.packing().inspect(|packing| packing.wrap(&self.team, &mut store.x));
+            multiply(&self.pool, prolongation, &next.x, &mut store.x, true);
+            level.operator.layout().inspect(|layout| layout.wrap(&self.pool, &mut store.x));
         } else {
             self.pass_with_transfer(rank, Leg::Up, Pass::default());
         }
@@ -172,7 +170,7 @@ impl<T: Real> Levels for Cpu<T> {
             None => direct.solve(rhs),
         };
         direct.matrix.slots.iter().zip(x).for_each(|(&slot, value)| store.x[slot as usize] = T::of(value));
-        level.operator.packing().inspect(|packing| packing.wrap(&self.team, &mut store.x));
+        level.operator.layout().inspect(|layout| layout.wrap(&self.pool, &mut store.x));
     }
 
     fn descend(&mut self, rank: usize, from_zero: bool) {

@@ -3,7 +3,7 @@
 use super::fas::Terms;
 use crate::multigrid::Factors;
 use crate::multigrid::matrix::Matrix;
-use crate::simd::Real;
+use crate::runtime::simd::Real;
 
 const MAX_STEPS: usize = 30;
 const MAX_HALVINGS: usize = 20;
@@ -39,7 +39,7 @@ pub(super) fn solve<T: Real>(matrix: &Matrix, terms: &Terms<T>, rhs: &[f64]) -> 
         let frozen: Vec<bool> = (0..len).map(|i| terms.is_held(slot(i), x[i], residuals[i])).collect();
         // Where nothing pins the Jacobian, a shift gives a finite step for the line search to cut down.
         let floats = !frozen.contains(&true)
-            && (0..len).all(|i| (matrix.leak[i] + slopes[i]).abs() <= 1e-10 * matrix.diagonal(i));
+            && (0..len).all(|i| (matrix.row_sum[i] + slopes[i]).abs() <= 1e-10 * matrix.diagonal(i));
         let shift = |i: usize| if floats { 1e-6 * matrix.diagonal(i) } else { 0.0 };
         let Ok(factors) = Factors::new(matrix, |i| slopes[i] + shift(i), frozen) else { break };
         let mut step = residuals.clone();

@@ -7,8 +7,8 @@
 
 use std::ops::Range;
 
-use crate::multigrid::packing::Packing;
-use crate::team::Team;
+use crate::mesh::StorageLayout;
+use crate::runtime::ThreadPool;
 
 /// With this many slots per plane in a band, all the planes under way fit in a core's own cache.
 const BAND_SLOTS: usize = 10_000;
@@ -88,25 +88,25 @@ type Work<'w, A, B> = dyn Fn(&Wave, &mut Window<A>, &mut Window<B>) -> f64 + Syn
 /// A stage may read `a` one plane either way, and change `a` in its plane and `b` within one of it.
 /// `wrap` refreshes the ghost planes of `a`. Returns the sum of what `work` returns.
 pub(super) fn run<A: Send, B: Send>(
-    team: &Team,
-    packing: &Packing,
+    pool: &ThreadPool,
+    layout: &StorageLayout,
     stages: usize,
     (mut a, mut b): (Sliced<A>, Sliced<B>),
     wrap: &dyn Fn(&mut [A]),
     work: &Work<A, B>,
 ) -> f64 {
-    let (planes, is_ring) = (packing.shape[0], packing.periodic[0]);
+    let (planes, is_periodic) = (layout.shape[0], layout.periodic[0]);
     let margin = (stages + 3).next_multiple_of(2);
-    let slabs = team.share(packing.points()).min(planes / (2 * margin + 2));
-    let band = if packing.periodic[1] { packing.shape[1] } else { (BAND_SLOTS / packing.row_len).max(2 * stages) };
-    let (rows, mut sum) = ([packing.shape[1], band], 0.0);
+    let slabs = pool.threads_for(layout.points()).min(planes / (2 * margin + 2));
+    let band = if layout.periodic[1] { layout.shape[1] } else { (BAND_SLOTS / layout.row_len).max(2 * stages) };
+    let (rows, mut sum) = ([layout.shape[1], band], 0.0);
     let mut launch = |spans: Vec<Range<usize>>, waves: Vec<Wave>| {
         let jobs = waves.into_iter().zip(a.windows(&spans, planes)).zip(b.windows(&spans, planes));
-        sum += team.map(jobs.collect(), |((wave, mut a), mut b)| work(&wave, &mut a, &mut b)).into_iter().sum::<f64>();
+        sum += pool.map(jobs.collect(), |((wave, mut a), mut b)| work(&wave, &mut a, &mut b)).into_iter().sum::<f64>();
     };
     if slabs > 1 {
         let cut = |slab: usize| if slab == slabs { planes } else { planes * slab / slabs / 2 * 2 };
-        let slope = |slab: usize| isize::from(is_ring || !slab.is_multiple_of(slabs));
+        let slope = |slab: usize| isize::from(is_periodic || !slab.is_multiple_of(slabs));
         let slab = |slab: usize| Wave {
             ends: [cut(slab), cut(slab + 1)],
             slopes: [slope(slab), -slope(slab + 1)],
@@ -121,11 +121,11 @@ pub(super) fn run<A: Send, B: Send>(
         );
     }
     let (mut a, mut b) = (Window { data: a.0, start: 0 }, Window { data: b.0, start: 0 });
-    if slabs == 1 || (slabs == 0 && !is_ring) {
-        let slope = isize::from(is_ring);
+    if slabs == 1 || (slabs == 0 && !is_periodic) {
+        let slope = isize::from(is_periodic);
         sum += work(&Wave { ends: [0, planes], slopes: [slope, -slope], stages: 0..stages, rows }, &mut a, &mut b);
     }
-    if is_ring {
+    if is_periodic {
         for stage in 0..stages {
             let depth = stage + 1;
             for ends in if slabs == 0 { [[0, planes], [0, 0]] } else { [[0, depth], [planes - depth, planes]] } {

@@ -2,15 +2,15 @@
 
 use super::pipeline::Window;
 use super::stencil::{HalfRow, Stencil, vectors, vectors_mut};
-use crate::multigrid::packing::Packing;
-use crate::multigrid::rule::Tensor;
-use crate::simd::{LANES, Lanes, Real};
+use crate::mesh::StorageLayout;
+use crate::multigrid::transfer::TensorTransfer;
+use crate::runtime::simd::{LANES, Lanes, Real};
 
 #[derive(Clone, Copy)]
 pub(super) struct Prolongator<'a, T> {
-    pub fine: &'a Packing,
-    pub coarse: &'a Packing,
-    pub tensor: &'a Tensor,
+    pub fine: &'a StorageLayout,
+    pub coarse: &'a StorageLayout,
+    pub tensor: &'a TensorTransfer,
     pub values: &'a [T],
 }
 
@@ -22,7 +22,7 @@ impl<T: Real> Prolongator<'_, T> {
 
     /// Adds the interpolated values to the unknowns of one row.
     #[inline(always)]
-    pub fn add_row<const SOLID: bool>(
+    pub fn add_row<const IS_3D: bool>(
         &self,
         stencil: &impl Stencil<T>,
         [plane, row]: [usize; 2],
@@ -64,7 +64,7 @@ impl<T: Real> Prolongator<'_, T> {
             let half = HalfRow::new(self.fine, plane, row, parity);
             let own = vectors_mut(x.data, half.start - x.start, stencil.count());
             let added = vectors(values, parity * self.fine.odd_start(), stencil.count());
-            stencil.each::<SOLID>(
+            stencil.each::<IS_3D>(
                 half,
                 #[inline(always)]
                 |i, weights| (Lanes(own[i]) + Lanes(added[i])).unless_zero(weights.diagonal).store(&mut own[i]),

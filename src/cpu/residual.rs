@@ -1,8 +1,8 @@
 //! Everything that is a function of A·x at a point. The twin of `shaders/residual.wgsl`.
 
 use super::stencil::{HalfRow, Stencil, six, vectors, vectors_mut};
-use crate::multigrid::packing::Packing;
-use crate::simd::{Lanes, Real};
+use crate::mesh::StorageLayout;
+use crate::runtime::simd::{Lanes, Real};
 
 /// What a pass computes at each unknown.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -18,9 +18,9 @@ pub(crate) enum Output {
 
 /// Writes one packed row of `out`. `x` starts at slot `origin`. Rows that are held are left alone.
 #[inline(always)]
-pub(super) fn evaluate_row<T: Real, const SOLID: bool>(
+pub(super) fn evaluate_row<T: Real, const IS_3D: bool>(
     stencil: &impl Stencil<T>,
-    packing: &Packing,
+    layout: &StorageLayout,
     [plane, row]: [usize; 2],
     output: Output,
     rhs: &[T],
@@ -29,19 +29,19 @@ pub(super) fn evaluate_row<T: Real, const SOLID: bool>(
 ) {
     let count = stencil.count();
     for parity in 0..2 {
-        let half = HalfRow::new(packing, plane, row, parity);
-        let around = half.neighbours(packing);
+        let half = HalfRow::new(layout, plane, row, parity);
+        let around = half.neighbours(layout);
         let around = six(
             #[inline(always)]
             |side| vectors(x, around[side] - origin, count),
         );
         let (own, rhs) = (vectors(x, half.start - origin, count), vectors(rhs, half.start, count));
-        let out = vectors_mut(out, parity * packing.odd_start(), count);
-        stencil.each::<SOLID>(
+        let out = vectors_mut(out, parity * layout.odd_start(), count);
+        stencil.each::<IS_3D>(
             half,
             #[inline(always)]
             |i, weights| {
-                let product = weights.apply::<SOLID>(Lanes(own[i]), &around, i);
+                let product = weights.apply::<IS_3D>(Lanes(own[i]), &around, i);
                 let value = match output {
                     Output::Residual => Lanes(rhs[i]) - product,
                     Output::Product => product,

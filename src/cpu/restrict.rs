@@ -4,17 +4,17 @@ use std::ops::Range;
 
 use super::pipeline::{self, Sliced, Window};
 use super::stencil::{vectors, vectors_mut};
-use crate::memory::with_scratch;
-use crate::multigrid::packing::Packing;
-use crate::multigrid::rule::Tensor;
-use crate::simd::{LANES, Lanes, Real, vectorized};
-use crate::team::Team;
+use crate::mesh::StorageLayout;
+use crate::multigrid::transfer::TensorTransfer;
+use crate::runtime::ThreadPool;
+use crate::runtime::memory::with_scratch;
+use crate::runtime::simd::{LANES, Lanes, Real, vectorized};
 
 #[derive(Clone, Copy)]
 pub(super) struct Restrictor<'a> {
-    pub fine: &'a Packing,
-    pub coarse: &'a Packing,
-    pub tensor: &'a Tensor,
+    pub fine: &'a StorageLayout,
+    pub coarse: &'a StorageLayout,
+    pub tensor: &'a TensorTransfer,
 }
 
 impl Restrictor<'_> {
@@ -95,16 +95,16 @@ impl Restrictor<'_> {
 
 /// Restricts a stored field, ignoring its ghosts.
 pub(crate) fn restrict_field<T: Real>(
-    team: &Team,
-    [fine, coarse]: [&Packing; 2],
-    tensor: &Tensor,
+    pool: &ThreadPool,
+    [fine, coarse]: [&StorageLayout; 2],
+    tensor: &TensorTransfer,
     values: &[T],
     out: &mut [T],
 ) {
     let restrictor = Restrictor { fine, coarse, tensor };
     let coarse_start = |plane| restrictor.coarse_start(plane);
     let arrays = (Sliced::<T>(&mut [], &|_| 0), Sliced(out, &coarse_start));
-    pipeline::run(team, fine, 2, arrays, &|_| (), &|wave, _, out| {
+    pipeline::run(pool, fine, 2, arrays, &|_| (), &|wave, _, out| {
         with_scratch(restrictor.scratch_len(), |scratch: &mut [T]| {
             scratch.fill(T::ZERO);
             vectorized(
@@ -131,7 +131,7 @@ pub(crate) fn restrict_field<T: Real>(
         0.0
     });
     // Rows are added in whole vectors, which leaves litter in the padding.
-    coarse.each_plane(team, out, |_, slots| {
+    coarse.each_plane(pool, out, |_, slots| {
         for row in slots.chunks_exact_mut(coarse.row_len) {
             row[coarse.shape[2].div_ceil(2)..coarse.odd_start()].fill(T::ZERO);
             row[coarse.odd_start() + coarse.shape[2] / 2..].fill(T::ZERO);

@@ -2,8 +2,8 @@
 
 use super::pipeline::Window;
 use super::stencil::{HalfRow, Stencil, six, vectors, vectors_mut};
-use crate::multigrid::packing::Packing;
-use crate::simd::{LANES, Lanes, Real, prefetch};
+use crate::mesh::StorageLayout;
+use crate::runtime::simd::{LANES, Lanes, Real, prefetch};
 
 /// A colour pass's share in fetching the plane that the pipeline reaches next: one parity of half the arrays.
 struct Ahead<T> {
@@ -14,9 +14,9 @@ struct Ahead<T> {
 
 impl<T: Real> Ahead<T> {
     #[inline(always)]
-    fn new(packing: &Packing, row: HalfRow, stage: usize, rhs: &[T], x: &Window<T>) -> Self {
+    fn new(layout: &StorageLayout, row: HalfRow, stage: usize, rhs: &[T], x: &Window<T>) -> Self {
         let (half, start) =
-            ((stage - 1) / 2 % 2, HalfRow::new(packing, row.plane + stage + 1, row.row, stage % 2).start);
+            ((stage - 1) / 2 % 2, HalfRow::new(layout, row.plane + stage + 1, row.row, stage % 2).start);
         Self { vector: if half == 0 { rhs.as_ptr() } else { x.data.as_ptr().wrapping_sub(x.start) }, half, start }
     }
 
@@ -28,16 +28,16 @@ impl<T: Real> Ahead<T> {
 }
 
 #[inline(always)]
-pub(super) fn relax<T: Real, const SOLID: bool>(
+pub(super) fn relax<T: Real, const IS_3D: bool>(
     stencil: &impl Stencil<T>,
-    packing: &Packing,
+    layout: &StorageLayout,
     half: HalfRow,
     (stage, factor): (usize, T),
     rhs: &[T],
     x: &mut Window<T>,
 ) {
-    let ahead = Ahead::new(packing, half, stage, rhs, x);
-    let (count, origin, around) = (stencil.count(), x.start, half.neighbours(packing));
+    let ahead = Ahead::new(layout, half, stage, rhs, x);
+    let (count, origin, around) = (stencil.count(), x.start, half.neighbours(layout));
     let (before, rest) = x.data.split_at_mut(half.start - origin);
     let (own, after) = rest.split_at_mut(count * LANES);
     let (before, after, own) = (&*before, &*after, vectors_mut(own, 0, count));
@@ -49,13 +49,13 @@ pub(super) fn relax<T: Real, const SOLID: bool>(
         },
     );
     let (rhs, factor) = (vectors(rhs, half.start, count), Lanes::splat(factor));
-    stencil.each::<SOLID>(
+    stencil.each::<IS_3D>(
         half,
         #[inline(always)]
         |i, weights| {
             ahead.fetch(stencil, i);
             let value = Lanes(own[i]);
-            (value + factor * weights.inverse * (Lanes(rhs[i]) - weights.apply::<SOLID>(value, &around, i)))
+            (value + factor * weights.inverse * (Lanes(rhs[i]) - weights.apply::<IS_3D>(value, &around, i)))
                 .store(&mut own[i]);
         },
     );
@@ -63,21 +63,21 @@ pub(super) fn relax<T: Real, const SOLID: bool>(
 
 /// The first colour's pass from a zero guess, which reads nothing of `x` and zeroes the other colour.
 #[inline(always)]
-pub(super) fn relax_from_zero<T: Real, const SOLID: bool>(
+pub(super) fn relax_from_zero<T: Real, const IS_3D: bool>(
     stencil: &impl Stencil<T>,
-    packing: &Packing,
+    layout: &StorageLayout,
     half: HalfRow,
     (stage, factor): (usize, T),
     rhs: &[T],
     x: &mut Window<T>,
 ) {
-    let ahead = Ahead::new(packing, half, stage, rhs, x);
+    let ahead = Ahead::new(layout, half, stage, rhs, x);
     let (count, factor) = (stencil.count(), Lanes::splat(factor));
-    let row = &mut x.data[packing.row_start(half.plane, half.row) - x.start..];
-    let (even, odd) = row.split_at_mut(packing.odd_start());
+    let row = &mut x.data[layout.row_start(half.plane, half.row) - x.start..];
+    let (even, odd) = row.split_at_mut(layout.odd_start());
     let (own, other) = if half.parity == 0 { (even, odd) } else { (odd, even) };
     let (own, other, rhs) = (vectors_mut(own, 0, count), vectors_mut(other, 0, count), vectors(rhs, half.start, count));
-    stencil.each::<SOLID>(
+    stencil.each::<IS_3D>(
         half,
         #[inline(always)]
         |i, weights| {

@@ -3,31 +3,31 @@
 use std::ops::Range;
 
 use super::residual::Output;
-use crate::multigrid::matrix::Rows;
+use crate::multigrid::matrix::SparseRows;
 use crate::multigrid::operator::Sparse;
-use crate::simd::Real;
-use crate::team::Team;
+use crate::runtime::ThreadPool;
+use crate::runtime::simd::Real;
 
 /// A sparse row costs about as much as this many structured points.
 const ROW_COST: usize = 8;
 
-fn each_row<T: Real>(team: &Team, out: &mut [T], value: impl Fn(usize, T) -> T + Sync) {
-    let size = out.len().div_ceil(team.share(out.len() * ROW_COST)).max(1);
-    team.map(out.chunks_mut(size).enumerate().collect(), |(part, slots)| {
+fn each_row<T: Real>(pool: &ThreadPool, out: &mut [T], value: impl Fn(usize, T) -> T + Sync) {
+    let size = out.len().div_ceil(pool.threads_for(out.len() * ROW_COST)).max(1);
+    pool.map(out.chunks_mut(size).enumerate().collect(), |(part, slots)| {
         slots.iter_mut().zip(part * size..).for_each(|(slot, i)| *slot = value(i, *slot));
     });
 }
 
 /// `out = rows·x`, or `out += rows·x`.
-pub(crate) fn multiply<T: Real>(team: &Team, rows: &Rows<T>, x: &[T], out: &mut [T], accumulate: bool) {
-    each_row(team, out, |i, old| {
+pub(crate) fn multiply<T: Real>(pool: &ThreadPool, rows: &SparseRows<T>, x: &[T], out: &mut [T], accumulate: bool) {
+    each_row(pool, out, |i, old| {
         rows.row(i).fold(if accumulate { old } else { T::ZERO }, |sum, (j, weight)| sum + weight * x[j])
     });
 }
 
 /// Computes `output` at the points in `range`.
 pub(super) fn evaluate<T: Real>(
-    team: &Team,
+    pool: &ThreadPool,
     level: &Sparse<T>,
     range: Range<usize>,
     output: Output,
@@ -35,9 +35,9 @@ pub(super) fn evaluate<T: Real>(
     out: &mut [T],
 ) {
     let first = range.start;
-    each_row(team, &mut out[range], |i, _| {
+    each_row(pool, &mut out[range], |i, _| {
         let (i, own) = (first + i, x[first + i]);
-        let sums = (level.leak[i] * own, level.leak[i]);
+        let sums = (level.row_sum[i] * own, level.row_sum[i]);
         let (product, diagonal) = level
             .weights
             .row(i)

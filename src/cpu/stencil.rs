@@ -1,9 +1,9 @@
 //! The structured operators, one vector of points at a time. Every kernel is written against this.
 
 use crate::discrete::Uniform;
+use crate::mesh::StorageLayout;
 use crate::multigrid::operator::Varying;
-use crate::multigrid::packing::Packing;
-use crate::simd::{LANES, Lanes, Real, prefetch};
+use crate::runtime::simd::{LANES, Lanes, Real, prefetch};
 
 pub(super) type Vectors<'a, T> = &'a [[T; LANES]];
 
@@ -22,23 +22,23 @@ pub(super) fn vectors_mut<T>(data: &mut [T], start: usize, count: usize) -> &mut
 #[repr(align(64))]
 pub(super) struct Weights<T> {
     toward: [Lanes<T>; 6],
-    leak: Lanes<T>,
+    row_sum: Lanes<T>,
     pub diagonal: Lanes<T>,
     pub inverse: Lanes<T>,
 }
 
 impl<T: Real> Weights<T> {
     #[inline(always)]
-    fn new(toward: [Lanes<T>; 6], leak: Lanes<T>, inside: Lanes<T>) -> Self {
-        let diagonal = (leak + (toward[0] + toward[1]) + (toward[2] + toward[3]) + (toward[4] + toward[5])) * inside;
-        Self { toward, leak, diagonal, inverse: (Lanes::splat(T::of(1.0)) / diagonal).unless_zero(diagonal) }
+    fn new(toward: [Lanes<T>; 6], row_sum: Lanes<T>, inside: Lanes<T>) -> Self {
+        let diagonal = (row_sum + (toward[0] + toward[1]) + (toward[2] + toward[3]) + (toward[4] + toward[5])) * inside;
+        Self { toward, row_sum, diagonal, inverse: (Lanes::splat(T::of(1.0)) / diagonal).unless_zero(diagonal) }
     }
 
-    /// A·x at vector `i` of a row. `SOLID` says whether the level has more than one row per plane.
+    /// A·x at vector `i` of a row. `IS_3D` says whether the level has more than one row per plane.
     #[inline(always)]
-    pub fn apply<const SOLID: bool>(&self, own: Lanes<T>, around: &[Vectors<T>; 6], i: usize) -> Lanes<T> {
-        let flat = self.leak * own + self.across(0, own, around, i) + self.across(4, own, around, i);
-        if SOLID { flat + self.across(2, own, around, i) } else { flat }
+    pub fn apply<const IS_3D: bool>(&self, own: Lanes<T>, around: &[Vectors<T>; 6], i: usize) -> Lanes<T> {
+        let flat = self.row_sum * own + self.across(0, own, around, i) + self.across(4, own, around, i);
+        if IS_3D { flat + self.across(2, own, around, i) } else { flat }
     }
 
     #[inline(always)]
@@ -59,16 +59,16 @@ pub(super) struct HalfRow {
 
 impl HalfRow {
     #[inline(always)]
-    pub fn new(packing: &Packing, plane: usize, row: usize, parity: usize) -> Self {
-        Self { plane, row, parity, start: packing.row_start(plane, row) + parity * packing.odd_start() }
+    pub fn new(layout: &StorageLayout, plane: usize, row: usize, parity: usize) -> Self {
+        Self { plane, row, parity, start: layout.row_start(plane, row) + parity * layout.odd_start() }
     }
 
     /// The first slot of each neighbour. One that does not exist gets that of another, and no weight.
     #[inline(always)]
-    pub fn neighbours(&self, packing: &Packing) -> [usize; 6] {
+    pub fn neighbours(&self, layout: &StorageLayout) -> [usize; 6] {
         let right =
-            if self.parity == 0 { self.start + packing.odd_start() } else { self.start + 1 - packing.odd_start() };
-        let [planes, rows] = packing.steps;
+            if self.parity == 0 { self.start + layout.odd_start() } else { self.start + 1 - layout.odd_start() };
+        let [planes, rows] = layout.steps;
         let [below, above] = if planes == 0 { [right; 2] } else { [self.start - planes, self.start + planes] };
         let [before, after] = if rows == 0 { [right; 2] } else { [self.start - rows, self.start + rows] };
         [below, above, before, after, right - 1, right]
@@ -88,7 +88,7 @@ pub(super) trait Stencil<T>: Sync {
     #[inline(always)]
     fn prefetch(&self, _half: usize, _slot: usize) {}
     /// Calls `visit(vector, weights)` along a half row, unless the whole row is held.
-    fn each<const SOLID: bool>(&self, half: HalfRow, visit: impl FnMut(usize, &Weights<T>));
+    fn each<const IS_3D: bool>(&self, half: HalfRow, visit: impl FnMut(usize, &Weights<T>));
 }
 
 /// A uniform operator's few distinct weights.
@@ -105,7 +105,7 @@ pub(super) struct Table<T> {
 
 impl<T: Real> Table<T> {
     pub fn new(uniform: &Uniform) -> Self {
-        let [planes, rows, columns] = uniform.chains.each_ref().map(|chain| chain.unknowns.clone());
+        let [planes, rows, columns] = uniform.axes.each_ref().map(|chain| chain.unknowns.clone());
         let count = columns.end.div_ceil(2).div_ceil(LANES).max(1);
         let tail = (columns.end.saturating_sub(2) / 2 / LANES).max(1);
         let mut weights = Vec::new();
@@ -119,10 +119,10 @@ impl<T: Real> Table<T> {
                 for lane in 0..LANES {
                     let index = [plane, row, 2 * (vector * LANES + lane) + parity];
                     if uniform.is_unknown(index) {
-                        let (toward, leak) = uniform.weights(index);
+                        let (toward, row_sum) = uniform.weights(index);
                         lanes
                             .iter_mut()
-                            .zip(toward.as_flattened().iter().chain([&leak]))
+                            .zip(toward.as_flattened().iter().chain([&row_sum]))
                             .for_each(|(all, &one)| all.0[lane] = T::of(one));
                     }
                 }
@@ -146,7 +146,7 @@ impl<T: Real> Stencil<T> for Table<T> {
     }
 
     #[inline(always)]
-    fn each<const SOLID: bool>(&self, half: HalfRow, mut visit: impl FnMut(usize, &Weights<T>)) {
+    fn each<const IS_3D: bool>(&self, half: HalfRow, mut visit: impl FnMut(usize, &Weights<T>)) {
         let (Some(plane), Some(row)) = (self.place(0, half.plane), self.place(1, half.row)) else { return };
         let [middle, first, tail @ ..] = &self.weights[6 * row + 2 * plane + half.parity];
         visit(0, first);
@@ -161,7 +161,7 @@ impl<T: Real> Stencil<T> for Table<T> {
 
 /// A varying operator's arrays.
 pub(super) struct Arrays<'a, T> {
-    packing: &'a Packing,
+    layout: &'a StorageLayout,
     /// The weights towards each side, then the leak.
     sources: [&'a [T]; 7],
     /// One in the lanes of the last vector that are points, by parity.
@@ -169,23 +169,23 @@ pub(super) struct Arrays<'a, T> {
 }
 
 impl<'a, T: Real> Arrays<'a, T> {
-    pub fn new(packing: &'a Packing, varying: &'a Varying<T>) -> Self {
+    pub fn new(layout: &'a StorageLayout, varying: &'a Varying<T>) -> Self {
         let sources = std::array::from_fn(|side| match side {
-            6 => &varying.leak[..],
+            6 => &varying.row_sum[..],
             _ if side % 2 == 0 => &varying.backward()[side / 2][..],
             _ => &varying.forward[side / 2][..],
         });
-        let is_inside = |parity: usize, lane: usize| 2 * (packing.half - LANES + lane) + parity < packing.shape[2];
+        let is_inside = |parity: usize, lane: usize| 2 * (layout.half - LANES + lane) + parity < layout.shape[2];
         let inside =
             [0, 1].map(|parity| Lanes(std::array::from_fn(|lane| T::of(f64::from(u8::from(is_inside(parity, lane)))))));
-        Self { packing, sources, inside }
+        Self { layout, sources, inside }
     }
 }
 
 impl<T: Real> Stencil<T> for Arrays<'_, T> {
     #[inline(always)]
     fn count(&self) -> usize {
-        self.packing.half / LANES
+        self.layout.half / LANES
     }
 
     #[inline(always)]
@@ -197,30 +197,30 @@ impl<T: Real> Stencil<T> for Arrays<'_, T> {
     }
 
     #[inline(always)]
-    fn each<const SOLID: bool>(&self, half: HalfRow, mut visit: impl FnMut(usize, &Weights<T>)) {
-        let (count, around) = (self.count(), half.neighbours(self.packing));
-        let leak = vectors(self.sources[6], half.start, count);
+    fn each<const IS_3D: bool>(&self, half: HalfRow, mut visit: impl FnMut(usize, &Weights<T>)) {
+        let (count, around) = (self.count(), half.neighbours(self.layout));
+        let row_sum = vectors(self.sources[6], half.start, count);
         let toward = six(
             #[inline(always)]
             |side| match self.sources[side] {
-                [] => leak,
+                [] => row_sum,
                 all => vectors(all, if side % 2 == 0 { around[side] } else { half.start }, count),
             },
         );
         let (zero, one) = (Lanes::splat(T::ZERO), Lanes::splat(T::of(1.0)));
-        let has_planes = if self.packing.steps[0] == 0 { zero } else { one };
+        let has_planes = if self.layout.steps[0] == 0 { zero } else { one };
         for i in 0..count {
             let toward = six(
                 #[inline(always)]
                 |side| match side / 2 {
                     0 => Lanes(toward[side][i]) * has_planes,
-                    1 if !SOLID => zero,
+                    1 if !IS_3D => zero,
                     _ => Lanes(toward[side][i]),
                 },
             );
             visit(
                 i,
-                &Weights::new(toward, Lanes(leak[i]), if i + 1 == count { self.inside[half.parity] } else { one }),
+                &Weights::new(toward, Lanes(row_sum[i]), if i + 1 == count { self.inside[half.parity] } else { one }),
             );
         }
     }

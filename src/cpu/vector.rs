@@ -1,35 +1,34 @@
 //! Whole-vector operations on the finest level.
 
 use super::stencil::vectors;
-use crate::multigrid::packing::Packing;
-use crate::simd::{LANES, Lanes, Real, total, vectorized};
-use crate::team::Team;
+use crate::mesh::StorageLayout;
+use crate::runtime::ThreadPool;
+use crate::runtime::simd::{LANES, Lanes, Real, total, vectorized};
 
 /// Stores `values` times `scale`, ghosts included.
-pub(crate) fn pack<T: Real>(team: &Team, packing: &Packing, values: &[f64], scale: f64, out: &mut [T]) {
-    let [_, rows, columns] = packing.shape;
-    packing.each_plane(team, out, |plane, slots| {
+pub(crate) fn pack<T: Real>(pool: &ThreadPool, layout: &StorageLayout, values: &[f64], scale: f64, out: &mut [T]) {
+    let [_, rows, columns] = layout.shape;
+    layout.each_plane(pool, out, |plane, slots| {
         vectorized(
             #[inline(always)]
             || {
                 for row in 0..rows {
                     let values = &values[(plane * rows + row) * columns..][..columns];
-                    packing.pack_row(values, scale, &mut slots[packing.steps[1] + row * packing.row_len..]);
+                    layout.pack_row(values, scale, &mut slots[layout.steps[1] + row * layout.row_len..]);
                 }
             },
         )
     });
 }
 
-pub(crate) fn unpack<T: Real>(team: &Team, packing: &Packing, packed: &[T], out: &mut [f64]) {
-    let [_, rows, columns] = packing.shape;
-    team.rows(out, columns, |lines, part| {
+pub(crate) fn unpack<T: Real>(pool: &ThreadPool, layout: &StorageLayout, packed: &[T], out: &mut [f64]) {
+    let [_, rows, columns] = layout.shape;
+    pool.rows(out, columns, |lines, part| {
         vectorized(
             #[inline(always)]
             || {
                 for (line, values) in lines.zip(part.chunks_exact_mut(columns)) {
-                    packing
-                        .unpack_row(&packed[packing.row_start(line / rows, line % rows)..], values, |_, value| value);
+                    layout.unpack_row(&packed[layout.row_start(line / rows, line % rows)..], values, |_, value| value);
                 }
             },
         )
@@ -37,9 +36,9 @@ pub(crate) fn unpack<T: Real>(team: &Team, packing: &Packing, packed: &[T], out:
 }
 
 /// `to = keep·to + factor·from`. The twin of `shaders/combine.wgsl`.
-pub(super) fn combine<T: Real>(team: &Team, to: &mut [T], keep: f64, factor: f64, from: &[T]) {
+pub(super) fn combine<T: Real>(pool: &ThreadPool, to: &mut [T], keep: f64, factor: f64, from: &[T]) {
     let (keep, factor) = (T::of(keep), T::of(factor));
-    team.rows(to, 1, |range, part| {
+    pool.rows(to, 1, |range, part| {
         vectorized(
             #[inline(always)]
             || {
@@ -53,22 +52,22 @@ pub(super) fn combine<T: Real>(team: &Team, to: &mut [T], keep: f64, factor: f64
 
 /// Inner products over the points, a row of each at a time, so that a vector in several is fetched
 /// once. The twin of `shaders/dot.wgsl`.
-pub(super) fn dots<T: Real>(team: &Team, packing: &Packing, pairs: &[[&[T]; 2]]) -> Vec<f64> {
-    let ([planes, rows, columns], count) = (packing.shape, packing.half / LANES);
+pub(super) fn dots<T: Real>(pool: &ThreadPool, layout: &StorageLayout, pairs: &[[&[T]; 2]]) -> Vec<f64> {
+    let ([planes, rows, columns], count) = (layout.shape, layout.half / LANES);
     let inside = [0, 1].map(|parity| {
-        Lanes(std::array::from_fn(|lane| T::of(f64::from(2 * (packing.half - LANES + lane) + parity < columns))))
+        Lanes(std::array::from_fn(|lane| T::of(f64::from(2 * (layout.half - LANES + lane) + parity < columns))))
     });
-    let parts = team.map(team.cut(planes * rows, columns), |lines| {
+    let parts = pool.map(pool.cut(planes * rows, columns), |lines| {
         let mut totals = vec![Lanes::splat(0.0); pairs.len()];
         vectorized(
             #[inline(always)]
             || {
                 for line in lines {
-                    let row_start = packing.row_start(line / rows, line % rows);
+                    let row_start = layout.row_start(line / rows, line % rows);
                     for ([a, b], stored) in pairs.iter().zip(&mut totals) {
                         let mut sums = *stored;
                         for (parity, inside) in inside.into_iter().enumerate() {
-                            let start = row_start + parity * packing.odd_start();
+                            let start = row_start + parity * layout.odd_start();
                             let (a, b) = (vectors(a, start, count), vectors(b, start, count));
                             for i in 0..count - 1 {
                                 sums = sums + Lanes(a[i]).widened() * Lanes(b[i]).widened();

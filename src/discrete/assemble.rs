@@ -1,16 +1,14 @@
 //! From a user's problem to a [`System`].
 
-use super::conductor::Conductor;
+use super::boundary_face::BoundaryFace;
+use super::conductance::FaceConductance;
 use super::regions::Regions;
-use super::system::{Held, Link};
-use super::wall::Wall;
-use super::{Chain, Faces, Frame, Sampler, Stencil, System, Uniform, convection, upstream};
-use crate::error::{Error, Result};
-use crate::grid::Layout;
-use crate::memory;
-use crate::problem::Problem;
-use crate::simd::{power_of_two_below, vectorized};
-use crate::team::Team;
+use super::system::{EliminatedLink, FixedPoint};
+use super::{AxisOperator, Faces, Stencil, System, Uniform, convection, upstream};
+use crate::mesh::{Mesh, Sampler};
+use crate::problem::{Error, Layout, Problem, Result};
+use crate::runtime::simd::{power_of_two_below, vectorized};
+use crate::runtime::{ThreadPool, memory};
 
 /// What a solve holds per point, the answer included, for refusing a grid before allocating it.
 const UNIFORM_BYTES: f64 = 32.0;
@@ -18,26 +16,26 @@ const VARYING_BYTES: f64 = 110.0;
 
 impl System {
     /// Assembles a problem, into the arrays of `spare` if it has any. Bad input leaves `spare` whole.
-    pub fn new(problem: &Problem, team: &Team, spare: Option<&mut System>) -> Result<Self> {
-        let frame = problem.frame()?;
-        let points = frame.points;
+    pub fn new(problem: &Problem, pool: &ThreadPool, spare: Option<&mut System>) -> Result<Self> {
+        let mesh = problem.mesh()?;
+        let points = mesh.points;
         let check_memory =
             |bytes: f64| if spare.is_some() { Ok(()) } else { memory::check(bytes * points.len() as f64) };
         check_memory(UNIFORM_BYTES)?;
 
-        let k = Conductor::new(&problem.k, &frame, team)?;
+        let k = FaceConductance::new(&problem.k, &mesh, pool)?;
         let c_sampler = Sampler::new("c", &problem.c, points)?;
-        let c = problem.c.constant().map_or_else(|| c_sampler.values(team), |c| Ok(vec![c].into()))?;
-        let c_range = c_sampler.range(team, &c, f64::MIN, "finite")?;
-        let velocity = convection::velocity(problem, &frame, team)?;
-        let walls = Wall::all(&problem.sides, &frame, &k)?;
-        let held = find_held(problem, &frame, &walls, team)?;
+        let c = problem.c.constant().map_or_else(|| c_sampler.values(pool), |c| Ok(vec![c].into()))?;
+        let c_range = c_sampler.range(pool, &c, f64::MIN, "finite")?;
+        let velocity = convection::velocity(problem, &mesh, pool)?;
+        let boundary_faces = BoundaryFace::all(&problem.sides, &mesh, &k)?;
+        let held = find_fixed(problem, &mesh, &boundary_faces, pool)?;
 
-        let is_uniform = frame.axes().all(|(axis, _)| k.constant(axis).is_some_and(|k| k > 0.0))
+        let is_uniform = mesh.axes().all(|(axis, _)| k.constant(axis).is_some_and(|k| k > 0.0))
             && c_range[0] == c_range[1]
             && velocity.is_none()
-            && held.first().is_none_or(|held| !held.fixed)
-            && walls.iter().all(|wall| wall.law.is_some())
+            && held.first().is_none_or(|held| !held.by_mask)
+            && boundary_faces.iter().all(|side| side.law.is_some())
             && points.len() > 1;
         if !is_uniform {
             check_memory(VARYING_BYTES)?;
@@ -51,10 +49,10 @@ impl System {
         }
 
         let mut system = Self {
-            frame,
-            team: team.clone(),
+            mesh,
+            pool: pool.clone(),
             uniform: Uniform {
-                chains: [0, 1, 2].map(|axis| chain(&frame, &walls, axis, is_uniform)),
+                axes: [0, 1, 2].map(|axis| operator(&mesh, &boundary_faces, axis, is_uniform)),
                 strengths,
                 reaction: c_range[0],
             },
@@ -62,11 +60,11 @@ impl System {
             regions: Regions::default(),
             unknowns: 0,
             scale: power_of_two_below(largest),
-            has_negative_leak: c_range[0] < 0.0,
+            has_negative_row_sum: c_range[0] < 0.0,
             g: problem.g.clone(),
             bounds: [None, None],
-            walls,
-            held,
+            boundary_faces,
+            fixed: held,
             links: Vec::new(),
             inflow: Vec::new(),
         };
@@ -79,58 +77,59 @@ impl System {
                 Some(Stencil::Varying(faces)) => faces,
                 _ => Faces::default(),
             };
-            fill_diffusion(&mut faces, &frame, &k, &c, team)?;
+            fill_diffusion(&mut faces, &mesh, &k, &c, pool)?;
             faces.backward = None;
             if let Some(velocity) = &velocity {
                 system.add_flow(&mut faces, problem, velocity)?;
             }
-            for (index, contact) in system.walls.iter().flat_map(Wall::touching) {
-                faces.leak[points.offset(index)] += contact.leak();
+            for (index, term) in system.boundary_faces.iter().flat_map(BoundaryFace::touching) {
+                faces.row_sum[points.offset(index)] += term.row_sum();
             }
             system.stencil = Stencil::Varying(faces);
         }
-        let leaks = || system.walls.iter().flat_map(|wall| &wall.contacts).map(|contact| contact.leak());
-        system.has_negative_leak |= leaks().any(|leak| leak < 0.0);
-        let is_pinned = c_range != [0.0; 2] || !system.held.is_empty() || leaks().any(|leak| leak != 0.0);
-        system.eliminate_held();
+        let row_sums = || system.boundary_faces.iter().flat_map(|side| &side.terms).map(|term| term.row_sum());
+        system.has_negative_row_sum |= row_sums().any(|row_sum| row_sum < 0.0);
+        let is_pinned = c_range != [0.0; 2] || !system.fixed.is_empty() || row_sums().any(|row_sum| row_sum != 0.0);
+        system.eliminate_fixed();
         system.regions = Regions::find(&system, k.range[0] > 0.0 && points.len() > 1, is_pinned)?;
-        system.unknowns = points.len() - system.held.len() - system.regions.dead.len();
+        system.unknowns = points.len() - system.fixed.len() - system.regions.dead.len();
         system.collect_inflow();
         Ok(system)
     }
 
     fn add_flow(&mut self, faces: &mut Faces, problem: &Problem, velocity: &[convection::Component]) -> Result<()> {
-        let points = self.frame.points;
-        let leaking = |walls: &[Wall]| -> Vec<usize> {
-            let contacts = walls.iter().flat_map(Wall::touching).filter(|(_, contact)| contact.leak() != 0.0);
-            contacts.map(|(index, _)| points.offset(index)).collect()
+        let points = self.mesh.points;
+        let leaking = |boundary_faces: &[BoundaryFace]| -> Vec<usize> {
+            let terms =
+                boundary_faces.iter().flat_map(BoundaryFace::touching).filter(|(_, term)| term.row_sum() != 0.0);
+            terms.map(|(index, _)| points.offset(index)).collect()
         };
-        let were_tied = leaking(&self.walls);
-        let diffusion = convection::add(faces, &mut self.walls, &self.frame, &problem.k, velocity);
+        let were_tied = leaking(&self.boundary_faces);
+        let diffusion = convection::add(faces, &mut self.boundary_faces, &self.mesh, &problem.k, velocity);
         if !self.is_linear() {
             return Ok(());
         }
-        let mut is_tied: Vec<bool> = faces.leak.iter().map(|&leak| leak != 0.0).collect();
-        let held = self.held.iter().map(|held| held.offset);
-        held.chain(leaking(&self.walls)).for_each(|offset| is_tied[offset] = true);
-        upstream::check_reach(&self.frame, faces, &diffusion, is_tied, &were_tied)
+        let mut is_tied: Vec<bool> = faces.row_sum.iter().map(|&row_sum| row_sum != 0.0).collect();
+        let held = self.fixed.iter().map(|held| held.offset);
+        held.chain(leaking(&self.boundary_faces)).for_each(|offset| is_tied[offset] = true);
+        upstream::check_reach(&self.mesh, faces, &diffusion, is_tied, &were_tied)
     }
 
     /// Turns each coupling to a held point into a leak and a link.
-    fn eliminate_held(&mut self) {
-        let (frame, points) = (self.frame, self.frame.points);
-        let mut held_bits = vec![0_u64; points.len().div_ceil(64)];
-        self.held.iter().for_each(|held| held_bits[held.offset / 64] |= 1 << (held.offset % 64));
-        self.links.reserve(self.held.len());
-        for (slot, held) in self.held.iter().enumerate() {
+    fn eliminate_fixed(&mut self) {
+        let (mesh, points) = (self.mesh, self.mesh.points);
+        let mut fixed_bits = vec![0_u64; points.len().div_ceil(64)];
+        self.fixed.iter().for_each(|held| fixed_bits[held.offset / 64] |= 1 << (held.offset % 64));
+        self.links.reserve(self.fixed.len());
+        for (slot, held) in self.fixed.iter().enumerate() {
             let index = points.index(held.offset);
             for (axis, end) in [(0, 0), (0, 1), (1, 0), (1, 1), (2, 0), (2, 1)] {
-                let Some(next) = frame.neighbour(index, axis, end) else { continue };
+                let Some(next) = mesh.neighbour(index, axis, end) else { continue };
                 let offset = points.offset(next);
-                let is_free = held_bits[offset / 64] >> (offset % 64) & 1 == 0;
+                let is_free = fixed_bits[offset / 64] >> (offset % 64) & 1 == 0;
                 let weight = match &mut self.stencil {
                     Stencil::Uniform if !is_free => 0.0,
-                    Stencil::Uniform => self.uniform.strengths[axis] * frame.area(axis, next),
+                    Stencil::Uniform => self.uniform.strengths[axis] * mesh.area(axis, next),
                     Stencil::Varying(faces) => {
                         let face = if end == 0 { offset } else { held.offset };
                         let forward = std::mem::take(&mut faces.forward[axis][face]);
@@ -143,54 +142,60 @@ impl System {
                         } else {
                             backward
                         };
-                        faces.leak[offset] += weight;
+                        faces.row_sum[offset] += weight;
                         weight
                     }
                 };
                 if weight != 0.0 {
-                    self.links.push(Link { offset: offset as u32, held: slot as u32, weight });
+                    self.links.push(EliminatedLink { offset: offset as u32, fixed: slot as u32, weight });
                 }
             }
             if let Stencil::Varying(faces) = &mut self.stencil {
-                faces.leak[held.offset] = 0.0;
+                faces.row_sum[held.offset] = 0.0;
             }
         }
     }
 }
 
 /// The held points, the fixed ones first.
-fn find_held(problem: &Problem, frame: &Frame, walls: &[Wall], team: &Team) -> Result<Vec<Held>> {
+fn find_fixed(
+    problem: &Problem,
+    mesh: &Mesh,
+    boundary_faces: &[BoundaryFace],
+    pool: &ThreadPool,
+) -> Result<Vec<FixedPoint>> {
     let mut held = Vec::new();
     let mut is_fixed = Vec::new();
     if let Some((mask, _)) = &problem.fixed {
-        let sampler = Sampler::new("the mask of fixed points", mask, frame.points)?;
-        let mask = sampler.values(team)?;
-        if sampler.range(team, &mask, f64::MIN, "finite")? != [0.0; 2] {
+        let sampler = Sampler::new("the mask of fixed points", mask, mesh.points)?;
+        let mask = sampler.values(pool)?;
+        if sampler.range(pool, &mask, f64::MIN, "finite")? != [0.0; 2] {
             is_fixed = mask.iter().map(|&value| value != 0.0).collect();
-            held.extend((0..mask.len()).filter(|&offset| is_fixed[offset]).map(|offset| Held {
+            held.extend((0..mask.len()).filter(|&offset| is_fixed[offset]).map(|offset| FixedPoint {
                 offset,
-                fixed: true,
+                by_mask: true,
                 value: 0.0,
             }));
         }
     }
-    for (rank, wall) in walls.iter().enumerate() {
-        for (index, _) in wall.touching().filter(|(_, contact)| contact.hold != 0.0) {
-            let offset = frame.points.offset(index);
-            if is_fixed.get(offset) != Some(&true) && walls[..rank].iter().all(|wall| wall.held_value(index).is_none())
+    for (rank, side) in boundary_faces.iter().enumerate() {
+        for (index, _) in side.touching().filter(|(_, term)| term.fixed_factor != 0.0) {
+            let offset = mesh.points.offset(index);
+            if is_fixed.get(offset) != Some(&true)
+                && boundary_faces[..rank].iter().all(|side| side.fixed_value(index).is_none())
             {
-                held.push(Held { offset, fixed: false, value: 0.0 });
+                held.push(FixedPoint { offset, by_mask: false, value: 0.0 });
             }
         }
     }
     Ok(held)
 }
 
-fn chain(frame: &Frame, walls: &[Wall], axis: usize, is_uniform: bool) -> Chain {
-    let len = frame.points.shape[axis];
-    let periodic = frame.periodic[axis];
+fn operator(mesh: &Mesh, boundary_faces: &[BoundaryFace], axis: usize, is_uniform: bool) -> AxisOperator {
+    let len = mesh.points.shape[axis];
+    let periodic = mesh.periodic[axis];
     let seam = if periodic && len > 1 { 1.0 } else { 0.0 };
-    let mut chain = Chain {
+    let mut operator = AxisOperator {
         len,
         unknowns: 0..len,
         periodic,
@@ -198,47 +203,47 @@ fn chain(frame: &Frame, walls: &[Wall], axis: usize, is_uniform: bool) -> Chain 
         seam,
         width: 1.0,
         extra_widths: [0.0; 2],
-        leaks: [0.0; 2],
+        row_sums: [0.0; 2],
     };
-    for wall in walls.iter().filter(|wall| wall.axis == axis) {
-        let is_dirichlet = wall.law.is_some_and(|[_, beta]| beta == 0.0);
-        if is_dirichlet && frame.layout == Layout::Vertex {
-            chain.leaks[wall.end] = 1.0;
-            chain.unknowns = if wall.end == 0 { 1..chain.unknowns.end } else { chain.unknowns.start..len - 1 };
+    for side in boundary_faces.iter().filter(|side| side.axis == axis) {
+        let is_dirichlet = side.law.is_some_and(|[_, beta]| beta == 0.0);
+        if is_dirichlet && mesh.layout == Layout::Vertex {
+            operator.row_sums[side.end] = 1.0;
+            operator.unknowns = if side.end == 0 { 1..operator.unknowns.end } else { operator.unknowns.start..len - 1 };
             continue;
         }
-        chain.extra_widths[wall.end] = frame.width(axis, wall.layer) - 1.0;
+        operator.extra_widths[side.end] = mesh.width(axis, side.layer) - 1.0;
         if is_dirichlet {
-            chain.leaks[wall.end] = 2.0;
+            operator.row_sums[side.end] = 2.0;
         } else if is_uniform {
-            chain.leaks[wall.end] = wall.contacts[0].leak() / wall.contacts[0].conductance;
+            operator.row_sums[side.end] = side.terms[0].row_sum() / side.terms[0].conductance;
         }
     }
-    chain
+    operator
 }
 
 /// `c` is one value or one per point.
-fn fill_diffusion(faces: &mut Faces, frame: &Frame, k: &Conductor, c: &[f64], team: &Team) -> Result<()> {
-    let points = frame.points;
+fn fill_diffusion(faces: &mut Faces, mesh: &Mesh, k: &FaceConductance, c: &[f64], pool: &ThreadPool) -> Result<()> {
+    let points = mesh.points;
     let [_, rows, columns] = points.shape;
-    let end_width = frame.width(2, 0);
+    let end_width = mesh.width(2, 0);
     let existing = faces.forward.iter_mut().enumerate().filter(|(axis, _)| points.axes[*axis].is_some());
-    for (axis, values) in existing.map(|(axis, values)| (Some(axis), values)).chain([(None, &mut faces.leak)]) {
+    for (axis, values) in existing.map(|(axis, values)| (Some(axis), values)).chain([(None, &mut faces.row_sum)]) {
         if values.len() != points.len() {
             *values = memory::zeroed(points.len())?;
         }
-        team.rows(values, columns, |lines, part| {
+        pool.rows(values, columns, |lines, part| {
             vectorized(
                 #[inline(always)]
                 || {
                     for (line, out) in lines.zip(part.chunks_exact_mut(columns)) {
                         let start = [line / rows, line % rows, 0];
-                        let mut factor = frame.width(0, start[0]) * frame.width(1, start[1]);
+                        let mut factor = mesh.width(0, start[0]) * mesh.width(1, start[1]);
                         match axis {
                             Some(axis) => {
                                 k.row_above(axis, start[0], start[1], out);
                                 factor /= points.spacing[axis].powi(2)
-                                    * if axis < 2 { frame.width(axis, start[axis]) } else { 1.0 };
+                                    * if axis < 2 { mesh.width(axis, start[axis]) } else { 1.0 };
                             }
                             None if c.len() == 1 => out.fill(c[0]),
                             None => out.copy_from_slice(&c[line * columns..][..columns]),

@@ -1,7 +1,7 @@
 //! The net source of floating regions, which no solution can carry.
 
 use super::System;
-use crate::error::{Error, Result};
+use crate::problem::{Error, Result};
 
 /// A larger net source in a closed region is more likely a mistake than a discretisation error.
 const MAX_IMBALANCE: f64 = 0.05;
@@ -30,7 +30,7 @@ impl System {
 
     pub fn check_imbalance(&self, (region, share): (usize, f64), remove_any: bool) -> Result<()> {
         if share > MAX_IMBALANCE && !remove_any {
-            let points = self.frame.points;
+            let points = self.mesh.points;
             return Err(Error::Imbalance {
                 index: points.user_index(points.index(self.regions.floating[region].first_point)),
                 share,

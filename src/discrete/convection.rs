@@ -3,13 +3,12 @@
 
 use std::borrow::Cow;
 
-use super::conductor::check_one_per_axis;
-use super::wall::Wall;
-use super::{Faces, Frame, Index, Sampler};
-use crate::error::Result;
-use crate::grid::{AXIS_NAMES, Layout};
-use crate::problem::{Conductivity, Problem};
-use crate::team::Team;
+use super::Faces;
+use super::boundary_face::BoundaryFace;
+use super::conductance::check_one_per_axis;
+use crate::mesh::{Index, Mesh, Sampler};
+use crate::problem::{AXIS_NAMES, Conductivity, Layout, Problem, Result};
+use crate::runtime::ThreadPool;
 
 /// A point with nothing upstream keeps this share of its diffusion downstream, lest its row vanish.
 const LEAST_DOWNSTREAM_SHARE: f64 = 0.1;
@@ -22,14 +21,14 @@ pub(super) struct Component<'f> {
 }
 
 /// The components that are not zero everywhere, if there are any.
-pub(super) fn velocity<'f>(problem: &'f Problem, frame: &Frame, team: &Team) -> Result<Option<Vec<Component<'f>>>> {
+pub(super) fn velocity<'f>(problem: &'f Problem, mesh: &Mesh, pool: &ThreadPool) -> Result<Option<Vec<Component<'f>>>> {
     let Some(fields) = &problem.b else { return Ok(None) };
-    check_one_per_axis("b", fields, frame)?;
+    check_one_per_axis("b", fields, mesh)?;
     let mut components = Vec::new();
-    for (axis, user) in frame.axes() {
-        let sampler = Sampler::new(format!("b along {}", AXIS_NAMES[user]), &fields[user], frame.points)?;
-        let values = sampler.values(team)?;
-        let [low, high] = sampler.range(team, &values, f64::MIN, "finite")?;
+    for (axis, user) in mesh.axes() {
+        let sampler = Sampler::new(format!("b along {}", AXIS_NAMES[user]), &fields[user], mesh.points)?;
+        let values = sampler.values(pool)?;
+        let [low, high] = sampler.range(pool, &values, f64::MIN, "finite")?;
         components.push(Component { axis, largest: high.max(-low), values });
     }
     components.retain(|component| component.largest > 0.0);
@@ -39,19 +38,19 @@ pub(super) fn velocity<'f>(problem: &'f Problem, frame: &Frame, team: &Team) -> 
 /// Adds convection to faces that hold diffusion, and to the walls' gains. Returns the faces as they were.
 pub(super) fn add(
     faces: &mut Faces,
-    walls: &mut [Wall],
-    frame: &Frame,
+    boundary_faces: &mut [BoundaryFace],
+    mesh: &Mesh,
     k: &Conductivity,
     velocity: &[Component],
 ) -> [Vec<f64>; 3] {
-    let points = frame.points;
+    let points = mesh.points;
     let diffusion = faces.forward.clone();
     let mut backward = diffusion.clone();
     let face_towards = |index: Index, axis: usize, end: usize| {
-        frame.neighbour(index, axis, end).map(|next| (next, points.offset(if end == 0 { next } else { index })))
+        mesh.neighbour(index, axis, end).map(|next| (next, points.offset(if end == 0 { next } else { index })))
     };
     let conducts = |index: Index| {
-        frame.axes().any(|(axis, _)| {
+        mesh.axes().any(|(axis, _)| {
             (0..2).any(|end| face_towards(index, axis, end).is_some_and(|(_, face)| diffusion[axis][face] > 0.0))
         })
     };
@@ -62,7 +61,7 @@ pub(super) fn add(
             let mut weights = [0.0; 2];
             let mut shares = [0.0; 2];
             let mut anchors = [false; 2];
-            let on_vertex_side = frame.layout == Layout::Vertex && frame.width(axis, index[axis]) < 1.0;
+            let on_vertex_side = mesh.layout == Layout::Vertex && mesh.width(axis, index[axis]) < 1.0;
             for end in 0..2 {
                 if let Some((next, face)) = face_towards(index, axis, end) {
                     weights[end] = diffusion[axis][face];
@@ -70,11 +69,11 @@ pub(super) fn add(
                     anchors[end] = weights[end] > 0.0
                         || (matches!(k, Conductivity::PerAxis(_)) && conducts(index) && conducts(next));
                     shares[end] = if anchors[end] && !on_vertex_side { 0.5 } else { 0.0 };
-                } else if let Some(wall) = walls.iter().find(|wall| (wall.axis, wall.end) == (axis, end)) {
-                    let contact = wall.contacts[wall.slot(index).unwrap_or(0)];
-                    weights[end] = contact.conductance;
-                    anchors[end] = contact.leak() > 0.0;
-                    shares[end] = if contact.conductance == 0.0 {
+                } else if let Some(side) = boundary_faces.iter().find(|side| (side.axis, side.end) == (axis, end)) {
+                    let term = side.terms[side.slot(index).unwrap_or(0)];
+                    weights[end] = term.conductance;
+                    anchors[end] = term.row_sum() > 0.0;
+                    shares[end] = if term.conductance == 0.0 {
                         0.0
                     } else if on_vertex_side {
                         1.0
@@ -83,7 +82,7 @@ pub(super) fn add(
                     };
                 }
             }
-            let drift = component.values[offset] * frame.volume(index) / points.spacing[axis];
+            let drift = component.values[offset] * mesh.volume(index) / points.spacing[axis];
             let (upstream, downstream) = if drift > 0.0 { (0, 1) } else { (1, 0) };
             let least = if anchors[upstream] { 0.0 } else { LEAST_DOWNSTREAM_SHARE * weights[downstream] };
             let central = weights[downstream] - shares[downstream] * drift.abs();
@@ -97,11 +96,12 @@ pub(super) fn add(
                     Some((_, face)) if end == 0 => backward[axis][face] = result[end],
                     Some((_, face)) => faces.forward[axis][face] = result[end],
                     None => {
-                        for wall in
-                            walls.iter_mut().filter(|wall| (wall.axis, wall.end) == (axis, end) && weights[end] > 0.0)
+                        for side in boundary_faces
+                            .iter_mut()
+                            .filter(|side| (side.axis, side.end) == (axis, end) && weights[end] > 0.0)
                         {
-                            let slot = wall.slot(index).unwrap_or(0);
-                            wall.contacts[slot].gain *= result[end] / weights[end];
+                            let slot = side.slot(index).unwrap_or(0);
+                            side.terms[slot].gain *= result[end] / weights[end];
                         }
                     }
                 }

@@ -2,15 +2,11 @@
 
 use ndarray::{ArrayD, ArrayViewD};
 
-use super::conductor::Conductor;
-use super::wall::Wall;
-use super::{Index, Points, Sampler};
-use crate::boundary::Side;
-use crate::error::Result;
-use crate::field::Field;
-use crate::memory;
-use crate::problem::Problem;
-use crate::team::Team;
+use super::boundary_face::BoundaryFace;
+use super::conductance::FaceConductance;
+use crate::mesh::{Index, Points, Sampler};
+use crate::problem::{Field, Problem, Result, Side};
+use crate::runtime::{ThreadPool, memory};
 
 /// The flux `-k grad u` of a solution. See [`Problem::fluxes`].
 #[derive(Clone, Debug)]
@@ -49,66 +45,69 @@ impl Problem<'_> {
     /// # Ok::<(), vcycle::Error>(())
     /// ```
     pub fn fluxes<'f>(&self, f: impl Into<Field<'f>>, u: impl Into<Field<'f>>) -> Result<Fluxes> {
-        let (frame, team, f, u) = (self.frame()?, Team::default(), f.into(), u.into());
-        let points = frame.points;
-        let k = Conductor::new(&self.k, &frame, &team)?;
-        let mut walls = Wall::all(&self.sides, &frame, &k)?;
-        walls.iter_mut().try_for_each(|wall| wall.read_values(&self.sides, &frame))?;
+        let (mesh, pool, f, u) = (self.mesh()?, ThreadPool::default(), f.into(), u.into());
+        let points = mesh.points;
+        let k = FaceConductance::new(&self.k, &mesh, &pool)?;
+        let mut boundary_faces = BoundaryFace::all(&self.sides, &mesh, &k)?;
+        boundary_faces.iter_mut().try_for_each(|side| side.read_values(&self.sides, &mesh))?;
         let sampler = Sampler::new("u", &u, points)?;
-        let values = sampler.values(&team)?;
-        sampler.range(&team, &values, f64::MIN, "finite")?;
+        let values = sampler.values(&pool)?;
+        sampler.range(&pool, &values, f64::MIN, "finite")?;
         let u = |index: Index| values[points.offset(index)];
 
         let face_points = [0, 1, 2].map(|axis| Points { shape: above(points.shape, axis, 1), ..points });
         let mut faces: [Vec<f64>; 3] = Default::default();
         let face = |axis: usize, index: Index, end: usize| face_points[axis].offset(above(index, axis, end));
-        for (axis, _) in frame.axes() {
+        for (axis, _) in mesh.axes() {
             faces[axis] = memory::zeroed(face_points[axis].len())?;
             for index in points.indices() {
-                let Some(next) = frame.neighbour(index, axis, 1) else { continue };
+                let Some(next) = mesh.neighbour(index, axis, 1) else { continue };
                 let flux = k.above(axis, index) * (u(index) - u(next)) / points.spacing[axis];
                 faces[axis][face(axis, index, 1)] = flux;
                 faces[axis][face(axis, next, 0)] = flux;
             }
         }
         let outward = |end: usize| if end == 0 { -1.0 } else { 1.0 };
-        for wall in &walls {
-            let axis = wall.axis;
-            for (index, contact) in wall.touching() {
-                let inflow = (contact.gain * contact.value - contact.leak() * u(index)) * points.spacing[axis]
-                    / frame.area(axis, index);
-                let inner = faces[axis][face(axis, index, 1 - wall.end)];
-                faces[axis][face(axis, index, wall.end)] =
-                    if contact.hold != 0.0 { inner } else { -outward(wall.end) * inflow };
+        for side in &boundary_faces {
+            let axis = side.axis;
+            for (index, term) in side.touching() {
+                let inflow = (term.gain * term.value - term.row_sum() * u(index)) * points.spacing[axis]
+                    / mesh.area(axis, index);
+                let inner = faces[axis][face(axis, index, 1 - side.end)];
+                faces[axis][face(axis, index, side.end)] =
+                    if term.fixed_factor != 0.0 { inner } else { -outward(side.end) * inflow };
             }
         }
 
         // A held vertex has no equation, so its Dirichlet sides share whatever its cell fails to balance.
         let (f, c) = (Sampler::new("f", &f, points)?, Sampler::new("c", &self.c, points)?);
         let b = self.b.iter().flatten().map(|b| Sampler::new("b", b, points)).collect::<Result<Vec<_>>>()?;
-        let length = |axis: usize, index: Index| frame.width(axis, index[axis]) * points.spacing[axis];
-        for index in
-            walls.iter().flat_map(Wall::touching).filter(|(_, contact)| contact.hold != 0.0).map(|(index, _)| index)
+        let length = |axis: usize, index: Index| mesh.width(axis, index[axis]) * points.spacing[axis];
+        for index in boundary_faces
+            .iter()
+            .flat_map(BoundaryFace::touching)
+            .filter(|(_, term)| term.fixed_factor != 0.0)
+            .map(|(index, _)| index)
         {
             let g = self.g.as_ref().map_or(0.0, |g| g.value(points.position(index), u(index)));
             let mut excess = f.finite_at(index)? - c.finite_at(index)? * u(index) - g;
-            for (axis, user) in frame.axes() {
+            for (axis, user) in mesh.axes() {
                 excess -= (faces[axis][face(axis, index, 1)] - faces[axis][face(axis, index, 0)]) / length(axis, index);
-                let [below, beyond] = [0, 1].map(|end| u(frame.neighbour(index, axis, end).unwrap_or(index)));
+                let [below, beyond] = [0, 1].map(|end| u(mesh.neighbour(index, axis, end).unwrap_or(index)));
                 excess -= b.get(user).map_or(0.0, |b| b.at(index)) * (beyond - below) / (2.0 * length(axis, index));
             }
-            let holding: Vec<_> = walls.iter().filter(|wall| wall.held_value(index).is_some()).collect();
-            for wall in &holding {
-                faces[wall.axis][face(wall.axis, index, wall.end)] +=
-                    outward(wall.end) * excess * length(wall.axis, index) / holding.len() as f64;
+            let holding: Vec<_> = boundary_faces.iter().filter(|side| side.fixed_value(index).is_some()).collect();
+            for side in &holding {
+                faces[side.axis][face(side.axis, index, side.end)] +=
+                    outward(side.end) * excess * length(side.axis, index) / holding.len() as f64;
             }
         }
 
         let cell: f64 = points.spacing.iter().product();
         let outflow = |axis: usize, end: usize| -> f64 {
             let on_side =
-                frame.side(axis, end).indices().map(|index| above(index, axis, end * (points.shape[axis] - 1)));
-            let total: f64 = on_side.map(|index| faces[axis][face(axis, index, end)] * frame.area(axis, index)).sum();
+                mesh.side(axis, end).indices().map(|index| above(index, axis, end * (points.shape[axis] - 1)));
+            let total: f64 = on_side.map(|index| faces[axis][face(axis, index, end)] * mesh.area(axis, index)).sum();
             outward(end) * total * cell / points.spacing[axis]
         };
         let order = points.in_user_order();

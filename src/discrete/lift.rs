@@ -1,7 +1,7 @@
 //! A smooth field that meets the sides' conditions.
 
 use super::System;
-use super::wall::Contact;
+use super::boundary_face::BoundaryTerm;
 
 impl System {
     /// Adds to `u`, along each axis in turn, the parabolas that meet the conditions at both ends.
@@ -11,14 +11,14 @@ impl System {
         if self.inflow.is_empty() {
             return;
         }
-        let points = self.frame.points;
-        self.held.iter().for_each(|held| u[held.offset] = 0.0);
-        for pair in self.walls.chunks_exact(2).filter(|pair| points.shape[pair[0].axis] >= 3) {
+        let points = self.mesh.points;
+        self.fixed.iter().for_each(|held| u[held.offset] = 0.0);
+        for pair in self.boundary_faces.chunks_exact(2).filter(|pair| points.shape[pair[0].axis] >= 3) {
             let (axis, last) = (pair[0].axis, pair[1].layer);
             let stride = points.strides()[axis];
             let parabola = |end: usize, i: usize| (if end == 0 { last - i } else { i } as f64 / last as f64).powi(2);
-            let mut amounts = vec![[0.0; 2]; pair[0].contacts.len()];
-            for (((index, lower), upper), amounts) in pair[0].touching().zip(&pair[1].contacts).zip(&mut amounts) {
+            let mut amounts = vec![[0.0; 2]; pair[0].terms.len()];
+            for (((index, lower), upper), amounts) in pair[0].touching().zip(&pair[1].terms).zip(&mut amounts) {
                 let start = points.offset(index);
                 let conditions = |field: &dyn Fn(usize) -> f64| {
                     [response(lower, field(0), field(1)), response(upper, field(last), field(last - 1))]
@@ -44,10 +44,10 @@ impl System {
 }
 
 /// The left side of a condition, from a field's outermost two values.
-fn response(contact: &Contact, outer: f64, inner: f64) -> f64 {
-    if contact.hold != 0.0 { outer } else { contact.leak() / contact.conductance * outer + outer - inner }
+fn response(term: &BoundaryTerm, outer: f64, inner: f64) -> f64 {
+    if term.fixed_factor != 0.0 { outer } else { term.row_sum() / term.conductance * outer + outer - inner }
 }
 
-fn target(contact: &Contact) -> f64 {
-    contact.value * if contact.hold != 0.0 { contact.hold } else { contact.gain / contact.conductance }
+fn target(term: &BoundaryTerm) -> f64 {
+    term.value * if term.fixed_factor != 0.0 { term.fixed_factor } else { term.gain / term.conductance }
 }

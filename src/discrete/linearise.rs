@@ -2,11 +2,11 @@
 
 use super::regions::Regions;
 use super::{Faces, Stencil, System};
-use crate::error::Result;
-use crate::memory;
+use crate::problem::Result;
+use crate::runtime::memory;
 
 /// Keeps a region that has not yet met its bound from being singular.
-const LEAST_LEAK: f64 = 1e-13;
+const LEAST_ROW_SUM: f64 = 1e-13;
 
 impl System {
     /// The equation for a change in `u` that is zero at the points marked `is_held`.
@@ -14,7 +14,7 @@ impl System {
         let (mut faces, mut backward) = (Faces::default(), <[Vec<f64>; 3]>::default());
         let coupling =
             |at: usize, (next, weight): (usize, f64)| if is_held[at] || is_held[next] { 0.0 } else { weight };
-        for (axis, _) in self.frame.axes() {
+        for (axis, _) in self.mesh.axes() {
             faces.forward[axis] = memory::zeroed(self.len())?;
             self.each_point(&mut faces.forward[axis], |index, at, _| {
                 coupling(at, self.row(index).neighbours[2 * axis + 1])
@@ -22,34 +22,34 @@ impl System {
             if !self.is_symmetric() {
                 backward[axis] = memory::zeroed(self.len())?;
                 self.each_point(&mut backward[axis], |index, _, _| {
-                    let above = self.frame.neighbour(index, axis, 1);
+                    let above = self.mesh.neighbour(index, axis, 1);
                     above.map_or(0.0, |above| {
-                        coupling(self.frame.points.offset(above), self.row(above).neighbours[2 * axis])
+                        coupling(self.mesh.points.offset(above), self.row(above).neighbours[2 * axis])
                     })
                 });
             }
         }
         faces.backward = (!self.is_symmetric()).then_some(backward);
-        faces.leak = memory::zeroed(self.len())?;
-        self.each_point(&mut faces.leak, |index, at, _| {
+        faces.row_sum = memory::zeroed(self.len())?;
+        self.each_point(&mut faces.row_sum, |index, at, _| {
             let row = self.row(index);
             if is_held[at] || !row.is_unknown() {
                 return 0.0;
             }
             let cut: f64 = row.neighbours.iter().filter(|(next, _)| is_held[*next]).map(|(_, weight)| weight).sum();
             let slope = Some(self.reaction_at(index, u[at])[1]).filter(|slope| slope.is_finite());
-            row.leak + cut + slope.unwrap_or(0.0) + LEAST_LEAK * row.diagonal()
+            row.row_sum + cut + slope.unwrap_or(0.0) + LEAST_ROW_SUM * row.diagonal()
         });
         Ok(Self {
-            team: self.team.clone(),
+            pool: self.pool.clone(),
             uniform: self.uniform.clone(),
-            has_negative_leak: faces.leak.iter().any(|&leak| leak < 0.0),
+            has_negative_row_sum: faces.row_sum.iter().any(|&row_sum| row_sum < 0.0),
             stencil: Stencil::Varying(faces),
             regions: Regions::default(),
             g: None,
             bounds: [None, None],
-            walls: Vec::new(),
-            held: Vec::new(),
+            boundary_faces: Vec::new(),
+            fixed: Vec::new(),
             links: Vec::new(),
             inflow: Vec::new(),
             ..*self

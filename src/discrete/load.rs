@@ -1,12 +1,11 @@
 //! The data that may change between solves: boundary values, bounds and the source.
 
-use super::wall::Wall;
-use super::{Sampler, System};
-use crate::error::{Error, Result};
-use crate::field::Field;
-use crate::memory;
-use crate::problem::Problem;
-use crate::simd::{sum_by, vectorized};
+use super::System;
+use super::boundary_face::BoundaryFace;
+use crate::mesh::Sampler;
+use crate::problem::{Error, Field, Problem, Result};
+use crate::runtime::memory;
+use crate::runtime::simd::{sum_by, vectorized};
 
 impl System {
     /// Reads new boundary values, fixed values and bounds. Bad input changes nothing.
@@ -14,24 +13,26 @@ impl System {
         if (0..2).any(|end| problem.bounds[end].is_some() != self.bounds[end].is_some()) {
             return Err(Error::invalid("bounds", "adding or removing a bound takes a full update"));
         }
-        let before = (self.walls.clone(), self.held.clone());
-        self.read_values(problem).inspect_err(|_| (self.walls, self.held) = before)?;
+        let before = (self.boundary_faces.clone(), self.fixed.clone());
+        self.read_values(problem).inspect_err(|_| (self.boundary_faces, self.fixed) = before)?;
         self.collect_inflow();
         Ok(())
     }
 
     pub(super) fn read_values(&mut self, problem: &Problem) -> Result<()> {
-        let points = self.frame.points;
-        self.walls.iter_mut().try_for_each(|wall| wall.read_values(&problem.sides, &self.frame))?;
+        let points = self.mesh.points;
+        self.boundary_faces.iter_mut().try_for_each(|side| side.read_values(&problem.sides, &self.mesh))?;
         let fixed =
             problem.fixed.as_ref().map(|(_, value)| Sampler::new("the fixed value", value, points)).transpose()?;
-        for held in &mut self.held {
-            let index = points.index(held.offset);
-            held.value = match &fixed {
-                Some(fixed) if held.fixed => fixed.finite_at(index)?,
-                None if held.fixed => return Err(Error::invalid("fixed", "removing fixed points takes a full update")),
+        for point in &mut self.fixed {
+            let index = points.index(point.offset);
+            point.value = match &fixed {
+                Some(fixed) if point.by_mask => fixed.finite_at(index)?,
+                None if point.by_mask => {
+                    return Err(Error::invalid("fixed", "removing fixed points takes a full update"));
+                }
                 _ => {
-                    let values = self.walls.iter().filter_map(|wall| wall.held_value(index));
+                    let values = self.boundary_faces.iter().filter_map(|side| side.fixed_value(index));
                     let (sum, count) = values.fold((0.0, 0.0), |(sum, count), value| (sum + value, count + 1.0));
                     sum / count
                 }
@@ -44,7 +45,7 @@ impl System {
         if problem.bounds.iter().all(Option::is_none) {
             return Ok(());
         }
-        let points = self.frame.points;
+        let points = self.mesh.points;
         let absent = [f64::NEG_INFINITY, f64::INFINITY].map(Field::from);
         let sampler =
             |end: usize, name: &str| Sampler::new(name, problem.bounds[end].as_ref().unwrap_or(&absent[end]), points);
@@ -60,20 +61,20 @@ impl System {
             }
         }
         // Expressions that agree on paper may differ by rounding.
-        let size = self.held.iter().fold(1.0, |size: f64, held| size.max(held.value.abs()));
-        for held in &mut self.held {
-            let index = points.index(held.offset);
+        let size = self.fixed.iter().fold(1.0, |size: f64, point| size.max(point.value.abs()));
+        for point in &mut self.fixed {
+            let index = points.index(point.offset);
             let [lower, upper] = [samplers[0].at(index), samplers[1].at(index)];
-            let admitted = held.value.clamp(lower, upper);
-            if (admitted - held.value).abs() > 1e-12 * size {
-                return Err(samplers[usize::from(held.value > upper)]
+            let admitted = point.value.clamp(lower, upper);
+            if (admitted - point.value).abs() > 1e-12 * size {
+                return Err(samplers[usize::from(point.value > upper)]
                     .refuse(index, "compatible with the Dirichlet or fixed value there"));
             }
-            held.value = admitted;
+            point.value = admitted;
         }
         for end in (0..2).filter(|&end| problem.bounds[end].is_some()) {
             let mut values = self.bounds[end].take().map_or_else(|| memory::zeroed(points.len()), Ok)?;
-            samplers[end].fill(&self.team, &mut values);
+            samplers[end].fill(&self.pool, &mut values);
             self.bounds[end] = Some(values);
         }
         Ok(())
@@ -83,11 +84,11 @@ impl System {
         let mut inflow = std::mem::take(&mut self.inflow);
         inflow.clear();
         let linked =
-            self.links.iter().map(|link| (link.offset as usize, link.weight * self.held[link.held as usize].value));
+            self.links.iter().map(|link| (link.offset as usize, link.weight * self.fixed[link.fixed as usize].value));
         inflow.extend(linked.filter(|(_, amount)| *amount != 0.0));
-        for (index, contact) in self.walls.iter().flat_map(Wall::touching) {
-            if contact.gain * contact.value != 0.0 && self.is_unknown(index) {
-                inflow.push((self.frame.points.offset(index), contact.gain * contact.value));
+        for (index, term) in self.boundary_faces.iter().flat_map(BoundaryFace::touching) {
+            if term.gain * term.value != 0.0 && self.is_unknown(index) {
+                inflow.push((self.mesh.points.offset(index), term.gain * term.value));
             }
         }
         self.inflow = inflow;
@@ -95,9 +96,9 @@ impl System {
 
     /// Sets `rhs` to V·f plus the inflow, and zero at points that are no unknowns.
     pub fn load_source(&self, f: &Field, rhs: &mut [f64]) -> Result<()> {
-        let points = self.frame.points;
+        let points = self.mesh.points;
         let (sampler, columns) = (Sampler::new("f", f, points)?, points.shape[2]);
-        let probes = self.team.rows(rhs, columns, |lines, part| {
+        let probes = self.pool.rows(rhs, columns, |lines, part| {
             let mut probe = 0.0;
             for (line, row) in lines.zip(part.chunks_exact_mut(columns)) {
                 sampler.row(line, row);

@@ -6,25 +6,21 @@
 
 mod assemble;
 mod balance;
-mod chain;
-mod conductor;
+mod boundary_face;
+mod conductance;
 mod convection;
 mod flux;
-mod frame;
 mod lift;
 mod linearise;
 mod load;
 mod regions;
 mod residual;
-mod sampler;
 mod system;
+mod uniform;
 mod upstream;
-mod wall;
 
 pub(crate) use balance::Balance;
-pub(crate) use chain::{Chain, Uniform};
 pub use flux::Fluxes;
-pub(crate) use frame::{Frame, Index, Points};
 pub(crate) use residual::Magnitudes;
-pub(crate) use sampler::Sampler;
 pub(crate) use system::{Faces, Stencil, System};
+pub(crate) use uniform::{AxisOperator, Uniform};

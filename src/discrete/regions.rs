@@ -1,9 +1,9 @@
 //! Connected regions that nothing pins, and points that are coupled to nothing.
 
 use super::{Stencil, System};
-use crate::error::Result;
-use crate::memory;
-use crate::simd::{sum_by, vectorized};
+use crate::problem::Result;
+use crate::runtime::memory;
+use crate::runtime::simd::{sum_by, vectorized};
 
 const PINNED: u32 = u32::MAX;
 
@@ -24,13 +24,13 @@ pub(crate) struct Regions {
 impl Regions {
     /// Where every face conducts, whatever pins one point pins them all.
     pub(super) fn find(system: &System, all_faces_conduct: bool, is_pinned: bool) -> Result<Self> {
-        let (frame, len) = (&system.frame, system.len());
+        let (mesh, len) = (&system.mesh, system.len());
         let may_float = system.is_linear();
         let faces = match &system.stencil {
             Stencil::Varying(faces) if !all_faces_conduct => faces,
             _ if is_pinned || !may_float => return Ok(Self::default()),
             _ => {
-                let extent = |axis: usize| frame.points.shape[axis] as f64 - 2.0 * (1.0 - frame.width(axis, 0));
+                let extent = |axis: usize| mesh.points.shape[axis] as f64 - 2.0 * (1.0 - mesh.width(axis, 0));
                 let volume = (0..3).map(extent).product();
                 return Ok(Self { floating: vec![Region { first_point: 0, volume }], ..Self::default() });
             }
@@ -40,11 +40,11 @@ impl Regions {
         let mut labels = memory::zeroed::<u32>(len)?;
         labels.iter_mut().zip(0..).for_each(|(label, own)| *label = own);
         let mut is_coupled = vec![false; len];
-        for (offset, index) in frame.points.indices().enumerate() {
+        for (offset, index) in mesh.points.indices().enumerate() {
             for (axis, _) in
-                frame.axes().filter(|&(axis, _)| faces.forward[axis][offset] + faces.backward()[axis][offset] != 0.0)
+                mesh.axes().filter(|&(axis, _)| faces.forward[axis][offset] + faces.backward()[axis][offset] != 0.0)
             {
-                let Some(next) = frame.neighbour(index, axis, 1).map(|next| frame.points.offset(next)) else {
+                let Some(next) = mesh.neighbour(index, axis, 1).map(|next| mesh.points.offset(next)) else {
                     continue;
                 };
                 (is_coupled[offset], is_coupled[next]) = (true, true);
@@ -53,13 +53,13 @@ impl Regions {
             }
         }
         let mut is_pinned = vec![false; len];
-        for offset in (0..len).filter(|&offset| faces.leak[offset] != 0.0) {
+        for offset in (0..len).filter(|&offset| faces.row_sum[offset] != 0.0) {
             is_pinned[root(&mut labels, offset)] = true;
         }
-        system.held.iter().for_each(|held| is_pinned[held.offset] = true);
+        system.fixed.iter().for_each(|point| is_pinned[point.offset] = true);
 
         let mut regions = Self::default();
-        for (offset, index) in frame.points.indices().enumerate() {
+        for (offset, index) in mesh.points.indices().enumerate() {
             let parent = labels[offset] as usize;
             labels[offset] = if parent != offset {
                 labels[parent]
@@ -75,7 +75,7 @@ impl Regions {
                 PINNED
             };
             if let Some(region) = regions.floating.get_mut(labels[offset] as usize) {
-                region.volume += frame.volume(index);
+                region.volume += mesh.volume(index);
             }
         }
         if !regions.floating.is_empty() {
@@ -107,9 +107,9 @@ impl System {
         by_volume: bool,
         term: impl Fn(f64) -> f64 + Sync + Copy,
     ) -> Vec<f64> {
-        let [planes, rows, columns] = self.frame.points.shape;
+        let [planes, rows, columns] = self.mesh.points.shape;
         let count = self.regions.floating.len();
-        let parts = self.team.map(self.team.cut(planes * rows, columns), |lines| {
+        let parts = self.pool.map(self.pool.cut(planes * rows, columns), |lines| {
             let mut sums = vec![0.0; count];
             for line in lines {
                 let (inner, outer) = self.row_volumes(line, by_volume);
@@ -138,17 +138,17 @@ impl System {
     /// V inside a row and at its two ends, or ones.
     #[inline]
     pub(super) fn row_volumes(&self, line: usize, by_volume: bool) -> (f64, f64) {
-        let rows = self.frame.points.shape[1];
-        let inner = self.frame.width(0, line / rows) * self.frame.width(1, line % rows);
-        if by_volume { (inner, inner * self.frame.width(2, 0)) } else { (1.0, 1.0) }
+        let rows = self.mesh.points.shape[1];
+        let inner = self.mesh.width(0, line / rows) * self.mesh.width(1, line % rows);
+        if by_volume { (inner, inner * self.mesh.width(2, 0)) } else { (1.0, 1.0) }
     }
 
     /// Spreads minus each region's total evenly over its volume, as densities or (`by_volume`) as amounts.
     pub(super) fn subtract_totals(&self, values: &mut [f64], totals: &[f64], by_volume: bool) {
         let means: Vec<f64> =
             totals.iter().zip(&self.regions.floating).map(|(total, region)| total / region.volume).collect();
-        let (columns, labels) = (self.frame.points.shape[2], &self.regions.labels);
-        self.team.rows(values, columns, |lines, part| {
+        let (columns, labels) = (self.mesh.points.shape[2], &self.regions.labels);
+        self.pool.rows(values, columns, |lines, part| {
             for (line, row) in lines.zip(part.chunks_exact_mut(columns)) {
                 let (inner, outer) = self.row_volumes(line, by_volume);
                 let mean = |column: usize| {

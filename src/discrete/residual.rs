@@ -1,8 +1,9 @@
 //! The f64 residual and its norms.
 
-use super::{Index, Stencil, System};
-use crate::memory::with_scratch;
-use crate::simd::{LANES, Lanes, power_of_two_below, sum_by, vectorized};
+use super::{Stencil, System};
+use crate::mesh::Index;
+use crate::runtime::memory::with_scratch;
+use crate::runtime::simd::{LANES, Lanes, power_of_two_below, sum_by, vectorized};
 
 /// The sizes that tell whether a solve has reached its rounding floor.
 #[derive(Clone, Copy, Debug, Default)]
@@ -24,8 +25,8 @@ fn vector(values: &[f64], i: usize) -> Lanes<f64> {
 }
 
 #[inline(always)]
-fn flattened(([a, b, c], leak): ([[f64; 2]; 3], f64)) -> (f64, [f64; 6]) {
-    (leak, [a[0], a[1], b[0], b[1], c[0], c[1]])
+fn flattened(([a, b, c], row_sum): ([[f64; 2]; 3], f64)) -> (f64, [f64; 6]) {
+    (row_sum, [a[0], a[1], b[0], b[1], c[0], c[1]])
 }
 
 impl System {
@@ -40,16 +41,16 @@ impl System {
         out: &mut [f64],
         reached: impl Fn(usize),
     ) {
-        let [_, rows, columns] = self.frame.points.shape;
+        let [_, rows, columns] = self.mesh.points.shape;
         let (plane, row, start) = (line / rows, line % rows, line * columns);
         let is_uniform = matches!(self.stencil, Stencil::Uniform);
-        let unknowns = if is_uniform { self.uniform.chains[2].unknowns.clone() } else { 0..columns };
+        let unknowns = if is_uniform { self.uniform.axes[2].unknowns.clone() } else { 0..columns };
         if is_uniform && !self.uniform.is_unknown([plane, row, unknowns.start]) {
             return out.fill(0.0);
         }
         // A missing neighbour is the point itself, so any finite weight does.
         let beside = |axis, end| {
-            self.frame.neighbour([plane, row, 0], axis, end).map_or(start, |next| self.frame.points.offset(next))
+            self.mesh.neighbour([plane, row, 0], axis, end).map_or(start, |next| self.mesh.points.offset(next))
         };
         let starts = [beside(0, 0), beside(0, 1), beside(1, 0), beside(1, 1)];
         let at = |start: usize| &u[start - base..][..columns];
@@ -59,8 +60,8 @@ impl System {
         // `$load` reads one value or one vector, and `$weights` gives the leak and the weights towards the six sides.
         macro_rules! residual {
             ($load:ident, $i:expr, $left:expr, $right:expr, $weights:expr) => {{
-                let ((leak, [a, b, c, d, e, f]), here) = ($weights, $load(own, $i));
-                let flat = leak * here
+                let ((row_sum, [a, b, c, d, e, f]), here) = ($weights, $load(own, $i));
+                let flat = row_sum * here
                     + (a * (here - $load(around[0], $i)) + b * (here - $load(around[1], $i)))
                     + (e * (here - $load(own, $left)) + f * (here - $load(own, $right)));
                 $load(rhs, $i)
@@ -92,24 +93,24 @@ impl System {
         }
         match &self.stencil {
             Stencil::Uniform => {
-                let ((leak, [a, b, c, d, e, f]), all) =
+                let ((row_sum, [a, b, c, d, e, f]), all) =
                     (flattened(self.uniform.weights([plane, row, first + 1])), Lanes::splat);
-                let middle = (all(leak), [all(a), all(b), all(c), all(d), all(e), all(f)]);
+                let middle = (all(row_sum), [all(a), all(b), all(c), all(d), all(e), all(f)]);
                 sweep!(|i, left| flattened(self.uniform.weights([plane, row, i])), middle);
             }
             Stencil::Varying(faces) => {
-                let leak = &faces.leak[start..][..columns];
+                let row_sum = &faces.row_sum[start..][..columns];
                 let across = |side: usize| match side % 2 {
-                    _ if starts[side] == start => leak,
+                    _ if starts[side] == start => row_sum,
                     0 => &faces.backward()[side / 2][starts[side]..][..columns],
                     _ => &faces.forward[side / 2][start..][..columns],
                 };
                 let (a, b, c, d) = (across(0), across(1), across(2), across(3));
                 let (e, f) = (&faces.backward()[2][start..][..columns], &faces.forward[2][start..][..columns]);
                 sweep!(
-                    |i, left| (leak[i], [a[i], b[i], c[i], d[i], e[left], f[i]]),
+                    |i, left| (row_sum[i], [a[i], b[i], c[i], d[i], e[left], f[i]]),
                     (
-                        vector(leak, i),
+                        vector(row_sum, i),
                         [vector(a, i), vector(b, i), vector(c, i), vector(d, i), vector(e, left), vector(f, i)]
                     )
                 );
@@ -121,7 +122,7 @@ impl System {
     #[inline]
     pub fn reaction_at(&self, index: Index, u: f64) -> [f64; 2] {
         let Some(g) = &self.g else { return [0.0; 2] };
-        let (g, volume) = (g.evaluate(self.frame.points.position(index), u), self.frame.volume(index));
+        let (g, volume) = (g.evaluate(self.mesh.points.position(index), u), self.mesh.volume(index));
         [volume * g.value, volume * g.slope]
     }
 
@@ -130,12 +131,12 @@ impl System {
     fn residual_row(&self, u: &[f64], rhs: &[f64], line: usize, out: &mut [f64]) {
         self.linear_residual_row((u, 0), rhs, line, out, |_| ());
         let Some(g) = &self.g else { return };
-        let [_, rows, columns] = self.frame.points.shape;
+        let [_, rows, columns] = self.mesh.points.shape;
         for (column, residual) in out.iter_mut().enumerate() {
             let index = [line / rows, line % rows, column];
             if self.is_unknown(index) {
                 *residual -=
-                    self.frame.volume(index) * g.value(self.frame.points.position(index), u[line * columns + column]);
+                    self.mesh.volume(index) * g.value(self.mesh.points.position(index), u[line * columns + column]);
             }
         }
     }
@@ -143,7 +144,7 @@ impl System {
     /// The part of a residual that no bound accounts for. It is continuous in u.
     #[inline]
     pub fn complementarity(&self, index: Index, u: f64, residual: f64) -> f64 {
-        let [lower, upper] = self.bounds_at(self.frame.points.offset(index));
+        let [lower, upper] = self.bounds_at(self.mesh.points.offset(index));
         let room = if residual < 0.0 { u - lower } else { upper - u };
         if room.is_infinite() || !residual.is_finite() {
             return residual;
@@ -167,9 +168,9 @@ impl System {
 
     /// The norm in the equation's units of some rows, safe from overflow. `fill` makes a row, or returns one that is stored.
     fn norm_of<'v>(&self, fill: impl Fn(usize, &mut [f64]) -> Option<&'v [f64]> + Sync) -> f64 {
-        let [planes, rows, columns] = self.frame.points.shape;
+        let [planes, rows, columns] = self.mesh.points.shape;
         let squares = |scale: f64| -> f64 {
-            let parts = self.team.map(self.team.cut(planes * rows, columns), |lines| {
+            let parts = self.pool.map(self.pool.cut(planes * rows, columns), |lines| {
                 with_scratch(columns, |row| {
                     lines.fold(0.0, |sum, line| {
                         let row = fill(line, row).unwrap_or(row);
@@ -203,7 +204,7 @@ impl System {
     }
 
     fn complement_row(&self, u: &[f64], line: usize, residual: &mut [f64]) {
-        let [_, rows, columns] = self.frame.points.shape;
+        let [_, rows, columns] = self.mesh.points.shape;
         for (column, value) in residual.iter_mut().enumerate() {
             *value = self.complementarity([line / rows, line % rows, column], u[line * columns + column], *value);
         }
@@ -223,8 +224,8 @@ impl System {
     }
 
     pub(super) fn unbalanced_residual(&self, u: &[f64], rhs: &[f64], out: &mut [f64]) {
-        let columns = self.frame.points.shape[2];
-        self.team.rows(out, columns, |lines, part| {
+        let columns = self.mesh.points.shape[2];
+        self.pool.rows(out, columns, |lines, part| {
             for (line, row) in lines.zip(part.chunks_exact_mut(columns)) {
                 vectorized(
                     #[inline(always)]
@@ -236,7 +237,7 @@ impl System {
 
     /// Stores the residual, bounds ignored, and returns the norm that the stopping rule uses.
     pub fn residual(&self, u: &[f64], rhs: &[f64], out: &mut [f64]) -> f64 {
-        let columns = self.frame.points.shape[2];
+        let columns = self.mesh.points.shape[2];
         self.unbalanced_residual(u, rhs, out);
         if self.drifts() {
             self.remove_net(out);
@@ -252,18 +253,18 @@ impl System {
     /// The size of the terms that cancel in one point's residual.
     #[inline]
     pub fn terms_at(&self, index: Index, u: &[f64], rhs: &[f64]) -> f64 {
-        let (row, offset) = (self.row(index), self.frame.points.offset(index));
+        let (row, offset) = (self.row(index), self.mesh.points.offset(index));
         if !row.is_unknown() {
             return 0.0;
         }
         let [g, slope] = self.reaction_at(index, u[offset]);
         let slope = if slope.is_finite() { slope.abs() } else { 0.0 };
-        let own = rhs[offset].abs() + g.abs() + (row.leak.abs() + slope) * u[offset].abs();
+        let own = rhs[offset].abs() + g.abs() + (row.row_sum.abs() + slope) * u[offset].abs();
         row.neighbours.iter().fold(own, |sum, &(next, weight)| sum + weight * (u[offset].abs() + u[next].abs()))
     }
 
     pub fn magnitudes(&self, u: &[f64], rhs: &[f64]) -> Magnitudes {
-        let rows = self.frame.points.shape[1];
+        let rows = self.mesh.points.shape[1];
         let terms = self.norm_of_rows(|line, row| {
             row.iter_mut()
                 .enumerate()

@@ -1,10 +1,11 @@
 //! The assembled equation and access to its rows.
 
+use super::Uniform;
+use super::boundary_face::BoundaryFace;
 use super::regions::Regions;
-use super::wall::Wall;
-use super::{Frame, Index, Uniform};
-use crate::field::Reaction;
-use crate::team::Team;
+use crate::mesh::{Index, Mesh};
+use crate::problem::Reaction;
+use crate::runtime::ThreadPool;
 
 /// Weights that vary from point to point. Points that are no unknowns have none.
 #[derive(Debug, Default)]
@@ -13,7 +14,7 @@ pub(crate) struct Faces {
     pub forward: [Vec<f64>; 3],
     /// That neighbour's weight back, where convection makes it differ.
     pub backward: Option<[Vec<f64>; 3]>,
-    pub leak: Vec<f64>,
+    pub row_sum: Vec<f64>,
 }
 
 impl Faces {
@@ -32,18 +33,18 @@ pub(crate) enum Stencil {
 
 /// A point whose value is given.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Held {
+pub(super) struct FixedPoint {
     pub offset: usize,
     /// By `[fixed]`, rather than by a side.
-    pub fixed: bool,
+    pub by_mask: bool,
     pub value: f64,
 }
 
 /// An eliminated coupling: `weight` times a held value belongs in a point's right-hand side.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Link {
+pub(super) struct EliminatedLink {
     pub offset: u32,
-    pub held: u32,
+    pub fixed: u32,
     pub weight: f64,
 }
 
@@ -51,31 +52,31 @@ pub(super) struct Link {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Row {
     pub neighbours: [(usize, f64); 6],
-    pub leak: f64,
+    pub row_sum: f64,
 }
 
 impl Row {
     #[inline]
     pub fn diagonal(&self) -> f64 {
-        self.neighbours.iter().fold(self.leak, |sum, (_, weight)| sum + weight)
+        self.neighbours.iter().fold(self.row_sum, |sum, (_, weight)| sum + weight)
     }
 
     #[inline]
     pub fn is_unknown(&self) -> bool {
-        self.leak != 0.0 || self.neighbours.iter().any(|(_, weight)| *weight != 0.0)
+        self.row_sum != 0.0 || self.neighbours.iter().any(|(_, weight)| *weight != 0.0)
     }
 
     /// The row applied to a field whose value at the row's own point is `own`.
     #[inline(always)]
     pub fn apply(&self, own: f64, field: impl Fn(usize) -> f64) -> f64 {
-        self.neighbours.iter().fold(self.leak * own, |sum, &(at, weight)| sum + weight * (own - field(at)))
+        self.neighbours.iter().fold(self.row_sum * own, |sum, &(at, weight)| sum + weight * (own - field(at)))
     }
 }
 
 #[derive(Debug)]
 pub(crate) struct System {
-    pub frame: Frame,
-    pub team: Team,
+    pub mesh: Mesh,
+    pub pool: ThreadPool,
     /// The operator if it is uniform, and in any case the geometry that transfers follow.
     pub uniform: Uniform,
     pub stencil: Stencil,
@@ -84,19 +85,19 @@ pub(crate) struct System {
     /// A power of two near the largest weight.
     pub scale: f64,
     /// Whether some leak is negative, so that the operator may be indefinite.
-    pub has_negative_leak: bool,
+    pub has_negative_row_sum: bool,
     pub g: Option<Reaction>,
     pub bounds: [Option<Vec<f64>>; 2],
-    pub(super) walls: Vec<Wall>,
-    pub(super) held: Vec<Held>,
-    pub(super) links: Vec<Link>,
+    pub(super) boundary_faces: Vec<BoundaryFace>,
+    pub(super) fixed: Vec<FixedPoint>,
+    pub(super) links: Vec<EliminatedLink>,
     /// What the sides and held points add to the right-hand side.
     pub(super) inflow: Vec<(usize, f64)>,
 }
 
 impl System {
     pub fn len(&self) -> usize {
-        self.frame.points.len()
+        self.mesh.points.len()
     }
 
     pub fn is_symmetric(&self) -> bool {
@@ -123,18 +124,18 @@ impl System {
 
     #[inline(always)]
     pub fn row(&self, index: Index) -> Row {
-        let offset = self.frame.points.offset(index);
-        let mut row = Row { neighbours: [(offset, 0.0); 6], leak: 0.0 };
+        let offset = self.mesh.points.offset(index);
+        let mut row = Row { neighbours: [(offset, 0.0); 6], row_sum: 0.0 };
         let mut uniform = [[0.0; 2]; 3];
         match &self.stencil {
             Stencil::Uniform if !self.uniform.is_unknown(index) => return row,
-            Stencil::Uniform => (uniform, row.leak) = self.uniform.weights(index),
-            Stencil::Varying(faces) => row.leak = faces.leak[offset],
+            Stencil::Uniform => (uniform, row.row_sum) = self.uniform.weights(index),
+            Stencil::Varying(faces) => row.row_sum = faces.row_sum[offset],
         }
         for (axis, ends) in uniform.into_iter().enumerate() {
             for (end, uniform) in ends.into_iter().enumerate() {
-                let Some(next) = self.frame.neighbour(index, axis, end) else { continue };
-                let next = self.frame.points.offset(next);
+                let Some(next) = self.mesh.neighbour(index, axis, end) else { continue };
+                let next = self.mesh.points.offset(next);
                 let weight = match &self.stencil {
                     Stencil::Uniform => uniform,
                     Stencil::Varying(faces) if end == 0 => faces.backward()[axis][next],
@@ -157,13 +158,13 @@ impl System {
     /// Every point that is no unknown, with the value that it has in a solution.
     pub fn given(&self) -> impl Iterator<Item = (usize, f64)> {
         let dead = self.regions.dead.iter().map(|&offset| (offset as usize, 0.0));
-        dead.chain(self.held.iter().map(|held| (held.offset, held.value)))
+        dead.chain(self.fixed.iter().map(|point| (point.offset, point.value)))
     }
 
     /// Makes `u` admissible: within the bounds, with the given values in place.
     pub fn admit(&self, u: &mut [f64]) {
         if self.has_bounds() {
-            self.team.update(u, |offset, value| {
+            self.pool.update(u, |offset, value| {
                 let [lower, upper] = self.bounds_at(offset);
                 value.max(lower).min(upper)
             });
@@ -173,8 +174,8 @@ impl System {
 
     /// Sets `out[offset] = value(index, offset, out[offset])` at every point.
     pub fn each_point(&self, out: &mut [f64], value: impl Fn(Index, usize, f64) -> f64 + Sync) {
-        let [_, rows, columns] = self.frame.points.shape;
-        self.team.rows(out, columns, |lines, part| {
+        let [_, rows, columns] = self.mesh.points.shape;
+        self.pool.rows(out, columns, |lines, part| {
             for (line, out) in lines.zip(part.chunks_exact_mut(columns)) {
                 for (column, slot) in out.iter_mut().enumerate() {
                     *slot = value([line / rows, line % rows, column], line * columns + column, *slot);

@@ -1,24 +1,25 @@
 //! Beyond a cell Péclet number of 2 a point no longer feels its neighbour downstream. A value that is
 //! given only there fixes nothing, and the problem must be refused rather than solved without it.
 
-use super::{Faces, Frame};
-use crate::error::{Error, Result};
+use super::Faces;
+use crate::mesh::Mesh;
+use crate::problem::{Error, Result};
 
 /// `diffusion` holds the faces as they were without convection. `is_tied` says which points are held
 /// or leak, and `were_tied` lists those that leaked through a side without convection.
 pub(super) fn check_reach(
-    frame: &Frame,
+    mesh: &Mesh,
     faces: &Faces,
     diffusion: &[Vec<f64>; 3],
     mut is_tied: Vec<bool>,
     were_tied: &[usize],
 ) -> Result<()> {
-    let points = frame.points;
+    let points = mesh.points;
     // Each neighbour of a point, whether it depends on that point, and whether the two conduct.
     let around = |offset: usize| {
         let index = points.index(offset);
-        frame.axes().flat_map(|(axis, _)| [(axis, 0), (axis, 1)]).filter_map(move |(axis, end)| {
-            let next = points.offset(frame.neighbour(index, axis, end)?);
+        mesh.axes().flat_map(|(axis, _)| [(axis, 0), (axis, 1)]).filter_map(move |(axis, end)| {
+            let next = points.offset(mesh.neighbour(index, axis, end)?);
             let (face, towards) = if end == 0 { (next, &faces.forward) } else { (offset, faces.backward()) };
             Some((next, towards[axis][face] > 0.0, diffusion[axis][face] > 0.0))
         })

@@ -6,8 +6,7 @@ use std::str::FromStr;
 use toml::de::{DeTable, DeValue};
 
 use super::refuse;
-use crate::error::{Error, Result};
-use crate::names::fold;
+use crate::problem::{Error, Result, fold};
 
 #[derive(Clone, Copy)]
 pub(super) struct Source<'a> {
@@ -121,7 +120,7 @@ impl<'a> Item<'a> {
         let number = match self.value {
             DeValue::Integer(integer) => i128::from_str_radix(integer.as_str(), integer.radix()).ok().map(|n| n as f64),
             DeValue::Float(float) => float.as_str().parse().ok(),
-            DeValue::String(text) => crate::Field::expression(text).ok().and_then(|field| field.constant()),
+            DeValue::String(text) => crate::problem::Field::expression(text).ok().and_then(|field| field.constant()),
             _ => None,
         };
         number.ok_or_else(|| self.mistyped("a number"))

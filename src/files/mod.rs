@@ -20,8 +20,8 @@ use std::path::Path;
 use ndarray::{ArrayD, Axis};
 pub use problem::{Equation, ProblemFile};
 
-use crate::error::{Error, Result};
-use crate::memory;
+use crate::problem::{Error, Result};
+use crate::runtime::memory;
 
 /// No value takes more room in any format than this.
 const MAX_BYTES_PER_VALUE: u64 = 128;

@@ -3,7 +3,7 @@
 use ndarray::{ArrayD, IxDyn, ShapeBuilder};
 use npyz::{DType, Endianness, NpyHeader, Order, TypeChar};
 
-use crate::memory;
+use crate::runtime::memory;
 
 /// A float from its parts, for the widths that Rust lacks.
 fn assembled(is_negative: bool, significand: u64, exponent: i32, is_finite: bool) -> f64 {

@@ -6,8 +6,8 @@ use toml::de::DeValue;
 
 use super::document::{Item, Source, Table};
 use super::{read_bytes, read_field, refuse, text};
-use crate::names::fold;
-use crate::{Boundary, Field, Grid, Options, Problem, Reaction, Result, Side, collocation};
+use crate::collocation;
+use crate::problem::{Boundary, Field, Grid, Options, Problem, Reaction, Result, Side, fold};
 
 const MAX_BYTES: u64 = 1 << 20;
 const SIDES: [&str; 10] = ["all", "x", "y", "z", "x_lower", "x_upper", "y_lower", "y_upper", "z_lower", "z_upper"];
@@ -270,7 +270,7 @@ fn options(table: &Table) -> Result<Options> {
             _ => options.handoff(item.count()?),
         };
         match options.validate() {
-            Err(crate::Error::Invalid { reason, .. }) => Err(item.fault(reason)),
+            Err(crate::problem::Error::Invalid { reason, .. }) => Err(item.fault(reason)),
             checked => checked.map(|()| options),
         }
     })

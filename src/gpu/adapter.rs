@@ -5,10 +5,8 @@ use std::sync::{Mutex, OnceLock};
 
 use super::context::lock;
 use crate::discrete::System;
-use crate::error::{Error, Result};
-use crate::field::{Reaction, ReactionSource};
 use crate::interop::Gpu;
-use crate::options::{Backend, Options, Precision};
+use crate::problem::{Backend, Error, Options, Precision, Reaction, ReactionSource, Result};
 
 /// Below this many unknowns the CPU is done before a GPU has been opened and fed.
 const LEAST_UNKNOWNS_FOR_GPU: usize = 1 << 20;

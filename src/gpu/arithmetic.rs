@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::context::Context;
 use super::launch::Launch;
 use super::recorder::Recorder;
-use crate::error::Result;
+use crate::problem::Result;
 
 const PAIRS: usize = 256;
 
@@ -31,7 +31,7 @@ pub(super) fn check(context: &Arc<Context>) -> Result<bool> {
     let buffers = [recorder.allocate(16 * PAIRS as u64)?, recorder.allocate(32 * PAIRS as u64)?];
     recorder.upload(&buffers[0], 0, &operands);
     let launch = Launch::new::<f32>(&["selftest", "each"], PAIRS).with_wide(context);
-    recorder.dispatch(launch.reads("operands", "wide", &buffers[0]).writes("results", "wide", &buffers[1]));
+    recorder.dispatch(launch.reads("operands", "float64", &buffers[0]).writes("results", "float64", &buffers[1]));
     recorder.download::<f64>(vec![(&buffers[1], &mut results)])?;
     Ok(operands.as_chunks().0.iter().zip(results.chunks_exact(4)).all(|(&[a, b], got)| {
         got[..3] == [a + b, a.abs() - 0.5 * b, a * b] && (got[3] - a).abs() <= f64::from(f32::EPSILON) * a.abs()

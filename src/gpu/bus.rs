@@ -4,7 +4,7 @@ use bytemuck::Pod;
 use wgpu::BufferUsages;
 
 use super::recorder::Recorder;
-use crate::error::Result;
+use crate::problem::Result;
 
 const UPLOAD_PIECE: usize = 16 << 20;
 /// Running out of staging memory loses the device.

@@ -6,16 +6,14 @@ use super::launch::Launch;
 use super::store::{FACES, lines};
 use super::{Device, arithmetic};
 use crate::discrete::{Magnitudes, Stencil, System};
-use crate::error::Result;
-use crate::interop::Tuning;
 use crate::multigrid::engine::{Corrector, Host, Term, Vector};
-use crate::simd::{Real, power_of_two_below};
+use crate::problem::Result;
+use crate::runtime::simd::{Real, power_of_two_below};
 
-const WIDE_FACES: [&str; 3] = ["wide faces0", "wide faces1", "wide faces2"];
+const WIDE_FACES: [&str; 3] = ["float64 faces0", "float64 faces1", "float64 faces2"];
 
 /// How a thread goes through the f64 arrays: `len` values, in packs of `lanes`.
 struct Runs {
-    fragment: &'static str,
     len: usize,
     lanes: usize,
     /// The element types of those arrays and of the residual.
@@ -23,8 +21,7 @@ struct Runs {
     stored: &'static str,
 }
 
-const SINGLE: Runs = Runs { fragment: "runs_single", len: 2, lanes: 1, pack: "array<wide, 1>", stored: "real" };
-const PACKED: Runs = Runs { fragment: "runs_packed", len: 16, lanes: 4, pack: "vec4<wide>", stored: "quad" };
+const SINGLE: Runs = Runs { len: 2, lanes: 1, pack: "array<float64, 1>", stored: "real" };
 
 impl<T: Real> Device<T> {
     pub(super) fn can_correct(&mut self, system: &System) -> bool {
@@ -50,7 +47,7 @@ impl<T: Real> Device<T> {
                 let backward = faces.backward.as_ref().map_or(&[][..], |all| &all[axis]);
                 self.send((0, name), &[&faces.forward[axis], backward])?;
             }
-            self.send((0, "wide leaks"), &[&faces.leak])?;
+            self.send((0, "float64 row_sums"), &[&faces.row_sum])?;
         }
         self.has_wide_operator = true;
         Ok(())
@@ -58,57 +55,57 @@ impl<T: Real> Device<T> {
 
     /// On a GPU neighbouring threads should touch neighbouring addresses; on a CPU long runs save loads.
     fn runs(&self) -> Runs {
-        if self.tuning() == Tuning::Software && self.gpu.context.has_f64() { PACKED } else { SINGLE }
+        SINGLE
     }
 
     pub(super) fn update(&self, (factor, vector): Term) -> Launch {
-        let (packing, runs) = (self.host.hierarchy.packing(), self.runs());
-        Launch::new::<T>(&["update", "each"], packing.points().div_ceil(runs.len))
-            .on_grid(packing)
+        let (layout, runs) = (self.host.hierarchy.layout(), self.runs());
+        Launch::new::<T>(&["update", "each"], layout.points().div_ceil(runs.len))
+            .on_grid(layout)
             .with_wide(&self.gpu.context)
             .count("LANES", runs.lanes)
             .count("PACKS", runs.len / runs.lanes)
-            .wide("factor", factor)
+            .float64("factor", factor)
             .reads("step", "real", self.vector(vector))
             .writes("u", runs.pack, self.buffer(0, "u"))
     }
 
     /// `measure` is one of the flags of `defect.wgsl`, or "RESIDUAL".
     pub(super) fn defect(&self, system: &System, measure: &'static str, scale: f64) -> Launch {
-        let (frame, uniform) = (&system.frame, &system.uniform);
-        let (packing, runs) = (self.host.hierarchy.packing(), self.runs());
-        let per_row = packing.shape[2].div_ceil(runs.len);
-        let launch = Launch::new::<T>(&["defect", runs.fragment], lines(packing) * per_row)
-            .on_grid(packing)
+        let (mesh, uniform) = (&system.mesh, &system.uniform);
+        let (layout, runs) = (self.host.hierarchy.layout(), self.runs());
+        let per_row = layout.shape[2].div_ceil(runs.len);
+        let launch = Launch::new::<T>(&["defect"], lines(layout) * per_row)
+            .on_grid(layout)
             .with_wide(&self.gpu.context)
             .count("RUN", runs.len)
             .count("LANES", runs.lanes)
             .count("PACKS", runs.len / runs.lanes + 1)
             .index("runs", [per_row])
             .choice(&["TERMS", "SIZE"], measure)
-            .wide("scale", scale)
-            .per_axis("halved_ends", |axis| (frame.width(axis, 0) < 1.0).into())
+            .float64("scale", scale)
+            .per_axis("halved_ends", |axis| (mesh.width(axis, 0) < 1.0).into())
             .reads("u", runs.pack, self.buffer(0, "u"))
             .reads("f", runs.pack, self.buffer(0, "f"))
             .writes("output", runs.stored, self.vector(Vector::Residual));
         if !system.is_uniform() {
             let launch =
                 launch.with("wide_varying").index("backward", [if system.is_symmetric() { 0 } else { system.len() }]);
-            let arrays = FACES.into_iter().zip(WIDE_FACES).chain([("leaks", "wide leaks")]);
-            return arrays.fold(launch, |launch, (name, stored)| launch.reads(name, "wide", self.buffer(0, stored)));
+            let arrays = FACES.into_iter().zip(WIDE_FACES).chain([("row_sums", "float64 row_sums")]);
+            return arrays.fold(launch, |launch, (name, stored)| launch.reads(name, "float64", self.buffer(0, stored)));
         }
         let mut launch = launch
             .with("wide_uniform")
-            .flag("HAS_PLANES", frame.points.axes[0].is_some())
-            .flag("HAS_ROWS", frame.points.axes[1].is_some())
-            .wide("reaction", uniform.reaction)
-            .per_axis("first", |axis| uniform.chains[axis].unknowns.start)
-            .per_axis("end", |axis| uniform.chains[axis].unknowns.end)
-            .per_axis("periodic", |axis| frame.periodic[axis].into());
+            .flag("HAS_PLANES", mesh.points.axes[0].is_some())
+            .flag("HAS_ROWS", mesh.points.axes[1].is_some())
+            .float64("reaction", uniform.reaction)
+            .per_axis("first", |axis| uniform.axes[axis].unknowns.start)
+            .per_axis("end", |axis| uniform.axes[axis].unknowns.end)
+            .per_axis("periodic", |axis| mesh.periodic[axis].into());
         let names =
             [["strength0", "lower0", "upper0"], ["strength1", "lower1", "upper1"], ["strength2", "lower2", "upper2"]];
-        for ((chain, k), [strength, lower, upper]) in uniform.chains.iter().zip(uniform.strengths).zip(names) {
-            launch = launch.wide(strength, k).wide(lower, chain.leaks[0]).wide(upper, chain.leaks[1]);
+        for ((chain, k), [strength, lower, upper]) in uniform.axes.iter().zip(uniform.strengths).zip(names) {
+            launch = launch.float64(strength, k).float64(lower, chain.row_sums[0]).float64(upper, chain.row_sums[1]);
         }
         launch
     }

@@ -5,11 +5,11 @@ use super::store::{MAX_RESULTS, ROOM, lines, places};
 use super::{Device, Key, OnDevice};
 use crate::cpu::{self, Output};
 use crate::discrete::System;
-use crate::error::Result;
 use crate::multigrid::cycle::Levels;
 use crate::multigrid::engine::{Corrector, Engine, Term, Vector};
 use crate::multigrid::hierarchy::Plan;
-use crate::simd::Real;
+use crate::problem::Result;
+use crate::runtime::simd::Real;
 
 fn key(vector: Vector) -> Key {
     match vector {
@@ -83,7 +83,7 @@ impl<T: Real> Engine for Device<T> {
 
     fn describe(&self, system: &System) -> String {
         let place = |rank| if rank >= self.last && self.handed_over.is_some() { "CPU" } else { "GPU" };
-        self.host.hierarchy.describe(&system.frame.points, place)
+        self.host.hierarchy.describe(&system.mesh.points, place)
     }
 
     fn reserve(&mut self, spare_vectors: usize) -> Result<()> {
@@ -92,9 +92,9 @@ impl<T: Real> Engine for Device<T> {
     }
 
     fn write(&mut self, to: Vector, values: &[f64], scale: f64) {
-        let packing = self.host.hierarchy.packing();
-        self.packed.resize(packing.len(), T::ZERO);
-        cpu::pack(&self.team, packing, values, scale, &mut self.packed);
+        let layout = self.host.hierarchy.layout();
+        self.packed.resize(layout.len(), T::ZERO);
+        cpu::pack(&self.pool, layout, values, scale, &mut self.packed);
         self.recorder.upload(&self.buffers[&key(to)], 0, &self.packed);
         if to == Vector::Base {
             self.pointwise(0, "REBASE", None, 1.0);
@@ -102,10 +102,10 @@ impl<T: Real> Engine for Device<T> {
     }
 
     fn read(&mut self, from: Vector, values: &mut [f64]) -> Result<()> {
-        let packing = self.host.hierarchy.packing();
-        self.packed.resize(packing.len(), T::ZERO);
+        let layout = self.host.hierarchy.layout();
+        self.packed.resize(layout.len(), T::ZERO);
         self.recorder.download(vec![(&self.buffers[&key(from)], &mut self.packed[..])])?;
-        cpu::unpack(&self.team, packing, &self.packed, values);
+        cpu::unpack(&self.pool, layout, &self.packed, values);
         Ok(())
     }
 
@@ -119,10 +119,10 @@ impl<T: Real> Engine for Device<T> {
     }
 
     fn dots(&mut self, pairs: &[[Vector; 2]]) -> Result<Vec<f64>> {
-        let packing = self.host.hierarchy.packing();
+        let layout = self.host.hierarchy.layout();
         let launch = Launch::new::<T>;
         let dot = |&[a, b]: &[Vector; 2]| {
-            let launch = launch(&["dot"], lines(packing) * places(packing)).on_grid(packing);
+            let launch = launch(&["dot"], lines(layout) * places(layout)).on_grid(layout);
             launch.reads("a", "quad", self.vector(a)).reads("b", "quad", self.vector(b))
         };
         self.reduce(pairs.iter().map(dot).collect())

@@ -5,14 +5,12 @@ use std::time::{Duration, Instant};
 use super::launch::Launch;
 use super::{Device, OnDevice};
 use crate::discrete::System;
-use crate::error::{Error, Result};
 use crate::interop::DeviceArray;
-use crate::memory;
 use crate::multigrid::cycle::{cycle, shape_after};
 use crate::multigrid::engine::Vector;
-use crate::options::Backend;
-use crate::report::{Counters, Report};
-use crate::simd::Real;
+use crate::problem::{Backend, Counters, Error, Report, Result};
+use crate::runtime::memory;
+use crate::runtime::simd::Real;
 
 /// The threads of the first two rounds of an f64 sum.
 const SUM_THREADS: [usize; 2] = [16_384, 128];
@@ -43,8 +41,8 @@ impl<T: Real> Device<T> {
             system.load_source(&0.0.into(), &mut offsets)?;
             system.admit(&mut offsets);
             self.send((0, "offsets"), &[&offsets])?;
-            let volume = |index| if system.is_unknown(index) { system.frame.volume(index) as f32 } else { 0.0 };
-            self.send((0, "volumes"), &[&system.frame.points.indices().map(volume).collect::<Vec<_>>()])?;
+            let volume = |index| if system.is_unknown(index) { system.mesh.volume(index) as f32 } else { 0.0 };
+            self.send((0, "volumes"), &[&system.mesh.points.indices().map(volume).collect::<Vec<_>>()])?;
             for (name, len) in [("sums0", SUM_THREADS[0]), ("sums1", SUM_THREADS[1]), ("totals", 2)] {
                 self.provide((0, name), 8 * len)?;
             }
@@ -74,17 +72,17 @@ impl<T: Real> Device<T> {
     }
 
     fn exchange(&mut self, system: &System, direction: &'static str, array: DeviceArray) {
-        let (points, shape) = (system.frame.points, system.frame.points.user_shape());
-        let (element, fragment) = if array.is_f64 { ("wide", "theirs_f64") } else { ("f32", "theirs_f32") };
+        let (points, shape) = (system.mesh.points, system.mesh.points.user_shape());
+        let (element, fragment) = if array.is_f64 { ("float64", "theirs_f64") } else { ("f32", "theirs_f32") };
         let launch = Launch::new::<T>(&["exchange", fragment, "each"], points.len())
             .with_wide(&self.gpu.context)
             .choice(&["SOURCE", "GUESS", "ANSWER"], direction)
             .per_axis("shape", |axis| points.shape[axis])
             .per_axis("strides", |axis| points.axes[axis].map_or(0, |user| shape[user + 1..].iter().product()))
             .reads("volumes", "f32", self.buffer(0, "volumes"))
-            .reads("offsets", "wide", self.buffer(0, "offsets"))
-            .writes("ours", "wide", self.buffer(0, if direction == "SOURCE" { "f" } else { "u" }))
-            .writes("theirs", element, array.buffer);
+            .reads("offsets", "float64", self.buffer(0, "offsets"))
+            .writes("ours", "float64", self.buffer(0, if direction == "SOURCE" { "f" } else { "u" }))
+            .writes("user_buffer", element, array.buffer);
         self.recorder.dispatch(launch);
     }
 
@@ -99,8 +97,8 @@ impl<T: Real> Device<T> {
                 .index("count", [count])
                 .index("first", [usize::from(absolute && threads == 1)])
                 .reads("volumes", "f32", self.buffer(0, "volumes"))
-                .reads("input", "wide", self.buffer(0, input))
-                .writes("output", "wide", self.buffer(0, output));
+                .reads("input", "float64", self.buffer(0, input))
+                .writes("output", "float64", self.buffer(0, output));
             self.recorder.dispatch(launch);
         }
     }
@@ -112,10 +110,10 @@ impl<T: Real> Device<T> {
         let launch = Launch::new::<T>(&["balance", "each"], system.len())
             .with_wide(&self.gpu.context)
             .flag("BY_VOLUME", name == "f")
-            .wide("inverse_volume", 1.0 / region.volume)
+            .float64("inverse_volume", 1.0 / region.volume)
             .reads("volumes", "f32", self.buffer(0, "volumes"))
-            .reads("totals", "wide", self.buffer(0, "totals"))
-            .writes("ours", "wide", self.buffer(0, name));
+            .reads("totals", "float64", self.buffer(0, "totals"))
+            .writes("ours", "float64", self.buffer(0, name));
         self.recorder.dispatch(launch);
     }
 }

@@ -6,8 +6,8 @@ use super::store::{ROOM, lines, steps};
 use crate::cpu::{HUGE, Output};
 use crate::multigrid::hierarchy::Smoothing;
 use crate::multigrid::operator::Operator;
-use crate::options::Smoother;
-use crate::simd::Real;
+use crate::problem::Smoother;
+use crate::runtime::simd::Real;
 
 const NO_REACTION: &str = "fn reaction(position: vec3<f32>, u: f32) -> Dual { return Dual(); }";
 
@@ -22,23 +22,23 @@ impl<T: Real> Device<T> {
     /// Runs one step of `fas.wgsl` on one colour, or on all slots.
     pub(super) fn pointwise(&mut self, rank: usize, step: &'static str, colour: Option<usize>, factor: f64) {
         let level = self.level(rank);
-        let packing = level.operator.packing().filter(|_| colour.is_some());
-        let row = packing.map_or([1, 1], |packing| [packing.shape[1], packing.shape[2].div_ceil(2)]);
+        let layout = level.operator.layout().filter(|_| colour.is_some());
+        let row = layout.map_or([1, 1], |layout| [layout.shape[1], layout.shape[2].div_ceil(2)]);
         let (first, threads) = match (&level.operator, colour) {
             (Operator::Sparse(sparse), Some(colour)) => (sparse.colours[colour].start, sparse.colours[colour].len()),
-            (operator, _) => (colour.unwrap_or(0), packing.map_or(operator.len(), |packing| lines(packing) * row[1])),
+            (operator, _) => (colour.unwrap_or(0), layout.map_or(operator.len(), |layout| lines(layout) * row[1])),
         };
         let launch = Launch::new::<T>(&["fas", "contact", "dual", "each"], threads)
             .generated(&self.reaction.clone().unwrap_or_else(|| NO_REACTION.into()))
             .choice(&["RELAX", "REBASE", "SUBTRACT", "RELEASE", "CONFINE"], step)
             .flag("REACTS", self.reaction.is_some())
             .flag("BOUNDED", self.has_bounds)
-            .flag("CHEQUERED", packing.is_some())
+            .flag("CHEQUERED", layout.is_some())
             .index("first", [first])
             .index("len", [level.operator.len()])
             .index("coordinates", [level.sites.as_ref().map_or(0, |sites| sites.positions.len())])
             .index("lines", row)
-            .index("steps", packing.map_or([0; 4], steps))
+            .index("steps", layout.map_or([0; 4], steps))
             .real("factor", [factor])
             .writes("x", "real", self.buffer(rank, "x"))
             .writes("residuals", "real", self.buffer(rank, "spare"))

@@ -5,10 +5,10 @@ use super::launch::Launch;
 use super::store::places;
 use super::transfer::is_regular;
 use crate::interop::Tuning;
+use crate::mesh::StorageLayout;
 use crate::multigrid::cycle::Leg;
-use crate::multigrid::packing::Packing;
-use crate::options::Smoother;
-use crate::simd::Real;
+use crate::problem::Smoother;
+use crate::runtime::simd::Real;
 
 /// More sweeps would spoil more than the eight columns by which tiles and strips overlap.
 const MAX_FUSED_SWEEPS: usize = 3;
@@ -16,37 +16,19 @@ const MAX_FUSED_SWEEPS: usize = 3;
 const SIDE: usize = 16;
 /// Its planes per thread. A GPU has few registers to spare.
 const DEPTH: usize = 4;
-/// The places that a strip of `march.wgsl` owns. Wider ones gain little and take longer to compile.
-const STRIP_WIDTH: usize = 4;
-/// Its least and greatest number of planes.
-const STRIP_SPAN: [usize; 2] = [16, 128];
-/// A software adapter gives each workgroup to one core, and there are few strips.
-const STRIP_GROUP: usize = 16;
 
-fn tiles<T>(fine: &Packing, sweeps: usize, is_down: bool, limits: &wgpu::Limits) -> Option<Launch> {
+fn tiles<T>(fine: &StorageLayout, sweeps: usize, is_down: bool, limits: &wgpu::Limits) -> Option<Launch> {
     let threads = limits.max_compute_invocations_per_workgroup.min(limits.max_compute_workgroup_size_x) as usize;
     let shared = (8 + DEPTH) * SIDE * SIDE * size_of::<T>();
     let halo = 2 * sweeps + if is_down { 2 } else { 0 };
     let tiles = [fine.shape[0].div_ceil(SIDE * DEPTH - 2 * halo), places(fine).div_ceil(SIDE - 2)];
     (threads >= SIDE * SIDE && shared <= limits.max_compute_workgroup_storage_size as usize).then(|| {
-        Launch::in_groups::<T>(&["leg", "block"], tiles[0] * tiles[1] * SIDE * SIDE, SIDE * SIDE)
+        Launch::in_groups::<T>(&["leg"], tiles[0] * tiles[1] * SIDE * SIDE, SIDE * SIDE)
             .count("DEPTH", DEPTH)
             .index("halo", [halo])
             .index("sweeps", [sweeps])
             .index("tiles_across", [tiles[1]])
     })
-}
-
-fn strips<T>(fine: &Packing, sweeps: usize) -> Launch {
-    let span = fine.shape[0].div_ceil(8).clamp(STRIP_SPAN[0], STRIP_SPAN[1]);
-    let span = fine.shape[0].div_ceil(fine.shape[0].div_ceil(span)).next_multiple_of(2);
-    let strips = places(fine).div_ceil(STRIP_WIDTH);
-    Launch::in_groups::<T>(&["march", "block", "each"], strips * fine.shape[0].div_ceil(span), STRIP_GROUP)
-        .count("WIDTH", STRIP_WIDTH + 2)
-        .count("PASSES", 2 * sweeps)
-        .count("DEPTH", 2 * sweeps + 4)
-        .index("strips", [strips])
-        .index("span", [span])
 }
 
 impl<T: Real> Device<T> {
@@ -61,9 +43,8 @@ impl<T: Real> Device<T> {
             return false;
         }
         let launch = match self.tuning() {
-            Tuning::Plain => None,
+            Tuning::Plain | Tuning::Software => None,
             Tuning::Hardware => tiles::<T>(fine, smoothing.sweeps, is_down, &self.gpu.context.limits),
-            Tuning::Software => Some(strips::<T>(fine, smoothing.sweeps)),
         };
         let Some(launch) = launch else { return false };
         let launch = self

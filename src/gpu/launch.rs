@@ -5,10 +5,10 @@ use std::fmt::Write;
 use std::sync::Arc;
 
 macro_rules! fragments {
-    ($($name:literal)+) => {
+    ($($name:literal $path:literal)+) => {
         fn fragment(name: &str) -> &'static str {
             match name {
-                $($name => include_str!(concat!("../../shaders/", $name, ".wgsl")),)+
+                $($name => include_str!(concat!("../../shaders/", $path, ".wgsl")),)+
                 _ => unreachable!("no shader is called {name}"),
             }
         }
@@ -16,10 +16,45 @@ macro_rules! fragments {
 }
 
 fragments! {
-    "balance" "block" "brick" "clear" "combine" "contact" "defect" "direct" "dot" "dual" "each" "exchange" "fas" "gather" "grid"
-    "inject" "leg" "march" "multiply" "pressure" "prolong" "reduce" "residual" "restrict" "runs_packed" "runs_single" "selftest" "smooth" "sparse"
-    "stencil" "sum" "theirs_f32" "theirs_f64" "tick" "total" "transfer" "uniform" "update" "varying" "wide_integer"
-    "wide_native" "wide_uniform" "wide_varying" "wrap"
+    "each" "common/each"
+    "grid" "common/grid"
+    "reduce" "common/reduce"
+    "tick" "common/tick"
+    "direct" "cycle/direct"
+    "gather" "cycle/gather"
+    "leg" "cycle/leg"
+    "multiply" "cycle/multiply"
+    "prolong" "cycle/prolong"
+    "residual" "cycle/residual"
+    "restrict" "cycle/restrict"
+    "smooth" "cycle/smooth"
+    "sparse" "cycle/sparse"
+    "transfer" "cycle/transfer"
+    "wrap" "cycle/wrap"
+    "balance" "float64/balance"
+    "wide_integer" "float64/integer"
+    "wide_native" "float64/native"
+    "defect" "float64/residual"
+    "selftest" "float64/selftest"
+    "sum" "float64/sum"
+    "wide_uniform" "float64/uniform"
+    "update" "float64/update"
+    "exchange" "float64/user_buffer"
+    "theirs_f32" "float64/user_f32"
+    "theirs_f64" "float64/user_f64"
+    "wide_varying" "float64/varying"
+    "contact" "nonlinear/contact"
+    "pressure" "nonlinear/contact_force"
+    "dual" "nonlinear/dual"
+    "fas" "nonlinear/fas"
+    "inject" "nonlinear/inject"
+    "stencil" "operator/stencil"
+    "uniform" "operator/uniform"
+    "varying" "operator/varying"
+    "clear" "vector/clear"
+    "combine" "vector/combine"
+    "dot" "vector/dot"
+    "total" "vector/total"
 }
 
 /// Everything that decides a pipeline.
@@ -187,7 +222,7 @@ impl Launch {
         }
     }
 
-    pub fn wide(self, name: &'static str, value: f64) -> Self {
-        self.field(name, "wide", &value.to_le_bytes())
+    pub fn float64(self, name: &'static str, value: f64) -> Self {
+        self.field(name, "float64", &value.to_le_bytes())
     }
 }

@@ -8,8 +8,8 @@ use crate::multigrid::cycle::{Leg, Levels, plain_ascent, visit};
 use crate::multigrid::engine::Vector;
 use crate::multigrid::hierarchy::Smoothing;
 use crate::multigrid::operator::Operator;
-use crate::options::Smoother;
-use crate::simd::Real;
+use crate::problem::Smoother;
+use crate::runtime::simd::Real;
 
 impl Launch {
     pub(super) fn computing(self, output: Output) -> Self {
@@ -42,13 +42,13 @@ impl<T: Real> Device<T> {
                     .flag("IN_PLACE", colour.is_some() && matches!(output, Output::Jacobi(_)))
                     .index("first", [range.start])
                     .real("factor", [factor])
-                    .reads("leaks", "real", self.buffer(rank, "leaks"))
+                    .reads("row_sums", "real", self.buffer(rank, "row_sums"))
                     .reads("rhs", "real", rhs)
                     .writes("x", "real", x)
                     .writes("output", "real", out)
             }
-            Operator::Uniform(packing, _) | Operator::Varying(packing, _) => self
-                .with_stencil(Launch::new::<T>(&["residual", "each"], lines(packing) * places(packing)), rank, factor)
+            Operator::Uniform(layout, _) | Operator::Varying(layout, _) => self
+                .with_stencil(Launch::new::<T>(&["residual", "each"], lines(layout) * places(layout)), rank, factor)
                 .computing(output)
                 .reads("rhs", "quad", rhs)
                 .reads("x", "quad", x)
@@ -58,11 +58,7 @@ impl<T: Real> Device<T> {
 
     /// Computes `output` from `x` at every point.
     pub(super) fn evaluate_into(&mut self, rank: usize, output: Output, [x, out]: [wgpu::Buffer; 2]) {
-        let takes_bricks = matches!(output, Output::Residual | Output::Product);
-        match [0, 1].map(|colour| self.in_bricks(rank, output, [&x, &out], colour).filter(|_| takes_bricks)) {
-            [Some(red), Some(black)] => [red, black].into_iter().for_each(|launch| self.recorder.dispatch(launch)),
-            _ => self.recorder.dispatch(self.evaluation(rank, output, [&x, &out], None)),
-        }
+        self.recorder.dispatch(self.evaluation(rank, output, [&x, &out], None));
     }
 
     /// Computes `output` into the level's spare vector.
@@ -81,12 +77,12 @@ impl<T: Real> Device<T> {
     }
 
     pub(super) fn wrap_buffer(&mut self, rank: usize, buffer: wgpu::Buffer) {
-        let Some(packing) = self.level(rank).operator.packing() else { return };
-        let rings = (0..3).filter(|&axis| packing.periodic[axis]);
-        let Some(threads) = rings.map(|axis| packing.points() / packing.shape[axis]).max() else { return };
+        let Some(layout) = self.level(rank).operator.layout() else { return };
+        let rings = (0..3).filter(|&axis| layout.periodic[axis]);
+        let Some(threads) = rings.map(|axis| layout.points() / layout.shape[axis]).max() else { return };
         let launch = Launch::new::<T>(&["wrap", "each"], threads)
-            .on_grid(packing)
-            .per_axis("periodic", |axis| packing.periodic[axis].into());
+            .on_grid(layout)
+            .per_axis("periodic", |axis| layout.periodic[axis].into());
         self.recorder.dispatch(launch.writes("x", "real", &buffer));
     }
 
@@ -105,20 +101,19 @@ impl<T: Real> Device<T> {
             return;
         }
         for (pass, colour) in smoothing.colour_order(self.level(rank).operator.colours()).enumerate() {
-            let Some(packing) = self.level(rank).operator.packing() else {
+            let Some(layout) = self.level(rank).operator.layout() else {
                 self.evaluate(rank, jacobi, Some(colour));
                 continue;
             };
             let (starts, x) = (from_zero && pass == 0, self.buffer(rank, "x"));
-            let in_bricks = self.in_bricks(rank, jacobi, [x, self.buffer(rank, "spare")], colour);
-            let launch = in_bricks.filter(|_| !starts).unwrap_or_else(|| {
-                let launch = Launch::new::<T>(&["smooth", "each"], lines(packing) * places(packing));
+            let launch = {
+                let launch = Launch::new::<T>(&["smooth", "each"], lines(layout) * places(layout));
                 self.with_stencil(launch, rank, smoothing.factor)
                     .flag("FROM_ZERO", starts)
                     .index("colour", [colour])
                     .reads("rhs", "quad", self.buffer(rank, "rhs"))
                     .writes("x", "quad", x)
-            });
+            };
             self.recorder.dispatch(launch);
             self.wrap(rank);
         }
@@ -190,7 +185,7 @@ impl<T: Real> Levels for Device<T> {
             return;
         }
         let smoothing = self.level(rank).smoothing[0];
-        let is_chequered = smoothing.smoother == Smoother::RedBlack && self.level(rank).operator.packing().is_some();
+        let is_chequered = smoothing.smoother == Smoother::RedBlack && self.level(rank).operator.layout().is_some();
         if from_zero && is_chequered && smoothing.sweeps > 0 && !self.is_nonlinear() {
             self.sweep(rank, smoothing, true);
         } else {

@@ -2,7 +2,6 @@
 
 mod adapter;
 mod arithmetic;
-mod bricks;
 mod bus;
 mod context;
 mod correct;
@@ -27,13 +26,11 @@ pub(crate) use context::Context;
 use self::recorder::Recorder;
 use crate::cpu::Cpu;
 use crate::discrete::System;
-use crate::error::Result;
 use crate::interop::{DeviceArray, Gpu};
 use crate::multigrid::engine::Engine;
-use crate::options::{Cycle, Precision};
-use crate::report::Report;
-use crate::simd::Real;
-use crate::team::Team;
+use crate::problem::{Cycle, Precision, Report, Result};
+use crate::runtime::ThreadPool;
+use crate::runtime::simd::Real;
 
 /// What only an engine on a device can do.
 pub(crate) trait OnDevice {
@@ -64,7 +61,7 @@ struct Device<T> {
     recorder: Recorder,
     /// The hierarchy, and the levels that are handed over.
     host: Cpu<T>,
-    team: Team,
+    pool: ThreadPool,
     buffers: HashMap<Key, wgpu::Buffer>,
     /// The buffers of the previous hierarchy, while a rebuild looks for some to keep.
     retired: HashMap<Key, wgpu::Buffer>,
@@ -98,7 +95,7 @@ impl<T: Real> Device<T> {
             gpu: gpu.clone(),
             recorder: Recorder::new(gpu.context.clone()),
             host: Cpu::default(),
-            team: Team::default(),
+            pool: ThreadPool::default(),
             buffers: HashMap::new(),
             retired: HashMap::new(),
             last: 0,

@@ -11,8 +11,7 @@ use wgpu::BufferUsages;
 
 use super::context::{Context, Pipeline};
 use super::launch::{Launch, Variant};
-use crate::error::{Error, Result};
-use crate::report::Counters;
+use crate::problem::{Counters, Error, Result};
 
 /// Watchdogs kill long submissions. These are milliseconds of work on the slowest GPU.
 const MAX_PENDING_THREADS: usize = 1 << 24;

@@ -5,15 +5,13 @@ use bytemuck::Pod;
 use super::launch::{GROUP, Launch};
 use super::{Device, Key};
 use crate::discrete::System;
-use crate::error::{Error, Result};
-use crate::field::{Reaction, ReactionSource};
 use crate::interop::Tuning;
+use crate::mesh::StorageLayout;
 use crate::multigrid::hierarchy::{Hierarchy, Level, Plan, Transfer};
-use crate::multigrid::matrix::Rows;
+use crate::multigrid::matrix::SparseRows;
 use crate::multigrid::operator::Operator;
-use crate::multigrid::packing::Packing;
-use crate::options::Cycle;
-use crate::simd::Real;
+use crate::problem::{Cycle, Error, Reaction, ReactionSource, Result};
+use crate::runtime::simd::Real;
 
 pub(super) const FACES: [&str; 3] = ["faces0", "faces1", "faces2"];
 pub(super) const ROOM: [&str; 2] = ["lower", "upper"];
@@ -28,28 +26,28 @@ const ALGEBRAIC_HANDOFF: usize = 10_000;
 const STORAGE_BINDINGS: u32 = 8;
 
 /// The threads along a row when each takes eight columns.
-pub(super) fn places(packing: &Packing) -> usize {
-    packing.shape[2].div_ceil(8)
+pub(super) fn places(layout: &StorageLayout) -> usize {
+    layout.shape[2].div_ceil(8)
 }
 
-pub(super) fn lines(packing: &Packing) -> usize {
-    packing.shape[0] * packing.shape[1]
+pub(super) fn lines(layout: &StorageLayout) -> usize {
+    layout.shape[0] * layout.shape[1]
 }
 
 /// In quads.
-pub(super) fn steps(packing: &Packing) -> [usize; 4] {
-    [packing.steps[0] / 4, packing.steps[1] / 4, packing.odd_start() / 4, 0]
+pub(super) fn steps(layout: &StorageLayout) -> [usize; 4] {
+    [layout.steps[0] / 4, layout.steps[1] / 4, layout.odd_start() / 4, 0]
 }
 
 impl Launch {
     /// Adds `grid.wgsl` and what it needs.
-    pub fn on_grid(self, packing: &Packing) -> Self {
-        let [planes, rows, columns] = packing.shape;
+    pub fn on_grid(self, layout: &StorageLayout) -> Self {
+        let [planes, rows, columns] = layout.shape;
         self.with("grid")
             .flag("PLANES", planes > 1)
-            .flag("SOLID", rows > 1)
-            .index("shape", [planes, rows, columns, places(packing)])
-            .index("steps", steps(packing))
+            .flag("IS_3D", rows > 1)
+            .index("shape", [planes, rows, columns, places(layout)])
+            .index("steps", steps(layout))
     }
 }
 
@@ -59,12 +57,7 @@ impl<T: Real> Device<T> {
     }
 
     pub(super) fn tuning(&self) -> Tuning {
-        self.gpu.tuning.unwrap_or(match self.level(0).operator.points() {
-            _ if !self.gpu.context.is_software() => Tuning::Hardware,
-            // Fused kernels take a software adapter seconds to compile, and small grids leave their tiles empty.
-            ..400_000 => Tuning::Plain,
-            _ => Tuning::Software,
-        })
+        self.gpu.tuning.unwrap_or(Tuning::Hardware)
     }
 
     pub(super) fn buffer(&self, rank: usize, name: &'static str) -> &wgpu::Buffer {
@@ -111,15 +104,15 @@ impl<T: Real> Device<T> {
         Ok(())
     }
 
-    fn send_rows(&mut self, rank: usize, names: [&'static str; 3], rows: &Rows<T>) -> Result<()> {
+    fn send_rows(&mut self, rank: usize, names: [&'static str; 3], rows: &SparseRows<T>) -> Result<()> {
         self.send((rank, names[1]), &[&rows.columns])?;
         self.send((rank, names[2]), &[&rows.values])?;
         self.send((rank, names[0]), &[&rows.starts.iter().map(|&start| start as u32).collect::<Vec<_>>()])
     }
 
     pub(super) fn build(&mut self, system: &System, plan: &Plan) -> Result<()> {
-        let (limits, packing) =
-            (&self.gpu.context.limits, Packing::new(system.frame.points.shape, system.frame.periodic));
+        let (limits, layout) =
+            (&self.gpu.context.limits, StorageLayout::new(system.mesh.points.shape, system.mesh.periodic));
         if limits.max_storage_buffers_per_shader_stage < STORAGE_BINDINGS
             || limits.max_compute_workgroup_size_x < GROUP as u32
         {
@@ -128,7 +121,7 @@ impl<T: Real> Device<T> {
         self.recorder.outdate_parameters();
         self.retired.extend(self.buffers.extract_if(|(_, name), _| !["vector", "u", "f"].contains(name)));
         // A grid beyond the limits is refused here, before the host builds its levels.
-        self.provide((0, "rhs"), packing.len() * size_of::<T>())?;
+        self.provide((0, "rhs"), layout.len() * size_of::<T>())?;
 
         let hierarchy = Hierarchy::new(system, plan, std::mem::take(&mut self.host.hierarchy.levels))?;
         let (options, coarsest) = (&plan.options, hierarchy.levels.len() - 1);
@@ -140,7 +133,7 @@ impl<T: Real> Device<T> {
         self.shape = options.cycle;
         self.handed_over = (small.is_some() || hierarchy.direct.inverse.is_none())
             .then_some(if options.cycle == Cycle::Fmg { Cycle::F } else { options.cycle });
-        (self.team, self.has_bounds) = (system.team.clone(), system.has_bounds());
+        (self.pool, self.has_bounds) = (system.pool.clone(), system.has_bounds());
         (self.has_wide_operator, self.has_values) = (false, false);
 
         let (source, literals) = match &system.g {
@@ -157,10 +150,7 @@ impl<T: Real> Device<T> {
             self.send((0, "inverse"), &[&inverse.iter().map(|&entry| T::of(entry)).collect::<Vec<_>>()])?;
             self.send((0, "slots"), &[&hierarchy.direct.matrix.slots])?;
         }
-        self.provide(
-            (0, "partials"),
-            (lines(&packing) * packing.shape[2].div_ceil(2)).div_ceil(GROUP) * size_of::<T>(),
-        )?;
+        self.provide((0, "partials"), (lines(&layout) * layout.shape[2].div_ceil(2)).div_ceil(GROUP) * size_of::<T>())?;
         self.provide((0, "results"), MAX_RESULTS * size_of::<T>())?;
         let retired = std::mem::take(&mut self.retired);
         self.recorder.forget_bindings(|buffer| retired.values().any(|old| old == buffer));
@@ -182,11 +172,11 @@ impl<T: Real> Device<T> {
                     let backward = varying.backward.as_ref().map_or(&[][..], |all| &all[axis]);
                     self.send((rank, name), &[&varying.forward[axis], backward])?;
                 }
-                self.send((rank, "leaks"), &[&varying.leak])?;
+                self.send((rank, "row_sums"), &[&varying.row_sum])?;
             }
             Operator::Sparse(sparse) => {
                 self.send_rows(rank, OPERATOR, &sparse.weights)?;
-                self.send((rank, "leaks"), &[&sparse.leak])?;
+                self.send((rank, "row_sums"), &[&sparse.row_sum])?;
             }
         }
         match level.transfer.as_ref().filter(|_| rank < self.last) {
@@ -226,30 +216,35 @@ impl<T: Real> Device<T> {
     pub(super) fn with_stencil(&self, launch: Launch, rank: usize, factor: f64) -> Launch {
         let launch = launch.with("stencil").real("factor", [factor]);
         match &self.level(rank).operator {
-            Operator::Uniform(packing, uniform) => {
+            Operator::Uniform(layout, uniform) => {
                 let names = [
                     ["unknowns0", "middle0", "ends0"],
                     ["unknowns1", "middle1", "ends1"],
                     ["unknowns2", "middle2", "ends2"],
                 ];
-                let mut launch = launch.on_grid(packing).with("uniform").real("reaction", [uniform.reaction]);
-                for ((chain, k), [unknowns, middle, ends]) in uniform.chains.iter().zip(uniform.strengths).zip(names) {
+                let mut launch = launch.on_grid(layout).with("uniform").real("reaction", [uniform.reaction]);
+                for ((chain, k), [unknowns, middle, ends]) in uniform.axes.iter().zip(uniform.strengths).zip(names) {
                     launch = launch
                         .index(unknowns, [chain.unknowns.start, chain.unknowns.end])
                         .real(middle, [k * chain.coupling, k * chain.seam, chain.width, 0.0])
                         .real(
                             ends,
-                            [chain.extra_widths[0], chain.extra_widths[1], k * chain.leaks[0], k * chain.leaks[1]],
+                            [
+                                chain.extra_widths[0],
+                                chain.extra_widths[1],
+                                k * chain.row_sums[0],
+                                k * chain.row_sums[1],
+                            ],
                         );
                 }
                 launch
             }
-            Operator::Varying(packing, varying) => {
-                let backward = if varying.backward.is_some() { packing.len() / 4 } else { 0 };
-                let launch = launch.on_grid(packing).with("varying").index("backward", [backward]);
+            Operator::Varying(layout, varying) => {
+                let backward = if varying.backward.is_some() { layout.len() / 4 } else { 0 };
+                let launch = launch.on_grid(layout).with("varying").index("backward", [backward]);
                 FACES
                     .into_iter()
-                    .chain(["leaks"])
+                    .chain(["row_sums"])
                     .fold(launch, |launch, name| launch.reads(name, "quad", self.buffer(rank, name)))
             }
             Operator::Sparse(_) => unreachable!("the level is structured"),

@@ -2,7 +2,7 @@
 
 use super::recorder::Recorder;
 use crate::interop::Gpu;
-use crate::{Error, Grid, Options, Problem};
+use crate::problem::{Error, Grid, Options, Problem};
 
 /// The library's device, with nothing yet known about it.
 fn fresh() -> Gpu {

@@ -3,16 +3,16 @@
 use super::Device;
 use super::launch::Launch;
 use super::store::{PROLONGATION, RESTRICTION, lines, places, steps};
-use crate::error::Result;
+use crate::mesh::StorageLayout;
 use crate::multigrid::cycle::Leg;
 use crate::multigrid::hierarchy::Transfer;
-use crate::multigrid::packing::Packing;
-use crate::multigrid::rule::{Rule, Taps, Tensor};
-use crate::simd::Real;
+use crate::multigrid::transfer::{AxisTransfer, Taps, TensorTransfer};
+use crate::problem::Result;
+use crate::runtime::simd::Real;
 
 const TAPS: [&str; 2] = ["restriction taps", "prolongation taps"];
 
-pub(super) fn is_regular(tensor: &Tensor) -> bool {
+pub(super) fn is_regular(tensor: &TensorTransfer) -> bool {
     tensor.rules.iter().all(|rule| rule.tail.is_some())
 }
 
@@ -35,7 +35,7 @@ fn tap_tables(tables: [Vec<Taps>; 3]) -> Vec<u32> {
 
 impl Launch {
     /// Adds `transfer.wgsl` and what it needs, but for the coarse array.
-    pub(super) fn towards(self, coarse: &Packing, tensor: &Tensor) -> Self {
+    pub(super) fn towards(self, coarse: &StorageLayout, tensor: &TensorTransfer) -> Self {
         let [a, b, c] = tensor.rules.each_ref().map(|rule| rule.tail.unwrap_or(0.0));
         let names = ["HALVED0", "HALVED1", "HALVED2"].into_iter().zip(&tensor.rules);
         names
@@ -47,21 +47,26 @@ impl Launch {
 }
 
 impl<T: Real> Device<T> {
-    pub(super) fn send_taps(&mut self, rank: usize, restriction: &Tensor, prolongation: &Tensor) -> Result<()> {
+    pub(super) fn send_taps(
+        &mut self,
+        rank: usize,
+        restriction: &TensorTransfer,
+        prolongation: &TensorTransfer,
+    ) -> Result<()> {
         if !is_regular(restriction) {
-            self.send((rank, TAPS[0]), &[&tap_tables(restriction.rules.each_ref().map(Rule::by_coarse))])?;
+            self.send((rank, TAPS[0]), &[&tap_tables(restriction.rules.each_ref().map(AxisTransfer::by_coarse))])?;
         }
         if !is_regular(prolongation) {
-            self.send((rank, TAPS[1]), &[&tap_tables(prolongation.rules.each_ref().map(Rule::by_fine))])?;
+            self.send((rank, TAPS[1]), &[&tap_tables(prolongation.rules.each_ref().map(AxisTransfer::by_fine))])?;
         }
         Ok(())
     }
 
     /// The two layouts and the rules of a geometric transfer.
-    pub(super) fn tensor(&self, rank: usize, leg: Leg) -> Option<([&Packing; 2], &Tensor)> {
+    pub(super) fn tensor(&self, rank: usize, leg: Leg) -> Option<([&StorageLayout; 2], &TensorTransfer)> {
         let Some(Transfer::Tensor { restriction, prolongation }) = &self.level(rank).transfer else { return None };
-        let packings = [self.level(rank).operator.packing()?, self.level(rank + 1).operator.packing()?];
-        Some((packings, if leg == Leg::Down { restriction } else { prolongation }))
+        let layouts = [self.level(rank).operator.layout()?, self.level(rank + 1).operator.layout()?];
+        Some((layouts, if leg == Leg::Down { restriction } else { prolongation }))
     }
 
     fn transfer(&self, rank: usize, leg: Leg) -> Launch {
@@ -78,8 +83,8 @@ impl<T: Real> Device<T> {
                     .reads("input", "real", input)
                     .writes("output", "real", output)
             }
-            Some((packings, tensor)) if !is_regular(tensor) => {
-                let (source, target) = (packings[usize::from(is_up)], packings[to - rank]);
+            Some((layouts, tensor)) if !is_regular(tensor) => {
+                let (source, target) = (layouts[usize::from(is_up)], layouts[to - rank]);
                 self.with_stencil(Launch::new::<T>(&["gather", "each"], 2 * lines(target) * places(target)), to, 1.0)
                     .flag("ADDS", is_up)
                     .per_axis("tables", |axis| target.shape[..axis].iter().map(|len| len + 1).sum())

@@ -3,21 +3,19 @@
 use std::f64::consts::PI;
 
 use super::{MFunction, Point};
-use crate::discrete::Points;
-use crate::error::Result;
-use crate::memory;
+use crate::mesh::Points;
 use crate::multigrid::cycle::{Leg, Levels};
 use crate::multigrid::monotone::{Equation, JACOBI_FACTOR, relax};
 use crate::multigrid::separable::Separable;
-use crate::options::Options;
-use crate::team::Team;
+use crate::problem::{Options, Result};
+use crate::runtime::{ThreadPool, memory};
 
 const COARSEST_SWEEPS: usize = 60;
 
 /// `F(u) = target` on one level.
 pub(super) struct Posed<'a> {
     function: &'a dyn MFunction,
-    team: Team,
+    pool: ThreadPool,
     pub points: Points,
     target: Vec<f64>,
 }
@@ -40,7 +38,7 @@ impl Posed<'_> {
             let along = |(i, len): (usize, usize)| if len > 1 { (PI * i as f64 / (len - 1) as f64).sin() } else { 1.0 };
             self.points.index(at).into_iter().zip(self.points.shape).map(along).product()
         };
-        self.team.update(spare, |at, _| u[at] + height * bump(at));
+        self.pool.update(spare, |at, _| u[at] + height * bump(at));
         let work: f64 =
             (0..u.len()).map(|at| bump(at) * (self.defect(u, at, u[at]) - self.defect(spare, at, spare[at]))).sum();
         work / (0..u.len()).map(|at| bump(at).powi(2)).sum::<f64>()
@@ -48,8 +46,8 @@ impl Posed<'_> {
 }
 
 impl Equation for Posed<'_> {
-    fn team(&self) -> &Team {
-        &self.team
+    fn pool(&self) -> &ThreadPool {
+        &self.pool
     }
 
     fn defect(&self, u: &[f64], at: usize, own: f64) -> f64 {
@@ -119,11 +117,11 @@ fn averaging(fine: &Points, coarse: &Points) -> Separable {
 impl<'a> Stack<'a> {
     pub fn new(function: &'a dyn MFunction, mut points: Points, options: &Options) -> Result<Self> {
         let (sweeps, factor) = (options.sweeps.unwrap_or([2, 2]), options.relaxation.unwrap_or(JACOBI_FACTOR));
-        let (team, mut stack) =
-            (Team::new(options.threads)?, Self { levels: Vec::new(), sweeps, factor, transfers: Vec::new() });
+        let (pool, mut stack) =
+            (ThreadPool::new(options.threads)?, Self { levels: Vec::new(), sweeps, factor, transfers: Vec::new() });
         loop {
             let [target, u, base, spare] = [(); 4].map(|()| memory::zeroed(points.len()));
-            let equation = Posed { function, team: team.clone(), points, target: target? };
+            let equation = Posed { function, pool: pool.clone(), points, target: target? };
             stack.levels.push(Level { equation, u: u?, base: base?, spare: spare? });
             let fine = points;
             let long = (0..3).filter(|&axis| fine.shape[axis] > 3);
@@ -168,28 +166,28 @@ impl Levels for Stack<'_> {
 
     fn restrict(&mut self, rank: usize) {
         let ([.., fine, coarse], transfer) = (&mut self.levels[..rank + 2], &mut self.transfers[rank]) else { return };
-        let team = &fine.equation.team;
-        transfer.injection.apply(team, &fine.u, 1.0, false, &mut coarse.base);
+        let pool = &fine.equation.pool;
+        transfer.injection.apply(pool, &fine.u, 1.0, false, &mut coarse.base);
         coarse.equation.target.fill(0.0);
         let ratio = *transfer.ratio.get_or_insert_with(|| {
-            let height = 1e-4 * team.max(fine.u.len(), |at| fine.u[at].abs()).max(1e-2);
+            let height = 1e-4 * pool.max(fine.u.len(), |at| fine.u[at].abs()).max(1e-2);
             let ratio = coarse.equation.response(&coarse.base, height, &mut coarse.spare)
                 / fine.equation.response(&fine.u, height, &mut fine.spare);
             if (0.01..100.0).contains(&ratio) { ratio } else { 1.0 }
         });
-        team.update(&mut fine.spare, |at, _| {
+        pool.update(&mut fine.spare, |at, _| {
             fine.equation.defect(&fine.u, at, fine.u[at])
                 * if fine.equation.point(&[], at, 0.0).is_on_side() { 1.0 } else { ratio }
         });
-        team.update(&mut coarse.spare, |at, _| -coarse.equation.defect(&coarse.base, at, coarse.base[at]));
-        transfer.restriction.apply(team, &fine.spare, 1.0, true, &mut coarse.spare);
+        pool.update(&mut coarse.spare, |at, _| -coarse.equation.defect(&coarse.base, at, coarse.base[at]));
+        transfer.restriction.apply(pool, &fine.spare, 1.0, true, &mut coarse.spare);
         std::mem::swap(&mut coarse.equation.target, &mut coarse.spare);
     }
 
     fn prolong(&mut self, rank: usize) {
         let [.., fine, coarse] = &mut self.levels[..rank + 2] else { return };
-        coarse.equation.team.update(&mut coarse.spare, |at, _| coarse.u[at] - coarse.base[at]);
-        self.transfers[rank].prolongation.apply(&fine.equation.team, &coarse.spare, 1.0, true, &mut fine.u);
+        coarse.equation.pool.update(&mut coarse.spare, |at, _| coarse.u[at] - coarse.base[at]);
+        self.transfers[rank].prolongation.apply(&fine.equation.pool, &coarse.spare, 1.0, true, &mut fine.u);
     }
 
     fn solve_coarsest(&mut self) {

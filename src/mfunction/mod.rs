@@ -23,8 +23,8 @@ use std::ops::ControlFlow;
 
 pub use run::solve_observed;
 
-use crate::discrete::{Index, Points};
-use crate::{Grid, Options, Result, Solution};
+use crate::mesh::{Index, Points};
+use crate::problem::{Grid, Options, Result, Solution};
 
 /// An equation `F(u) = 0` on a vertex grid, sides included. At each point F must rise with the
 /// point's own value and must not rise with any other. Closures of a [`Point`] implement it.

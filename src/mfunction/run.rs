@@ -7,13 +7,15 @@ use ndarray::ArrayViewD;
 
 use super::MFunction;
 use super::level::{Level, Stack};
-use crate::discrete::{Frame, Magnitudes, Points, Sampler};
+use crate::discrete::Magnitudes;
+use crate::mesh::{Mesh, Points, Sampler};
 use crate::multigrid::cycle::{coarse_correction, cycle, shape_after};
 use crate::multigrid::iteration::{Iteration, iterate};
-use crate::multigrid::monitor::{Monitor, Probe};
 use crate::multigrid::monotone::{Equation, advance, check_factor, directions};
-use crate::simd::norm;
-use crate::{Backend, Cycle, Error, Field, Grid, Layout, Method, Options, Progress, Report, Result, Solution, memory};
+use crate::multigrid::stopping::{Monitor, Probe};
+use crate::problem::{Backend, Cycle, Error, Field, Grid, Layout, Method, Options, Progress, Report, Result, Solution};
+use crate::runtime::memory;
+use crate::runtime::simd::norm;
 
 const BYTES_PER_POINT: f64 = 90.0;
 
@@ -36,7 +38,7 @@ pub fn solve_observed(
             "an M-function needs a vertex grid, and has no enclosure; solve from below and from above instead",
         ));
     }
-    let stored = Frame::new(grid, [false; 3])?.points;
+    let stored = Mesh::new(grid, [false; 3])?.points;
     memory::check(BYTES_PER_POINT * stored.len() as f64)?;
     let points = Points {
         shape: [0, 1, 2].map(|axis| grid.cells.get(axis).map_or(1, |cells| cells + 1)),
@@ -49,8 +51,8 @@ pub fn solve_observed(
     let at_zero = run.measure();
     if let Some(guess) = guess.as_ref().filter(|_| at_zero != 0.0) {
         let (sampler, level) = (Sampler::new("the first guess", guess, points)?, &mut run.stack.levels[0]);
-        sampler.fill(level.equation.team(), &mut level.u);
-        sampler.range(level.equation.team(), &level.u, f64::MIN, "finite")?;
+        sampler.fill(level.equation.pool(), &mut level.u);
+        sampler.range(level.equation.pool(), &level.u, f64::MIN, "finite")?;
     }
     if options.method != Method::Auto {
         run.direction = find_start(&mut run.stack.levels[0], options, guess.is_some())?;
@@ -106,7 +108,7 @@ struct Run<'a> {
 impl Run<'_> {
     fn measure(&mut self) -> f64 {
         let Level { equation, u, spare, .. } = &mut self.stack.levels[0];
-        equation.team().update(spare, |at, _| equation.defect(u, at, u[at]));
+        equation.pool().update(spare, |at, _| equation.defect(u, at, u[at]));
         norm(spare)
     }
 
@@ -124,7 +126,7 @@ impl Run<'_> {
             if self.options.cycle == Cycle::Fmg { Cycle::V } else { self.options.cycle },
         );
         let Level { equation, u, base, spare } = &mut self.stack.levels[0];
-        equation.team().update(u, |at, corrected| if corrected.is_finite() { corrected - base[at] } else { 0.0 });
+        equation.pool().update(u, |at, corrected| if corrected.is_finite() { corrected - base[at] } else { 0.0 });
         self.steps.push(advance(equation, base, u, spare, self.direction, self.options.step));
         std::mem::swap(u, base);
     }
@@ -133,7 +135,7 @@ impl Run<'_> {
 impl Probe for Run<'_> {
     fn magnitudes(&mut self) -> Result<Magnitudes> {
         let Level { equation, u, spare, .. } = &mut self.stack.levels[0];
-        equation.team().update(spare, |at, _| equation.terms(u, at));
+        equation.pool().update(spare, |at, _| equation.terms(u, at));
         Ok(Magnitudes { terms: norm(spare), size: norm(u) })
     }
 

@@ -2,9 +2,8 @@
 
 use faer::linalg::solvers::Solve;
 
-use crate::error::Result;
-use crate::memory;
-use crate::team::Team;
+use crate::problem::Result;
+use crate::runtime::{ThreadPool, memory};
 
 const DEPTH: usize = 4;
 
@@ -23,7 +22,7 @@ impl Anderson {
 
     /// Remembers that `correction` led to `next`, and replaces `next` with the mixture of the
     /// remembered iterates whose correction is least. Returns false if there was nothing to mix.
-    pub fn mix(&mut self, team: &Team, correction: &[f64], next: &mut [f64]) -> Result<bool> {
+    pub fn mix(&mut self, pool: &ThreadPool, correction: &[f64], next: &mut [f64]) -> Result<bool> {
         if self.len == DEPTH {
             self.past.rotate_left(1);
             self.len -= 1;
@@ -37,7 +36,7 @@ impl Anderson {
         self.len += 1;
 
         let past = &self.past[..count];
-        let parts = team.map(team.cut(next.len(), 1), |range| {
+        let parts = pool.map(pool.cut(next.len(), 1), |range| {
             let mut normal = [[0.0; DEPTH + 1]; DEPTH];
             for i in range {
                 let mut row = [correction[i]; DEPTH + 1];
@@ -55,7 +54,7 @@ impl Anderson {
         if count == 0 || !shares.iter().all(|share| share.is_finite()) {
             return Ok(false);
         }
-        team.update(next, |i, value| {
+        pool.update(next, |i, value| {
             past.iter().zip(shares.iter()).fold(value, |sum, ([_, old], share)| sum + share * (old[i] - value))
         });
         Ok(true)

@@ -1,6 +1,6 @@
 //! The one cycle that serves every back end, FAS and collocation.
 
-use crate::options::Cycle;
+use crate::problem::Cycle;
 
 /// The way down to a coarser level, or the way back up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

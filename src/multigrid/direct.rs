@@ -5,14 +5,14 @@ use faer::sparse::linalg::solvers::Lu;
 use faer::sparse::{SparseColMat, Triplet};
 
 use super::matrix::Matrix;
-use crate::error::{Error, Result};
+use crate::problem::{Error, Result};
 
 /// Up to this size the inverse is formed, which a GPU applies in one dispatch.
 const MAX_DENSE: usize = 256;
 
 /// Solves with a matrix, or with its pseudo-inverse where regions float.
 #[derive(Debug, Default)]
-pub(crate) struct Direct {
+pub(crate) struct DirectSolver {
     pub matrix: Matrix,
     /// Column by column.
     pub inverse: Option<Vec<f64>>,
@@ -21,7 +21,7 @@ pub(crate) struct Direct {
     floating: Vec<Vec<usize>>,
 }
 
-impl Direct {
+impl DirectSolver {
     /// A nonlinear level keeps the matrix alone, and factors a Jacobian at each Newton step.
     pub fn new(matrix: Matrix, volumes: Vec<f64>, nonlinear: bool) -> Result<Self> {
         let len = matrix.len();
@@ -143,7 +143,7 @@ fn floating_regions(matrix: &Matrix) -> Vec<Vec<usize>> {
             region.extend(around.filter(|&j| !std::mem::replace(&mut seen[j], true)));
             next += 1;
         }
-        if region.iter().all(|&i| matrix.leak[i] == 0.0) {
+        if region.iter().all(|&i| matrix.row_sum[i] == 0.0) {
             regions.push(region);
         }
     }

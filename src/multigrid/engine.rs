@@ -3,7 +3,7 @@
 use super::cycle::Levels;
 use super::hierarchy::Plan;
 use crate::discrete::{Magnitudes, System};
-use crate::error::Result;
+use crate::problem::Result;
 
 /// A vector on the finest level, in the working precision, wherever the back end keeps it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

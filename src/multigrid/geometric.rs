@@ -5,16 +5,15 @@
 //! constant coefficients the result is the usual rediscretisation.
 
 use super::hierarchy::{Level, Plan, Smoothing, Transfer};
+use super::level_points::LevelPoints;
 use super::operator::{Operator, Varying};
-use super::packing::Packing;
-use super::rule::{Rule, Tensor};
-use super::sites::Sites;
+use super::transfer::{AxisTransfer, TensorTransfer};
 use crate::cpu;
-use crate::discrete::{Chain, Index, Stencil, System, Uniform};
-use crate::error::Result;
-use crate::memory::Aligned;
-use crate::options::{Prolongation, Restriction, Smoother};
-use crate::simd::Real;
+use crate::discrete::{AxisOperator, Stencil, System, Uniform};
+use crate::mesh::{Index, StorageLayout};
+use crate::problem::{Prolongation, Restriction, Result, Smoother};
+use crate::runtime::memory::Aligned;
+use crate::runtime::simd::Real;
 
 /// An axis waits while it is weaker than this share of the strongest.
 const STRONG_SHARE: f64 = 0.33;
@@ -35,70 +34,70 @@ pub(super) struct Builder<'s, T> {
     plan: &'s Plan,
     /// The geometry of the level built last, and its operator if the system is uniform.
     geometry: Uniform,
-    spare: Vec<(Packing, Aligned<T>)>,
+    spare: Vec<(StorageLayout, Aligned<T>)>,
 }
 
 impl<'s, T: Real> Builder<'s, T> {
     pub fn new(system: &'s System, plan: &'s Plan, old: Vec<Level<T>>) -> Self {
         let mut spare = Vec::new();
         for level in old {
-            if let Operator::Varying(packing, Varying { forward, backward, leak }) = level.operator {
-                let arrays = forward.into_iter().chain(backward.into_iter().flatten()).chain([leak]);
-                spare.extend(arrays.filter(|array| !array.is_empty()).map(|array| (packing, array)));
+            if let Operator::Varying(layout, Varying { forward, backward, row_sum }) = level.operator {
+                let arrays = forward.into_iter().chain(backward.into_iter().flatten()).chain([row_sum]);
+                spare.extend(arrays.filter(|array| !array.is_empty()).map(|array| (layout, array)));
             }
         }
         let geometry = Uniform {
-            chains: system.uniform.chains.clone(),
+            axes: system.uniform.axes.clone(),
             strengths: plan.survey.strengths.map(|strength| strength / system.scale),
             reaction: system.uniform.reaction / system.scale,
         };
         Self { system, plan, geometry, spare }
     }
 
-    fn packing(&self) -> Packing {
-        Packing::new(self.geometry.chains.each_ref().map(|chain| chain.len), self.system.frame.periodic)
+    fn layout(&self) -> StorageLayout {
+        StorageLayout::new(self.geometry.axes.each_ref().map(|operator| operator.len), self.system.mesh.periodic)
     }
 
-    fn array(&mut self, packing: &Packing) -> Result<Aligned<T>> {
-        match self.spare.iter().position(|(shape, _)| shape == packing) {
+    fn array(&mut self, layout: &StorageLayout) -> Result<Aligned<T>> {
+        match self.spare.iter().position(|(shape, _)| shape == layout) {
             Some(found) => Ok(self.spare.swap_remove(found).1),
-            None => Aligned::zeroed(packing.len()),
+            None => Aligned::zeroed(layout.len()),
         }
     }
 
     /// One array for each axis that has faces.
-    fn per_axis(&mut self, packing: &Packing, fill: impl Fn(usize, &mut [T])) -> Result<[Aligned<T>; 3]> {
+    fn per_axis(&mut self, layout: &StorageLayout, fill: impl Fn(usize, &mut [T])) -> Result<[Aligned<T>; 3]> {
         let mut arrays: [Aligned<T>; 3] = Default::default();
-        for axis in (0..3).filter(|&axis| axis == 2 || packing.shape[axis] > 1) {
-            arrays[axis] = self.array(packing)?;
+        for axis in (0..3).filter(|&axis| axis == 2 || layout.shape[axis] > 1) {
+            arrays[axis] = self.array(layout)?;
             fill(axis, &mut arrays[axis]);
         }
         Ok(arrays)
     }
 
     pub fn finest(&mut self) -> Result<Level<T>> {
-        let (system, packing) = (self.system, self.packing());
+        let (system, layout) = (self.system, self.layout());
         let operator = match &system.stencil {
-            Stencil::Uniform => Operator::Uniform(packing, self.geometry.clone()),
+            Stencil::Uniform => Operator::Uniform(layout, self.geometry.clone()),
             Stencil::Varying(faces) => {
                 let pack =
-                    |values: &[f64], out: &mut [T]| cpu::pack(&system.team, &packing, values, 1.0 / system.scale, out);
-                let forward = self.per_axis(&packing, |axis, out| pack(&faces.forward[axis], out))?;
+                    |values: &[f64], out: &mut [T]| cpu::pack(&system.pool, &layout, values, 1.0 / system.scale, out);
+                let forward = self.per_axis(&layout, |axis, out| pack(&faces.forward[axis], out))?;
                 let backward = faces
                     .backward
                     .as_ref()
-                    .map(|all| self.per_axis(&packing, |axis, out| pack(&all[axis], out)))
+                    .map(|all| self.per_axis(&layout, |axis, out| pack(&all[axis], out)))
                     .transpose()?;
-                let mut leak = self.array(&packing)?;
-                pack(&faces.leak, &mut leak);
-                Operator::Varying(packing, Varying { forward, backward, leak })
+                let mut row_sum = self.array(&layout)?;
+                pack(&faces.row_sum, &mut row_sum);
+                Operator::Varying(layout, Varying { forward, backward, row_sum })
             }
         };
-        let sites = self.plan.nonlinear.then(|| Sites::finest(system, &packing)).transpose()?;
+        let sites = self.plan.nonlinear.then(|| LevelPoints::finest(system, &layout)).transpose()?;
         Ok(self.level(operator, sites))
     }
 
-    fn level(&self, operator: Operator<T>, sites: Option<Sites<T>>) -> Level<T> {
+    fn level(&self, operator: Operator<T>, sites: Option<LevelPoints<T>>) -> Level<T> {
         let axes = self.axes_to_coarsen().iter().filter(|&&coarsen| coarsen).count();
         Level {
             operator,
@@ -111,8 +110,8 @@ impl<'s, T: Real> Builder<'s, T> {
     /// Each axis's coupling per unit volume, or `None` where it has run out of points.
     fn strengths(&self) -> [Option<f64>; 3] {
         [0, 1, 2].map(|axis| {
-            let chain = &self.geometry.chains[axis];
-            chain.can_coarsen().then(|| self.geometry.strengths[axis] * chain.coupling / chain.width)
+            let operator = &self.geometry.axes[axis];
+            operator.can_coarsen().then(|| self.geometry.strengths[axis] * operator.coupling / operator.width)
         })
     }
 
@@ -125,7 +124,7 @@ impl<'s, T: Real> Builder<'s, T> {
     }
 
     fn is_coarse_enough(&self) -> bool {
-        let unknowns: usize = self.geometry.chains.iter().map(|chain| chain.unknowns.len()).product();
+        let unknowns: usize = self.geometry.axes.iter().map(|operator| operator.unknowns.len()).product();
         let loses_waves = -self.geometry.reaction > self.strongest() / 16.0;
         unknowns <= self.plan.coarsest_points || (loses_waves && unknowns <= MAX_WAVE_POINTS)
     }
@@ -140,70 +139,69 @@ impl<'s, T: Real> Builder<'s, T> {
             let coarse = self.coarsen(&mut levels[fine])?;
             levels.push(coarse);
         }
-        let packing = self.packing();
-        let mut volumes = vec![0.0; packing.len()];
-        for index in ndarray::indices(packing.shape).into_iter().map(Index::from) {
-            volumes[packing.slot(index)] =
-                (0..3).map(|axis| self.geometry.chains[axis].width_at(index[axis])).product();
+        let layout = self.layout();
+        let mut volumes = vec![0.0; layout.len()];
+        for index in ndarray::indices(layout.shape).into_iter().map(Index::from) {
+            volumes[layout.slot(index)] = (0..3).map(|axis| self.geometry.axes[axis].width_at(index[axis])).product();
         }
         Ok(volumes)
     }
 
     fn coarsen(&mut self, fine: &mut Level<T>) -> Result<Level<T>> {
-        let (coarsens, chains, fine_packing) = (self.axes_to_coarsen(), self.geometry.chains.clone(), self.packing());
-        let tensor =
-            |rule: &dyn Fn(usize, &Chain) -> Rule| {
-                Tensor::new([0, 1, 2].map(|axis| {
-                    if coarsens[axis] { rule(axis, &chains[axis]) } else { Rule::identity(chains[axis].len) }
-                }))
-            };
-        let linear = tensor(&|_, chain| Rule::linear(chain));
+        let (coarsens, axes, fine_layout) = (self.axes_to_coarsen(), self.geometry.axes.clone(), self.layout());
+        let tensor = |rule: &dyn Fn(usize, &AxisOperator) -> AxisTransfer| {
+            TensorTransfer::new([0, 1, 2].map(|axis| {
+                if coarsens[axis] { rule(axis, &axes[axis]) } else { AxisTransfer::identity(axes[axis].len) }
+            }))
+        };
+        let linear = tensor(&|_, operator| AxisTransfer::linear(operator));
         let restriction = match self.plan.options.restriction {
             Restriction::FullWeighting => linear.clone(),
             Restriction::Injection => {
                 // A red-black sweep leaves the whole residual on the colour of the coarse points.
                 let down = fine.smoothing[0];
-                let one_colour = (0..3).all(|axis| coarsens[axis] || chains[axis].unknowns.len() == 1);
+                let one_colour = (0..3).all(|axis| coarsens[axis] || axes[axis].unknowns.len() == 1);
                 let halve = down.smoother == Smoother::RedBlack && down.sweeps > 0 && one_colour;
                 let first = coarsens.iter().position(|&coarsen| coarsen);
-                tensor(&|axis, chain| Rule::injection(chain, if halve && Some(axis) == first { 0.5 } else { 1.0 }))
+                tensor(&|axis, operator| {
+                    AxisTransfer::injection(operator, if halve && Some(axis) == first { 0.5 } else { 1.0 })
+                })
             }
         };
         let prolongation = match self.plan.options.prolongation {
             Prolongation::Linear => linear.clone(),
-            Prolongation::Quadratic => tensor(&|_, chain| Rule::quadratic(chain)),
+            Prolongation::Quadratic => tensor(&|_, operator| AxisTransfer::quadratic(operator)),
         };
         fine.transfer = Some(Transfer::Tensor { restriction: restriction.into(), prolongation: prolongation.into() });
 
         for axis in (0..3).filter(|&axis| coarsens[axis]) {
-            self.geometry.chains[axis] = chains[axis].coarsened();
+            self.geometry.axes[axis] = axes[axis].coarsened();
         }
-        let (packing, team) = (self.packing(), &self.system.team);
-        let gather = |tensor: &Tensor, values: &[T], out: &mut [T]| {
-            cpu::restrict_field(team, [&fine_packing, &packing], tensor, values, out)
+        let (layout, pool) = (self.layout(), &self.system.pool);
+        let gather = |tensor: &TensorTransfer, values: &[T], out: &mut [T]| {
+            cpu::restrict_field(pool, [&fine_layout, &layout], tensor, values, out)
         };
         let operator = match &fine.operator {
             Operator::Varying(_, varying) => {
                 let across = |normal: usize| {
-                    tensor(&|axis, chain| if axis == normal { Rule::faces(chain) } else { Rule::linear(chain) })
+                    tensor(&|axis, operator| {
+                        if axis == normal { AxisTransfer::faces(operator) } else { AxisTransfer::linear(operator) }
+                    })
                 };
                 let mut faces =
-                    |all: &[Aligned<T>; 3]| self.per_axis(&packing, |axis, out| gather(&across(axis), &all[axis], out));
+                    |all: &[Aligned<T>; 3]| self.per_axis(&layout, |axis, out| gather(&across(axis), &all[axis], out));
                 let (forward, backward) = (faces(&varying.forward)?, varying.backward.as_ref().map(faces).transpose()?);
-                let mut leak = self.array(&packing)?;
-                gather(&linear, &varying.leak, &mut leak);
-                Operator::Varying(packing, Varying { forward, backward, leak })
+                let mut row_sum = self.array(&layout)?;
+                gather(&linear, &varying.row_sum, &mut row_sum);
+                Operator::Varying(layout, Varying { forward, backward, row_sum })
             }
-            _ => Operator::Uniform(packing, self.geometry.clone()),
+            _ => Operator::Uniform(layout, self.geometry.clone()),
         };
         let sites = fine.sites.as_ref().map(|sites| {
-            let twins = ndarray::indices(packing.shape).into_iter().map(Index::from).map(|index| {
-                (
-                    packing.slot(index),
-                    fine_packing.slot([0, 1, 2].map(|axis| index[axis] << usize::from(coarsens[axis]))),
-                )
+            let twins = ndarray::indices(layout.shape).into_iter().map(Index::from).map(|index| {
+                (layout.slot(index), fine_layout.slot([0, 1, 2].map(|axis| index[axis] << usize::from(coarsens[axis]))))
             });
-            sites.coarsened(packing.len(), twins, |volumes, out| gather(&linear, volumes, out))
+            sites.coarsened(layout.len(), twins, |volumes, out| gather(&linear, volumes, out))
         });
         let mut level = self.level(operator, sites.transpose()?);
         level.smoothing = level.smoothing.map(|leg| self.firmed_for_jumps(leg));

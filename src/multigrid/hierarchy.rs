@@ -1,17 +1,16 @@
 //! The levels of a problem, as data that either back end runs.
 
 use super::cycle::Leg;
-use super::matrix::Rows;
+use super::level_points::LevelPoints;
+use super::matrix::SparseRows;
 use super::operator::Operator;
-use super::packing::Packing;
-use super::rule::Tensor;
-use super::sites::Sites;
 use super::survey::Survey;
-use super::{Direct, algebraic, geometric};
-use crate::discrete::{Points, System};
-use crate::error::Result;
-use crate::options::{Options, Smoother};
-use crate::simd::Real;
+use super::transfer::TensorTransfer;
+use super::{DirectSolver, algebraic, geometric};
+use crate::discrete::System;
+use crate::mesh::{Points, StorageLayout};
+use crate::problem::{Options, Result, Smoother};
+use crate::runtime::simd::Real;
 
 /// A level this small is solved directly.
 pub(crate) const COARSEST_POINTS: usize = 64;
@@ -76,13 +75,13 @@ impl Smoothing {
 #[derive(Debug)]
 pub(crate) enum Transfer<T> {
     Tensor {
-        restriction: Box<Tensor>,
-        prolongation: Box<Tensor>,
+        restriction: Box<TensorTransfer>,
+        prolongation: Box<TensorTransfer>,
     },
     /// Each has one row per slot of the level that it writes.
     Sparse {
-        restriction: Rows<T>,
-        prolongation: Rows<T>,
+        restriction: SparseRows<T>,
+        prolongation: SparseRows<T>,
     },
 }
 
@@ -93,14 +92,14 @@ pub(crate) struct Level<T> {
     pub transfer: Option<Transfer<T>>,
     pub smoothing: [Smoothing; 2],
     /// Present in nonlinear hierarchies.
-    pub sites: Option<Sites<T>>,
+    pub sites: Option<LevelPoints<T>>,
 }
 
 /// Operators are divided by [`System::scale`], so that f32 holds them whatever the units.
 #[derive(Debug, Default)]
 pub(crate) struct Hierarchy<T> {
     pub levels: Vec<Level<T>>,
-    pub direct: Direct,
+    pub direct: DirectSolver,
 }
 
 impl<T: Real> Hierarchy<T> {
@@ -110,21 +109,21 @@ impl<T: Real> Hierarchy<T> {
         let mut levels = vec![builder.finest()?];
         let volumes =
             if plan.algebraic { algebraic::extend(&mut levels, system, plan)? } else { builder.extend(&mut levels)? };
-        let matrix = levels[levels.len() - 1].operator.matrix(&system.team);
+        let matrix = levels[levels.len() - 1].operator.matrix(&system.pool);
         let volumes = matrix.slots.iter().map(|&slot| volumes[slot as usize]).collect();
-        Ok(Self { levels, direct: Direct::new(matrix, volumes, plan.nonlinear)? })
+        Ok(Self { levels, direct: DirectSolver::new(matrix, volumes, plan.nonlinear)? })
     }
 
     /// The layout of the finest level, which is always structured.
-    pub fn packing(&self) -> &Packing {
-        self.levels[0].operator.packing().expect("the finest level is structured")
+    pub fn layout(&self) -> &StorageLayout {
+        self.levels[0].operator.layout().expect("the finest level is structured")
     }
 
     /// One line per level. `place` says where a level runs.
     pub fn describe(&self, points: &Points, place: impl Fn(usize) -> &'static str) -> String {
         let mut table = format!("{:>5}  {:>10}  {:<18}  {:<9}  runs on\n", "level", "points", "shape", "operator");
         for (rank, level) in self.levels.iter().enumerate() {
-            let shape = level.operator.packing().map_or(Vec::new(), |packing| points.user_index(packing.shape));
+            let shape = level.operator.layout().map_or(Vec::new(), |layout| points.user_index(layout.shape));
             let shape = shape.iter().map(usize::to_string).collect::<Vec<_>>().join(" x ");
             let kind = match level.operator {
                 _ if level.transfer.is_none() => "direct",

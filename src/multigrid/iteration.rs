@@ -4,9 +4,8 @@ use std::ops::ControlFlow;
 
 use ndarray::ArrayViewD;
 
-use super::monitor::{Monitor, Probe};
-use crate::error::Result;
-use crate::report::{Progress, Stop};
+use super::stopping::{Monitor, Probe};
+use crate::problem::{Progress, Result, Stop};
 
 pub(crate) type Observer<'o> = &'o mut dyn FnMut(&Progress) -> ControlFlow<()>;
 

@@ -5,8 +5,7 @@
 
 use super::engine::Vector::{Correction, Residual, Spare};
 use super::engine::{Engine, Term, Vector};
-use crate::error::Result;
-use crate::options::Krylov;
+use crate::problem::{Krylov, Result};
 
 /// The directions that GCR remembers.
 const GCR_DEPTH: usize = 8;
@@ -50,7 +49,7 @@ impl Accelerator {
                 let overlap = self
                     .lengths
                     .first()
-                    .map(|length| Ok::<_, crate::Error>(engine.dots(&[[Correction, image]])?[0] / length));
+                    .map(|length| Ok::<_, crate::problem::Error>(engine.dots(&[[Correction, image]])?[0] / length));
                 engine.combine(direction, -overlap.transpose()?.unwrap_or(0.0), (1.0, Correction));
                 engine.apply(direction, image);
                 direction

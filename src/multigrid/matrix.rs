@@ -1,24 +1,24 @@
 //! Sparse matrices, for algebraic levels and direct solves.
 
-use crate::memory::expect_more;
-use crate::simd::Real;
-use crate::team::Team;
+use crate::runtime::ThreadPool;
+use crate::runtime::memory::expect_more;
+use crate::runtime::simd::Real;
 
 /// Compressed rows.
 #[derive(Clone, Debug)]
-pub(crate) struct Rows<T> {
+pub(crate) struct SparseRows<T> {
     pub starts: Vec<usize>,
     pub columns: Vec<u32>,
     pub values: Vec<T>,
 }
 
-impl<T> Default for Rows<T> {
+impl<T> Default for SparseRows<T> {
     fn default() -> Self {
         Self { starts: vec![0], columns: Vec::new(), values: Vec::new() }
     }
 }
 
-impl<T: Real> Rows<T> {
+impl<T: Real> SparseRows<T> {
     pub fn len(&self) -> usize {
         self.starts.len() - 1
     }
@@ -44,8 +44,8 @@ impl<T: Real> Rows<T> {
     }
 
     /// Builds rows in parallel: `fill(i, sum)` adds the entries of row i, whose columns are below `width`.
-    pub fn build(team: &Team, len: usize, width: usize, fill: impl Fn(usize, &mut RowSum) + Sync) -> Self {
-        let parts = team.map(team.cut(len, 4), |range| {
+    pub fn build(pool: &ThreadPool, len: usize, width: usize, fill: impl Fn(usize, &mut RowSum) + Sync) -> Self {
+        let parts = pool.map(pool.cut(len, 4), |range| {
             let (mut part, mut sum) = (Self::default(), RowSum { slots: vec![ABSENT; width], entries: Vec::new() });
             // The first part is the one that the others are added to.
             let (sample, rows) = (range.len() / 32, if range.start == 0 { len } else { range.len() });
@@ -91,12 +91,12 @@ impl<T: Real> Rows<T> {
     }
 }
 
-impl Rows<f64> {
+impl SparseRows<f64> {
     /// The same weights between storage slots, given the slot of each row and of each column.
-    pub fn stored<T: Real>(&self, row_slots: &[u32], len: usize, column_slots: &[u32]) -> Rows<T> {
+    pub fn stored<T: Real>(&self, row_slots: &[u32], len: usize, column_slots: &[u32]) -> SparseRows<T> {
         let mut row_at = vec![ABSENT; len];
         row_slots.iter().zip(0..).for_each(|(&slot, row)| row_at[slot as usize] = row);
-        let mut stored = Rows::default();
+        let mut stored = SparseRows::default();
         stored.expect_more(len, self.columns.len());
         for row in row_at {
             let entries = (row != ABSENT).then(|| self.row(row as usize)).into_iter().flatten();
@@ -137,22 +137,22 @@ impl RowSum {
 /// rather than the diagonal, so that a floating region stays exactly singular in any precision.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Matrix {
-    pub weights: Rows<f64>,
-    pub leak: Vec<f64>,
+    pub weights: SparseRows<f64>,
+    pub row_sum: Vec<f64>,
     /// Where each row's unknown lies in its level's storage.
     pub slots: Vec<u32>,
 }
 
 impl Matrix {
     pub fn len(&self) -> usize {
-        self.leak.len()
+        self.row_sum.len()
     }
 
     pub fn diagonal(&self, i: usize) -> f64 {
-        self.weights.row(i).fold(self.leak[i], |sum, (_, weight)| sum + weight)
+        self.weights.row(i).fold(self.row_sum[i], |sum, (_, weight)| sum + weight)
     }
 
     pub fn apply(&self, i: usize, u: &[f64]) -> f64 {
-        self.weights.row(i).fold(self.leak[i] * u[i], |sum, (j, weight)| sum + weight * (u[i] - u[j]))
+        self.weights.row(i).fold(self.row_sum[i] * u[i], |sum, (j, weight)| sum + weight * (u[i] - u[j]))
     }
 }

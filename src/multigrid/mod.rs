@@ -9,14 +9,13 @@ mod geometric;
 pub(crate) mod hierarchy;
 pub(crate) mod iteration;
 pub(crate) mod krylov;
+pub(crate) mod level_points;
 pub(crate) mod matrix;
-pub(crate) mod monitor;
 pub(crate) mod monotone;
 pub(crate) mod operator;
-pub(crate) mod packing;
-pub(crate) mod rule;
 pub(crate) mod separable;
-pub(crate) mod sites;
+pub(crate) mod stopping;
 pub(crate) mod survey;
+pub(crate) mod transfer;
 
-pub(crate) use direct::{Direct, Factors};
+pub(crate) use direct::{DirectSolver, Factors};

@@ -2,9 +2,8 @@
 //!
 //! `direction` is 1 for sub-solutions, which rise, and −1 for super-solutions, which fall.
 
-use crate::error::{Error, Result};
-use crate::options::{Approach, Method, Options};
-use crate::team::Team;
+use crate::problem::{Approach, Error, Method, Options, Result};
+use crate::runtime::ThreadPool;
 
 /// Red-black relaxation leaves no slack on one colour, which forces every step to zero.
 pub(crate) const JACOBI_FACTOR: f64 = 2.0 / 3.0;
@@ -32,7 +31,7 @@ pub(crate) fn directions(options: &Options) -> &'static [f64] {
 
 /// An equation whose defect falls with a point's own value and rises with every other.
 pub(crate) trait Equation: Sync {
-    fn team(&self) -> &Team;
+    fn pool(&self) -> &ThreadPool;
     /// `f − L u` at one point, whose value is taken to be `own`. Zero where there is no unknown.
     fn defect(&self, u: &[f64], at: usize, own: f64) -> f64;
     /// An estimate of how fast the defect falls with the point's own value.
@@ -98,7 +97,7 @@ pub(crate) fn relax(
 ) {
     for _ in 0..sweeps {
         let old = &*u;
-        equation.team().update(spare, |at, _| {
+        equation.pool().update(spare, |at, _| {
             let moved = relax_point(old[at], equation.stiffness(old, at), factor, |own| equation.defect(old, at, own));
             let [lower, upper] = equation.bounds(at);
             if direction * (moved - old[at]) < 0.0 || moved == old[at] { old[at] } else { moved.max(lower).min(upper) }
@@ -117,10 +116,10 @@ pub(crate) fn advance(
     direction: f64,
     fixed: Option<f64>,
 ) -> f64 {
-    let (team, old) = (equation.team(), &*u);
+    let (pool, old) = (equation.pool(), &*u);
     let mut d = fixed.unwrap_or(1.0);
     for attempt in 0..STEP_TRIALS {
-        team.update(trial, |at, _| {
+        pool.update(trial, |at, _| {
             let [lower, upper] = equation.bounds(at);
             if correction[at] == 0.0 { old[at] } else { (old[at] + d * correction[at]).max(lower).min(upper) }
         });
@@ -129,14 +128,14 @@ pub(crate) fn advance(
             return d;
         }
         // The share of the step that each point must give up, which is exact if the equation is linear.
-        let excess = team.max(old.len(), |at| match equation.violation(trial, at, direction) {
+        let excess = pool.max(old.len(), |at| match equation.violation(trial, at, direction) {
             0.0 => 0.0,
             violation if violation.is_finite() => violation / (violation + equation.slack(old, at, direction).max(0.0)),
             _ => 0.9,
         });
         if excess == 0.0 {
             // The better of two sub-solutions at each point is again one.
-            team.update(u, |at, old| if direction * (trial[at] - old) > 0.0 { trial[at] } else { old });
+            pool.update(u, |at, old| if direction * (trial[at] - old) > 0.0 { trial[at] } else { old });
             return d;
         }
         d *= (1.0 - excess) * 0.9_f64.powi(attempt as i32);

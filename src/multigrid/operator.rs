@@ -2,17 +2,17 @@
 
 use std::ops::Range;
 
-use super::matrix::{ABSENT, Matrix, Rows};
-use super::packing::Packing;
-use crate::discrete::{Index, Uniform};
-use crate::memory::Aligned;
-use crate::simd::Real;
-use crate::team::Team;
+use super::matrix::{ABSENT, Matrix, SparseRows};
+use crate::discrete::Uniform;
+use crate::mesh::{Index, StorageLayout};
+use crate::runtime::ThreadPool;
+use crate::runtime::memory::Aligned;
+use crate::runtime::simd::Real;
 
 #[derive(Debug)]
 pub(crate) enum Operator<T> {
-    Uniform(Packing, Uniform),
-    Varying(Packing, Varying<T>),
+    Uniform(StorageLayout, Uniform),
+    Varying(StorageLayout, Varying<T>),
     Sparse(Sparse<T>),
 }
 
@@ -21,7 +21,7 @@ pub(crate) enum Operator<T> {
 pub(crate) struct Varying<T> {
     pub forward: [Aligned<T>; 3],
     pub backward: Option<[Aligned<T>; 3]>,
-    pub leak: Aligned<T>,
+    pub row_sum: Aligned<T>,
 }
 
 impl<T> Varying<T> {
@@ -34,16 +34,16 @@ impl<T> Varying<T> {
 /// An algebraic level, stored colour by colour.
 #[derive(Debug)]
 pub(crate) struct Sparse<T> {
-    pub weights: Rows<T>,
-    pub leak: Vec<T>,
+    pub weights: SparseRows<T>,
+    pub row_sum: Vec<T>,
     /// No two points of a colour are coupled.
     pub colours: Vec<Range<usize>>,
 }
 
 impl<T: Real> Operator<T> {
-    pub fn packing(&self) -> Option<&Packing> {
+    pub fn layout(&self) -> Option<&StorageLayout> {
         match self {
-            Self::Uniform(packing, _) | Self::Varying(packing, _) => Some(packing),
+            Self::Uniform(layout, _) | Self::Varying(layout, _) => Some(layout),
             Self::Sparse(_) => None,
         }
     }
@@ -51,14 +51,14 @@ impl<T: Real> Operator<T> {
     /// The length of a vector on this level.
     pub fn len(&self) -> usize {
         match self {
-            Self::Uniform(packing, _) | Self::Varying(packing, _) => packing.len(),
-            Self::Sparse(sparse) => sparse.leak.len(),
+            Self::Uniform(layout, _) | Self::Varying(layout, _) => layout.len(),
+            Self::Sparse(sparse) => sparse.row_sum.len(),
         }
     }
 
     pub fn points(&self) -> usize {
         match self {
-            Self::Uniform(packing, _) | Self::Varying(packing, _) => packing.points(),
+            Self::Uniform(layout, _) | Self::Varying(layout, _) => layout.points(),
             Self::Sparse(sparse) => sparse.colours.last().map_or(0, |last| last.end),
         }
     }
@@ -71,29 +71,29 @@ impl<T: Real> Operator<T> {
     }
 
     /// The operator over its unknowns alone.
-    pub fn matrix(&self, team: &Team) -> Matrix {
+    pub fn matrix(&self, pool: &ThreadPool) -> Matrix {
         match self {
-            Self::Uniform(packing, uniform) => structured_matrix(team, packing, |index| {
-                let (weights, leak) =
+            Self::Uniform(layout, uniform) => structured_matrix(pool, layout, |index| {
+                let (weights, row_sum) =
                     if uniform.is_unknown(index) { uniform.weights(index) } else { Default::default() };
-                ([0, 1, 2, 3, 4, 5].map(|side| weights[side / 2][side % 2]), leak)
+                ([0, 1, 2, 3, 4, 5].map(|side| weights[side / 2][side % 2]), row_sum)
             }),
-            Self::Varying(packing, varying) => structured_matrix(team, packing, |index| {
-                let (own, around) = (packing.slot(index), packing.neighbour_slots(index));
+            Self::Varying(layout, varying) => structured_matrix(pool, layout, |index| {
+                let (own, around) = (layout.slot(index), layout.neighbour_slots(index));
                 let weight = |side: usize| match side % 2 {
-                    _ if packing.shape[side / 2] == 1 => 0.0,
+                    _ if layout.shape[side / 2] == 1 => 0.0,
                     0 => varying.backward()[side / 2][around[side]].into(),
                     _ => varying.forward[side / 2][own].into(),
                 };
-                ([0, 1, 2, 3, 4, 5].map(weight), varying.leak[own].into())
+                ([0, 1, 2, 3, 4, 5].map(weight), varying.row_sum[own].into())
             }),
             Self::Sparse(sparse) => {
                 let len = self.points();
                 Matrix {
-                    weights: Rows::build(team, len, len, |i, sum| {
+                    weights: SparseRows::build(pool, len, len, |i, sum| {
                         sparse.weights.row(i).for_each(|(j, weight)| sum.add(j, weight.into()))
                     }),
-                    leak: sparse.leak[..len].iter().map(|&leak| leak.into()).collect(),
+                    row_sum: sparse.row_sum[..len].iter().map(|&row_sum| row_sum.into()).collect(),
                     slots: (0..len as u32).collect(),
                 }
             }
@@ -101,23 +101,27 @@ impl<T: Real> Operator<T> {
     }
 }
 
-fn structured_matrix(team: &Team, packing: &Packing, row_at: impl Fn(Index) -> ([f64; 6], f64) + Sync) -> Matrix {
+fn structured_matrix(
+    pool: &ThreadPool,
+    layout: &StorageLayout,
+    row_at: impl Fn(Index) -> ([f64; 6], f64) + Sync,
+) -> Matrix {
     let mut matrix = Matrix::default();
-    let mut row_of = vec![ABSENT; packing.len()];
+    let mut row_of = vec![ABSENT; layout.len()];
     let mut unknowns = Vec::new();
-    for index in ndarray::indices(packing.shape).into_iter().map(Index::from) {
-        let (weights, leak) = row_at(index);
-        if leak != 0.0 || weights != [0.0; 6] {
-            row_of[packing.slot(index)] = matrix.len() as u32;
-            matrix.slots.push(packing.slot(index) as u32);
-            matrix.leak.push(leak);
+    for index in ndarray::indices(layout.shape).into_iter().map(Index::from) {
+        let (weights, row_sum) = row_at(index);
+        if row_sum != 0.0 || weights != [0.0; 6] {
+            row_of[layout.slot(index)] = matrix.len() as u32;
+            matrix.slots.push(layout.slot(index) as u32);
+            matrix.row_sum.push(row_sum);
             unknowns.push(index.map(|i| i as u32));
         }
     }
-    packing.wrap(team, &mut row_of);
-    matrix.weights = Rows::build(team, unknowns.len(), unknowns.len(), |i, sum| {
+    layout.wrap(pool, &mut row_of);
+    matrix.weights = SparseRows::build(pool, unknowns.len(), unknowns.len(), |i, sum| {
         let index = unknowns[i].map(|i| i as usize);
-        for (slot, weight) in packing.neighbour_slots(index).into_iter().zip(row_at(index).0) {
+        for (slot, weight) in layout.neighbour_slots(index).into_iter().zip(row_at(index).0) {
             if weight != 0.0 && row_of[slot] != ABSENT {
                 sum.add(row_of[slot] as usize, weight);
             }

@@ -1,13 +1,13 @@
 //! Tensor-product maps between plain row-major f64 arrays.
 
-use super::matrix::Rows;
-use crate::memory::with_scratch;
-use crate::team::Team;
+use super::matrix::SparseRows;
+use crate::runtime::ThreadPool;
+use crate::runtime::memory::with_scratch;
 
 /// One matrix per axis.
 #[derive(Debug)]
 pub(crate) struct Separable {
-    rules: [Rows<f64>; 3],
+    rules: [SparseRows<f64>; 3],
     input_shape: [usize; 3],
 }
 
@@ -15,7 +15,7 @@ impl Separable {
     /// `taps(axis, i)` gives the (input index, weight) pairs of output index i.
     pub fn new([input_shape, output_shape]: [[usize; 3]; 2], taps: impl Fn(usize, usize) -> Vec<(usize, f64)>) -> Self {
         let rules = [0, 1, 2].map(|axis| {
-            let mut rule = Rows::default();
+            let mut rule = SparseRows::default();
             for i in 0..output_shape[axis] {
                 let is_kept = input_shape[axis] == output_shape[axis];
                 rule.push_row(
@@ -28,9 +28,9 @@ impl Separable {
     }
 
     /// `out = keep·out + factor·(the map of input)`, where `keep` is false or true.
-    pub fn apply(&self, team: &Team, input: &[f64], factor: f64, keep: bool, out: &mut [f64]) {
+    pub fn apply(&self, pool: &ThreadPool, input: &[f64], factor: f64, keep: bool, out: &mut [f64]) {
         let ([_, rows, columns], [by_plane, by_row, by_column]) = (self.input_shape, &self.rules);
-        team.rows(out, by_column.len(), |lines, part| {
+        pool.rows(out, by_column.len(), |lines, part| {
             with_scratch(columns, |sum: &mut [f64]| {
                 for (line, out) in lines.zip(part.chunks_exact_mut(by_column.len())) {
                     sum.fill(0.0);

@@ -1,6 +1,7 @@
 //! A quick look along some grid lines, to tell whether geometric coarsening will do.
 
-use crate::discrete::{Faces, Index, Stencil, System};
+use crate::discrete::{Faces, Stencil, System};
+use crate::mesh::Index;
 
 /// Neighbouring faces that differ by this factor make a jump.
 const JUMP: f64 = 4.0;
@@ -39,8 +40,8 @@ impl Survey {
     }
 
     fn follow_lines(&mut self, system: &System, faces: &Faces) {
-        let points = system.frame.points;
-        for (axis, _) in system.frame.axes() {
+        let points = system.mesh.points;
+        for (axis, _) in system.mesh.axes() {
             let (len, stride) = (points.shape[axis] - 1, points.strides()[axis]);
             let (mut lines, mut thin_runs) = (0, 0);
             let (mut least, mut greatest) = (f64::INFINITY, 0.0_f64);
@@ -70,7 +71,7 @@ impl Survey {
     }
 
     fn compare_axes(&mut self, system: &System, faces: &Faces) {
-        let points = system.frame.points;
+        let points = system.mesh.points;
         let live: Vec<usize> = (0..3).filter(|&axis| points.shape[axis] > 1).collect();
         let weights = |index| live.iter().map(|&axis| faces.forward[axis][points.offset(index)]).collect::<Vec<_>>();
         let all: Vec<_> = lattice(points.shape, None).map(weights).collect();

@@ -7,11 +7,10 @@ use super::backend::Machine;
 use super::linear::Linear;
 use super::workspace::Workspace;
 use crate::discrete::System;
-use crate::error::Result;
 use crate::multigrid::engine::Host;
 use crate::multigrid::iteration::iterate;
-use crate::multigrid::monitor::Monitor;
-use crate::options::{Coarsening, Cycle, Krylov, Precision};
+use crate::multigrid::stopping::Monitor;
+use crate::problem::{Coarsening, Cycle, Krylov, Precision, Result};
 
 const REDUCTION: f64 = 1e-3;
 const MAX_CYCLES: usize = 6;
@@ -27,7 +26,7 @@ pub(super) fn step(
     let (mut residual, mut change) = (workspace.lend(free.len())?, workspace.lend(free.len())?);
     system.residual(free, rhs, &mut residual);
     let mut is_held = vec![false; free.len()];
-    for (at, index) in system.frame.points.indices().enumerate() {
+    for (at, index) in system.mesh.points.indices().enumerate() {
         let (row, [lower, upper]) = (system.row(index), system.bounds_at(at));
         // A point that has passed a bound stays there until its residual draws it away.
         let wish =
@@ -37,7 +36,7 @@ pub(super) fn step(
         }
     }
     system.residual(free, rhs, &mut residual);
-    system.team.update(&mut residual, |at, value| if is_held[at] { 0.0 } else { value });
+    system.pool.update(&mut residual, |at, value| if is_held[at] { 0.0 } else { value });
 
     let jacobian = system.linearised(free, &is_held)?;
     let options = outer.plan.options.clone().coarsening(Coarsening::Algebraic).krylov(Krylov::Auto).cycle(Cycle::V);
@@ -51,6 +50,6 @@ pub(super) fn step(
     iterate(&mut Linear::start(&mut machine, host, workspace, &mut monitor, true, false)?, &mut monitor, &mut |_| {
         ControlFlow::Continue(())
     })?;
-    system.team.update(free, |at, value| value + change[at]);
+    system.pool.update(free, |at, value| value + change[at]);
     Ok(monitor.iterations())
 }

@@ -2,13 +2,10 @@
 
 use crate::cpu::Cpu;
 use crate::discrete::System;
-use crate::error::{Error, Result};
 use crate::multigrid::engine::{Engine, Term};
 use crate::multigrid::hierarchy::{COARSEST_POINTS, Plan};
 use crate::multigrid::survey::Survey;
-use crate::options::{Backend, Coarsening, Krylov, Options, Precision};
-use crate::problem::Problem;
-use crate::report::Report;
+use crate::problem::{Backend, Coarsening, Error, Krylov, Options, Precision, Problem, Report, Result};
 
 /// A failing solve of an indefinite or nonlinear problem factors coarsest levels of up to these sizes.
 const LARGER_COARSEST: [usize; 2] = [1_500, 20_000];
@@ -98,7 +95,7 @@ fn plan(system: &System, options: &Options, adjoint: bool) -> Result<(Plan, Kryl
     let krylov = match options.krylov {
         Krylov::Cg if !system.is_symmetric() => return Err(Error::unsupported(CG_REFUSAL)),
         _ if nonlinear => Krylov::None,
-        Krylov::Auto if !system.is_symmetric() || system.has_negative_leak => Krylov::Gcr,
+        Krylov::Auto if !system.is_symmetric() || system.has_negative_row_sum => Krylov::Gcr,
         Krylov::Auto if algebraic || survey.has_jumps => Krylov::Cg,
         Krylov::Auto => Krylov::None,
         chosen => chosen,
@@ -200,7 +197,7 @@ impl Machine {
     pub(super) fn next_remedy(&self, system: &System) -> Option<Remedy> {
         let (plan, options) = (&self.plan, &self.plan.options);
         let accelerates = options.krylov == Krylov::Auto && !plan.nonlinear;
-        let is_definite = !system.has_negative_leak && system.g.is_none();
+        let is_definite = !system.has_negative_row_sum && system.g.is_none();
         let is_small = system.unknowns <= LARGER_COARSEST[1] && options.coarsening == Coarsening::Auto;
         let larger = LARGER_COARSEST
             .into_iter()
@@ -252,5 +249,5 @@ impl Machine {
 
 /// Runs CPU work inside the thread pool. A device's error scopes belong to the calling thread, so its work stays there.
 pub(crate) fn enter<R: Send>(place: &Place, system: &System, work: impl FnOnce() -> R + Send) -> R {
-    system.team.enter(if matches!(place, Place::Cpu) { system.len() } else { 0 }, work)
+    system.pool.enter(if matches!(place, Place::Cpu) { system.len() } else { 0 }, work)
 }

@@ -6,14 +6,12 @@ use super::backend::{Machine, Place};
 use super::linear::Linear;
 use super::workspace::Workspace;
 use crate::discrete::System;
-use crate::error::{Error, Result};
-use crate::memory;
 use crate::multigrid::engine::Host;
 use crate::multigrid::iteration::iterate;
-use crate::multigrid::monitor::Monitor;
 use crate::multigrid::monotone::Equation;
-use crate::options::{Cycle, Krylov, Options, Precision};
-use crate::team::Team;
+use crate::multigrid::stopping::Monitor;
+use crate::problem::{Cycle, Error, Krylov, Options, Precision, Result};
+use crate::runtime::{ThreadPool, memory};
 
 /// A residual sums nine terms, each rounded twice, and g may lose a few more units.
 const ROUNDING_UNITS: f64 = 8.0;
@@ -21,18 +19,18 @@ const SHIFT_TRIALS: usize = 24;
 
 /// A system with its source, as the monotone methods see it.
 #[derive(Clone, Copy)]
-pub(super) struct Loaded<'a> {
+pub(super) struct DiscreteProblem<'a> {
     pub system: &'a System,
     pub rhs: &'a [f64],
 }
 
-impl Equation for Loaded<'_> {
-    fn team(&self) -> &Team {
-        &self.system.team
+impl Equation for DiscreteProblem<'_> {
+    fn pool(&self) -> &ThreadPool {
+        &self.system.pool
     }
 
     fn defect(&self, u: &[f64], at: usize, own: f64) -> f64 {
-        let index = self.system.frame.points.index(at);
+        let index = self.system.mesh.points.index(at);
         let row = self.system.row(index);
         if !row.is_unknown() {
             return 0.0;
@@ -43,13 +41,13 @@ impl Equation for Loaded<'_> {
     }
 
     fn stiffness(&self, u: &[f64], at: usize) -> f64 {
-        let index = self.system.frame.points.index(at);
+        let index = self.system.mesh.points.index(at);
         let slope = self.system.reaction_at(index, u[at])[1];
         self.system.row(index).diagonal() + if slope.is_finite() { slope.max(0.0) } else { 0.0 }
     }
 
     fn noise(&self, u: &[f64], at: usize) -> f64 {
-        f64::EPSILON * self.system.terms_at(self.system.frame.points.index(at), u, self.rhs)
+        f64::EPSILON * self.system.terms_at(self.system.mesh.points.index(at), u, self.rhs)
     }
 
     fn bounds(&self, at: usize) -> [f64; 2] {
@@ -91,13 +89,13 @@ impl Barrier {
         place: &Place,
         workspace: &Workspace,
     ) -> Result<Option<Self>> {
-        let (team, points) = (&system.team, system.frame.points);
+        let (pool, points) = (&system.pool, system.mesh.points);
         let (mut w, mut volumes) = (memory::zeroed(system.len())?, workspace.lend(system.len())?);
         system.each_point(
             &mut volumes,
-            |index, _, _| if system.is_unknown(index) { system.frame.volume(index) } else { 0.0 },
+            |index, _, _| if system.is_unknown(index) { system.mesh.volume(index) } else { 0.0 },
         );
-        if team.max(w.len(), |at| system.row(points.index(at)).leak.abs()) > 0.0 {
+        if pool.max(w.len(), |at| system.row(points.index(at)).row_sum.abs()) > 0.0 {
             let precision = if options.precision == Precision::Double { Precision::Double } else { Precision::Mixed };
             let options = options.clone().krylov(Krylov::Auto).cycle(Cycle::V).precision(precision).max_iterations(100);
             let mut monitor =
@@ -114,25 +112,25 @@ impl Barrier {
             iterate(&mut linear, &mut monitor, &mut |_| ControlFlow::Continue(()))?;
             drop(linear);
             system.given().for_each(|(at, _)| w[at] = 0.0);
-            let equation = Loaded { system, rhs: &volumes };
-            let shortfall = team.max(w.len(), |at| match volumes[at] {
+            let equation = DiscreteProblem { system, rhs: &volumes };
+            let shortfall = pool.max(w.len(), |at| match volumes[at] {
                 0.0 => 0.0,
                 _ if w[at] <= 0.0 => 1.0,
                 volume => (equation.defect(&w, at, w[at]) + ROUNDING_UNITS * equation.noise(&w, at)) / volume,
             });
             if shortfall < 0.9 {
-                team.update(&mut w, |_, value| value / (1.0 - shortfall));
-                return Ok(Some(Self { height: team.max(w.len(), |at| w[at]), w, is_strict: true }));
+                pool.update(&mut w, |_, value| value / (1.0 - shortfall));
+                return Ok(Some(Self { height: pool.max(w.len(), |at| w[at]), w, is_strict: true }));
             }
         }
-        team.update(&mut w, |at, _| f64::from(volumes[at] > 0.0));
-        Ok((!system.has_negative_leak).then_some(Self { w, is_strict: false, height: 1.0 }))
+        pool.update(&mut w, |at, _| f64::from(volumes[at] > 0.0));
+        Ok((!system.has_negative_row_sum).then_some(Self { w, is_strict: false, height: 1.0 }))
     }
 
     /// Writes to `out` a sub-solution (`direction` 1) or super-solution (−1) near `u`, checked point
     /// by point. A `proof` holds despite rounding; otherwise it holds up to rounding. Returns false if none was found.
-    pub fn shift(&self, equation: Loaded, u: &[f64], direction: f64, proof: bool, out: &mut [f64]) -> bool {
-        let (system, team) = (equation.system, equation.team());
+    pub fn shift(&self, equation: DiscreteProblem, u: &[f64], direction: f64, proof: bool, out: &mut [f64]) -> bool {
+        let (system, pool) = (equation.system, equation.pool());
         let lack = |field: &[f64], at: usize, units: f64| {
             if !proof {
                 return equation.violation(field, at, direction);
@@ -145,21 +143,21 @@ impl Barrier {
                 units * equation.noise(field, at) - direction * equation.defect(field, at, field[at])
             }
         };
-        let mut amount = team.max(u.len(), |at| {
-            let index = system.frame.points.index(at);
-            let gain = if self.is_strict { system.frame.volume(index) } else { equation.stiffness(u, at) };
+        let mut amount = pool.max(u.len(), |at| {
+            let index = system.mesh.points.index(at);
+            let gain = if self.is_strict { system.mesh.volume(index) } else { equation.stiffness(u, at) };
             if self.w[at] == 0.0 { 0.0 } else { lack(u, at, 1.5 * ROUNDING_UNITS) / gain }
         });
         for trial in 0..SHIFT_TRIALS {
-            team.update(out, |at, _| {
+            pool.update(out, |at, _| {
                 let [lower, upper] = equation.bounds(at);
                 if self.w[at] == 0.0 { u[at] } else { (u[at] - direction * amount * self.w[at]).max(lower).min(upper) }
             });
-            if team.max(u.len(), |at| lack(out, at, ROUNDING_UNITS)) == 0.0 {
+            if pool.max(u.len(), |at| lack(out, at, ROUNDING_UNITS)) == 0.0 {
                 return true;
             }
             // A steep g may overflow at the full amount, and then far less is enough.
-            let overflows = team.max(u.len(), |at| equation.defect(out, at, out[at]).abs()) > 1e100;
+            let overflows = pool.max(u.len(), |at| equation.defect(out, at, out[at]).abs()) > 1e100;
             amount *= if overflows {
                 0.15
             } else if trial == 0 && self.is_strict {
@@ -179,7 +177,7 @@ impl Barrier {
         [from, to]: [&[f64]; 2],
         samples: usize,
     ) -> Result<()> {
-        let (Some(g), points) = (&system.g, system.frame.points) else { return Ok(()) };
+        let (Some(g), points) = (&system.g, system.mesh.points) else { return Ok(()) };
         let falls_at = |at: usize| {
             let values =
                 (0..=samples).map(|sample| from[at] + (to[at] - from[at]) * sample as f64 / samples.max(1) as f64);
@@ -187,7 +185,7 @@ impl Barrier {
                 .filter(|_| self.w[at] != 0.0)
                 .find(|&u| g.evaluate(points.position(points.index(at)), u).slope * self.height < -1e-9)
         };
-        if system.team.max(from.len(), |at| f64::from(falls_at(at).is_some())) == 0.0 {
+        if system.pool.max(from.len(), |at| f64::from(falls_at(at).is_some())) == 0.0 {
             return Ok(());
         }
         let (at, u) = (0..from.len()).find_map(|at| Some((at, falls_at(at)?))).unwrap_or_default();

@@ -3,26 +3,24 @@
 use ndarray::ArrayViewD;
 
 use super::Multigrid;
-use super::barrier::{Barrier, Loaded};
-use super::workspace::Loan;
+use super::barrier::{Barrier, DiscreteProblem};
+use super::workspace::ScratchArray;
 use crate::discrete::Magnitudes;
-use crate::error::{Error, Result};
 use crate::multigrid::iteration::Iteration;
-use crate::multigrid::monitor::{Monitor, Probe};
-use crate::options::Options;
-use crate::report::Stop;
+use crate::multigrid::stopping::{Monitor, Probe};
+use crate::problem::{Error, Options, Result, Stop};
 
 /// The solve goes on until the width is this many tolerances of the solution's size.
 const WIDTH_IN_TOLERANCES: f64 = 100.0;
 
 pub(super) struct Enclosure<'a> {
     pub inner: Box<dyn Multigrid + 'a>,
-    pub equation: Loaded<'a>,
+    pub equation: DiscreteProblem<'a>,
     pub barrier: &'a Barrier,
     pub options: &'a Options,
     /// The lower and upper field, infinite until one has been proved.
-    pub fields: &'a mut [Loan; 2],
-    pub trial: Loan,
+    pub fields: &'a mut [ScratchArray; 2],
+    pub trial: ScratchArray,
     pub width: f64,
 }
 
@@ -34,13 +32,13 @@ impl Enclosure<'_> {
             if self.barrier.shift(self.equation, u, direction, true, &mut self.trial) {
                 let trial = &self.trial[..];
                 system
-                    .team
+                    .pool
                     .update(field, |at, best| if direction * (trial[at] - best) > 0.0 { trial[at] } else { best });
             }
         }
         let [lower, upper] = &*self.fields;
         let was_open = self.width.is_infinite();
-        self.width = system.team.max(u.len(), |at| upper[at] - lower[at]);
+        self.width = system.pool.max(u.len(), |at| upper[at] - lower[at]);
         if was_open && self.width.is_finite() {
             self.barrier.check_reaction(system, self.options, [lower, upper], 8)?;
         }
@@ -67,7 +65,7 @@ impl Iteration for Enclosure<'_> {
         let (stop, before) = (self.inner.review(monitor, verdict)?, self.width);
         self.narrow()?;
         let u = self.inner.iterate();
-        let goal = WIDTH_IN_TOLERANCES * monitor.tolerance * self.equation.system.team.max(u.len(), |at| u[at].abs());
+        let goal = WIDTH_IN_TOLERANCES * monitor.tolerance * self.equation.system.pool.max(u.len(), |at| u[at].abs());
         match stop {
             Some(Stop::Tolerance)
                 if self.width > goal
@@ -85,6 +83,6 @@ impl Iteration for Enclosure<'_> {
     }
 
     fn brackets(&self) -> [Option<ArrayViewD<'_, f64>>; 2] {
-        self.fields.each_ref().map(|field| Some(self.equation.system.frame.points.view(field)))
+        self.fields.each_ref().map(|field| Some(self.equation.system.mesh.points.view(field)))
     }
 }

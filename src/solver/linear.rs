@@ -2,28 +2,26 @@
 
 use super::Multigrid;
 use super::backend::{Machine, enter};
-use super::workspace::{Loan, Workspace};
+use super::workspace::{ScratchArray, Workspace};
 use crate::discrete::Magnitudes;
-use crate::error::{Error, Result};
 use crate::multigrid::cycle::{cycle, shape_after};
 use crate::multigrid::engine::Vector::{Correction, Residual, Spare};
 use crate::multigrid::engine::{Engine, Host, Term};
 use crate::multigrid::iteration::Iteration;
 use crate::multigrid::krylov::Accelerator;
-use crate::multigrid::monitor::{Monitor, Probe};
-use crate::options::{Cycle, Krylov, Precision};
-use crate::report::Stop;
-use crate::simd::power_of_two_below;
+use crate::multigrid::stopping::{Monitor, Probe};
+use crate::problem::{Cycle, Error, Krylov, Precision, Result, Stop};
+use crate::runtime::simd::power_of_two_below;
 
 /// Where the iterate lives and the residual is computed.
 enum Keeper {
     /// The engine, in f64.
     Engine,
     /// The host, in f64, with an array for what crosses over.
-    Host(Loan),
+    Host(ScratchArray),
     /// The engine, in f32: spare vector 0 is the change in u and 1 the first residual. `unit` turns
     /// the residual's length into its norm.
-    Single { buffer: Loan, unit: f64 },
+    Single { buffer: ScratchArray, unit: f64 },
 }
 
 pub(super) struct Linear<'a> {
@@ -128,7 +126,7 @@ impl<'a> Linear<'a> {
             Keeper::Host(buffer) => {
                 if let Some((factor, vector)) = self.last_step {
                     engine.read(vector, buffer)?;
-                    host.system.team.update(host.u, |i, value| value + factor * buffer[i]);
+                    host.system.pool.update(host.u, |i, value| value + factor * buffer[i]);
                 }
                 self.norm = host.system.residual(host.u, host.rhs, buffer);
                 self.scale = 1.0 / power_of_two_below(self.norm);
@@ -156,7 +154,7 @@ impl<'a> Linear<'a> {
             Keeper::Host(_) => false,
             Keeper::Single { buffer, .. } => {
                 engine.read(Spare(0), buffer)?;
-                system.team.update(host.u, |i, value| value + buffer[i] / self.scale / system.scale);
+                system.pool.update(host.u, |i, value| value + buffer[i] / self.scale / system.scale);
                 true
             }
         };
@@ -206,7 +204,7 @@ impl Probe for Linear<'_> {
             Keeper::Host(_) => host.system.magnitudes(host.u, host.rhs),
             Keeper::Single { buffer, .. } => {
                 engine.read(Spare(0), buffer)?;
-                host.system.team.update(buffer, |i, change| host.u[i] + change / self.scale / host.system.scale);
+                host.system.pool.update(buffer, |i, change| host.u[i] + change / self.scale / host.system.scale);
                 host.system.magnitudes(buffer, host.rhs)
             }
         })

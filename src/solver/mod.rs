@@ -22,18 +22,14 @@ pub use preconditioner::Preconditioner;
 
 pub(crate) use self::backend::{Machine, enter};
 use self::backend::{Place, Remedy};
-use self::workspace::{Loan, Workspace};
-use crate::discrete::{Sampler, System};
-use crate::error::{Error, Result};
-use crate::field::Field;
-use crate::memory;
+use self::workspace::{ScratchArray, Workspace};
+use crate::discrete::System;
+use crate::mesh::Sampler;
 use crate::multigrid::anderson::Anderson;
 use crate::multigrid::iteration::{Iteration, Observer};
-use crate::multigrid::monitor::Monitor;
-use crate::options::{Method, Options};
-use crate::problem::Problem;
-use crate::report::{Progress, Report, Solution, Stop};
-use crate::team::Team;
+use crate::multigrid::stopping::Monitor;
+use crate::problem::{Error, Field, Method, Options, Problem, Progress, Report, Result, Solution, Stop};
+use crate::runtime::{ThreadPool, memory};
 
 /// Solves one problem for the source `f`. To solve repeatedly, keep a [`Solver`].
 ///
@@ -68,7 +64,7 @@ pub struct Solver {
     workspace: Workspace,
     anderson: Anderson,
     barrier: Option<barrier::Barrier>,
-    enclosure: Option<[Loan; 2]>,
+    enclosure: Option<[ScratchArray; 2]>,
     /// Time not yet reported: set-up, and opening the adapter.
     unreported: [f64; 2],
 }
@@ -99,7 +95,7 @@ impl Solver {
         let started = Instant::now();
         options.validate()?;
         crate::multigrid::monotone::check_factor(options)?;
-        let system = System::new(problem, &Team::new(options.threads)?, None)?;
+        let system = System::new(problem, &ThreadPool::new(options.threads)?, None)?;
         let (opening, mut notes) = (Instant::now(), Vec::new());
         let place = Place::choose(&system, options, &mut notes)?;
         let opening =
@@ -121,7 +117,7 @@ impl Solver {
 
     /// The shape of the source and of the solution.
     pub fn shape(&self) -> Vec<usize> {
-        self.system.frame.points.user_shape()
+        self.system.mesh.points.user_shape()
     }
 
     /// Replaces coefficients, masks, sides and all else but the grid and which axes are periodic,
@@ -130,8 +126,8 @@ impl Solver {
         let started = Instant::now();
         self.check_grid(problem)?;
         self.machine.check(problem)?;
-        let team = self.system.team.clone();
-        self.system = System::new(problem, &team, Some(&mut self.system))?;
+        let pool = self.system.pool.clone();
+        self.system = System::new(problem, &pool, Some(&mut self.system))?;
         (self.barrier, self.enclosure) = (None, None);
         self.machine.update(&self.system)?;
         self.unreported[0] += started.elapsed().as_secs_f64();
@@ -153,7 +149,7 @@ impl Solver {
     }
 
     fn check_grid(&self, problem: &Problem) -> Result<()> {
-        if problem.frame()? != self.system.frame {
+        if problem.mesh()? != self.system.mesh {
             return Err(Error::invalid(
                 "grid",
                 "an update must keep the grid and its periodic axes; build a new solver",
@@ -175,11 +171,11 @@ impl Solver {
         guess: Option<Field<'g>>,
         mut observer: impl FnMut(&Progress) -> ControlFlow<()>,
     ) -> Result<Solution> {
-        let (started, points) = (Instant::now(), self.system.frame.points);
+        let (started, points) = (Instant::now(), self.system.mesh.points);
         let balance = self.load(&f.into())?;
         let mut u = memory::zeroed(points.len())?;
         // Left to the boundary values, every page would be faulted in on one thread.
-        self.system.team.rows(&mut u, 1, |_, part| {
+        self.system.pool.rows(&mut u, 1, |_, part| {
             part.iter_mut().step_by(512).for_each(|value| *value = std::hint::black_box(0.0))
         });
         if let Some(guess) = &guess {
@@ -199,7 +195,7 @@ impl Solver {
         f: impl Into<Field<'f>>,
         u: &mut ArrayRef<f64, D>,
     ) -> Result<Report> {
-        let (started, points) = (Instant::now(), self.system.frame.points);
+        let (started, points) = (Instant::now(), self.system.mesh.points);
         let observer: Observer = &mut |_| ControlFlow::Continue(());
         let mut stored = points.internal("the first guess", u.view_mut().into_dyn())?;
         let balance = self.load(&f.into())?;
@@ -232,13 +228,13 @@ impl Solver {
 
     /// Returns whether the guess is all zeros.
     fn read_guess(&self, guess: &Field, values: &mut [f64]) -> Result<bool> {
-        Sampler::new("the first guess", guess, self.system.frame.points)?.fill(&self.system.team, values);
+        Sampler::new("the first guess", guess, self.system.mesh.points)?.fill(&self.system.pool, values);
         self.check_guess(guess, values)
     }
 
     fn check_guess(&self, guess: &Field, values: &[f64]) -> Result<bool> {
-        let sampler = Sampler::new("the first guess", guess, self.system.frame.points)?;
-        Ok(sampler.range(&self.system.team, values, f64::MIN, "finite")? == [0.0; 2])
+        let sampler = Sampler::new("the first guess", guess, self.system.mesh.points)?;
+        Ok(sampler.range(&self.system.pool, values, f64::MIN, "finite")? == [0.0; 2])
     }
 
     fn complete(&mut self, report: &mut Report, started: Instant) {
@@ -253,12 +249,12 @@ impl Solver {
 
     /// After a solve with [`Method::Enclosure`]: fields below and above the discrete solution.
     pub fn enclosure(&self) -> Option<(ArrayViewD<'_, f64>, ArrayViewD<'_, f64>)> {
-        self.enclosure.as_ref().map(|fields| fields.each_ref().map(|field| self.system.frame.points.view(field)).into())
+        self.enclosure.as_ref().map(|fields| fields.each_ref().map(|field| self.system.mesh.points.view(field)).into())
     }
 
     /// The contact set of a solution: −1 at unknowns on the lower bound, 1 on the upper, else 0.
     pub fn contact<D: Dimension>(&self, u: &ArrayRef<f64, D>) -> Result<ArrayD<i8>> {
-        let (system, points) = (&self.system, self.system.frame.points);
+        let (system, points) = (&self.system, self.system.mesh.points);
         let u = points.internal("u", u.view().into_dyn())?;
         let side = |index| match system.bounds_at(points.offset(index)) {
             _ if !system.is_unknown(index) => 0,

@@ -4,27 +4,25 @@
 use ndarray::ArrayViewD;
 
 use super::backend::Machine;
-use super::barrier::{Barrier, Loaded};
-use super::workspace::{Loan, Workspace};
+use super::barrier::{Barrier, DiscreteProblem};
+use super::workspace::{ScratchArray, Workspace};
 use super::{Multigrid, nonlinear};
 use crate::cpu::HUGE;
 use crate::discrete::Magnitudes;
-use crate::error::{Error, Result};
 use crate::multigrid::cycle::coarse_correction;
 use crate::multigrid::engine::Vector;
 use crate::multigrid::iteration::Iteration;
-use crate::multigrid::monitor::{Monitor, Probe};
 use crate::multigrid::monotone::{Equation, JACOBI_FACTOR, advance, directions, relax};
-use crate::options::{Cycle, Method, Options};
-use crate::report::Stop;
-use crate::simd::power_of_two_below;
+use crate::multigrid::stopping::{Monitor, Probe};
+use crate::problem::{Cycle, Error, Method, Options, Result, Stop};
+use crate::runtime::simd::power_of_two_below;
 
 /// After two steps in a row that are shorter than this, Zou's method is no better than relaxation.
 const SHORT_STEP: f64 = 0.3;
 
 /// The direction in which `u` will move, after making it a start for that if the user gave none.
 pub(super) fn choose_start(
-    equation: Loaded,
+    equation: DiscreteProblem,
     barrier: &Barrier,
     options: &Options,
     u: &mut [f64],
@@ -47,7 +45,7 @@ pub(super) fn choose_start(
         "super"
     };
     if is_given {
-        let points = equation.system.frame.points;
+        let points = equation.system.mesh.points;
         let index = points.user_index(points.index(first_violation(directions[0]).unwrap_or(0)));
         return Err(Error::unsupported(format!(
             "the first guess is no {kind}-solution: its residual has the wrong sign at index {index:?}; give none, and the solver finds a start"
@@ -64,13 +62,13 @@ pub(super) fn choose_start(
 
 /// What stays the same whichever way the correction is found.
 pub(super) struct Sequence<'a> {
-    pub equation: Loaded<'a>,
+    pub equation: DiscreteProblem<'a>,
     pub barrier: &'a Barrier,
     pub options: &'a Options,
     pub direction: f64,
     pub u: &'a mut [f64],
     pub steps: &'a mut Vec<f64>,
-    pub arrays: [Loan; 3],
+    pub arrays: [ScratchArray; 3],
 }
 
 impl Sequence<'_> {
@@ -85,7 +83,7 @@ impl Sequence<'_> {
             self.steps.push(advance(equation, u, correction, spare, *direction, options.step));
         }
         relax(equation, u, spare, one_way, after, factor);
-        equation.team().update(change, |at, old| u[at] - old);
+        equation.pool().update(change, |at, old| u[at] - old);
         self.barrier.check_reaction(equation.system, options, [u, u], 0)?;
         Ok(equation.system.residual_norm(u, equation.rhs))
     }
@@ -139,7 +137,7 @@ impl Iteration for Monotone<'_, '_, '_> {
                     if options.cycle == Cycle::Fmg { Cycle::V } else { options.cycle },
                 );
                 engine.read(Vector::Correction, correction)?;
-                system.team.update(correction, |_, change| if change.abs() < HUGE { change * unit } else { 0.0 });
+                system.pool.update(correction, |_, change| if change.abs() < HUGE { change * unit } else { 0.0 });
                 Ok(true)
             }
             Source::Companion(inner, monitor) => {
@@ -148,7 +146,7 @@ impl Iteration for Monotone<'_, '_, '_> {
                 let verdict = monitor.verdict(inner.as_mut())?;
                 inner.review(monitor, verdict.filter(|stop| !stop.is_success()))?;
                 let found = barrier.shift(equation, inner.iterate(), direction, false, spare);
-                system.team.update(correction, |at, _| if found { spare[at] - u[at] } else { 0.0 });
+                system.pool.update(correction, |at, _| if found { spare[at] - u[at] } else { 0.0 });
                 Ok(true)
             }
         })
@@ -168,6 +166,6 @@ impl Iteration for Monotone<'_, '_, '_> {
     fn brackets(&self) -> [Option<ArrayViewD<'_, f64>>; 2] {
         let Sequence { equation, options, direction, ref u, .. } = *self.sequence;
         [1.0, -1.0]
-            .map(|side| (side == direction && options.step.is_none()).then(|| equation.system.frame.points.view(u)))
+            .map(|side| (side == direction && options.step.is_none()).then(|| equation.system.mesh.points.view(u)))
     }
 }

@@ -2,17 +2,15 @@
 
 use super::Multigrid;
 use super::backend::{Machine, enter};
-use super::workspace::{Loan, Workspace};
+use super::workspace::{ScratchArray, Workspace};
 use crate::cpu::HUGE;
 use crate::discrete::{Magnitudes, System};
-use crate::error::Result;
 use crate::multigrid::anderson::Anderson;
 use crate::multigrid::cycle::{cycle, shape_after};
 use crate::multigrid::engine::{Engine, Host, Vector};
 use crate::multigrid::iteration::Iteration;
-use crate::multigrid::monitor::{Monitor, Probe};
-use crate::options::{Cycle, Krylov};
-use crate::report::Stop;
+use crate::multigrid::stopping::{Monitor, Probe};
+use crate::problem::{Cycle, Krylov, Result, Stop};
 
 /// Cycles that reduce the residual less than this are mixed with their predecessors.
 const SLOW: f64 = 0.15;
@@ -27,7 +25,7 @@ pub(super) fn pose(engine: &mut dyn Engine, system: &System, u: &[f64], residual
         engine.write(Vector::Base, u, 1.0);
     }
     for end in (0..2).filter(|_| system.has_bounds()) {
-        system.team.update(spare, |i, _| (system.bounds_at(i)[end] - u[i]).clamp(-HUGE, HUGE));
+        system.pool.update(spare, |i, _| (system.bounds_at(i)[end] - u[i]).clamp(-HUGE, HUGE));
         engine.write(Vector::Room(end), spare, 1.0);
     }
 }
@@ -49,14 +47,14 @@ pub(super) struct Nonlinear<'a> {
     host: Host<'a>,
     anderson: &'a mut Anderson,
     is_mixing: bool,
-    residual: Loan,
-    correction: Loan,
-    trial: Loan,
+    residual: ScratchArray,
+    correction: ScratchArray,
+    trial: ScratchArray,
     norm: f64,
     starts_coarse: bool,
     workspace: Workspace,
     /// The iterate of the active-set method, while that is in use.
-    free: Option<Loan>,
+    free: Option<ScratchArray>,
     has_tried_active_set: bool,
 }
 
@@ -100,11 +98,11 @@ impl<'a> Nonlinear<'a> {
 
     fn advance(&mut self, shape: Cycle) -> Result<()> {
         let (engine, Host { system, rhs, u }) = (self.machine.engine.as_mut(), &mut self.host);
-        let (team, correction, before) = (&system.team, &mut self.correction, self.norm);
+        let (pool, correction, before) = (&system.pool, &mut self.correction, self.norm);
         pose(engine, system, u, &self.residual, &mut self.trial);
         cycle(engine.levels(), 0, shape, true);
         engine.read(Vector::Correction, correction)?;
-        team.update(correction, |_, change| if change.abs() < HUGE { change } else { 0.0 });
+        pool.update(correction, |_, change| if change.abs() < HUGE { change } else { 0.0 });
 
         let limit = if system.g.is_some() { LENIENCE * before } else { f64::MAX };
         // How fast the energy falls along the correction. Only contact that keeps changing needs it.
@@ -115,7 +113,7 @@ impl<'a> Nonlinear<'a> {
         let at_start: f64 = descent(&self.residual);
         for halvings in 0..=MAX_HALVINGS {
             let share = if halvings < MAX_HALVINGS { 0.5_f64.powi(halvings) } else { 0.0 };
-            team.update(&mut self.trial, |i, _| moved(system, i, u[i], share * correction[i]));
+            pool.update(&mut self.trial, |i, _| moved(system, i, u[i], share * correction[i]));
             self.norm = system.residual(&self.trial, rhs, &mut self.residual);
             if self.norm <= if halvings == 0 { limit } else { before } {
                 break;
@@ -124,7 +122,7 @@ impl<'a> Nonlinear<'a> {
         // The coarse levels miss contact between their points, and may overshoot back and forth for ever.
         let at_end: f64 = descent(&self.residual);
         if at_start > 0.0 && at_end < -0.5 * at_start {
-            team.update(&mut self.trial, |i, full| {
+            pool.update(&mut self.trial, |i, full| {
                 moved(system, i, u[i], (full - u[i]) * at_start / (at_start - at_end))
             });
             self.norm = system.residual(&self.trial, rhs, &mut self.residual);
@@ -133,7 +131,7 @@ impl<'a> Nonlinear<'a> {
 
         self.is_mixing |=
             self.norm > SLOW * before && shape != Cycle::Fmg && self.machine.plan.options.krylov != Krylov::None;
-        if self.is_mixing && self.anderson.mix(team, correction, &mut self.trial)? {
+        if self.is_mixing && self.anderson.mix(pool, correction, &mut self.trial)? {
             system.admit(&mut self.trial);
             if system.residual_norm(&self.trial, rhs) < self.norm {
                 u.copy_from_slice(&self.trial);
@@ -161,7 +159,7 @@ impl Iteration for Nonlinear<'_> {
             let cycles =
                 super::active_set::step(self.machine, (system, rhs), free, &self.workspace, monitor.iterations_left())?;
             (1..cycles).for_each(|_| monitor.record(self.norm));
-            system.team.update(&mut self.correction, |at, _| free[at] - u[at]);
+            system.pool.update(&mut self.correction, |at, _| free[at] - u[at]);
             self.trial.copy_from_slice(free);
             system.admit(&mut self.trial);
             if system.residual_norm(&self.trial, rhs).is_finite() {

@@ -3,14 +3,11 @@
 use ndarray::{ArrayD, ArrayRef, ArrayView, Dimension};
 
 use super::Solver;
-use crate::discrete::Sampler;
-use crate::error::{Error, Result};
-use crate::field::Field;
+use crate::mesh::Sampler;
 use crate::multigrid::cycle::{cycle, shape_after};
 use crate::multigrid::engine::Vector;
-use crate::options::Options;
-use crate::problem::Problem;
-use crate::simd::power_of_two_below;
+use crate::problem::{Error, Field, Options, Problem, Result};
+use crate::runtime::simd::power_of_two_below;
 
 /// The discrete operator A of a linear problem, and the multigrid approximation B⁻¹ of its inverse.
 ///
@@ -62,7 +59,7 @@ impl Preconditioner {
         self.0.load(&f.into())?;
         let mut b = self.0.rhs.clone();
         self.0.system.given().for_each(|(at, value)| b[at] = value);
-        Ok(self.0.system.frame.points.into_array(b))
+        Ok(self.0.system.mesh.points.into_array(b))
     }
 
     /// `x = B⁻¹ b`: one cycle from zero.
@@ -74,7 +71,7 @@ impl Preconditioner {
             engine.write(Vector::Residual, values, 1.0 / unit);
             cycle(engine.levels(), 0, shape_after(solver.options.cycle, 1), true);
             engine.read(Vector::Correction, out)?;
-            system.team.update(out, |_, value| value * (unit / system.scale));
+            system.pool.update(out, |_, value| value * (unit / system.scale));
             Ok(())
         })
     }
@@ -96,12 +93,12 @@ impl Preconditioner {
         work: impl FnOnce(&mut Solver, &[f64], &mut [f64]) -> Result<()>,
     ) -> Result<()> {
         let (solver, input) = (&mut self.0, Field::from(input));
-        let (points, team) = (solver.system.frame.points, solver.system.team.clone());
+        let (points, pool) = (solver.system.mesh.points, solver.system.pool.clone());
         Error::check_shape("the output", &points.user_shape(), output.shape())?;
         let sampler = Sampler::new("the input", &input, points)?;
         let (mut values, mut out) = (solver.workspace.lend(points.len())?, solver.workspace.lend(points.len())?);
-        sampler.fill(&team, &mut values);
-        sampler.range(&team, &values, f64::MIN, "finite")?;
+        sampler.fill(&pool, &mut values);
+        sampler.range(&pool, &values, f64::MIN, "finite")?;
         solver.system.given().for_each(|(at, _)| values[at] = 0.0);
         work(solver, &values, &mut out)?;
         solver.system.given().for_each(|(at, _)| out[at] = sampler.at(points.index(at)));

@@ -6,17 +6,15 @@ use std::time::Instant;
 use super::Solver;
 use super::backend::{Machine, Remedy};
 use crate::discrete::{Magnitudes, System};
-use crate::error::{Error, Result};
 use crate::gpu::OnDevice;
 use crate::interop::DeviceArray;
 use crate::multigrid::cycle::{cycle, shape_after};
 use crate::multigrid::engine::{Corrector, Host, Term};
 use crate::multigrid::iteration::{Iteration, iterate};
 use crate::multigrid::krylov::Accelerator;
-use crate::multigrid::monitor::{Monitor, Probe};
-use crate::options::{Krylov, Method};
-use crate::report::{Report, Solution, Stop};
-use crate::simd::power_of_two_below;
+use crate::multigrid::stopping::{Monitor, Probe};
+use crate::problem::{Error, Krylov, Method, Report, Result, Solution, Stop};
+use crate::runtime::simd::power_of_two_below;
 
 fn device(machine: &mut Machine) -> Result<&mut dyn OnDevice> {
     machine.engine.device().ok_or_else(|| Error::unsupported("device buffers need a solver built with Options::gpu"))

@@ -1,7 +1,7 @@
 //! One solve: loads the source, picks the outer iteration and runs it.
 
 use super::backend::Machine;
-use super::barrier::{Barrier, Loaded};
+use super::barrier::{Barrier, DiscreteProblem};
 use super::enclosure::Enclosure;
 use super::linear::Linear;
 use super::monotone::{Monotone, Sequence, Source, choose_start};
@@ -9,14 +9,11 @@ use super::nonlinear::Nonlinear;
 use super::workspace::Workspace;
 use super::{Multigrid, Solver};
 use crate::discrete::{Balance, System};
-use crate::error::{Error, Result};
-use crate::field::Field;
 use crate::multigrid::anderson::Anderson;
 use crate::multigrid::engine::Host;
 use crate::multigrid::iteration::{Observer, iterate};
-use crate::multigrid::monitor::Monitor;
-use crate::options::{Method, Precision};
-use crate::report::{Report, Stop};
+use crate::multigrid::stopping::Monitor;
+use crate::problem::{Error, Field, Method, Precision, Report, Result, Stop};
 
 fn multigrid<'a>(
     machine: &'a mut Machine,
@@ -49,11 +46,11 @@ fn divisor(system: &System, rhs: &[f64], start: &[f64], workspace: &Workspace) -
 }
 
 fn check_reaction_is_finite(system: &System, u: &[f64]) -> Result<()> {
-    let (Some(g), points) = (&system.g, system.frame.points) else { return Ok(()) };
+    let (Some(g), points) = (&system.g, system.mesh.points) else { return Ok(()) };
     let value = |at: usize| {
         if system.is_unknown(points.index(at)) { g.value(points.position(points.index(at)), u[at]) } else { 0.0 }
     };
-    if system.team.max(u.len(), |at| value(at).abs()).is_finite() {
+    if system.pool.max(u.len(), |at| value(at).abs()).is_finite() {
         return Ok(());
     }
     let at = (0..u.len()).find(|&at| !value(at).is_finite()).unwrap_or(0);
@@ -67,7 +64,7 @@ impl Solver {
         self.enclosure = None;
         self.machine.mend(&self.system)?;
         let Self { system, rhs, options, .. } = self;
-        let balance = system.team.enter(rhs.len(), || system.load_source(f, rhs).map(|()| system.balance(rhs)))?;
+        let balance = system.pool.enter(rhs.len(), || system.load_source(f, rhs).map(|()| system.balance(rhs)))?;
         system.check_imbalance(balance.worst(), options.remove_imbalance || system.drifts())?;
         Ok(balance)
     }
@@ -98,7 +95,7 @@ impl Solver {
             monitor.epsilon = f32::EPSILON.into();
         }
 
-        let (mut report, equation) = (Report::new(system.unknowns), Loaded { system, rhs });
+        let (mut report, equation) = (Report::new(system.unknowns), DiscreteProblem { system, rhs });
         let stop = match (options.method, &self.barrier) {
             (Method::Enclosure, Some(barrier)) => {
                 let mut fields = [workspace.lend(u.len())?, workspace.lend(u.len())?];
@@ -111,9 +108,9 @@ impl Solver {
                 let stop = iterate(&mut method, &mut monitor, observer)?;
                 drop(method);
                 // The iterate may stray outside by a hair. Widening a proved enclosure keeps it one.
-                system.team.update(&mut fields[0], |at, lower| lower.min(u[at]));
-                system.team.update(&mut fields[1], |at, upper| upper.max(u[at]));
-                report.enclosure_width = Some(system.team.max(u.len(), |at| fields[1][at] - fields[0][at]));
+                system.pool.update(&mut fields[0], |at, lower| lower.min(u[at]));
+                system.pool.update(&mut fields[1], |at, upper| upper.max(u[at]));
+                report.enclosure_width = Some(system.pool.max(u.len(), |at| fields[1][at] - fields[0][at]));
                 self.enclosure = Some(fields);
                 stop
             }
@@ -143,7 +140,7 @@ impl Solver {
                         true,
                     )?;
                     monitor.start_phase();
-                    let mut later = |progress: &crate::Progress| {
+                    let mut later = |progress: &crate::problem::Progress| {
                         if progress.iteration > done { observer(progress) } else { std::ops::ControlFlow::Continue(()) }
                     };
                     stop = iterate(

@@ -2,28 +2,28 @@
 
 use std::sync::{Arc, Mutex};
 
-use crate::error::Result;
-use crate::memory;
+use crate::problem::Result;
+use crate::runtime::memory;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Workspace(Arc<Mutex<Vec<Vec<f64>>>>);
 
 impl Workspace {
     /// An array with stale contents.
-    pub fn lend(&self, len: usize) -> Result<Loan> {
+    pub fn lend(&self, len: usize) -> Result<ScratchArray> {
         let kept = self.0.lock().ok().and_then(|mut arrays| arrays.pop()).filter(|array| array.len() == len);
-        Ok(Loan { values: kept.map_or_else(|| memory::zeroed(len), Ok)?, home: self.clone() })
+        Ok(ScratchArray { values: kept.map_or_else(|| memory::zeroed(len), Ok)?, home: self.clone() })
     }
 }
 
 /// Goes back to its workspace when dropped.
 #[derive(Debug)]
-pub(super) struct Loan {
+pub(super) struct ScratchArray {
     values: Vec<f64>,
     home: Workspace,
 }
 
-impl Drop for Loan {
+impl Drop for ScratchArray {
     fn drop(&mut self) {
         if let Ok(mut arrays) = self.home.0.lock() {
             arrays.push(std::mem::take(&mut self.values));
@@ -31,7 +31,7 @@ impl Drop for Loan {
     }
 }
 
-impl std::ops::Deref for Loan {
+impl std::ops::Deref for ScratchArray {
     type Target = [f64];
 
     fn deref(&self) -> &[f64] {
@@ -39,7 +39,7 @@ impl std::ops::Deref for Loan {
     }
 }
 
-impl std::ops::DerefMut for Loan {
+impl std::ops::DerefMut for ScratchArray {
     fn deref_mut(&mut self) -> &mut [f64] {
         &mut self.values
     }

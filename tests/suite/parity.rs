@@ -122,25 +122,6 @@ fn fused_kernels_match_across_many_tiles() {
     assert_shaders_translate();
 }
 
-/// Each of these takes seconds to compile, so the cases are few.
-#[test]
-fn kernels_for_software_adapters_match() {
-    let flat = Spec::new(&[260, 251], Layout::Vertex, &ENDS);
-    for (spec, sweeps, adapter) in [
-        (flat.clone(), [2, 2], 0),
-        (flat, [2, 2], 1),
-        (roughened(Spec::new(&[77, 66], Layout::Cell, &ENDS)), [3, 1], 0),
-        (Spec::new(&[37, 30, 45], Layout::Vertex, &ENDS), [2, 2], 0),
-        (Spec::new(&[12, 7, 35], Layout::Cell, &[None; 3]), [2, 2], 0),
-        (roughened(Spec::new(&[33, 66], Layout::Vertex, &[None; 3])), [2, 2], 0),
-        (Spec::new(&[33, 66], Layout::Vertex, &[None; 3]), [2, 2], 1),
-        (Spec::new(&[75], Layout::Vertex, &ENDS), [2, 2], 0),
-    ] {
-        assert_tuned_twins(&spec, sweeps, &gpus()[adapter], Tuning::Software);
-    }
-    assert_shaders_translate();
-}
-
 #[test]
 fn nonlinear_kernels_match_for_every_function_of_the_language() {
     let g = "50 * (sinh(u) + tanh(u) + u^3 + x * exp(u) + abs(u) / 9 + sqrt(u + 40) - log(u + 40) + sin(u) / 9 - cos(y * u) / 9 + tan(u / 40) \

@@ -1,10 +1,10 @@
 //! Colours for Gauss-Seidel, such that no two points of one colour are coupled.
 
 use super::split::{STRONG_SHARE, leading};
-use crate::multigrid::matrix::{ABSENT, Rows};
+use crate::multigrid::matrix::{ABSENT, SparseRows};
 
 /// Each row's colour. A sweep takes the colours in order.
-pub(super) fn colours(weights: &Rows<f64>, follows_flow: bool) -> Vec<u32> {
+pub(super) fn colours(weights: &SparseRows<f64>, follows_flow: bool) -> Vec<u32> {
     let dependants = weights.transposed(weights.len());
     let first_free = |_, _: &[u32], is_taken: &[bool]| is_taken.iter().position(|taken| !taken);
     let greedy = paint([weights, &dependants], 0..weights.len(), 0, first_free);
@@ -35,7 +35,7 @@ pub(super) fn colours(weights: &Rows<f64>, follows_flow: bool) -> Vec<u32> {
 
 /// Gives the rows, in this order, the colour that `choose` picks among those that no neighbour has, or else a new one.
 fn paint(
-    [weights, dependants]: [&Rows<f64>; 2],
+    [weights, dependants]: [&SparseRows<f64>; 2],
     order: impl Iterator<Item = usize>,
     count: usize,
     mut choose: impl FnMut(usize, &[u32], &[bool]) -> Option<usize>,
@@ -56,7 +56,7 @@ fn paint(
 }
 
 /// The rows, each after those that it strongly depends on, as far as closed loops allow.
-fn upstream_first(weights: &Rows<f64>) -> Vec<usize> {
+fn upstream_first(weights: &SparseRows<f64>) -> Vec<usize> {
     let strong = |i: usize| (i, leading(weights, i, STRONG_SHARE));
     let (mut order, mut is_seen, mut path) =
         (Vec::with_capacity(weights.len()), vec![false; weights.len()], Vec::new());

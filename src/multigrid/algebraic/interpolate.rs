@@ -1,8 +1,8 @@
 //! Operator-dependent interpolation that reaches coarse points up to two strong couplings away
 //! ("extended+i", De Sterck, Falgout, Nolting and Yang, 2008).
 
-use crate::multigrid::matrix::{ABSENT, Matrix, RowSum, Rows};
-use crate::team::Team;
+use crate::multigrid::matrix::{ABSENT, Matrix, RowSum, SparseRows};
+use crate::runtime::ThreadPool;
 
 /// More weights per point make the coarse levels dense for little gain.
 const MAX_WEIGHTS: usize = 4;
@@ -10,21 +10,21 @@ const LEAST_SHARE: f64 = 0.1;
 
 /// The prolongation, and by how much each of its rows falls short of summing to one.
 pub(super) fn extended(
-    team: &Team,
+    pool: &ThreadPool,
     matrix: &Matrix,
-    strong: &Rows<f64>,
+    strong: &SparseRows<f64>,
     coarse_points: &[u32],
-) -> (Rows<f64>, Vec<f64>) {
+) -> (SparseRows<f64>, Vec<f64>) {
     let mut rank = vec![ABSENT; matrix.len()];
     coarse_points.iter().zip(0..).for_each(|(&point, coarse)| rank[point as usize] = coarse);
     // The shortfall is worked out as the weight of one more coarse point, which is always zero.
     let ground = coarse_points.len();
     let coarse = |j: usize| (rank[j] != ABSENT).then_some(rank[j] as usize);
-    let with_ground: Rows<f64> = Rows::build(team, matrix.len(), ground + 1, |i, sum| {
+    let with_ground: SparseRows<f64> = SparseRows::build(pool, matrix.len(), ground + 1, |i, sum| {
         if let Some(own) = coarse(i) {
             return sum.add(own, 1.0);
         }
-        sum.add(ground, matrix.leak[i].max(0.0));
+        sum.add(ground, matrix.row_sum[i].max(0.0));
         for (j, _) in strong.row(i) {
             match coarse(j) {
                 Some(near) => sum.add(near, 0.0),
@@ -39,13 +39,14 @@ pub(super) fn extended(
         }
         // A strong fine neighbour passes its weight on to the points that it is coupled to itself.
         for (j, weight) in strong.row(i).filter(|&(j, _)| coarse(j).is_none()) {
-            let (onward, leak) = (matrix.weights.row(j).filter(|&(_, share)| share > 0.0), matrix.leak[j].max(0.0));
+            let (onward, row_sum) =
+                (matrix.weights.row(j).filter(|&(_, share)| share > 0.0), matrix.row_sum[j].max(0.0));
             let total = onward
                 .clone()
                 .filter(|&(k, _)| k == i || target(sum, k).is_some())
-                .fold(leak, |total, (_, share)| total + share);
+                .fold(row_sum, |total, (_, share)| total + share);
             if total > 0.0 {
-                sum.add(ground, weight * leak / total);
+                sum.add(ground, weight * row_sum / total);
                 for (k, share) in onward {
                     if let Some(point) = target(sum, k) {
                         sum.add(point, weight * share / total);
@@ -56,7 +57,7 @@ pub(super) fn extended(
         normalise(&mut sum.entries);
     });
 
-    let mut prolongation = Rows::default();
+    let mut prolongation = SparseRows::default();
     let shortfall = (0..matrix.len()).map(|i| {
         prolongation.push_row(with_ground.row(i).filter(|&(point, _)| point != ground));
         with_ground.row(i).find(|&(point, _)| point == ground).map_or(0.0, |(_, weight)| weight)

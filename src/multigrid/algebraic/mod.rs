@@ -7,13 +7,13 @@ mod interpolate;
 mod split;
 
 use super::hierarchy::{Level, Plan, Smoothing, Transfer};
-use super::matrix::{Matrix, Rows};
+use super::matrix::{Matrix, SparseRows};
 use super::operator::{Operator, Sparse};
+use crate::cpu;
 use crate::discrete::System;
-use crate::error::Result;
-use crate::simd::{LANES, Real};
-use crate::team::Team;
-use crate::{cpu, memory};
+use crate::problem::Result;
+use crate::runtime::simd::{LANES, Real};
+use crate::runtime::{ThreadPool, memory};
 
 /// The peak need of the set-up, per coupling of the finest level: with convection and without.
 const BYTES_PER_COUPLING: [f64; 2] = [200.0, 130.0];
@@ -23,20 +23,21 @@ const JACOBI_FACTOR: f64 = 2.0 / 3.0;
 
 /// Adds the coarse levels, and returns the volume at each slot of the coarsest.
 pub(super) fn extend<T: Real>(levels: &mut Vec<Level<T>>, system: &System, plan: &Plan) -> Result<Vec<f64>> {
-    let team = &system.team;
-    let couplings = 2 * system.frame.axes().count() * system.len();
+    let pool = &system.pool;
+    let couplings = 2 * system.mesh.axes().count() * system.len();
     memory::check(BYTES_PER_COUPLING[usize::from(system.is_symmetric())] * couplings as f64)?;
     let smoothing = plan.smoothing(1.0, JACOBI_FACTOR);
-    let has_odd_ring = (0..3).any(|axis| system.frame.periodic[axis] && system.frame.points.shape[axis] % 2 == 1);
-    levels[0].smoothing = if has_odd_ring { plan.smoothing(SEAM_FACTOR, JACOBI_FACTOR) } else { smoothing };
+    let has_odd_periodic_axis =
+        (0..3).any(|axis| system.mesh.periodic[axis] && system.mesh.points.shape[axis] % 2 == 1);
+    levels[0].smoothing = if has_odd_periodic_axis { plan.smoothing(SEAM_FACTOR, JACOBI_FACTOR) } else { smoothing };
     let step_from = |matrix: &Matrix, count: usize| {
         let goes_on = count < plan.max_levels() && (count == 1 || matrix.len() > plan.coarsest_points);
         goes_on.then(|| match system.is_symmetric() {
-            true => coarsen(team, matrix),
-            false => flow::coarsen(team, matrix, system.has_negative_leak),
+            true => coarsen(pool, matrix),
+            false => flow::coarsen(pool, matrix, system.has_negative_row_sum),
         })
     };
-    let finest = levels[0].operator.matrix(team);
+    let finest = levels[0].operator.matrix(pool);
     let (mut next, mut slots) = (step_from(&finest, 1), { finest }.slots);
     let mut volumes = vec![1.0; slots.len()];
     while let Some(step) = next {
@@ -45,7 +46,7 @@ pub(super) fn extend<T: Real>(levels: &mut Vec<Level<T>>, system: &System, plan:
         let count = levels.len();
         // Storing is serial, and so is much of coarsening.
         let attached;
-        (next, attached) = team.join(
+        (next, attached) = pool.join(
             step.coarse.weights.columns.len(),
             || step_from(&step.coarse, count + 1),
             || attach(system, &mut levels[count - 1], &slots, &step, smoothing),
@@ -68,13 +69,13 @@ fn attach<T: Real>(
     smoothing: [Smoothing; 2],
 ) -> Result<(Level<T>, Vec<u32>)> {
     let (operator, slots) = store(&step.coarse, &colour::colours(&step.coarse.weights, !system.is_symmetric()));
-    let len = operator.leak.len();
+    let len = operator.row_sum.len();
     let restriction = step.restriction.stored(&slots, len, fine_slots);
     let prolongation = step.prolongation.stored(fine_slots, fine.operator.len(), &slots);
     let sites = fine.sites.as_ref().map(|sites| {
         let twins = slots.iter().zip(&step.coarse_points);
         let twins = twins.map(|(&slot, &point)| (slot as usize, fine_slots[point as usize] as usize));
-        sites.coarsened(len, twins, |volumes, out| cpu::multiply(&system.team, &restriction, volumes, out, false))
+        sites.coarsened(len, twins, |volumes, out| cpu::multiply(&system.pool, &restriction, volumes, out, false))
     });
     fine.transfer = Some(Transfer::Sparse { restriction, prolongation });
     Ok((Level { operator: Operator::Sparse(operator), transfer: None, smoothing, sites: sites.transpose()? }, slots))
@@ -83,45 +84,45 @@ fn attach<T: Real>(
 /// One coarsening.
 struct Step {
     coarse_points: Vec<u32>,
-    restriction: Rows<f64>,
-    prolongation: Rows<f64>,
+    restriction: SparseRows<f64>,
+    prolongation: SparseRows<f64>,
     coarse: Matrix,
 }
 
-fn coarsen(team: &Team, matrix: &Matrix) -> Step {
-    let strong = split::strong_couplings(team, matrix);
+fn coarsen(pool: &ThreadPool, matrix: &Matrix) -> Step {
+    let strong = split::strong_couplings(pool, matrix);
     let coarse_points = split::coarse_points(&strong);
-    let (prolongation, shortfall) = interpolate::extended(team, matrix, &strong, &coarse_points);
+    let (prolongation, shortfall) = interpolate::extended(pool, matrix, &strong, &coarse_points);
     drop(strong);
     let restriction = prolongation.transposed(coarse_points.len());
-    let coarse = galerkin(team, matrix, &restriction, &prolongation, &shortfall);
+    let coarse = galerkin(pool, matrix, &restriction, &prolongation, &shortfall);
     Step { coarse_points, restriction, prolongation, coarse }
 }
 
 /// `R A P`. `shortfall` is `1 − P·1`, from which the row sums follow without cancellation.
 fn galerkin(
-    team: &Team,
+    pool: &ThreadPool,
     matrix: &Matrix,
-    restriction: &Rows<f64>,
-    prolongation: &Rows<f64>,
+    restriction: &SparseRows<f64>,
+    prolongation: &SparseRows<f64>,
     shortfall: &[f64],
 ) -> Matrix {
     let len = restriction.len();
-    let half: Rows<f64> = Rows::build(team, matrix.len(), len, |i, sum| {
+    let half: SparseRows<f64> = SparseRows::build(pool, matrix.len(), len, |i, sum| {
         for (j, weight) in matrix.weights.row(i).chain([(i, -matrix.diagonal(i))]) {
             prolongation.row(j).for_each(|(coarse, share)| sum.add(coarse, weight * share));
         }
     });
-    let weights = Rows::build(team, len, len, |coarse, sum| {
+    let weights = SparseRows::build(pool, len, len, |coarse, sum| {
         for (i, share) in restriction.row(coarse) {
             half.row(i)
                 .filter(|&(other, _)| other != coarse)
                 .for_each(|(other, weight)| sum.add(other, share * weight));
         }
     });
-    let sums: Vec<f64> = (0..matrix.len()).map(|i| matrix.leak[i] - matrix.apply(i, shortfall)).collect();
-    let leak = (0..len).map(|coarse| restriction.row(coarse).map(|(i, share)| share * sums[i]).sum()).collect();
-    Matrix { weights, leak, slots: Vec::new() }
+    let sums: Vec<f64> = (0..matrix.len()).map(|i| matrix.row_sum[i] - matrix.apply(i, shortfall)).collect();
+    let row_sum = (0..len).map(|coarse| restriction.row(coarse).map(|(i, share)| share * sums[i]).sum()).collect();
+    Matrix { weights, row_sum, slots: Vec::new() }
 }
 
 /// Gives the rows slots colour by colour, and stores them in that order.
@@ -141,7 +142,7 @@ fn store<T: Real>(matrix: &Matrix, colour_of: &[u32]) -> (Sparse<T>, Vec<u32>) {
     let slots: Vec<u32> =
         colour_of.iter().filter_map(|&colour| free[colour as usize].next()).map(|slot| slot as u32).collect();
     colours.retain(|colour| !colour.is_empty());
-    let mut leak = vec![T::ZERO; len.max(1).next_multiple_of(LANES)];
-    slots.iter().zip(&matrix.leak).for_each(|(&slot, &value)| leak[slot as usize] = T::of(value));
-    (Sparse { weights: matrix.weights.stored(&slots, leak.len(), &slots), leak, colours }, slots)
+    let mut row_sum = vec![T::ZERO; len.max(1).next_multiple_of(LANES)];
+    slots.iter().zip(&matrix.row_sum).for_each(|(&slot, &value)| row_sum[slot as usize] = T::of(value));
+    (Sparse { weights: matrix.weights.stored(&slots, row_sum.len(), &slots), row_sum, colours }, slots)
 }

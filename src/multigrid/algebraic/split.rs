@@ -1,26 +1,26 @@
 //! The choice of coarse points.
 
-use crate::multigrid::matrix::{Matrix, Rows};
-use crate::team::Team;
+use crate::multigrid::matrix::{Matrix, SparseRows};
+use crate::runtime::ThreadPool;
 
 /// A coupling is strong if it is at least this share of the largest in its row.
 pub(super) const STRONG_SHARE: f64 = 0.25;
 /// The second pass looks at couplings of at least this share. A lower one costs more and gains nothing.
 const LEADING_SHARE: f64 = 0.75;
 /// Relaxation alone solves a row whose leak is this many times all its couplings.
-const DOMINANT_LEAK: f64 = 9.0;
+const DOMINANT_ROW_SUM: f64 = 9.0;
 
 /// The couplings of row i that are at least `share` of its largest.
-pub(super) fn leading(weights: &Rows<f64>, i: usize, share: f64) -> impl Iterator<Item = (usize, f64)> {
+pub(super) fn leading(weights: &SparseRows<f64>, i: usize, share: f64) -> impl Iterator<Item = (usize, f64)> {
     let least = share * weights.row(i).fold(0.0_f64, |largest, (_, weight)| largest.max(weight));
     weights.row(i).filter(move |&(_, weight)| weight >= least)
 }
 
 /// The couplings that each point depends on.
-pub(super) fn strong_couplings(team: &Team, matrix: &Matrix) -> Rows<f64> {
-    Rows::build(team, matrix.len(), matrix.len(), |i, sum| {
+pub(super) fn strong_couplings(pool: &ThreadPool, matrix: &Matrix) -> SparseRows<f64> {
+    SparseRows::build(pool, matrix.len(), matrix.len(), |i, sum| {
         let total: f64 = matrix.weights.row(i).map(|(_, weight)| weight.abs()).sum();
-        if matrix.leak[i] < DOMINANT_LEAK * total {
+        if matrix.row_sum[i] < DOMINANT_ROW_SUM * total {
             leading(&matrix.weights, i, STRONG_SHARE).for_each(|(j, weight)| sum.add(j, weight));
         }
     })
@@ -34,7 +34,7 @@ enum Role {
 }
 
 /// Ruge and Stüben's first pass: the point that most others need becomes coarse, and they fine.
-pub(super) fn coarse_points(strong: &Rows<f64>) -> Vec<u32> {
+pub(super) fn coarse_points(strong: &SparseRows<f64>) -> Vec<u32> {
     let len = strong.len();
     let dependants = strong.transposed(len);
     let mut roles: Vec<_> =
@@ -59,7 +59,7 @@ pub(super) fn coarse_points(strong: &Rows<f64>) -> Vec<u32> {
 }
 
 /// Their second pass: adds coarse points until a fine point shares one with each fine point that it mostly depends on.
-pub(super) fn bridge_fine_pairs(strong: &Rows<f64>, coarse_points: &mut Vec<u32>) {
+pub(super) fn bridge_fine_pairs(strong: &SparseRows<f64>, coarse_points: &mut Vec<u32>) {
     let len = strong.len();
     let mut is_coarse = vec![false; len];
     coarse_points.iter().for_each(|&point| is_coarse[point as usize] = true);

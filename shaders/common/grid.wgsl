@@ -1,0 +1,46 @@
+// The layout of a structured level (see `StorageLayout`), in quads: four points of one row and parity.
+// p.shape is (planes, rows, columns, quads per half row).
+// p.steps is the distance to the next plane, the next row and the odd columns.
+
+struct Site {
+    plane: u32,
+    row: u32,
+    parity: u32,
+    place: u32,
+    slot: u32,
+}
+
+fn row_slot(steps: vec4<u32>, plane: u32, row: u32) -> u32 {
+    return (plane + 1u) * steps.x + (row + 1u) * steps.y;
+}
+
+fn site_at(index: vec3<u32>, parity: u32) -> Site {
+    return Site(index.x, index.y, parity, index.z, row_slot(p.steps, index.x, index.y) + parity * p.steps.z + index.z);
+}
+
+// The plane, row and place of a thread, where each row has `per_row` threads.
+fn index_of(thread: u32, rows: u32, per_row: u32) -> vec3<u32> {
+    let line = thread / per_row;
+    var plane = line;
+    if IS_3D {
+        plane = line / rows;
+    }
+    return vec3(plane, line - plane * rows, thread - line * per_row);
+}
+
+fn own_index(thread: u32) -> vec3<u32> {
+    return index_of(thread, p.shape.y, p.shape.w);
+}
+
+fn columns_of(site: Site) -> vec4<u32> {
+    return vec4(8u * site.place + site.parity) + vec4(0u, 2u, 4u, 6u);
+}
+
+fn is_inside(site: Site) -> vec4<bool> {
+    return columns_of(site) < vec4(select(0u, p.shape.z, site.plane < p.shape.x));
+}
+
+// The slot of one point, in scalars.
+fn point_slot(steps: vec4<u32>, index: vec3<u32>) -> u32 {
+    return 4u * (row_slot(steps, index.x, index.y) + (index.z & 1u) * steps.z) + index.z / 2u;
+}

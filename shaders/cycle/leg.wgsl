@@ -1,0 +1,198 @@
+// A whole leg of a 2D level in one pass: prolongation and sweeps, or sweeps, residual and restriction.
+//
+// A thread keeps DEPTH planes of eight columns in registers, and trades only their rim with its
+// neighbours. Each colour spoils one more layer at the edge of the tile, so tiles overlap by one
+// thread across and by p.halo planes along. The result goes to another array, as neighbours still read x.
+
+const SIDE = 16u;
+
+// The block's first plane, which is even, and its first place. Outside the level they wrap round.
+var<private> origin: vec2<u32>;
+
+fn is_present(plane: u32, place: u32) -> bool {
+    return origin.x + plane < p.shape.x && origin.y + place < p.shape.w;
+}
+
+fn site_of(plane: u32, place: u32, colour: u32) -> Site {
+    var site = site_at(vec3(origin.x + plane, 0u, origin.y + place), (plane + colour) & 1u);
+    site.slot = select(p.steps.x + p.steps.z, site.slot, is_present(plane, place));
+    return site;
+}
+
+// The coarse level's values along an even plane.
+fn coarse_plane(plane: u32, place: u32) -> Halves {
+    let j = (origin.x + plane) / 2u;
+    let exists = j < p.coarse_shape.x && origin.y + place < p.shape.w;
+    let row = interpolated_row(select(0u, j, exists), 0u, select(0u, origin.y + place, exists));
+    return Halves(select(quad(0.0), row.even, exists), select(quad(0.0), row.odd, exists));
+}
+
+// Stores four columns of coarse plane j. `place` counts from the level's start.
+fn store_coarse(j: u32, place: u32, sums: quad) {
+    if j < p.coarse_shape.x && 4u * place < p.coarse_shape.z {
+        let start = 2u * row_slot(p.coarse_steps, j, 0u) + place;
+        coarse[start] = sums.xz;
+        coarse[start + 2u * p.coarse_steps.z] = sums.yw;
+    }
+}
+
+// One colour's values just outside a thread's block.
+struct Halo {
+    below: quad,
+    above: quad,
+    edges: array<real, DEPTH>,
+}
+
+var<workgroup> first_planes: array<quad, GROUP>;
+var<workgroup> last_planes: array<quad, GROUP>;
+var<workgroup> edges: array<array<quad, GROUP>, DEPTH / 4u>;
+
+// By plane, then by colour.
+var<private> values: array<array<quad, 2>, DEPTH>;
+var<private> sources: array<array<quad, 2>, DEPTH>;
+var<private> halos: array<Halo, 2>;
+var<private> me: u32;
+
+fn beside(offset: i32) -> u32 {
+    return u32(i32(me) + offset) % GROUP;
+}
+
+fn trade(colour: u32) {
+    first_planes[me] = values[0][colour];
+    last_planes[me] = values[DEPTH - 1u][colour];
+    // Even planes of colour 0 hold even columns, whose first is wanted by the thread to the left.
+    for (var plane = 0u; plane < DEPTH; plane += 4u) {
+        let near = 3u * colour;
+        let far = 3u - near;
+        edges[plane / 4u][me] = quad(
+            values[plane][colour][near], values[plane + 1u][colour][far],
+            values[plane + 2u][colour][near], values[plane + 3u][colour][far],
+        );
+    }
+    workgroupBarrier();
+    halos[colour].below = last_planes[beside(-i32(SIDE))];
+    halos[colour].above = first_planes[beside(i32(SIDE))];
+    for (var plane = 0u; plane < DEPTH; plane += 4u) {
+        let for_even = edges[plane / 4u][beside(1 - 2 * i32(colour))];
+        let for_odd = edges[plane / 4u][beside(2 * i32(colour) - 1)];
+        halos[colour].edges[plane] = for_even.x;
+        halos[colour].edges[plane + 1u] = for_odd.y;
+        halos[colour].edges[plane + 2u] = for_even.z;
+        halos[colour].edges[plane + 3u] = for_odd.w;
+    }
+    workgroupBarrier();
+}
+
+fn residual_of(w: Weights, plane: u32, colour: u32) -> quad {
+    let other = 1u - colour;
+    var around = star_along((plane + colour) & 1u, values[plane][other], halos[other].edges[plane]);
+    around.below = select(values[max(plane, 1u) - 1u][other], halos[other].below, plane == 0u);
+    around.above = select(values[min(plane + 1u, DEPTH - 1u)][other], halos[other].above, plane + 1u == DEPTH);
+    return sources[plane][colour] - product(w, values[plane][colour], around);
+}
+
+fn relax(colour: u32) {
+    for (var plane = 0u; plane < DEPTH; plane++) {
+        let w = weights(site_of(plane, 0u, colour));
+        values[plane][colour] = relaxed(w, values[plane][colour], residual_of(w, plane, colour));
+    }
+    trade(colour);
+}
+
+fn load(colour: u32) {
+    for (var plane = 0u; plane < DEPTH; plane++) {
+        let slot = site_of(plane, 0u, colour).slot;
+        sources[plane][colour] = rhs[slot];
+        if !FROM_ZERO {
+            values[plane][colour] = select(quad(0.0), x[slot], is_present(plane, 0u));
+        }
+    }
+}
+
+fn add(plane: u32, colour: u32, change: quad) {
+    values[plane][colour] = at_unknowns(weights(site_of(plane, 0u, colour)), values[plane][colour] + change);
+}
+
+fn prolong() {
+    var lower = coarse_plane(0u, 0u);
+    for (var plane = 0u; plane < DEPTH; plane += 2u) {
+        let upper = coarse_plane(plane + 2u, 0u);
+        let weight = upper_weight(vec4((origin.x + plane) / 2u), 0u);
+        add(plane, 0u, lower.even);
+        add(plane, 1u, lower.odd);
+        add(plane + 1u, 1u, weight * lower.even + 0.5 * upper.even);
+        add(plane + 1u, 0u, weight * lower.odd + 0.5 * upper.odd);
+        lower = upper;
+    }
+}
+
+fn masked_residual(plane: u32, colour: u32) -> quad {
+    let w = weights(site_of(plane, 0u, colour));
+    return at_unknowns(w, residual_of(w, plane, colour));
+}
+
+// Whether a plane of the block belongs to this tile rather than to its overlap.
+fn is_owned(plane: u32) -> bool {
+    return me % SIDE - 1u < SIDE - 2u && me / SIDE * DEPTH + plane - p.halo < SIDE * DEPTH - 2u * p.halo;
+}
+
+fn restrict_residual() {
+    var rows: array<quad, DEPTH>;
+    var ends: array<real, DEPTH>;
+    for (var plane = 0u; plane < DEPTH; plane++) {
+        let fine = Halves(masked_residual(plane, plane & 1u), masked_residual(plane, 1u - (plane & 1u)));
+        rows[plane] = gathered_row(fine, origin.y);
+        ends[plane] = 0.5 * fine.odd.w;
+    }
+    for (var plane = 0u; plane < DEPTH; plane += 4u) {
+        edges[plane / 4u][me] = quad(ends[plane], ends[plane + 1u], ends[plane + 2u], ends[plane + 3u]);
+    }
+    last_planes[me] = rows[DEPTH - 1u];
+    workgroupBarrier();
+    var below = last_planes[beside(-i32(SIDE))];
+    below.x += edges[DEPTH / 4u - 1u][beside(-i32(SIDE) - 1)].w;
+    for (var plane = 0u; plane < DEPTH; plane += 2u) {
+        let from_left = edges[plane / 4u][beside(-1)];
+        let own = rows[plane] + quad(from_left[plane % 4u], 0.0, 0.0, 0.0);
+        let above = rows[plane + 1u] + quad(from_left[plane % 4u + 1u], 0.0, 0.0, 0.0);
+        let j = (origin.x + plane) / 2u;
+        let sum = own + 0.5 * below + upper_weight(vec4(j), 0u) * above;
+        if is_owned(plane) {
+            store_coarse(j, origin.y, sum);
+        }
+        below = above;
+    }
+}
+
+@compute @workgroup_size(GROUP)
+fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) local: u32) {
+    let tile = id.y * p.groups_across + id.x;
+    let across = max(p.tiles_across, 1u);
+    me = local;
+    origin = vec2(
+        tile / across * (SIDE * DEPTH - 2u * p.halo) + local / SIDE * DEPTH - p.halo,
+        tile % across * (SIDE - 2u) + local % SIDE - 1u,
+    );
+    let first = u32(REVERSED);
+    load(0u);
+    load(1u);
+    if !DOWN {
+        prolong();
+    }
+    if !FROM_ZERO {
+        trade(1u - first);
+    }
+    for (var sweep = 0u; sweep < p.sweeps; sweep++) {
+        relax(first);
+        relax(1u - first);
+    }
+    for (var plane = 0u; plane < DEPTH; plane++) {
+        if is_owned(plane) && is_present(plane, 0u) {
+            output[site_of(plane, 0u, 0u).slot] = values[plane][0];
+            output[site_of(plane, 0u, 1u).slot] = values[plane][1];
+        }
+    }
+    if DOWN {
+        restrict_residual();
+    }
+}

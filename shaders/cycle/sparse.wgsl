@@ -1,0 +1,26 @@
+// `residual.wgsl` for an algebraic level, on the points from p.first on. With IN_PLACE they are one
+// colour, and the result replaces x.
+
+fn visit(thread: u32) {
+    let i = p.first + thread;
+    let own = x[i];
+    var diagonal = row_sums[i];
+    var image = diagonal * own;
+    let end = starts[i + 1u];
+    for (var entry = starts[i]; entry < end; entry++) {
+        let weight = entries[entry];
+        image += weight * (own - x[columns[entry]]);
+        diagonal += weight;
+    }
+    var value = rhs[i] - image;
+    if diagonal == 0.0 || DIAGONAL {
+        value = diagonal;
+    } else if JACOBI {
+        value = own + p.factor * value / diagonal;
+    }
+    if IN_PLACE {
+        x[i] = value;
+    } else {
+        output[i] = value;
+    }
+}

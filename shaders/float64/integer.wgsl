@@ -1,0 +1,101 @@
+// IEEE f64 arithmetic in pairs of integers, low word first, rounded to nearest. Unlike two-float
+// arithmetic it is safe from a driver's optimiser, and has f64's range and memory format.
+// Subnormals count as zero, and infinity and NaN are passed on without being told apart.
+
+alias float64 = vec2<u32>;
+
+const SIGN = 0x80000000u;
+const NOT_FINITE = 2047;
+
+fn exponent_of(a: float64) -> i32 { return i32((a.y >> 20u) & 0x7ffu); }
+
+fn plus(a: float64, b: float64) -> float64 {
+    let low = a.x + b.x;
+    return vec2(low, a.y + b.y + u32(low < a.x));
+}
+
+fn minus(a: float64, b: float64) -> float64 { return vec2(a.x - b.x, a.y - b.y - u32(a.x < b.x)); }
+
+// Both shifts take 0 to 63 places. WGSL's own count only the low five bits.
+fn shifted_left(a: float64, by: u32) -> float64 {
+    let n = by & 31u;
+    let near = vec2(a.x << n, (a.y << n) | ((a.x >> 1u) >> (31u - n)));
+    return select(near, vec2(0u, near.x), by >= 32u);
+}
+
+fn shifted_right(a: float64, by: u32) -> float64 {
+    let n = by & 31u;
+    let near = vec2((a.x >> n) | ((a.y << 1u) << (31u - n)), a.y >> n);
+    return select(near, vec2(near.y, 0u), by >= 32u);
+}
+
+// The significand with its leading one at bit 63.
+fn significand(a: float64) -> float64 { return shifted_left(a, 11u) | vec2(0u, SIGN); }
+
+// The number nearest to digits·2^(exponent − 1023 − 63).
+fn rounded(sign: u32, exponent: i32, digits: float64) -> float64 {
+    let zeros = select(countLeadingZeros(digits.y), 32u + countLeadingZeros(digits.x), digits.y == 0u);
+    let normal = shifted_left(digits, zeros & 63u);
+    let biased = exponent - i32(zeros);
+    let kept = shifted_right(normal, 11u);
+    let rounds_up = (normal.x & 0x7ffu) + (kept.x & 1u) > 0x400u;
+    var result = plus(kept, vec2(u32(rounds_up), u32(biased - 1) << 20u));
+    result = select(result, vec2(0u, 0x7ff00000u), biased >= NOT_FINITE);
+    return select(result | vec2(0u, sign), vec2(0u), zeros == 64u || biased <= 0);
+}
+
+fn f64_abs(a: float64) -> float64 { return vec2(a.x, a.y & ~SIGN); }
+
+fn f64_add(first: float64, second: float64) -> float64 {
+    let swaps = (minus(f64_abs(first), f64_abs(second)).y & SIGN) != 0u;
+    let a = select(first, second, swaps);
+    let b = select(second, first, swaps);
+    let gap = u32(min(exponent_of(a) - exponent_of(b) + 1, 63));
+    let large = shifted_right(significand(a), 1u);
+    var small = shifted_right(significand(b), gap);
+    small.x |= u32(any(shifted_left(small, gap) != significand(b)));
+    let digits = select(plus(large, small), minus(large, small), ((a.y ^ b.y) & SIGN) != 0u);
+    return select(rounded(a.y & SIGN, exponent_of(a) + 1, digits), a, exponent_of(b) == 0 || exponent_of(a) == NOT_FINITE);
+}
+
+fn f64_subtract(a: float64, b: float64) -> float64 { return f64_add(a, b ^ vec2(0u, SIGN)); }
+
+fn long_product(a: u32, b: u32) -> float64 {
+    let lowest = (a & 0xffffu) * (b & 0xffffu);
+    let lower = (a >> 16u) * (b & 0xffffu) + (lowest >> 16u);
+    let upper = (a & 0xffffu) * (b >> 16u) + (lower & 0xffffu);
+    return vec2(a * b, (a >> 16u) * (b >> 16u) + (lower >> 16u) + (upper >> 16u));
+}
+
+fn f64_multiply(a: float64, b: float64) -> float64 {
+    let m = significand(a);
+    let n = significand(b);
+    let lowest = long_product(m.x, n.x);
+    let lower = plus(long_product(m.y, n.x), vec2(lowest.y, 0u));
+    let upper = plus(long_product(m.x, n.y), vec2(lower.x, 0u));
+    var digits = plus(plus(long_product(m.y, n.y), vec2(lower.y, 0u)), vec2(upper.y, 0u));
+    digits.x |= u32((lowest.x | upper.x) != 0u);
+    let exponents = vec2(exponent_of(a), exponent_of(b));
+    let result = select(rounded((a.y ^ b.y) & SIGN, exponents.x + exponents.y - 1022, digits), vec2(0u), any(exponents == vec2(0)));
+    return select(result, vec2(0u, 0x7ff80000u), any(exponents == vec2(NOT_FINITE)));
+}
+
+// `factor` is a power of two near one.
+fn f64_scale(a: float64, factor: f32) -> float64 {
+    let by = i32(bitcast<u32>(factor) >> 23u) - 127;
+    let scaled = vec2(a.x, a.y + (bitcast<u32>(by) << 20u));
+    return select(select(scaled, vec2(0u), min(exponent_of(a), exponent_of(a) + by) <= 0), a, exponent_of(a) + max(by, 0) >= NOT_FINITE);
+}
+
+fn f64_of(a: f32) -> float64 {
+    let bits = bitcast<u32>(a);
+    let exponent = (bits >> 23u) & 0xffu;
+    let biased = select(exponent + 896u, u32(NOT_FINITE), exponent == 0xffu);
+    return select(vec2(bits << 29u, (bits & SIGN) | (biased << 20u) | ((bits >> 3u) & 0xfffffu)), vec2(0u), exponent == 0u);
+}
+
+fn narrow(a: float64) -> f32 {
+    let exponent = exponent_of(a) - 896;
+    let size = (u32(exponent) << 23u) + ((a.y & 0xfffffu) << 3u) + (a.x >> 29u) + ((a.x >> 28u) & 1u);
+    return bitcast<f32>((a.y & SIGN) | select(select(size, 0x7f800000u, exponent >= 255), 0u, exponent <= 0));
+}

@@ -1,0 +1,16 @@
+// One round of an f64 sum: each thread adds up every p.threads-th value.
+
+fn visit(thread: u32) {
+    var sum = float64();
+    for (var i = thread; i < p.count; i += p.threads) {
+        var value = input[i];
+        if ABSOLUTE {
+            value = f64_abs(value);
+        }
+        if BY_VOLUME {
+            value = f64_multiply(value, f64_of(real(volumes[i])));
+        }
+        sum = f64_add(sum, value);
+    }
+    output[p.first + thread] = sum;
+}

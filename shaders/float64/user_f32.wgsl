@@ -1,0 +1,2 @@
+fn fetch(at: u32) -> float64 { return f64_of(real(user_buffer[at])); }
+fn store(at: u32, value: float64) { user_buffer[at] = f32(narrow(value)); }

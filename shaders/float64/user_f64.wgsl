@@ -1,0 +1,2 @@
+fn fetch(at: u32) -> float64 { return user_buffer[at]; }
+fn store(at: u32, value: float64) { user_buffer[at] = value; }

@@ -1,0 +1,38 @@
+// The constant-coefficient operator: one `AxisOperator` per axis, and no arrays.
+
+struct Links {
+    width: quad,
+    lower: quad,
+    upper: quad,
+    row_sum: quad,
+}
+
+// `middle` is (coupling, seam, width) and `ends` (extra widths, leaks), with the axis's strength multiplied in.
+fn links(i: vec4<u32>, unknowns: vec2<u32>, middle: quad, ends: quad) -> Links {
+    let first = i == vec4(unknowns.x);
+    let last = i + 1u == vec4(unknowns.y);
+    return Links(
+        middle.z + select(quad(0.0), ends.xxxx, first) + select(quad(0.0), ends.yyyy, last),
+        select(middle.xxxx, middle.yyyy, first),
+        select(middle.xxxx, middle.yyyy, last),
+        select(quad(0.0), ends.zzzz, first) + select(quad(0.0), ends.wwww, last),
+    );
+}
+
+fn is_within(i: u32, range: vec2<u32>) -> bool {
+    return i - range.x < range.y - range.x;
+}
+
+fn weights(site: Site) -> Weights {
+    let columns = columns_of(site);
+    let a = links(vec4(site.plane), p.unknowns0, p.middle0, p.ends0);
+    let b = links(vec4(site.row), p.unknowns1, p.middle1, p.ends1);
+    let c = links(columns, p.unknowns2, p.middle2, p.ends2);
+    let area_a = b.width * c.width;
+    let area_b = a.width * c.width;
+    let area_c = a.width * b.width;
+    let toward = Star(a.lower * area_a, a.upper * area_a, b.lower * area_b, b.upper * area_b, c.lower * area_c, c.upper * area_c);
+    let row_sum = (p.reaction * a.width + a.row_sum) * area_a + b.row_sum * area_b + c.row_sum * area_c;
+    let is_live = is_within(site.plane, p.unknowns0) && is_within(site.row, p.unknowns1);
+    return weights_from(toward, row_sum, columns - p.unknowns2.x < vec4(select(0u, p.unknowns2.y - p.unknowns2.x, is_live)));
+}

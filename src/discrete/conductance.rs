@@ -1,0 +1,120 @@
+//! k on faces and sides, however the user gave it.
+
+use std::borrow::Cow;
+
+use crate::mesh::{Index, Mesh, Points, Sampler};
+use crate::problem::{AXIS_NAMES, Conductivity, Error, Field, Layout, Result};
+use crate::runtime::ThreadPool;
+
+const REQUIREMENT: &str = "finite and not negative";
+
+pub(super) struct FaceConductance<'f> {
+    mesh: Mesh,
+    on_faces: bool,
+    /// One field, or one for each of the user's axes.
+    fields: Vec<(Points, Values<'f>)>,
+    /// The least and greatest k.
+    pub range: [f64; 2],
+}
+
+enum Values<'f> {
+    Constant(f64),
+    Varying(Cow<'f, [f64]>),
+}
+
+pub(super) fn check_one_per_axis(name: &str, fields: &[Field], mesh: &Mesh) -> Result<()> {
+    match mesh.axes().count() {
+        axes if axes == fields.len() => Ok(()),
+        axes => Err(Error::invalid(name, format!("needs one field per axis ({axes}), not {}", fields.len()))),
+    }
+}
+
+#[inline(always)]
+fn harmonic_mean(a: f64, b: f64) -> f64 {
+    a * (2.0 * b / (a + b).max(f64::MIN_POSITIVE))
+}
+
+impl<'f> FaceConductance<'f> {
+    pub fn new(k: &'f Conductivity, mesh: &Mesh, pool: &ThreadPool) -> Result<Self> {
+        let fields = match k {
+            Conductivity::Isotropic(field) => std::slice::from_ref(field),
+            Conductivity::PerAxis(fields) | Conductivity::OnFaces(fields) => {
+                check_one_per_axis("k", fields, mesh)?;
+                fields
+            }
+        };
+        let on_faces = matches!(k, Conductivity::OnFaces(_));
+        let mut conductor = Self { mesh: *mesh, on_faces, fields: Vec::new(), range: [f64::INFINITY, 0.0] };
+        for (user, field) in fields.iter().enumerate() {
+            let points = if on_faces { face_points(mesh, user) } else { mesh.points };
+            let name = if fields.len() == 1 { "k".into() } else { format!("k along {}", AXIS_NAMES[user]) };
+            let sampler = Sampler::new(name, field, points)?;
+            let values = field.constant().map_or_else(|| sampler.values(pool), |k| Ok(vec![k].into()))?;
+            let [low, high] = sampler.range(pool, &values, 0.0, REQUIREMENT)?;
+            conductor.range = [conductor.range[0].min(low), conductor.range[1].max(high)];
+            conductor.fields.push((points, if low == high { Values::Constant(low) } else { Values::Varying(values) }));
+        }
+        Ok(conductor)
+    }
+
+    fn field(&self, axis: usize) -> &(Points, Values<'f>) {
+        &self.fields[self.mesh.points.axes[axis].unwrap_or(0).min(self.fields.len() - 1)]
+    }
+
+    pub fn constant(&self, axis: usize) -> Option<f64> {
+        match self.field(axis).1 {
+            Values::Constant(k) => Some(k),
+            Values::Varying(_) => None,
+        }
+    }
+
+    fn stored(&self, axis: usize, index: Index) -> f64 {
+        match self.field(axis) {
+            (_, Values::Constant(k)) => *k,
+            (points, Values::Varying(values)) => values[points.offset(index)],
+        }
+    }
+
+    /// k between a point and its upper neighbour, or zero if it has none.
+    pub fn above(&self, axis: usize, index: Index) -> f64 {
+        match self.mesh.neighbour(index, axis, 1) {
+            None => 0.0,
+            Some(next) if !self.on_faces => harmonic_mean(self.stored(axis, index), self.stored(axis, next)),
+            Some(next) => self.stored(axis, if self.mesh.layout == Layout::Cell { next } else { index }),
+        }
+    }
+
+    /// [`Self::above`] for a whole row.
+    #[inline(always)]
+    pub fn row_above(&self, axis: usize, plane: usize, row: usize, out: &mut [f64]) {
+        let start = [plane, row, 0];
+        let last = out.len() - 1;
+        match (self.field(axis), self.mesh.neighbour(start, axis, 1)) {
+            ((points, Values::Varying(values)), Some(next)) if !self.on_faces => {
+                let (here, there) = (&values[points.offset(start)..], &values[points.offset(next)..]);
+                out[..last].iter_mut().zip(here).zip(there).for_each(|((k, &a), &b)| *k = harmonic_mean(a, b));
+            }
+            ((points, Values::Varying(values)), Some(next)) => {
+                let first = if self.mesh.layout == Layout::Cell { next } else { start };
+                out[..last].copy_from_slice(&values[points.offset(first)..][..last]);
+            }
+            _ => out.fill(self.above(axis, start)),
+        }
+        out[last] = self.above(axis, [plane, row, last]);
+    }
+
+    /// k on the side next to an outermost point.
+    pub fn at_side(&self, axis: usize, end: usize, mut index: Index) -> f64 {
+        index[axis] = end * (self.field(axis).0.shape[axis] - 1);
+        self.stored(axis, index)
+    }
+}
+
+fn face_points(mesh: &Mesh, user: usize) -> Points {
+    let mut faces = mesh.points;
+    let axis = faces.in_user_order()[user];
+    let (cell, sides) = (mesh.layout == Layout::Cell, usize::from(!mesh.periodic[axis]));
+    faces.shape[axis] = if cell { faces.shape[axis] + sides } else { faces.shape[axis] - sides };
+    faces.origin[user] += faces.spacing[axis] * if cell { -0.5 } else { 0.5 };
+    faces
+}

@@ -1,0 +1,140 @@
+//! Constant-coefficient operators, which separate into one chain of points per axis.
+
+use std::ops::Range;
+
+use crate::mesh::Index;
+
+/// One axis with unit conductance. However often it is coarsened, only its two outermost unknowns
+/// differ from the rest, so it needs no tables.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct AxisOperator {
+    pub len: usize,
+    /// Leaves out the vertices on Dirichlet sides.
+    pub unknowns: Range<usize>,
+    pub periodic: bool,
+    /// The conductance between neighbours.
+    pub coupling: f64,
+    /// The conductance from the last point round to the first.
+    pub seam: f64,
+    pub width: f64,
+    /// Added to the width of the first and of the last unknown.
+    pub extra_widths: [f64; 2],
+    /// The conductance from the first and from the last unknown to its side.
+    pub row_sums: [f64; 2],
+}
+
+impl AxisOperator {
+    #[inline(always)]
+    fn at_ends(&self, i: usize, amounts: [f64; 2]) -> f64 {
+        let first = if i == self.unknowns.start { amounts[0] } else { 0.0 };
+        if i + 1 == self.unknowns.end { first + amounts[1] } else { first }
+    }
+
+    #[inline(always)]
+    pub fn width_at(&self, i: usize) -> f64 {
+        self.width + self.at_ends(i, self.extra_widths)
+    }
+
+    #[inline(always)]
+    pub fn row_sum_at(&self, i: usize) -> f64 {
+        self.at_ends(i, self.row_sums)
+    }
+
+    /// The conductances from unknown `i` to its lower and upper neighbour.
+    #[inline(always)]
+    pub fn couplings_at(&self, i: usize) -> [f64; 2] {
+        let coupling = |outermost: bool| if outermost { self.seam } else { self.coupling };
+        [coupling(i == self.unknowns.start), coupling(i + 1 == self.unknowns.end)]
+    }
+
+    /// Whether every other point still leaves an unknown.
+    pub fn can_coarsen(&self) -> bool {
+        self.unknowns.len() >= 2
+    }
+
+    /// Coarse point j is fine point 2j. An odd ring keeps or drops its last point, whichever leaves
+    /// the gap across the seam nearer to the others.
+    pub fn coarse_len(&self) -> usize {
+        if self.periodic && self.seam > self.coupling { self.len / 2 } else { self.unknowns.end.div_ceil(2) }
+    }
+
+    /// Linear interpolation to fine point `i`, as (coarse point, weight). Past the last coarse point
+    /// it follows the side's condition.
+    pub fn interpolation(&self, i: usize) -> [(usize, f64); 2] {
+        let last = self.coarse_len() - 1;
+        let (left, unused) = ((i / 2).min(last), (0, 0.0));
+        if !self.unknowns.contains(&i) {
+            [unused; 2]
+        } else if i == 2 * left {
+            [(left, 1.0), unused]
+        } else if left < last {
+            [(left, if left < self.unknowns.start { 0.0 } else { 0.5 }), (left + 1, 0.5)]
+        } else if self.periodic {
+            let along = (i - 2 * last) as f64 / self.coupling / self.coarse_seam_resistance();
+            [(last, 1.0 - along), (0, along)]
+        } else {
+            [(last, self.coupling / (self.coupling + self.row_sums[1].max(0.0))), unused]
+        }
+    }
+
+    pub fn coarse_seam_resistance(&self) -> f64 {
+        (self.len + 1 - 2 * self.coarse_len()) as f64 / self.coupling + 1.0 / self.seam
+    }
+
+    /// The Galerkin product with linear interpolation, its widths lumped.
+    pub fn coarsened(&self) -> Self {
+        let len = self.coarse_len();
+        let unknowns = self.unknowns.start..len;
+        let total = |i: usize| self.interpolation(i).iter().map(|(_, weight)| weight).sum::<f64>();
+        let extra_width = |j: usize| {
+            let near_ends = (0..self.len.min(4)).chain(self.len.saturating_sub(5).max(4)..self.len);
+            let shares = near_ends.flat_map(|i| {
+                self.interpolation(i).map(|(to, weight)| if to == j { weight * self.width_at(i) } else { 0.0 })
+            });
+            shares.sum::<f64>() - 2.0 * self.width
+        };
+        Self {
+            len,
+            periodic: self.periodic,
+            coupling: self.coupling / 2.0,
+            seam: if self.periodic && len > 1 { 1.0 / self.coarse_seam_resistance() } else { 0.0 },
+            width: 2.0 * self.width,
+            extra_widths: [extra_width(unknowns.start), if unknowns.len() > 1 { extra_width(len - 1) } else { 0.0 }],
+            row_sums: [self.row_sums[0] * total(self.unknowns.start), self.row_sums[1] * total(self.unknowns.end - 1)],
+            unknowns,
+        }
+    }
+}
+
+/// `Σ strength·(chain along one axis ⊗ widths of the others) + reaction·volume`.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Uniform {
+    pub axes: [AxisOperator; 3],
+    /// k/h² of the finest grid along each axis.
+    pub strengths: [f64; 3],
+    pub reaction: f64,
+}
+
+impl Uniform {
+    #[inline(always)]
+    pub fn is_unknown(&self, index: Index) -> bool {
+        (0..3).all(|axis| self.axes[axis].unknowns.contains(&index[axis]))
+    }
+
+    /// An unknown's weights towards each end of each axis, and its leak.
+    #[inline(always)]
+    pub fn weights(&self, index: Index) -> ([[f64; 2]; 3], f64) {
+        let [a, b, c] = &self.axes;
+        let widths = [a.width_at(index[0]), b.width_at(index[1]), c.width_at(index[2])];
+        let areas = [widths[1] * widths[2], widths[0] * widths[2], widths[0] * widths[1]];
+        let mut weights = [[0.0; 2]; 3];
+        let mut row_sum = self.reaction * widths[0] * areas[0];
+        for axis in 0..3 {
+            let (chain, conductance) = (&self.axes[axis], self.strengths[axis] * areas[axis]);
+            let [lower, upper] = chain.couplings_at(index[axis]);
+            weights[axis] = [conductance * lower, conductance * upper];
+            row_sum += conductance * chain.row_sum_at(index[axis]);
+        }
+        (weights, row_sum)
+    }
+}

@@ -1,0 +1,122 @@
+//! Reads a user's field at a set of points.
+
+use std::borrow::Cow;
+
+use ndarray::{ArrayView3, ArrayViewMut1, s};
+
+use super::{Index, Points};
+use crate::problem::{Error, Field, Result, Source};
+use crate::runtime::simd::{extremes, vectorized};
+use crate::runtime::{ThreadPool, memory};
+
+/// A field whose shape has been checked against its points.
+pub(crate) struct Sampler<'f> {
+    name: String,
+    points: Points,
+    values: Values<'f>,
+}
+
+enum Values<'f> {
+    Constant(f64),
+    Array(ArrayView3<'f, f64>),
+    Function(&'f (dyn Fn([f64; 3]) -> f64 + Send + Sync)),
+}
+
+impl<'f> Sampler<'f> {
+    pub fn new(name: impl Into<String>, field: &'f Field, points: Points) -> Result<Self> {
+        let name = name.into();
+        let from_array = |array: ndarray::ArrayViewD<'f, f64>| match array.first() {
+            // The side of a 1D grid is one value, however it is wrapped.
+            Some(&value) if array.len() == 1 && points.len() == 1 => Ok(Values::Constant(value)),
+            _ => points.internal(&name, array).map(Values::Array),
+        };
+        let values = match &field.0 {
+            Source::Constant(value) => Values::Constant(*value),
+            Source::Borrowed(array) => from_array(array.view())?,
+            Source::Owned(array) => from_array(array.view())?,
+            Source::Function(function) => Values::Function(function.as_ref()),
+        };
+        Ok(Self { name, points, values })
+    }
+
+    pub fn is_function(&self) -> bool {
+        matches!(self.values, Values::Function(_))
+    }
+
+    #[inline]
+    pub fn at(&self, index: Index) -> f64 {
+        match &self.values {
+            Values::Constant(value) => *value,
+            Values::Array(array) => array[index],
+            Values::Function(function) => function(self.points.position(index)),
+        }
+    }
+
+    #[inline]
+    pub fn finite_at(&self, index: Index) -> Result<f64> {
+        let value = self.at(index);
+        if value.is_finite() { Ok(value) } else { Err(self.refuse(index, "finite")) }
+    }
+
+    pub fn refuse(&self, index: Index, requirement: &'static str) -> Error {
+        Error::Value {
+            name: self.name.clone(),
+            index: self.points.user_index(index),
+            value: self.at(index),
+            requirement,
+        }
+    }
+
+    /// Fills one row. `line` counts rows through all planes.
+    pub fn row(&self, line: usize, out: &mut [f64]) {
+        let (plane, row) = (line / self.points.shape[1], line % self.points.shape[1]);
+        match &self.values {
+            Values::Constant(value) => out.fill(*value),
+            Values::Array(array) => match array.as_slice() {
+                Some(all) => out.copy_from_slice(&all[line * out.len()..][..out.len()]),
+                None => ArrayViewMut1::from(out).assign(&array.slice(s![plane, row, ..])),
+            },
+            Values::Function(_) => {
+                out.iter_mut().enumerate().for_each(|(column, slot)| *slot = self.at([plane, row, column]));
+            }
+        }
+    }
+
+    pub fn fill(&self, pool: &ThreadPool, out: &mut [f64]) {
+        let columns = self.points.shape[2];
+        pool.rows(out, columns, |lines, part| {
+            lines.zip(part.chunks_exact_mut(columns)).for_each(|(line, row)| self.row(line, row));
+        });
+    }
+
+    /// All the values in storage order, borrowed where the user's array already is.
+    pub fn values(&self, pool: &ThreadPool) -> Result<Cow<'f, [f64]>> {
+        if let Values::Array(array) = &self.values
+            && let Some(slice) = array.to_slice()
+        {
+            return Ok(slice.into());
+        }
+        let mut values = memory::zeroed(self.points.len())?;
+        self.fill(pool, &mut values);
+        Ok(values.into())
+    }
+
+    /// The least and greatest of `values`, after checking that all are finite and at least `least`.
+    pub fn range(&self, pool: &ThreadPool, values: &[f64], least: f64, requirement: &'static str) -> Result<[f64; 2]> {
+        let parts = pool.map(pool.cut(values.len(), 1), |part| {
+            vectorized(
+                #[inline(always)]
+                || extremes(&values[part]),
+            )
+        });
+        let mut range = [f64::INFINITY, f64::NEG_INFINITY];
+        for part in parts {
+            let Some([low, high]) = part.filter(|[low, _]| *low >= least) else {
+                let bad = values.iter().position(|&value| !value.is_finite() || value < least).unwrap_or(0);
+                return Err(self.refuse(self.points.index(bad), requirement));
+            };
+            range = [range[0].min(low), range[1].max(high)];
+        }
+        Ok(range)
+    }
+}

@@ -1,0 +1,62 @@
+//! What a nonlinear level knows about its points.
+
+use super::matrix::ABSENT;
+use crate::discrete::System;
+use crate::mesh::StorageLayout;
+use crate::problem::Result;
+use crate::runtime::memory::Aligned;
+use crate::runtime::simd::Real;
+
+/// One value per storage slot.
+#[derive(Debug)]
+pub(crate) struct LevelPoints<T> {
+    /// The weight of g in each row.
+    pub volumes: Aligned<T>,
+    /// The coordinates, if g uses them.
+    pub positions: Vec<Aligned<T>>,
+    /// The slot of the same point on the next finer level.
+    pub twins: Vec<u32>,
+}
+
+impl<T: Real> LevelPoints<T> {
+    pub fn finest(system: &System, layout: &StorageLayout) -> Result<Self> {
+        let points = system.mesh.points;
+        let coordinates =
+            if system.g.as_ref().is_some_and(|g| g.uses_position()) { system.mesh.axes().count() } else { 0 };
+        let mut sites = Self::zeroed(layout.len(), coordinates)?;
+        for index in points.indices() {
+            let slot = layout.slot(index);
+            sites.volumes[slot] =
+                T::of(if system.is_unknown(index) { system.mesh.volume(index) / system.scale } else { 0.0 });
+            sites.positions.iter_mut().zip(points.position(index)).for_each(|(all, x)| all[slot] = T::of(x));
+        }
+        Ok(sites)
+    }
+
+    fn zeroed(len: usize, coordinates: usize) -> Result<Self> {
+        let positions = (0..coordinates).map(|_| Aligned::zeroed(len)).collect::<Result<_>>()?;
+        Ok(Self { volumes: Aligned::zeroed(len)?, positions, twins: Vec::new() })
+    }
+
+    /// `twins` gives (coarse slot, fine slot), and `restrict` sums amounts onto the coarse level.
+    pub fn coarsened(
+        &self,
+        len: usize,
+        twins: impl Iterator<Item = (usize, usize)>,
+        restrict: impl FnOnce(&[T], &mut [T]),
+    ) -> Result<Self> {
+        let mut coarse = Self::zeroed(len, self.positions.len())?;
+        restrict(&self.volumes, &mut coarse.volumes);
+        coarse.twins = vec![ABSENT; len];
+        for (slot, twin) in twins {
+            coarse.twins[slot] = twin as u32;
+            coarse.positions.iter_mut().zip(&self.positions).for_each(|(coarse, fine)| coarse[slot] = fine[twin]);
+        }
+        Ok(coarse)
+    }
+
+    #[inline]
+    pub fn position(&self, slot: usize) -> [f64; 3] {
+        [0, 1, 2].map(|axis| self.positions.get(axis).map_or(0.0, |all| all[slot].into()))
+    }
+}

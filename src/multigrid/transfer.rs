@@ -1,0 +1,170 @@
+//! One-dimensional transfer rules. Geometric transfers are their tensor products.
+
+use crate::discrete::AxisOperator;
+
+/// A weight between a fine and a coarse point.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Tap {
+    pub fine: usize,
+    pub coarse: usize,
+    pub weight: f64,
+}
+
+/// Weights between the fine and coarse points of one axis: a regular pattern, which kernels
+/// vectorise, plus a list of corrections to it.
+#[derive(Clone, Debug)]
+pub(crate) struct AxisTransfer {
+    pub fine_len: usize,
+    pub coarse_len: usize,
+    /// The weights of coarse point j with fine points 2j − 1, 2j and 2j + 1, where those exist.
+    /// `None` if the axis is not coarsened.
+    pub pattern: Option<[f64; 3]>,
+    /// In order of their fine points.
+    pub corrections: Vec<Tap>,
+    /// Where the pattern holds between all unknowns but for the fine point past the last coarse one: its weight.
+    #[cfg_attr(not(feature = "gpu"), expect(dead_code, reason = "only shaders use it"))]
+    pub tail: Option<f64>,
+}
+
+/// Rules are regular further than this from the ends, unless they say otherwise.
+const IRREGULAR_ENDS: usize = 4;
+
+impl AxisTransfer {
+    pub fn identity(len: usize) -> Self {
+        Self { fine_len: len, coarse_len: len, pattern: None, corrections: Vec::new(), tail: Some(0.0) }
+    }
+
+    /// Linear interpolation, whose transpose is full weighting.
+    pub fn linear(operator: &AxisOperator) -> Self {
+        let tail = (!operator.periodic).then(|| operator.interpolation(2 * operator.coarse_len() - 1)[0].1);
+        Self { tail, ..Self::new(operator, [0.5, 1.0, 0.5], IRREGULAR_ENDS, |i| operator.interpolation(i).to_vec()) }
+    }
+
+    pub fn quadratic(operator: &AxisOperator) -> Self {
+        let last = operator.coarse_len() - 1;
+        Self::new(operator, [0.5, 1.0, 0.5], operator.len, |i| match i / 2 {
+            j if i % 2 == 1 && j + 2 <= last && 2 * j < last => vec![(j, 0.375), (j + 1, 0.75), (j + 2, -0.125)],
+            j if i % 2 == 1 && j >= 1 && j < last => vec![(j + 1, 0.375), (j, 0.75), (j - 1, -0.125)],
+            _ => operator.interpolation(i).to_vec(),
+        })
+    }
+
+    /// The density at the coinciding point times `share`, as an amount in the coarse cell.
+    pub fn injection(operator: &AxisOperator, share: f64) -> Self {
+        let coarse = operator.coarsened();
+        Self::new(operator, [0.0, 2.0 * share, 0.0], IRREGULAR_ENDS, |i| {
+            let coincides = i % 2 == 0 && coarse.unknowns.contains(&(i / 2));
+            Vec::from_iter(coincides.then(|| (i / 2, share * coarse.width_at(i / 2) / operator.width_at(i))))
+        })
+    }
+
+    /// Coarsens the faces across this axis. Each counts with the square of its share of the coarse
+    /// interval, as in the Galerkin product.
+    pub fn faces(operator: &AxisOperator) -> Self {
+        let last = operator.coarse_len() - 1;
+        Self::new(operator, [0.0, 0.25, 0.25], IRREGULAR_ENDS, |i| match i / 2 {
+            j if j < operator.unknowns.start => vec![],
+            j if j < last => vec![(j, 0.25)],
+            _ if operator.periodic && last > 0 => {
+                vec![(last, (operator.couplings_at(i)[1] * operator.coarse_seam_resistance()).powi(-2))]
+            }
+            _ => vec![],
+        })
+    }
+
+    fn new(operator: &AxisOperator, pattern: [f64; 3], rim: usize, taps: impl Fn(usize) -> Vec<(usize, f64)>) -> Self {
+        let mut rule = Self {
+            fine_len: operator.len,
+            coarse_len: operator.coarse_len(),
+            pattern: Some(pattern),
+            tail: None,
+            corrections: Vec::new(),
+        };
+        for fine in (0..rim.min(operator.len)).chain(operator.len.saturating_sub(rim).max(rim)..operator.len) {
+            let undone = rule.regular(fine).map(|(coarse, weight)| (coarse, -weight));
+            let differences = merged(taps(fine).into_iter().chain(undone));
+            rule.corrections.extend(differences.into_iter().map(|(coarse, weight)| Tap { fine, coarse, weight }));
+        }
+        rule
+    }
+
+    fn regular(&self, fine: usize) -> impl Iterator<Item = (usize, f64)> + use<> {
+        let (j, coarse_len) = (fine / 2, self.coarse_len);
+        let taps = match self.pattern {
+            None => [(fine, 1.0), (0, 0.0)],
+            Some([_, own, _]) if fine.is_multiple_of(2) => [(j, own), (0, 0.0)],
+            Some([below, _, above]) => [(j, above), (j + 1, below)],
+        };
+        taps.into_iter().filter(move |&(coarse, weight)| coarse < coarse_len && weight != 0.0)
+    }
+
+    /// For each fine point, its (coarse point, weight) pairs.
+    pub fn by_fine(&self) -> Vec<Taps> {
+        let mut corrections = self.corrections.iter().peekable();
+        let taps_of = |fine| {
+            let mut taps = Taps::default();
+            self.regular(fine).for_each(|tap| taps.add(tap));
+            while let Some(tap) = corrections.next_if(|tap| tap.fine == fine) {
+                taps.add((tap.coarse, tap.weight));
+            }
+            taps
+        };
+        (0..self.fine_len).map(taps_of).collect()
+    }
+
+    /// For each coarse point, its (fine point, weight) pairs.
+    #[cfg(feature = "gpu")]
+    pub fn by_coarse(&self) -> Vec<Taps> {
+        let mut table = vec![Taps::default(); self.coarse_len];
+        for (fine, taps) in self.by_fine().iter().enumerate() {
+            taps.as_slice().iter().for_each(|&(coarse, weight)| table[coarse].add((fine, weight)));
+        }
+        table
+    }
+}
+
+fn merged(taps: impl Iterator<Item = (usize, f64)>) -> Vec<(usize, f64)> {
+    let mut sum = Taps::default();
+    taps.for_each(|tap| sum.add(tap));
+    sum.as_slice().to_vec()
+}
+
+/// The few (point, weight) pairs of one point. Five is reached on a ring coarsened to one point.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Taps {
+    taps: [(usize, f64); 5],
+    len: usize,
+}
+
+impl Taps {
+    fn add(&mut self, (point, weight): (usize, f64)) {
+        let slot = self.as_slice().iter().position(|tap| tap.0 == point).unwrap_or(self.len);
+        if slot == self.len {
+            self.taps[slot] = (point, 0.0);
+            self.len += 1;
+        }
+        self.taps[slot].1 += weight;
+        if self.taps[slot].1 == 0.0 {
+            self.len -= 1;
+            self.taps[slot] = self.taps[self.len];
+        }
+    }
+
+    #[inline(always)]
+    pub fn as_slice(&self) -> &[(usize, f64)] {
+        &self.taps[..self.len]
+    }
+}
+
+/// A rule for each axis, with the tables that the two outer axes are looked up in.
+#[derive(Clone, Debug)]
+pub(crate) struct TensorTransfer {
+    pub rules: [AxisTransfer; 3],
+    pub outer: [Vec<Taps>; 2],
+}
+
+impl TensorTransfer {
+    pub fn new(rules: [AxisTransfer; 3]) -> Self {
+        Self { outer: [rules[0].by_fine(), rules[1].by_fine()], rules }
+    }
+}

@@ -1,0 +1,125 @@
+//! Conditions on the sides of the box.
+
+use crate::problem::{AXIS_NAMES, Error, Field, Result};
+
+/// One or more sides of the box. Where several name the same side, the most specific wins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Side {
+    /// Every side.
+    All,
+    /// Both sides across x.
+    X,
+    /// Both sides across y.
+    Y,
+    /// Both sides across z.
+    Z,
+    /// The side with the smallest x.
+    XLower,
+    /// The side with the largest x.
+    XUpper,
+    /// The side with the smallest y.
+    YLower,
+    /// The side with the largest y.
+    YUpper,
+    /// The side with the smallest z.
+    ZLower,
+    /// The side with the largest z.
+    ZUpper,
+}
+
+impl Side {
+    const AXES: [Self; 3] = [Self::X, Self::Y, Self::Z];
+    const ENDS: [[Self; 2]; 3] =
+        [[Self::XLower, Self::XUpper], [Self::YLower, Self::YUpper], [Self::ZLower, Self::ZUpper]];
+
+    pub(crate) fn at(axis: usize, end: usize) -> Self {
+        Self::ENDS[axis][end]
+    }
+
+    pub(crate) fn covers(self, axis: usize, end: usize) -> bool {
+        [Self::All, Self::AXES[axis], Self::ENDS[axis][end]].contains(&self)
+    }
+}
+
+/// A condition on a side. Its fields have the shape of that side, and n is the outward normal.
+#[derive(Clone, Debug)]
+pub struct Boundary<'a>(pub(crate) Condition<'a>);
+
+#[derive(Clone, Debug)]
+pub(crate) enum Condition<'a> {
+    Dirichlet(Field<'a>),
+    Neumann(Field<'a>),
+    Robin { alpha: Field<'a>, beta: Field<'a>, value: Field<'a> },
+    Oblique { ux: Field<'a>, uy: Field<'a>, u: Field<'a>, value: Field<'a> },
+    Periodic,
+}
+
+impl<'a> Boundary<'a> {
+    /// `u = value`.
+    pub fn dirichlet(value: impl Into<Field<'a>>) -> Self {
+        Self(Condition::Dirichlet(value.into()))
+    }
+
+    /// `k ∂u/∂n = value`.
+    pub fn neumann(value: impl Into<Field<'a>>) -> Self {
+        Self(Condition::Neumann(value.into()))
+    }
+
+    /// `alpha·u + beta·k ∂u/∂n = value`.
+    pub fn robin(alpha: impl Into<Field<'a>>, beta: impl Into<Field<'a>>, value: impl Into<Field<'a>>) -> Self {
+        Self(Condition::Robin { alpha: alpha.into(), beta: beta.into(), value: value.into() })
+    }
+
+    /// `ux·u_x + uy·u_y + u·u = value`, for [collocation](crate::collocation) only.
+    pub fn oblique(
+        ux: impl Into<Field<'a>>,
+        uy: impl Into<Field<'a>>,
+        u: impl Into<Field<'a>>,
+        value: impl Into<Field<'a>>,
+    ) -> Self {
+        Self(Condition::Oblique { ux: ux.into(), uy: uy.into(), u: u.into(), value: value.into() })
+    }
+
+    /// Joins the two sides of an axis.
+    pub fn periodic() -> Self {
+        Self(Condition::Periodic)
+    }
+}
+
+/// The conditions that a user has set, by side.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Sides<'a>(Vec<(Side, Boundary<'a>)>);
+
+impl<'a> Sides<'a> {
+    pub fn set(&mut self, side: Side, boundary: Boundary<'a>) {
+        self.0.retain(|(other, _)| *other != side);
+        self.0.push((side, boundary));
+    }
+
+    pub fn condition(&self, axis: usize, end: usize) -> Condition<'a> {
+        [Side::at(axis, end), Side::AXES[axis], Side::All]
+            .iter()
+            .find_map(|key| self.0.iter().find(|(side, _)| side == key))
+            .map_or(Condition::Dirichlet(0.0.into()), |(_, boundary)| boundary.0.clone())
+    }
+
+    /// Which axes are periodic, after checking that the sides fit a grid of this many dimensions.
+    pub fn periodic(&self, dimensions: usize) -> Result<[bool; 3]> {
+        for (side, _) in &self.0 {
+            if !(0..dimensions).any(|axis| side.covers(axis, 0) || side.covers(axis, 1)) {
+                return Err(Error::invalid("boundary", format!("a {dimensions}D grid has no side {side}")));
+            }
+        }
+        let mut periodic = [false; 3];
+        for axis in 0..dimensions {
+            let [lower, upper] = [0, 1].map(|end| matches!(self.condition(axis, end), Condition::Periodic));
+            if lower != upper {
+                let reason = format!("only one side of {} is periodic; both must be, or neither", AXIS_NAMES[axis]);
+                return Err(Error::invalid("boundary", reason));
+            }
+            periodic[axis] = lower;
+        }
+        Ok(periodic)
+    }
+}

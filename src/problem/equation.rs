@@ -1,0 +1,131 @@
+//! The equation, its sides and its constraints.
+
+use crate::problem::{Boundary, Field, Grid, Reaction, Side, Sides};
+
+/// Everything in `-div(k grad u) + b·grad u + c u + g(u) = f`, `lower <= u <= upper` but the source f.
+///
+/// The defaults are k = 1, everything else zero, no bounds and zero Dirichlet sides. A problem is
+/// checked when a [`Solver`](crate::Solver) is built from it.
+///
+/// ```
+/// use vcycle::{Boundary, Field, Grid, Problem, Side};
+/// let problem = Problem::new(Grid::new([60, 45]))
+///     .k(Field::function(|[x, _, _]| 1.0 + x))
+///     .boundary(Side::All, Boundary::neumann(0.0))
+///     .boundary(Side::XLower, Boundary::dirichlet(1.0));
+/// assert_eq!(problem.shape()?, [61, 46]);
+/// # Ok::<(), vcycle::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct Problem<'a> {
+    pub(crate) grid: Grid,
+    pub(crate) k: Conductivity<'a>,
+    pub(crate) b: Option<Vec<Field<'a>>>,
+    pub(crate) c: Field<'a>,
+    pub(crate) g: Option<Reaction>,
+    pub(crate) sides: Sides<'a>,
+    pub(crate) fixed: Option<(Field<'a>, Field<'a>)>,
+    pub(crate) bounds: [Option<Field<'a>>; 2],
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Conductivity<'a> {
+    Isotropic(Field<'a>),
+    PerAxis(Vec<Field<'a>>),
+    OnFaces(Vec<Field<'a>>),
+}
+
+fn collect<'a>(fields: impl IntoIterator<Item = impl Into<Field<'a>>>) -> Vec<Field<'a>> {
+    fields.into_iter().map(Into::into).collect()
+}
+
+impl<'a> Problem<'a> {
+    /// Poisson's equation on this grid, with zero Dirichlet sides.
+    pub fn new(grid: Grid) -> Self {
+        Self {
+            grid,
+            k: Conductivity::Isotropic(1.0.into()),
+            b: None,
+            c: 0.0.into(),
+            g: None,
+            sides: Sides::default(),
+            fixed: None,
+            bounds: [None, None],
+        }
+    }
+
+    /// Sets k at the points. A face takes the harmonic mean of its neighbours; zero insulates.
+    pub fn k(mut self, k: impl Into<Field<'a>>) -> Self {
+        self.k = Conductivity::Isotropic(k.into());
+        self
+    }
+
+    /// Sets a separate k at the points for each axis.
+    pub fn k_per_axis(mut self, k: impl IntoIterator<Item = impl Into<Field<'a>>>) -> Self {
+        self.k = Conductivity::PerAxis(collect(k));
+        self
+    }
+
+    /// Sets k directly on the faces, one field per axis.
+    ///
+    /// Along its own axis of n cells a field has n + 1 values on a cell grid, both sides included.
+    /// On a periodic cell grid it has n, and value i lies below cell i. On a vertex grid it has n,
+    /// and value i lies between points i and i + 1.
+    pub fn k_on_faces(mut self, k: impl IntoIterator<Item = impl Into<Field<'a>>>) -> Self {
+        self.k = Conductivity::OnFaces(collect(k));
+        self
+    }
+
+    /// Sets the convection velocity at the points, one field per axis.
+    pub fn b(mut self, b: impl IntoIterator<Item = impl Into<Field<'a>>>) -> Self {
+        self.b = Some(collect(b));
+        self
+    }
+
+    /// Sets the coefficient of u.
+    pub fn c(mut self, c: impl Into<Field<'a>>) -> Self {
+        self.c = c.into();
+        self
+    }
+
+    /// Sets the nonlinear term.
+    pub fn g(mut self, g: Reaction) -> Self {
+        self.g = Some(g);
+        self
+    }
+
+    /// Sets the condition on one or more sides.
+    pub fn boundary(mut self, side: Side, boundary: Boundary<'a>) -> Self {
+        self.sides.set(side, boundary);
+        self
+    }
+
+    /// Holds u at `value` wherever `mask` is not zero.
+    pub fn fixed(mut self, mask: impl Into<Field<'a>>, value: impl Into<Field<'a>>) -> Self {
+        self.fixed = Some((mask.into(), value.into()));
+        self
+    }
+
+    /// Keeps u at or above `bound`, which may be minus infinity in places.
+    pub fn lower(mut self, bound: impl Into<Field<'a>>) -> Self {
+        self.bounds[0] = Some(bound.into());
+        self
+    }
+
+    /// Keeps u at or below `bound`, which may be infinity in places.
+    pub fn upper(mut self, bound: impl Into<Field<'a>>) -> Self {
+        self.bounds[1] = Some(bound.into());
+        self
+    }
+
+    /// Moves the problem to another grid. Fields given as arrays must be replaced to match.
+    pub fn with_grid(mut self, grid: Grid) -> Self {
+        self.grid = grid;
+        self
+    }
+
+    /// The grid.
+    pub fn grid(&self) -> &Grid {
+        &self.grid
+    }
+}

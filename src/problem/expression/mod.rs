@@ -1,0 +1,174 @@
+//! The expression language of problem files, evaluated together with its derivative in u.
+
+mod dual;
+mod parse;
+#[cfg(feature = "gpu")]
+mod wgsl;
+
+pub(crate) use dual::Dual;
+
+use crate::problem::Result;
+
+/// One step of a postfix program.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Step {
+    Number(f64),
+    Coordinate(usize),
+    Unknown,
+    Unary(Unary),
+    Binary(Binary),
+    Where,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Unary {
+    Negate,
+    Abs,
+    Sqrt,
+    Exp,
+    Log,
+    Sin,
+    Cos,
+    Tan,
+    Sinh,
+    Cosh,
+    Tanh,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Binary {
+    Add,
+    Subtract,
+    Multiply,
+    Divide,
+    Power,
+    Min,
+    Max,
+    Less,
+    LessEqual,
+    Greater,
+    GreaterEqual,
+    Equal,
+    NotEqual,
+}
+
+impl Step {
+    fn operands(self) -> usize {
+        match self {
+            Self::Number(_) | Self::Coordinate(_) | Self::Unknown => 0,
+            Self::Unary(_) => 1,
+            Self::Binary(_) => 2,
+            Self::Where => 3,
+        }
+    }
+}
+
+/// A parsed expression. Postfix form keeps evaluation and dropping free of recursion.
+#[derive(Clone, Debug)]
+pub(crate) struct Expression {
+    steps: Vec<Step>,
+    stack_height: usize,
+}
+
+impl Expression {
+    pub fn parse(text: &str, allow_unknown: bool) -> Result<Self> {
+        let steps = parse::parse(text, allow_unknown)?;
+        let heights = steps.iter().scan(0, |height, step| {
+            *height = *height + 1 - step.operands();
+            Some(*height)
+        });
+        Ok(Self { stack_height: heights.max().unwrap_or(0), steps })
+    }
+
+    pub fn uses_position(&self) -> bool {
+        self.steps.iter().any(|step| matches!(step, Step::Coordinate(_)))
+    }
+
+    pub fn constant(&self) -> Option<f64> {
+        (!self.uses_position() && !self.steps.contains(&Step::Unknown)).then(|| self.value([0.0; 3]))
+    }
+
+    pub fn value(&self, position: [f64; 3]) -> f64 {
+        self.evaluate(position, 0.0).value
+    }
+
+    pub fn evaluate(&self, position: [f64; 3], u: f64) -> Dual {
+        const USUAL_HEIGHT: usize = 8;
+        if self.stack_height <= USUAL_HEIGHT {
+            self.run(position, u, &mut [Dual::constant(0.0); USUAL_HEIGHT])
+        } else {
+            self.run(position, u, &mut vec![Dual::constant(0.0); self.stack_height])
+        }
+    }
+
+    fn run(&self, position: [f64; 3], u: f64, stack: &mut [Dual]) -> Dual {
+        let mut top = 0;
+        for &step in &self.steps {
+            top -= step.operands();
+            stack[top] = match step {
+                Step::Number(value) => Dual::constant(value),
+                Step::Coordinate(axis) => Dual::constant(position[axis]),
+                Step::Unknown => Dual { value: u, slope: 1.0 },
+                Step::Unary(function) => stack[top].unary(function),
+                Step::Binary(function) => stack[top].binary(function, stack[top + 1]),
+                Step::Where if stack[top].value.is_nan() => stack[top],
+                Step::Where => stack[top + if stack[top].value != 0.0 { 1 } else { 2 }],
+            };
+            top += 1;
+        }
+        stack[0]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn precedence_follows_the_manual() {
+        for (text, expected) in [
+            ("-x^2", -4.0),
+            ("1/2", 0.5),
+            ("2^3^2", 512.0),
+            ("2**-1", 0.5),
+            ("1 - 2 - 3", -4.0),
+            ("8 / 2 / 2 * 3", 6.0),
+            ("1 + 1 < y", 1.0),
+            ("(x >= 3) + (z != 5) + (x == 2)", 1.0),
+            ("where(x > 5, log(-1), 1e-3)", 1e-3),
+            ("min(x, y) * max(.5, -z)", 1.0),
+            ("(-x)^3", -8.0),
+            ("COS(PI)", -1.0),
+        ] {
+            assert_eq!(Expression::parse(text, false).unwrap().value([2.0, 3.0, 5.0]), expected, "{text}");
+        }
+    }
+
+    #[test]
+    fn slopes_match_difference_quotients() {
+        let text = "abs(-u) + sqrt(u) * exp(u) / log(u + 2) - sin(u) * cos(x*u) + tan(u) + sinh(u) \
+                    + cosh(2*u) * tanh(u) + u^u + (-u)^3 + min(u, 1) + max(u^2, 0) + where(u > 0, u, 0)";
+        let g = Expression::parse(text, true).unwrap();
+        let at = |u| g.evaluate([0.3, 0.0, 0.0], u);
+        let quotient = (at(0.7 + 1e-6).value - at(0.7 - 1e-6).value) / 2e-6;
+        assert!((at(0.7).slope - quotient).abs() < 1e-7);
+    }
+
+    #[test]
+    fn faults_are_named() {
+        for (text, expected) in [
+            ("u + 1", "only g may use u"),
+            ("sine(x)", "unknown name"),
+            ("(x", "expected \")\""),
+            ("min(x)", "takes 2"),
+            ("2 x", "expected an operator"),
+            ("0 < x < 1", "chained"),
+            ("", "expected a number"),
+            (&"(".repeat(5000), "nested"),
+            (&"1+".repeat(60_000), "longer than"),
+        ] {
+            let message = Expression::parse(text, false).unwrap_err().to_string();
+            assert!(message.contains(expected), "{message}");
+        }
+    }
+}

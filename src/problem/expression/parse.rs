@@ -1,0 +1,184 @@
+//! Recursive-descent parser from text to postfix steps.
+
+use super::{Binary, Step, Unary};
+use crate::problem::{Error, Result};
+
+const MAX_LENGTH: usize = 65_536;
+const MAX_DEPTH: usize = 200;
+
+// Longer symbols come first, so that `<=` is not read as `<`.
+const COMPARISONS: &[(&str, Binary)] = &[
+    ("<=", Binary::LessEqual),
+    (">=", Binary::GreaterEqual),
+    ("==", Binary::Equal),
+    ("!=", Binary::NotEqual),
+    ("<", Binary::Less),
+    (">", Binary::Greater),
+];
+const SUMS: &[(&str, Binary)] = &[("+", Binary::Add), ("-", Binary::Subtract), ("−", Binary::Subtract)];
+const PRODUCTS: &[(&str, Binary)] = &[("*", Binary::Multiply), ("/", Binary::Divide)];
+const NAMES: &[(&str, Step)] = &[
+    ("x", Step::Coordinate(0)),
+    ("y", Step::Coordinate(1)),
+    ("z", Step::Coordinate(2)),
+    ("u", Step::Unknown),
+    ("pi", Step::Number(std::f64::consts::PI)),
+    ("where", Step::Where),
+    ("min", Step::Binary(Binary::Min)),
+    ("max", Step::Binary(Binary::Max)),
+    ("abs", Step::Unary(Unary::Abs)),
+    ("sqrt", Step::Unary(Unary::Sqrt)),
+    ("exp", Step::Unary(Unary::Exp)),
+    ("log", Step::Unary(Unary::Log)),
+    ("sin", Step::Unary(Unary::Sin)),
+    ("cos", Step::Unary(Unary::Cos)),
+    ("tan", Step::Unary(Unary::Tan)),
+    ("sinh", Step::Unary(Unary::Sinh)),
+    ("cosh", Step::Unary(Unary::Cosh)),
+    ("tanh", Step::Unary(Unary::Tanh)),
+];
+
+pub(super) fn parse(text: &str, allow_unknown: bool) -> Result<Vec<Step>> {
+    let mut parser = Parser { text, rest: text, allow_unknown, depth: 0, steps: Vec::new() };
+    if text.len() > MAX_LENGTH {
+        return Err(parser.fault(format!("the text is longer than the limit of {MAX_LENGTH} bytes")));
+    }
+    parser.comparison()?;
+    match parser.rest.trim_start().chars().next() {
+        None => Ok(parser.steps),
+        Some(',') => Err(parser.fault("unexpected \",\" (the decimal mark is a point)")),
+        Some(found) => Err(parser.fault(format!("expected an operator, found \"{found}\""))),
+    }
+}
+
+struct Parser<'t> {
+    text: &'t str,
+    rest: &'t str,
+    allow_unknown: bool,
+    depth: usize,
+    steps: Vec<Step>,
+}
+
+impl Parser<'_> {
+    fn fault(&self, reason: impl Into<String>) -> Error {
+        let read = &self.text[..self.text.len() - self.rest.trim_start().len()];
+        Error::Expression { position: read.chars().count() + 1, reason: reason.into() }
+    }
+
+    fn eat(&mut self, symbol: &str) -> bool {
+        let after = self.rest.trim_start().strip_prefix(symbol);
+        self.rest = after.unwrap_or(self.rest);
+        after.is_some()
+    }
+
+    fn expect(&mut self, symbol: &str) -> Result<()> {
+        if self.eat(symbol) { Ok(()) } else { Err(self.fault(format!("expected \"{symbol}\""))) }
+    }
+
+    fn operator(&mut self, choices: &[(&str, Binary)]) -> Option<Step> {
+        choices.iter().find(|(symbol, _)| self.eat(symbol)).map(|&(_, function)| Step::Binary(function))
+    }
+
+    fn comparison(&mut self) -> Result<()> {
+        self.sum()?;
+        if let Some(step) = self.operator(COMPARISONS) {
+            self.sum()?;
+            self.steps.push(step);
+            // C and Python read `a < x < b` differently, so neither reading is safe.
+            if self.operator(COMPARISONS).is_some() {
+                return Err(self.fault("comparisons cannot be chained; write (a < x) * (x < b)"));
+            }
+        }
+        Ok(())
+    }
+
+    fn sum(&mut self) -> Result<()> {
+        self.left_to_right(SUMS, |parser| parser.left_to_right(PRODUCTS, Self::signed))
+    }
+
+    fn left_to_right(&mut self, operators: &[(&str, Binary)], operand: fn(&mut Self) -> Result<()>) -> Result<()> {
+        operand(self)?;
+        while let Some(step) = self.operator(operators) {
+            operand(self)?;
+            self.steps.push(step);
+        }
+        Ok(())
+    }
+
+    /// Every recursion passes through here, so this is where depth is limited.
+    fn signed(&mut self) -> Result<()> {
+        self.depth += 1;
+        if self.depth > MAX_DEPTH {
+            return Err(self.fault(format!("nested deeper than the limit of {MAX_DEPTH} levels")));
+        }
+        if let Some(sign) = self.operator(SUMS) {
+            self.signed()?;
+            if sign == Step::Binary(Binary::Subtract) {
+                self.steps.push(Step::Unary(Unary::Negate));
+            }
+        } else {
+            self.atom()?;
+            if self.eat("^") || self.eat("**") {
+                self.signed()?;
+                self.steps.push(Step::Binary(Binary::Power));
+            }
+        }
+        self.depth -= 1;
+        Ok(())
+    }
+
+    fn atom(&mut self) -> Result<()> {
+        if self.eat("(") {
+            self.comparison()?;
+            return self.expect(")");
+        }
+        self.rest = self.rest.trim_start();
+        match self.rest.chars().next() {
+            Some(first) if first.is_ascii_digit() || first == '.' => self.number(),
+            Some(first) if first.is_alphabetic() => self.name(),
+            _ => Err(self.fault("expected a number, a name or \"(\"")),
+        }
+    }
+
+    fn number(&mut self) -> Result<()> {
+        let digits =
+            |text: &'_ str| text.len() - text.trim_start_matches(|c: char| c.is_ascii_digit() || c == '.').len();
+        let mut length = digits(self.rest);
+        if let Some(exponent) = self.rest[length..].strip_prefix(['e', 'E']) {
+            let unsigned = exponent.strip_prefix(['+', '-']).unwrap_or(exponent);
+            length = self.rest.len() - unsigned.len() + digits(unsigned);
+        }
+        let (word, rest) = self.rest.split_at(length);
+        let value = word.parse().map_err(|_| self.fault(format!("\"{word}\" is not a number")))?;
+        self.steps.push(Step::Number(value));
+        self.rest = rest;
+        Ok(())
+    }
+
+    fn name(&mut self) -> Result<()> {
+        let rest = self.rest.trim_start_matches(|c: char| c.is_alphanumeric() || c == '_');
+        let word = &self.rest[..self.rest.len() - rest.len()];
+        let Some(&(name, step)) = NAMES.iter().find(|(name, _)| name.eq_ignore_ascii_case(word)) else {
+            let known: Vec<_> = NAMES.iter().map(|(name, _)| *name).collect();
+            return Err(self.fault(format!("unknown name \"{word}\" (known: {})", known.join(" "))));
+        };
+        if step == Step::Unknown && !self.allow_unknown {
+            return Err(self.fault("only g may use u"));
+        }
+        self.rest = rest;
+        if step.operands() > 0 {
+            self.expect("(")?;
+            let mut arguments = 0;
+            while arguments == 0 || self.eat(",") {
+                self.comparison()?;
+                arguments += 1;
+            }
+            if arguments != step.operands() {
+                return Err(self.fault(format!("{name} takes {} arguments, not {arguments},", step.operands())));
+            }
+            self.expect(")")?;
+        }
+        self.steps.push(step);
+        Ok(())
+    }
+}

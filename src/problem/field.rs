@@ -1,0 +1,148 @@
+//! Quantities that vary over the box: numbers, arrays, closures and expressions.
+
+use std::fmt;
+use std::sync::Arc;
+
+use ndarray::{Array, ArrayBase, ArrayD, ArrayView, Data, Dimension, IxDyn, ViewRepr};
+
+use crate::problem::Result;
+use crate::problem::expression::{Dual, Expression};
+
+/// A value at every point. Numbers and ndarray arrays of any memory order convert into it.
+///
+/// ```
+/// use vcycle::{Field, ndarray::Array2};
+/// let array = Array2::<f64>::ones((9, 9));
+/// let borrowed = Field::from(&array);
+/// let computed = Field::function(|[x, y, _]| x * y);
+/// let parsed = Field::expression("sin(pi*x) * y")?;
+/// # Ok::<(), vcycle::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct Field<'a>(pub(crate) Source<'a>);
+
+#[derive(Clone)]
+pub(crate) enum Source<'a> {
+    Constant(f64),
+    /// Spelled out in full, as the alias would stop a field's lifetime from shortening.
+    Borrowed(ArrayBase<ViewRepr<&'a f64>, IxDyn, f64>),
+    Owned(Arc<ArrayD<f64>>),
+    Function(Arc<dyn Fn([f64; 3]) -> f64 + Send + Sync + 'a>),
+}
+
+impl<'a> Field<'a> {
+    /// A closure of the position `[x, y, z]`. Axes that the grid lacks are zero.
+    pub fn function(function: impl Fn([f64; 3]) -> f64 + Send + Sync + 'a) -> Self {
+        Self(Source::Function(Arc::new(function)))
+    }
+
+    /// An expression in `x`, `y` and `z`, written as in a problem file.
+    pub fn expression(text: &str) -> Result<Self> {
+        let expression = Expression::parse(text, false)?;
+        Ok(match expression.constant() {
+            Some(value) => value.into(),
+            None => Self::function(move |position| expression.value(position)),
+        })
+    }
+
+    pub(crate) fn constant(&self) -> Option<f64> {
+        match self.0 {
+            Source::Constant(value) => Some(value),
+            _ => None,
+        }
+    }
+}
+
+impl From<f64> for Field<'_> {
+    fn from(value: f64) -> Self {
+        Self(Source::Constant(value))
+    }
+}
+
+impl<'a> From<&Field<'a>> for Field<'a> {
+    fn from(field: &Field<'a>) -> Self {
+        field.clone()
+    }
+}
+
+impl<'a, D: Dimension> From<ArrayView<'a, f64, D>> for Field<'a> {
+    fn from(view: ArrayView<'a, f64, D>) -> Self {
+        Self(Source::Borrowed(view.into_dyn()))
+    }
+}
+
+impl<'a, S: Data<Elem = f64>, D: Dimension> From<&'a ArrayBase<S, D>> for Field<'a> {
+    fn from(array: &'a ArrayBase<S, D>) -> Self {
+        array.view().into()
+    }
+}
+
+impl<D: Dimension> From<Array<f64, D>> for Field<'_> {
+    fn from(array: Array<f64, D>) -> Self {
+        Self(Source::Owned(Arc::new(array.into_dyn())))
+    }
+}
+
+impl fmt::Debug for Field<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0 {
+            Source::Constant(value) => write!(f, "{value}"),
+            Source::Borrowed(array) => write!(f, "array{:?}", array.shape()),
+            Source::Owned(array) => write!(f, "array{:?}", array.shape()),
+            Source::Function(_) => f.write_str("function"),
+        }
+    }
+}
+
+/// The nonlinear term g(x, u) of the equation.
+#[derive(Clone)]
+pub struct Reaction(pub(crate) ReactionSource);
+
+#[derive(Clone)]
+pub(crate) enum ReactionSource {
+    Expression(Arc<Expression>),
+    Function(Arc<dyn Fn([f64; 3], f64) -> f64 + Send + Sync>),
+}
+
+impl Reaction {
+    /// An expression in `x`, `y`, `z` and `u`. It runs on either back end.
+    pub fn expression(text: &str) -> Result<Self> {
+        Ok(Self(ReactionSource::Expression(Arc::new(Expression::parse(text, true)?))))
+    }
+
+    /// A closure of the position and u. It runs on the CPU, and is differentiated numerically.
+    pub fn function(function: impl Fn([f64; 3], f64) -> f64 + Send + Sync + 'static) -> Self {
+        Self(ReactionSource::Function(Arc::new(function)))
+    }
+
+    /// g and ∂g/∂u.
+    pub(crate) fn evaluate(&self, position: [f64; 3], u: f64) -> Dual {
+        match &self.0 {
+            ReactionSource::Expression(expression) => expression.evaluate(position, u),
+            ReactionSource::Function(g) => {
+                let h = 1e-6 * u.abs().max(1e-2);
+                Dual { value: g(position, u), slope: (g(position, u + h) - g(position, u - h)) / (2.0 * h) }
+            }
+        }
+    }
+
+    pub(crate) fn value(&self, position: [f64; 3], u: f64) -> f64 {
+        match &self.0 {
+            ReactionSource::Expression(expression) => expression.evaluate(position, u).value,
+            ReactionSource::Function(g) => g(position, u),
+        }
+    }
+
+    pub(crate) fn uses_position(&self) -> bool {
+        match &self.0 {
+            ReactionSource::Expression(expression) => expression.uses_position(),
+            ReactionSource::Function(_) => true,
+        }
+    }
+}
+
+impl fmt::Debug for Reaction {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("g(x, u)")
+    }
+}

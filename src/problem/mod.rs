@@ -1,0 +1,29 @@
+//! What users describe and what they get back. This module depends on no other part of the crate.
+
+mod boundary;
+mod equation;
+mod error;
+pub(crate) mod expression;
+mod field;
+mod grid;
+mod names;
+mod options;
+mod report;
+
+pub use boundary::{Boundary, Side};
+pub(crate) use boundary::{Condition, Sides};
+pub(crate) use equation::Conductivity;
+pub use equation::Problem;
+pub use error::{Error, Result};
+#[cfg(feature = "gpu")]
+pub(crate) use field::ReactionSource;
+pub(crate) use field::Source;
+pub use field::{Field, Reaction};
+pub(crate) use grid::AXIS_NAMES;
+pub use grid::{Grid, Layout};
+#[cfg(feature = "files")]
+pub(crate) use names::fold;
+pub use options::{
+    Approach, Backend, Coarsening, Cycle, Krylov, Method, Options, Precision, Prolongation, Restriction, Smoother,
+};
+pub use report::{Counters, Progress, Report, Solution, Stop};

@@ -1,0 +1,262 @@
+//! How a problem is solved. Every default is meant to be left alone.
+
+use crate::problem::{Error, Result};
+
+macro_rules! choices {
+    ($($(#[$doc:meta])* $kind:ident { $($(#[$item:meta])* $variant:ident),+ })+) => {$(
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+        #[non_exhaustive]
+        pub enum $kind { $($(#[$item])* $variant),+ }
+    )+};
+}
+
+choices! {
+    /// Where the finest levels run.
+    Backend {
+        /// A hardware GPU where there is one and the problem is large enough to gain, else the CPU.
+        #[default] Auto,
+        /// The CPU.
+        Cpu,
+        /// Any adapter, software ones included. It is an error if there is none.
+        Gpu
+    }
+    /// The order in which levels are visited.
+    Cycle {
+        /// Each coarser level once.
+        #[default] V,
+        /// Each coarser level twice.
+        W,
+        /// An F-cycle and then a V-cycle on each coarser level.
+        F,
+        /// One pass of full multigrid, then V-cycles.
+        Fmg
+    }
+    /// The relaxation on each level.
+    Smoother {
+        /// Gauss-Seidel by colours: two on a structured level, more on an algebraic one.
+        #[default] RedBlack,
+        /// Weighted Jacobi.
+        Jacobi
+    }
+    /// How residuals reach a coarser geometric level.
+    Restriction {
+        /// The tensor product of (1/4, 1/2, 1/4).
+        #[default] FullWeighting,
+        /// The value at the coinciding point, halved after a red-black sweep.
+        Injection
+    }
+    /// How corrections reach a finer geometric level.
+    Prolongation {
+        /// Linear, bilinear or trilinear.
+        #[default] Linear,
+        /// Midpoint weights (3, 6, −1)/8 and their mirror image.
+        Quadratic
+    }
+    /// The acceleration around the cycles of a linear problem.
+    Krylov {
+        /// Chosen from the problem, and changed if progress is slow.
+        #[default] Auto,
+        /// Plain cycles.
+        None,
+        /// Flexible conjugate gradients, for symmetric problems.
+        Cg,
+        /// Truncated generalised conjugate residuals, for any problem.
+        Gcr
+    }
+    /// The arithmetic of a solve.
+    Precision {
+        /// f32 cycles inside an f64 correction loop, raised to f64 cycles if they stall.
+        #[default] Mixed,
+        /// f64 throughout. On a GPU this needs an adapter with f64.
+        Double,
+        /// f32 throughout, down to the rounding floor of f32.
+        Single
+    }
+    /// The outer iteration.
+    Method {
+        /// Multigrid: the correction scheme for linear problems, FAS for the others.
+        #[default] Auto,
+        /// Zou's method, whose iterates move one way and stay on one side of the solution.
+        Monotone,
+        /// Multigrid with lower and upper fields that contain the discrete solution.
+        Enclosure,
+        /// The monotone method without its coarse levels, for comparison.
+        Relaxation
+    }
+    /// The side from which the monotone methods approach the solution.
+    Approach {
+        /// The side that the first guess is on, or below where the solver finds the start.
+        #[default] Auto,
+        /// Through sub-solutions.
+        Below,
+        /// Through super-solutions.
+        Above
+    }
+    /// How coarse levels are made.
+    Coarsening {
+        /// Geometric unless the coefficients have thin features, convection or varying anisotropy.
+        #[default] Auto,
+        /// Every other point along each strongly coupled axis. Cheapest to set up and to run.
+        Geometric,
+        /// By the strength of each coupling, with operator-dependent transfers and Galerkin products.
+        Algebraic
+    }
+}
+
+/// The settings of a solver.
+///
+/// ```
+/// use vcycle::{Backend, Cycle, Options};
+/// let options = Options::new().tolerance(1e-10).cycle(Cycle::W).backend(Backend::Cpu);
+/// ```
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub(crate) tolerance: f64,
+    pub(crate) max_iterations: usize,
+    pub(crate) cycle: Cycle,
+    pub(crate) smoother: Smoother,
+    pub(crate) post_smoother: Option<Smoother>,
+    pub(crate) sweeps: Option<[usize; 2]>,
+    pub(crate) relaxation: Option<f64>,
+    pub(crate) restriction: Restriction,
+    pub(crate) prolongation: Prolongation,
+    pub(crate) krylov: Krylov,
+    pub(crate) precision: Precision,
+    pub(crate) method: Method,
+    pub(crate) approach: Approach,
+    pub(crate) step: Option<f64>,
+    pub(crate) coarsening: Coarsening,
+    pub(crate) max_levels: Option<usize>,
+    pub(crate) remove_imbalance: bool,
+    pub(crate) backend: Backend,
+    pub(crate) threads: Option<usize>,
+    pub(crate) handoff: Option<usize>,
+    #[cfg(feature = "gpu")]
+    pub(crate) gpu: Option<crate::interop::Gpu>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            tolerance: 1e-8,
+            max_iterations: 100,
+            cycle: Cycle::V,
+            smoother: Smoother::RedBlack,
+            post_smoother: None,
+            sweeps: None,
+            relaxation: None,
+            restriction: Restriction::FullWeighting,
+            prolongation: Prolongation::Linear,
+            krylov: Krylov::Auto,
+            precision: Precision::Mixed,
+            method: Method::Auto,
+            approach: Approach::Auto,
+            step: None,
+            coarsening: Coarsening::Auto,
+            max_levels: None,
+            remove_imbalance: false,
+            backend: Backend::Auto,
+            threads: None,
+            handoff: None,
+            #[cfg(feature = "gpu")]
+            gpu: None,
+        }
+    }
+}
+
+macro_rules! setters {
+    ($($(#[$doc:meta])* $name:ident: $kind:ty;)+) => {$(
+        $(#[$doc])*
+        pub fn $name(mut self, $name: $kind) -> Self {
+            self.$name = $name.into();
+            self
+        }
+    )+};
+}
+
+const MAX_SWEEPS: usize = 100;
+const MAX_THREADS: usize = 1024;
+
+impl Options {
+    /// The defaults.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    setters! {
+        /// The relative residual to reach. Default 1e-8. Zero asks for the rounding floor.
+        tolerance: f64;
+        /// The most finest-level cycles that a solve may take. Default 100.
+        max_iterations: usize;
+        /// The order in which levels are visited.
+        cycle: Cycle;
+        /// The smoother before the coarse correction, and after it unless that is set apart.
+        smoother: Smoother;
+        /// The smoother after the coarse correction.
+        post_smoother: Smoother;
+        /// Sweeps before and after the coarse correction. Default `[2, 2]`, with a third on
+        /// the coarse geometric levels where k jumps.
+        sweeps: [usize; 2];
+        /// The smoothers' factor ω, between 0 and 2. The default is tuned per level.
+        relaxation: f64;
+        /// How residuals reach a coarser geometric level.
+        restriction: Restriction;
+        /// How corrections reach a finer geometric level.
+        prolongation: Prolongation;
+        /// The acceleration around the cycles.
+        krylov: Krylov;
+        /// The arithmetic.
+        precision: Precision;
+        /// The outer iteration.
+        method: Method;
+        /// The side from which the monotone methods start.
+        approach: Approach;
+        /// Fixes the monotone method's step d and gives up its guarantee. With 1 it is FAS.
+        step: f64;
+        /// How coarse levels are made.
+        coarsening: Coarsening;
+        /// The most levels to build; the last is solved directly. Two gives the two-grid method.
+        max_levels: usize;
+        /// Subtracts any net source of a closed region, rather than refusing one above 5%.
+        remove_imbalance: bool;
+        /// Where the finest levels run.
+        backend: Backend;
+        /// CPU threads. The default is rayon's global pool.
+        threads: usize;
+        /// A GPU solve hands coarse levels of at most this many points to the CPU, at the cost of a
+        /// wait per visit. The default finishes geometric levels on the device, and hands over
+        /// algebraic ones, which take many dispatches each, at 10,000 points.
+        handoff: usize;
+    }
+
+    /// Runs on this device, rather than on one that the library opens.
+    #[cfg(feature = "gpu")]
+    pub fn gpu(mut self, gpu: &crate::interop::Gpu) -> Self {
+        self.gpu = Some(gpu.clone());
+        self.backend(Backend::Gpu)
+    }
+
+    pub(crate) fn validate(&self) -> Result<()> {
+        let require =
+            |holds: bool, name: &str, reason: &str| if holds { Ok(()) } else { Err(Error::invalid(name, reason)) };
+        require(self.tolerance >= 0.0 && self.tolerance.is_finite(), "tolerance", "must be finite and not negative")?;
+        require(
+            self.sweeps.is_none_or(|sweeps| sweeps != [0, 0] && sweeps.iter().all(|&n| n <= MAX_SWEEPS)),
+            "sweeps",
+            &format!("needs at least one sweep in all, and at most {MAX_SWEEPS} on each leg"),
+        )?;
+        require(
+            self.relaxation.is_none_or(|omega| omega > 0.0 && omega < 2.0),
+            "relaxation",
+            "must lie between 0 and 2",
+        )?;
+        require(self.step.is_none_or(|d| d > 0.0 && d.is_finite()), "step", "must be positive and finite")?;
+        require(self.max_levels != Some(0), "max_levels", "must be at least 1")?;
+        require(
+            self.threads.is_none_or(|n| (1..=MAX_THREADS).contains(&n)),
+            "threads",
+            &format!("must be between 1 and {MAX_THREADS}"),
+        )
+    }
+}
