@@ -86,9 +86,9 @@ impl BoundaryFace {
             if !(term.fixed_factor + term.gain).is_finite() {
                 return Err(alphas.refuse(on_side, "such that alpha and beta determine u or its flux"));
             }
-            side.terms.push(term);
+            face.terms.push(term);
         }
-        Ok(side)
+        Ok(face)
     }
 
     pub fn read_values(&mut self, sides: &Sides, mesh: &Mesh) -> Result<()> {
