@@ -5,11 +5,19 @@ use ndarray::ArrayD;
 
 use crate::discrete::System;
 use crate::mesh::Sampler;
+use crate::multigrid::backend::HostArrays;
+use crate::multigrid::backend::Vector::{self, Base, Correction, Lower, Rhs, Upper};
 use crate::multigrid::cycle::{Leg, coarse_correction, cycle};
-use crate::multigrid::engine::Host;
-use crate::multigrid::engine::Vector::{Base, Correction, Residual, Room, Spare};
-use crate::problem::{Cycle, Field, Options, Problem, Report, Result};
-use crate::solver::{Machine, Solver};
+use crate::problem::{Cycle, Error, Field, Options, Problem, Report, Result};
+use crate::solver::{Solver, SolverState};
+
+/// The vector that copies and products are written to.
+const OUTPUT: Vector = Vector::Krylov(0);
+
+/// The options with the finest level split into at least this many blocks, if it has enough planes.
+pub fn in_blocks(options: &Options, blocks: usize) -> Options {
+    Options { blocks: blocks.max(1), ..options.clone() }
+}
 
 /// A pass over the finest level.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -67,10 +75,10 @@ impl Kernel {
     }
 }
 
-/// A solver's engine, loaded with a right-hand side and a correction.
+/// A solver's levels, loaded with a right-hand side and a correction.
 pub struct Kernels {
     system: System,
-    machine: Machine,
+    state: SolverState,
     rhs: Vec<f64>,
     u: Vec<f64>,
     /// What the last kernel reduced to.
@@ -80,84 +88,77 @@ pub struct Kernels {
 impl Kernels {
     /// Loads `rhs` and `x`, which count only at the unknowns.
     pub fn new(problem: &Problem, options: &Options, rhs: &Field, x: &Field) -> Result<Self> {
-        let (system, mut machine) = Solver::new(problem, options)?.into_parts();
+        let (system, mut state) = Solver::new(problem, options)?.into_parts();
         let sample = |field: &Field| {
             let mut values = Sampler::new("the input", field, system.mesh.points)?.values(&system.pool)?.into_owned();
             system.given().for_each(|(at, _)| values[at] = 0.0);
-            Ok::<_, crate::problem::Error>(values)
+            Ok::<_, Error>(values)
         };
-        let (rhs, mut u, engine) = (sample(rhs)?, sample(x)?, machine.engine.as_mut());
-        engine.reserve(1)?;
-        engine.write(Residual, &rhs, 1.0);
-        engine.write(Correction, &u, 1.0);
+        let (rhs, mut u, multigrid) = (sample(rhs)?, sample(x)?, state.multigrid.as_mut());
+        multigrid.reserve(1)?;
+        multigrid.write(Rhs, &rhs, 1.0);
+        multigrid.write(Correction, &u, 1.0);
         if system.g.is_some() {
-            engine.write(Base, &u, 0.5);
+            multigrid.write(Base, &u, 0.5);
         }
-        for end in (0..2).filter(|_| system.has_bounds()) {
-            engine.write(
-                Room(end),
-                &(0..u.len()).map(|at| system.bounds_at(at)[end].clamp(-1e30, 1e30)).collect::<Vec<_>>(),
-                1.0,
-            );
+        for (end, bound) in [Lower, Upper].into_iter().enumerate().filter(|_| system.has_bounds()) {
+            let values: Vec<_> = (0..u.len()).map(|at| system.bounds_at(at)[end].clamp(-1e30, 1e30)).collect();
+            multigrid.write(bound, &values, 1.0);
         }
-        if let Some(corrector) = engine.corrector() {
-            corrector.begin(&Host { system: &system, rhs: &rhs, u: &mut u }, false)?;
-        }
-        Ok(Self { system, machine, rhs, u, scalar: 0.0 })
+        multigrid.f64_kernels().load(&HostArrays { system: &system, rhs: &rhs, u: &mut u }, false)?;
+        Ok(Self { system, state, rhs, u, scalar: 0.0 })
     }
 
     /// Runs a kernel some times, and waits for it.
     pub fn run(&mut self, kernel: Kernel, repeats: usize) -> Result<()> {
-        let Self { system, machine: Machine { engine, place, .. }, rhs, u, scalar } = self;
-        crate::solver::enter(place, system, || {
+        let Self { system, state: SolverState { multigrid, backend, .. }, rhs, u, scalar } = self;
+        backend.enter(system, || {
             for _ in 0..repeats {
                 match kernel {
-                    Kernel::Copy => engine.combine(Spare(0), 0.0, (1.0, Correction)),
-                    Kernel::Smooth => engine.levels().smooth(0, Leg::Down),
-                    Kernel::Apply => engine.apply(Correction, Spare(0)),
-                    Kernel::Restrict => engine.levels().restrict(0),
-                    Kernel::Prolong => engine.levels().prolong(0),
-                    Kernel::Descend => engine.levels().descend(0, true),
-                    Kernel::Ascend => engine.levels().ascend(0),
-                    Kernel::Dot => *scalar = engine.dots(&[[Residual, Correction]])?[0],
-                    Kernel::Coarse => coarse_correction(engine.levels(), 0, Cycle::V),
-                    Kernel::Cycle => cycle(engine.levels(), 0, Cycle::V, false),
+                    Kernel::Copy => multigrid.combine(OUTPUT, 0.0, (1.0, Correction)),
+                    Kernel::Apply => multigrid.apply(Correction, OUTPUT),
+                    Kernel::Dot => *scalar = multigrid.dots(&[[Rhs, Correction]])?[0],
                     Kernel::Correct => {
-                        if let Some(corrector) = engine.corrector() {
-                            *scalar = corrector.correct(
-                                &mut Host { system, rhs, u },
-                                Some((0.3, Correction)),
-                                1.0 / system.scale,
-                            )?;
-                        }
+                        let (host, step) = (&mut HostArrays { system, rhs, u }, Some((0.3, Correction)));
+                        *scalar = multigrid.f64_kernels().correct(host, step, 1.0 / system.scale)?.residual;
                     }
+                    _ => multigrid.with_levels(&mut |levels| match kernel {
+                        Kernel::Smooth => levels.smooth(0, Leg::Down),
+                        Kernel::Restrict => levels.restrict(0),
+                        Kernel::Prolong => levels.prolong(0),
+                        Kernel::Descend => levels.descend(0, true),
+                        Kernel::Ascend => levels.ascend(0),
+                        Kernel::Coarse => coarse_correction(levels, 0, Cycle::V),
+                        _ => cycle(levels, 0, Cycle::V, false),
+                    }),
                 }
             }
-            #[cfg(feature = "gpu")]
-            engine.device().map(|device| device.finish()).transpose()?;
-            Ok(())
-        })
+            Ok::<_, Error>(())
+        })?;
+        #[cfg(feature = "gpu")]
+        self.state.device().map(|device| device.finish()).transpose()?;
+        Ok(())
     }
 
-    /// The last reduction, and the right-hand side, the correction and the spare vector.
+    /// The last reduction, and the right-hand side, the correction and the output of copies and products.
     pub fn state(&mut self) -> Result<(f64, Vec<ArrayD<f64>>)> {
         let read = |vector| {
             let mut values = vec![0.0; self.u.len()];
-            self.machine.engine.read(vector, &mut values).map(|()| self.system.mesh.points.into_array(values))
+            self.state.multigrid.read((1.0, vector), &mut values).map(|()| self.system.mesh.points.into_array(values))
         };
-        Ok((self.scalar, [Residual, Correction, Spare(0)].into_iter().map(read).collect::<Result<_>>()?))
+        Ok((self.scalar, [Rhs, Correction, OUTPUT].into_iter().map(read).collect::<Result<_>>()?))
     }
 
     /// A report that holds only the counters since the last one.
     pub fn report(&mut self) -> Report {
         let mut report = Report::new(self.system.unknowns);
-        self.machine.account(&mut report);
+        self.state.account(&mut report);
         report
     }
 }
 
 /// The WGSL of every pipeline compiled on a device so far that needs no f64.
 #[cfg(feature = "gpu")]
-pub fn portable_shaders(gpu: &crate::interop::Gpu) -> Vec<String> {
+pub fn portable_shaders(gpu: &crate::gpu::Gpu) -> Vec<String> {
     gpu.context.portable_sources()
 }

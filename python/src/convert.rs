@@ -8,8 +8,8 @@ use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use vcycle::{Boundary, Error, Field, Grid, Options, Problem, Reaction, Report, Result, Side, collocation};
 
-pyo3::import_exception!(vcycle._results, InputError);
-pyo3::import_exception!(vcycle._results, DeviceError);
+pyo3::import_exception!(vcycle._errors, InputError);
+pyo3::import_exception!(vcycle._errors, DeviceError);
 
 pub fn raised(error: Error) -> PyErr {
     match error {
@@ -130,6 +130,7 @@ pub fn options(settings: &Bound<PyDict>) -> PyResult<Options> {
                 "remove_imbalance" => options.remove_imbalance(value.extract()?),
                 "backend" => options.backend(word(&value)?),
                 "threads" => options.threads(value.extract()?),
+                "fallback" => options.fallback(value.extract()?),
                 "handoff" => options.handoff(value.extract()?),
                 _ => return Err(PyTypeError::new_err("is no option")),
             })
@@ -149,7 +150,7 @@ pub fn report<'py>(py: Python<'py>, report: &Report) -> PyResult<Bound<'py, PyDi
             $(items.set_item(stringify!($word), report.$word.to_string())?;)+
         };
     }
-    copy!(converged iterations residual history unknowns adapter setup_seconds solve_seconds device_seconds imbalance
+    copy!(converged iterations residual error_estimate history unknowns adapter setup_seconds solve_seconds device_seconds imbalance
           steps enclosure_width work_units notes; stop backend krylov precision);
     let counters = report.counters.map(|c| {
         let names = ["dispatches", "submissions", "waits", "bytes_up", "bytes_down", "device_bytes"];

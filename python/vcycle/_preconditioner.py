@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from . import _native
 from ._process import PerProcess
-from ._results import InputError
+from ._errors import InputError
 from ._setup import Array, Field, as_array, as_field, extra_points
 
 

@@ -1,15 +1,16 @@
 """What a solve returns or raises."""
 
-from __future__ import annotations
-
+import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-if TYPE_CHECKING:
-    from ._spline import Spline
+# Pickles of these two errors name this module.
+from ._errors import DeviceError as DeviceError
+from ._errors import InputError as InputError
+from ._spline import Spline
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class Report:
     work_units: float | None
     counters: dict[str, int] | None
     notes: list[str]
+    error_estimate: float = math.nan
+    """The estimated largest error against the exact discrete solution. NaN in a report pickled without it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,14 +67,6 @@ class Fluxes:
     """The total that leaves through each side, such as "x_lower"."""
 
 
-class InputError(ValueError):
-    """A problem or an option that makes no sense, or that the chosen method cannot take."""
-
-
-class DeviceError(RuntimeError):
-    """There is no GPU, the problem passes its limits, or it failed. backend="cpu" still works."""
-
-
 class ConvergenceError(RuntimeError):
     """A solve ended above its tolerance. `solution` holds the last iterate and the report."""
 
@@ -84,4 +79,4 @@ class ConvergenceError(RuntimeError):
         return (
             f"the solve did not converge ({report.stop}): the relative residual is "
             f"{report.residual:.3e} after {report.iterations} iterations"
-        )
+        ) + "".join(f"; {note}" for note in report.notes)

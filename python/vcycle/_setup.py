@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ._results import DeviceError, InputError
+from ._errors import DeviceError, InputError
 
 Array: TypeAlias = NDArray[np.float64]
 Input: TypeAlias = float | str | Array
@@ -21,7 +21,7 @@ TERMS = ("k", "k_on_faces", "b", "c", "g", "boundary", "fixed", "bounds", "collo
 OPTIONS = (
     *("tolerance", "max_iterations", "cycle", "smoother", "post_smoother", "sweeps", "relaxation", "restriction"),
     *("prolongation", "krylov", "precision", "method", "approach", "step", "coarsening", "max_levels"),
-    *("remove_imbalance", "backend", "threads", "handoff"),
+    *("remove_imbalance", "backend", "threads", "handoff", "fallback"),
 )
 SIDES = ("all", *(axis + end for axis in "xyz" for end in ("", "_lower", "_upper")))
 CONDITIONS = {

@@ -1,6 +1,7 @@
 """Set up once, solve many times."""
 
 import copy
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -90,11 +91,16 @@ class Solver:
         """Solves for the source `f`, without holding the GIL.
 
         `callback(iteration, residual)` is called at the start and after each iteration, and cancels
-        the solve by returning true. With collocation, `guess` must be an earlier Solution.
+        the solve by returning true. With collocation, `guess` must be an earlier Solution. Input that
+        has no effect, such as a mask that covers no point, raises a warning.
 
         Raises:
             ConvergenceError: The solve ended above its tolerance.
         """
+        return self._solve(f, guess, callback)
+
+    def _solve(self, f: Field, guess: Field | Solution | None, callback: Callback | None) -> Solution:
+        """Both public ways to solve call this directly, so that a warning names the user's line."""
         native, source = self._core.get(), as_field("f", f)
         if isinstance(native, _native.Collocation):
             earlier = guess.spline if isinstance(guess, Solution) else None
@@ -107,6 +113,9 @@ class Solver:
             u, report = native.solve(source, None if guess is None else as_field("the guess", guess), callback)
             contact = native.contact(u) if self._core.arguments.get("bounds") else None
             solution = Solution(u, Report(**report), native.enclosure(), contact)
+        for note in solution.report.notes:
+            if note.startswith("ignored "):
+                warnings.warn(note, stacklevel=3)
         if not solution.report.converged:
             raise ConvergenceError(solution)
         return solution
@@ -137,4 +146,4 @@ def solve(
         arguments["cells"] = [points - extra_points(arguments, axis) for axis, points in enumerate(f.shape)]
     solver = Solver.__new__(Solver)
     solver._start(arguments)  # Nothing outlives this call, so nothing needs copying.
-    return solver.solve(f, guess, callback)
+    return solver._solve(f, guess, callback)

@@ -1,6 +1,6 @@
 // The layout of a structured level (see `StorageLayout`), in quads: four points of one row and parity.
 // p.shape is (planes, rows, columns, quads per half row).
-// p.steps is the distance to the next plane, the next row and the odd columns.
+// p.steps is the distance to the next plane, the next row, the odd columns and the first point.
 
 struct Site {
     plane: u32,
@@ -11,7 +11,7 @@ struct Site {
 }
 
 fn row_slot(steps: vec4<u32>, plane: u32, row: u32) -> u32 {
-    return (plane + 1u) * steps.x + (row + 1u) * steps.y;
+    return plane * steps.x + row * steps.y + steps.w;
 }
 
 fn site_at(index: vec3<u32>, parity: u32) -> Site {

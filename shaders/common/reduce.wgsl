@@ -1,21 +1,26 @@
-// The entry point of kernels that define `term(thread)`: each workgroup stores the sum of its terms.
+// The entry point of reductions, which are kernels that define `term(thread)`. Each workgroup stores
+// one quad: the sums of the x and of the y of its terms, and the maxima of their z and of their w.
 
-var<workgroup> terms: array<real, GROUP>;
+var<workgroup> terms: array<quad, GROUP>;
+
+fn merged(a: quad, b: quad) -> quad {
+    return quad(a.xy + b.xy, max(a.zw, b.zw));
+}
 
 @compute @workgroup_size(GROUP)
 fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) local: u32) {
     let group = id.y * p.groups_across + id.x;
-    var own = real(0.0);
+    var own = quad(0.0);
     if group * GROUP + local < p.threads {
         own = term(group * GROUP + local);
     }
     terms[local] = own;
     workgroupBarrier();
     if local == 0u && group * GROUP < p.threads {
-        var sum = real(0.0);
+        var result = quad(0.0);
         for (var i = 0u; i < GROUP; i++) {
-            sum += terms[i];
+            result = merged(result, terms[i]);
         }
-        sums[p.first_sum + group] = sum;
+        results[p.first_result + group] = result;
     }
 }

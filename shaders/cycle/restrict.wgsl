@@ -5,7 +5,7 @@ fn share(j: u32, offset: i32, axis: u32) -> real {
 }
 
 fn visit(thread: u32) {
-    let index = index_of(thread, p.coarse_shape.y, p.places);
+    let index = index_of(thread, p.coarse_shape.y, p.threads_per_row);
     let middle = row_slot(p.steps, index.x << u32(HALVED0), index.y << u32(HALVED1)) + index.z;
     var sum: Halves;
     var edge = real(0.0);

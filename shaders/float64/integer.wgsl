@@ -44,6 +44,9 @@ fn rounded(sign: u32, exponent: i32, digits: float64) -> float64 {
     return select(result | vec2(0u, sign), vec2(0u), zeros == 64u || biased <= 0);
 }
 
+fn f64_is_zero(a: float64) -> bool { return exponent_of(a) == 0; }
+fn f64_is_negative(a: float64) -> bool { return (a.y & SIGN) != 0u && !f64_is_zero(a); }
+
 fn f64_abs(a: float64) -> float64 { return vec2(a.x, a.y & ~SIGN); }
 
 fn f64_add(first: float64, second: float64) -> float64 {

@@ -3,7 +3,7 @@
 fn visit(thread: u32) {
     var sum = float64();
     for (var i = thread; i < p.count; i += p.threads) {
-        var value = input[i];
+        var value = input[select(0u, p.halo, FIRST_ROUND) + i];
         if ABSOLUTE {
             value = f64_abs(value);
         }

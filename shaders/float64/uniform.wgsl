@@ -1,29 +1,36 @@
 // The finest level's constant-coefficient operator in f64.
 
-fn is_unknown(index: vec3<u32>) -> bool {
-    return all(index >= p.first.xyz) && all(index < p.end.xyz);
+// Adds one axis's part of a row, per unit of volume. An outermost unknown has no neighbour beyond it,
+// unless the axis is periodic or goes on in another block; the side adds to its row sum instead.
+fn add_axis(row: Row, axis: u32, index: vec3<u32>, strength: float64, lower: float64, upper: float64) -> Row {
+    let own = u[offset_of(index)];
+    let next = neighbours_along(axis, index);
+    let per_width = select(1.0, 2.0, widths_at(index)[axis] < 1.0);
+    var result = row;
+    var down = difference(own, u[next.x]);
+    var up = difference(own, u[next.y]);
+    if index[axis] == p.first[axis] && p.open_below[axis] == 0u {
+        down = float64();
+        result.row_sum = f64_add(result.row_sum, f64_scale(lower, per_width));
+    }
+    if index[axis] + 1u == p.end[axis] && p.open_above[axis] == 0u {
+        up = float64();
+        result.row_sum = f64_add(result.row_sum, f64_scale(upper, per_width));
+    }
+    result.outflow = f64_add(result.outflow, f64_multiply(strength, f64_scale(f64_add(down, up), per_width)));
+    return result;
 }
 
-// One axis's part, per unit of strength and of volume. An outermost point leaks instead, unless on a ring.
-fn flux(axis: u32, i: u32, width: f32, row_sums: array<float64, 2>, lower: float64, own: float64, upper: float64) -> float64 {
-    var down = difference(own, lower);
-    var up = difference(own, upper);
-    if p.periodic[axis] == 0u && i == p.first[axis] {
-        down = leaked(row_sums[0], own);
-    }
-    if p.periodic[axis] == 0u && i + 1u == p.end[axis] {
-        up = leaked(row_sums[1], own);
-    }
-    return f64_scale(f64_add(down, up), select(1.0, 2.0, width < 1.0));
-}
-
-fn image(index: vec3<u32>, offset: u32, widths: vec3<f32>, at: Cross) -> float64 {
-    var sum = f64_multiply(p.strength2, flux(2u, index.z, widths.z, array(p.lower2, p.upper2), at.left, at.own, at.right));
+fn row_of(index: vec3<u32>) -> Row {
+    var row = add_axis(Row(true, p.reaction, float64()), 2u, index, p.strength2, p.lower2, p.upper2);
     if HAS_PLANES {
-        sum = f64_add(sum, f64_multiply(p.strength0, flux(0u, index.x, widths.x, array(p.lower0, p.upper0), at.below, at.own, at.above)));
+        row = add_axis(row, 0u, index, p.strength0, p.lower0, p.upper0);
     }
     if HAS_ROWS {
-        sum = f64_add(sum, f64_multiply(p.strength1, flux(1u, index.y, widths.y, array(p.lower1, p.upper1), at.before, at.own, at.after)));
+        row = add_axis(row, 1u, index, p.strength1, p.lower1, p.upper1);
     }
-    return f64_scale(f64_add(sum, leaked(p.reaction, at.own)), widths.x * widths.y * widths.z);
+    let widths = widths_at(index);
+    let volume = widths.x * widths.y * widths.z;
+    let is_unknown = all(index >= p.first.xyz) && all(index < p.end.xyz);
+    return Row(is_unknown, f64_scale(row.row_sum, volume), f64_scale(row.outflow, volume));
 }

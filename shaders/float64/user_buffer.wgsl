@@ -1,20 +1,23 @@
-// Moves a field between the caller's array and ours. One of SOURCE, GUESS and ANSWER is set.
-// `volumes` is zero where there is no unknown. `offsets` holds the value there, and elsewhere what the
-// sides add to the source. A fragment gives `fetch` and `store` for the caller's element type.
+// Moves a field between the caller's buffer and a block's f64 array: the SOURCE, the ANSWER, or with
+// neither flag the first guess. A fragment defines `fetch` and `store` for the caller's element type.
+//
+// `volumes` is zero where there is no unknown. There `boundary_terms` holds the value of u, and
+// elsewhere what the sides add to the source.
 
-fn visit(offset: u32) {
+fn visit(point: u32) {
+    let offset = p.first_point + point;
     let line = offset / p.shape.z;
     let at = line / p.shape.y * p.strides.x + line % p.shape.y * p.strides.y + offset % p.shape.z * p.strides.z;
-    let volume = volumes[offset];
+    let volume = volumes[point];
     if ANSWER && volume == 0.0 {
-        store(at, offsets[offset]);
+        store(at, boundary_terms[point]);
     } else if ANSWER {
-        store(at, ours[offset]);
+        store(at, values[p.halo + point]);
     } else if volume == 0.0 {
-        ours[offset] = float64();
+        values[p.halo + point] = float64();
     } else if SOURCE {
-        ours[offset] = f64_add(f64_scale(fetch(at), volume), offsets[offset]);
+        values[p.halo + point] = f64_add(f64_scale(fetch(at), volume), boundary_terms[point]);
     } else {
-        ours[offset] = fetch(at);
+        values[p.halo + point] = fetch(at);
     }
 }

@@ -1,24 +1,24 @@
-// The finest level's variable-coefficient operator in f64, laid out like u. See `varying.wgsl`.
+// The finest level's variable-coefficient operator in f64, laid out like u. Each axis's array holds the
+// weights towards the upper neighbours, and from p.backward on the weights back from them.
 
-// Any other point has no weights and no source, so its residual is zero anyway.
-fn is_unknown(index: vec3<u32>) -> bool {
-    return true;
+fn add_faces(row: Row, own: float64, next: vec2<u32>, down: float64, up: float64) -> Row {
+    let outflow = f64_add(f64_multiply(down, difference(own, u[next.x])), f64_multiply(up, difference(own, u[next.y])));
+    let has_weight = !f64_is_zero(down) || !f64_is_zero(up);
+    return Row(row.is_unknown || has_weight, row.row_sum, f64_add(row.outflow, outflow));
 }
 
-fn flux(down: float64, up: float64, lower: float64, own: float64, upper: float64) -> float64 {
-    return f64_add(f64_multiply(down, difference(own, lower)), f64_multiply(up, difference(own, upper)));
-}
-
-fn image(index: vec3<u32>, offset: u32, widths: vec3<f32>, at: Cross) -> float64 {
-    let before = along(offset, index.z, p.shape.z, 1u).x;
-    var sum = f64_add(leaked(row_sums[offset], at.own), flux(faces2[before + p.backward], faces2[offset], at.left, at.own, at.right));
+fn row_of(index: vec3<u32>) -> Row {
+    let at = offset_of(index);
+    var next = neighbours_along(2u, index);
+    var row = Row(!f64_is_zero(row_sums[at]), row_sums[at], float64());
+    row = add_faces(row, u[at], next, faces2[next.x + p.backward], faces2[at]);
     if PLANES {
-        let next = along(offset, index.x, p.shape.x, p.shape.y * p.shape.z);
-        sum = f64_add(sum, flux(faces0[next.x + p.backward], faces0[offset], at.below, at.own, at.above));
+        next = neighbours_along(0u, index);
+        row = add_faces(row, u[at], next, faces0[next.x + p.backward], faces0[at]);
     }
     if IS_3D {
-        let next = along(offset, index.y, p.shape.y, p.shape.z);
-        sum = f64_add(sum, flux(faces1[next.x + p.backward], faces1[offset], at.before, at.own, at.after));
+        next = neighbours_along(1u, index);
+        row = add_faces(row, u[at], next, faces1[next.x + p.backward], faces1[at]);
     }
-    return sum;
+    return row;
 }

@@ -1,4 +1,4 @@
 // Whether a bound holds a point against its residual.
-fn is_held(own: real, residual: real, room: vec2<real>) -> bool {
-    return (own <= room.x && residual <= 0.0) || (own >= room.y && residual >= 0.0);
+fn is_in_contact(own: real, residual: real, bounds: vec2<real>) -> bool {
+    return (own <= bounds.x && residual <= 0.0) || (own >= bounds.y && residual >= 0.0);
 }

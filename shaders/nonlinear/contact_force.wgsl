@@ -1,10 +1,9 @@
-// What a bound absorbs is kept from the neighbours, but still presses its own twin against the bound.
+// Where a bound absorbs the residual of a fine point, the coarse point at the same position is pressed
+// against its own bound with the same force per volume. `points` starts with the volumes.
 
 fn visit(slot: u32) {
-    let twin = twins[slot];
-    var value = real(0.0);
-    if twin != 0xffffffffu && sites[twin] != 0.0 && is_held(x[twin], residuals[twin], vec2(lower[twin], upper[twin])) {
-        value = residuals[twin] * (coarse_sites[slot] / sites[twin]);
+    let fine = coinciding[slot];
+    if fine != 0xffffffffu && points[fine] != 0.0 && is_in_contact(x[fine], residuals[fine], vec2(lower[fine], upper[fine])) {
+        output[slot] = residuals[fine] * (coarse_points[slot] / points[fine]);
     }
-    output[slot] = value;
 }

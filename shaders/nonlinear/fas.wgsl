@@ -1,25 +1,25 @@
-// The pointwise parts of the full approximation scheme. One of RELAX, REBASE, SUBTRACT, RELEASE and
-// CONFINE is set. `sites` holds the volumes, each coordinate and then g's numbers, p.len apart.
+// The pointwise parts of the full approximation scheme. One of RELAX, REBASE, SUBTRACT_REACTION, RELEASE_CONTACT and
+// PROJECT is set. `points` holds the volumes, each coordinate and then g's numbers, p.len apart.
 
 const HUGE: real = 1e30;
 const SMALL: real = 1e-3;
 const NEWTON_STEPS = 40u;
 
 fn literal(i: u32) -> f32 {
-    return f32(sites[(1u + p.coordinates) * p.len + i]);
+    return f32(points[(1u + p.coordinates) * p.len + i]);
 }
 
 fn react(slot: u32, u: real) -> vec2<real> {
     var position = vec3(0.0);
     for (var axis = 0u; axis < p.coordinates; axis++) {
         // Direct3D's older compiler cannot store to a vector by a running index.
-        position = select(position, vec3(f32(sites[(1u + axis) * p.len + slot])), vec3(0u, 1u, 2u) == vec3(axis));
+        position = select(position, vec3(f32(points[(1u + axis) * p.len + slot])), vec3(0u, 1u, 2u) == vec3(axis));
     }
     let g = reaction(position, f32(u));
     return vec2(real(g.value), clamp(real(g.slope), -HUGE, HUGE));
 }
 
-fn room(slot: u32) -> vec2<real> {
+fn bounds_at(slot: u32) -> vec2<real> {
     if BOUNDED {
         return vec2(lower[slot], upper[slot]);
     }
@@ -30,14 +30,14 @@ fn room(slot: u32) -> vec2<real> {
 fn change(slot: u32, own: real) -> vec2<real> {
     let before = at_base[slot];
     if abs(own) <= SMALL * abs(base[slot]) {
-        return sites[slot] * vec2(before.y * own, before.y);
+        return points[slot] * vec2(before.y * own, before.y);
     }
     let after = react(slot, base[slot] + own);
     let trapezoid = 0.5 * (after.y + before.y) * own;
     let cancels = max(abs(after.x - before.x), abs(trapezoid)) < SMALL * abs(before.x);
     // Terms may cancel inside g too, as in exp(u) − 1.
     let is_straight = abs(own) < SMALL && abs(after.y - before.y) < SMALL * abs(after.y);
-    return sites[slot] * vec2(select(after.x - before.x, trapezoid, cancels || is_straight), after.y);
+    return points[slot] * vec2(select(after.x - before.x, trapezoid, cancels || is_straight), after.y);
 }
 
 fn within(value: real, ends: vec2<real>) -> real {
@@ -46,7 +46,7 @@ fn within(value: real, ends: vec2<real>) -> real {
 
 fn relax(slot: u32, own: real, linear_residual: real) -> real {
     let diagonal = diagonals[slot];
-    let ends = room(slot);
+    let ends = bounds_at(slot);
     if !REACTS {
         return select(within(own + p.factor * linear_residual / diagonal, ends), own, diagonal == 0.0);
     }
@@ -97,27 +97,27 @@ fn slot_of(thread: u32) -> u32 {
     let plane = line / p.lines.x;
     let row = line % p.lines.x;
     let parity = (p.first + plane + row) & 1u;
-    return 4u * ((plane + 1u) * p.steps.x + (row + 1u) * p.steps.y + parity * p.steps.z) + thread % p.lines.y;
+    return 4u * (plane * p.steps.x + row * p.steps.y + parity * p.steps.z + p.steps.w) + thread % p.lines.y;
 }
 
 fn visit(thread: u32) {
     let slot = slot_of(thread);
     let own = x[slot];
-    if sites[slot] == 0.0 {
-        if RELAX || CONFINE {
+    if points[slot] == 0.0 {
+        if RELAX || PROJECT {
             x[slot] = 0.0;
-        } else if SUBTRACT {
+        } else if SUBTRACT_REACTION {
             residuals[slot] = 0.0;
         }
     } else if RELAX {
         x[slot] = relax(slot, own, residuals[slot]);
     } else if REBASE {
         at_base[slot] = react(slot, base[slot]);
-    } else if SUBTRACT {
+    } else if SUBTRACT_REACTION {
         residuals[slot] -= change(slot, own).x;
-    } else if CONFINE {
-        x[slot] = within(own, room(slot));
-    } else if is_held(own, residuals[slot], room(slot)) {
+    } else if PROJECT {
+        x[slot] = within(own, bounds_at(slot));
+    } else if is_in_contact(own, residuals[slot], bounds_at(slot)) {
         residuals[slot] = 0.0;
     }
 }

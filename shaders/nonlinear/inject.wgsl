@@ -1,10 +1,14 @@
-// Gives each coarse point `input + p.sign·x` of its twin. With MASKED, a twin that is no unknown gives p.otherwise.
+// Injection: each coarse point takes the value of the fine point at the same position. The base gains
+// the fine correction x, and a bound on the correction loses it.
 
 fn visit(slot: u32) {
-    let twin = twins[slot];
-    var value = p.otherwise;
-    if twin != 0xffffffffu && !(MASKED && sites[twin] == 0.0) {
-        value = input[twin] + p.sign * x[twin];
+    let fine = coinciding[slot];
+    if fine == 0xffffffffu {
+        return;
     }
-    output[slot] = value;
+    if IS_BOUND {
+        output[slot] = select(input[fine] - x[fine], p.unbounded, points[fine] == 0.0);
+    } else {
+        output[slot] = input[fine] + x[fine];
+    }
 }

@@ -7,14 +7,14 @@ struct Links {
     row_sum: quad,
 }
 
-// `middle` is (coupling, seam, width) and `ends` (extra widths, leaks), with the axis's strength multiplied in.
+// `middle` is (coupling, both end couplings, width) and `ends` (both extra widths, both row sums), with the axis's strength multiplied in.
 fn links(i: vec4<u32>, unknowns: vec2<u32>, middle: quad, ends: quad) -> Links {
     let first = i == vec4(unknowns.x);
     let last = i + 1u == vec4(unknowns.y);
     return Links(
-        middle.z + select(quad(0.0), ends.xxxx, first) + select(quad(0.0), ends.yyyy, last),
+        middle.w + select(quad(0.0), ends.xxxx, first) + select(quad(0.0), ends.yyyy, last),
         select(middle.xxxx, middle.yyyy, first),
-        select(middle.xxxx, middle.yyyy, last),
+        select(middle.xxxx, middle.zzzz, last),
         select(quad(0.0), ends.zzzz, first) + select(quad(0.0), ends.wwww, last),
     );
 }

@@ -1,9 +1,9 @@
-// Adds up the sums that an earlier reduction left.
+// The second round of a reduction: one workgroup merges the results that the first round left.
 
-fn term(thread: u32) -> real {
-    var sum = real(0.0);
+fn term(thread: u32) -> quad {
+    var result = quad(0.0);
     for (var i = thread; i < p.count; i += p.threads) {
-        sum += partials[i];
+        result = merged(result, partials[i]);
     }
-    return sum;
+    return result;
 }

@@ -7,17 +7,15 @@ use super::assemble::{Equations, HermiteMesh, assemble};
 use super::cycle::Stack;
 use super::level::Operator;
 use super::{Problem, Spline};
-use crate::discrete::Magnitudes;
+use crate::discrete::Scales;
 use crate::multigrid::anderson::Anderson;
 use crate::multigrid::cycle::{Leg, Levels, cycle, shape_after};
 use crate::multigrid::iteration::{Iteration, iterate};
-use crate::multigrid::stopping::{Monitor, Probe};
-use crate::problem::{Backend, Cycle, Error, Field, Krylov, Method, Options, Progress, Report, Result, Stop};
+use crate::multigrid::stopping::{Monitor, Probe, Step};
+use crate::problem::{Backend, Cycle, Error, Event, Fallback, Field, Method, Options, Progress, Report, Result, Stop};
 use crate::runtime::simd::norm;
 use crate::runtime::{ThreadPool, memory};
-
-/// The vertices of the coarsest level: at first, and after each time that progress is slow.
-const COARSEST_VERTICES: [usize; 4] = [40, 1_200, 20_000, 70_000];
+use crate::solver::policy::{COLLOCATION_COARSEST_VERTICES, Convergence, next_collocation_fallback};
 
 /// A collocation answer and how it was reached.
 #[derive(Clone, Debug)]
@@ -30,22 +28,22 @@ pub struct Solution {
 }
 
 /// A collocation problem with its levels built. Of the [`Options`] it follows the tolerance,
-/// `max_iterations`, `cycle`, `sweeps`, `relaxation`, `max_levels`, `threads` and `krylov = none`.
+/// `max_iterations`, `cycle`, `sweeps`, `relaxation`, `max_levels`, `threads`, `fallback` and `krylov = none`.
 pub struct Solver {
     mesh: HermiteMesh,
     options: Options,
     stack: Stack,
     scale: f64,
     side_values: Vec<(usize, f64)>,
-    /// The rank of the size in use among [`COARSEST_VERTICES`].
-    coarsest: usize,
+    /// Coarsening stops at this many vertices. Slow solves raise it, and updates keep it.
+    coarsest_vertices: usize,
     setup_seconds: f64,
 }
 
 impl Solver {
     /// Checks the problem and builds its levels.
     pub fn new(problem: &Problem, options: &Options) -> Result<Self> {
-        Self::build(problem, options, ThreadPool::new(options.threads)?, None, 0)
+        Self::build(problem, options, ThreadPool::new(options.threads)?, None, COLLOCATION_COARSEST_VERTICES[0])
     }
 
     /// Gary's method of 1979, for comparison: FAS with linear prolongation and sweeps in storage
@@ -55,7 +53,13 @@ impl Solver {
         if sweeps.is_empty() || sweeps[0] == 0 || sweeps.iter().any(|&count| count > 100) {
             return Err(Error::invalid("schedule", "needs a sweep on the finest level, and at most 100 on each"));
         }
-        Self::build(problem, options, ThreadPool::new(options.threads)?, Some(sweeps.to_vec()), 0)
+        Self::build(
+            problem,
+            options,
+            ThreadPool::new(options.threads)?,
+            Some(sweeps.to_vec()),
+            COLLOCATION_COARSEST_VERTICES[0],
+        )
     }
 
     fn build(
@@ -63,7 +67,7 @@ impl Solver {
         options: &Options,
         pool: ThreadPool,
         schedule: Option<Vec<usize>>,
-        coarsest: usize,
+        coarsest_vertices: usize,
     ) -> Result<Self> {
         let started = Instant::now();
         options.validate()?;
@@ -84,16 +88,21 @@ impl Solver {
             return Err(Error::invalid("collocation", reason));
         }
         let mut stack = Stack::new(operator, pool, options, schedule)?;
-        stack.coarsen(COARSEST_VERTICES[coarsest], options.max_levels.unwrap_or(usize::MAX))?;
+        stack.coarsen(coarsest_vertices, options.max_levels.unwrap_or(usize::MAX))?;
         let setup_seconds = started.elapsed().as_secs_f64();
-        Ok(Self { mesh, options: options.clone(), stack, scale, side_values, coarsest, setup_seconds })
+        Ok(Self { mesh, options: options.clone(), stack, scale, side_values, coarsest_vertices, setup_seconds })
     }
 
     /// Takes new coefficients and sides, at the cost of evaluating them and of about one cycle.
     /// Bad input leaves the solver as it was.
     pub fn update(&mut self, problem: &Problem) -> Result<()> {
-        *self =
-            Self::build(problem, &self.options, self.stack.pool.clone(), self.stack.schedule.clone(), self.coarsest)?;
+        *self = Self::build(
+            problem,
+            &self.options,
+            self.stack.pool.clone(),
+            self.stack.schedule.clone(),
+            self.coarsest_vertices,
+        )?;
         Ok(())
     }
 
@@ -126,16 +135,15 @@ impl Solver {
             self.stack.smooth(0, Leg::Up);
         }
         let mut report = Report::new(self.mesh.len());
-        let (change, notes) = (memory::zeroed(self.mesh.len())?, &mut report.notes);
-        let mut run =
-            Run { solver: self, change, has_guess: guess.is_some(), has_stepped: false, anderson: None, notes };
+        let change = memory::zeroed(self.mesh.len())?;
+        let mut run = Run { solver: self, change, has_guess: guess.is_some(), anderson: None, report: &mut report };
         monitor.record(run.measure());
         let stop = iterate(&mut run, &mut monitor, &mut observer)?;
         drop(run);
 
-        report.conclude(stop, monitor.history);
+        monitor.conclude(stop, &mut report);
         if self.options.backend == Backend::Gpu {
-            report.notes.push("ran on the CPU, as collocation has no GPU back end".into());
+            report.note(&Event::RanOnCpu { cause: "collocation has no GPU back end".into() });
         }
         let spline = self.iterate();
         report.work_units = Some(self.stack.work);
@@ -167,9 +175,8 @@ struct Run<'a> {
     solver: &'a mut Solver,
     change: Vec<f64>,
     has_guess: bool,
-    has_stepped: bool,
     anderson: Option<Anderson>,
-    notes: &'a mut Vec<String>,
+    report: &'a mut Report,
 }
 
 impl Run<'_> {
@@ -180,58 +187,54 @@ impl Run<'_> {
 }
 
 impl Probe for Run<'_> {
-    fn magnitudes(&mut self) -> Result<Magnitudes> {
+    fn scales(&mut self) -> Result<Scales> {
+        Ok(Scales::of_values(self.solver.iterate().u().into_iter()))
+    }
+
+    fn cancelling_terms(&mut self) -> Result<f64> {
         let Stack { pool, levels, spare, .. } = &mut self.solver.stack;
         pool.update(spare, |at, _| levels[0].rhs[at].abs());
         levels[0].operator.evaluate(pool, &levels[0].x, f64::abs, None, spare);
-        Ok(Magnitudes { terms: norm(spare), size: norm(&levels[0].x) })
-    }
-
-    fn step_norm(&mut self) -> Result<f64> {
-        Ok(if self.has_stepped { norm(&self.change) } else { f64::INFINITY })
+        Ok(norm(spare))
     }
 }
 
 impl Iteration for Run<'_> {
-    fn step(&mut self, monitor: &mut Monitor) -> Result<f64> {
+    fn step(&mut self, monitor: &mut Monitor) -> Result<Step> {
         let stack = &mut self.solver.stack;
         let shape = shape_after(self.solver.options.cycle, monitor.iterations() + usize::from(self.has_guess));
         let shape = if stack.schedule.is_some() { Cycle::V } else { shape };
         self.change.copy_from_slice(&stack.levels[0].x);
         stack.pool.clone().enter(self.change.len(), || cycle(stack, 0, shape, false));
-        let x = &mut stack.levels[0].x;
-        stack.pool.update(&mut self.change, |at, old| x[at] - old);
+        let (x, change) = (&mut stack.levels[0].x, &mut self.change);
+        stack.pool.update(change, |at, old| x[at] - old);
+        let mut largest_change = stack.pool.max(x.len(), |at| change[at].abs());
         if let Some(anderson) = &mut self.anderson {
-            anderson.mix(&stack.pool, &self.change, x)?;
+            stack.spare.copy_from_slice(x);
+            anderson.mix(&stack.pool, change, x)?;
+            largest_change += stack.pool.max(x.len(), |at| (x[at] - stack.spare[at]).abs());
         }
-        self.has_stepped = true;
-        Ok(self.measure())
+        Ok(Step { residual: self.measure(), largest_change })
     }
 
     fn review(&mut self, monitor: &mut Monitor, verdict: Option<Stop>) -> Result<Option<Stop>> {
-        let Solver { stack, options, coarsest, .. } = &mut *self.solver;
-        let is_slow = match verdict {
-            None => monitor.rate(4).is_some_and(|rate| rate > if self.anderson.is_some() { 0.6 } else { 0.35 }),
-            Some(stop) => matches!(stop, Stop::Stalled | Stop::Diverged),
-        };
-        if !is_slow || stack.schedule.is_some() || monitor.is_out_of_iterations() {
-            return Ok(verdict);
-        }
-        let change = if self.anderson.is_none() && options.krylov != Krylov::None {
-            self.anderson = Some(Anderson::default());
-            "Anderson acceleration".into()
-        } else if let (Some(&size), None, 1..) =
-            (COARSEST_VERTICES.get(*coarsest + 1), options.max_levels, stack.coarsest())
-        {
-            stack.coarsen(size, usize::MAX)?;
-            *coarsest += 1;
+        let Solver { stack, options, coarsest_vertices, .. } = &mut *self.solver;
+        let (is_accelerated, coarsest) =
+            (self.anderson.is_some(), (stack.coarsest() > 0).then_some(*coarsest_vertices));
+        let fallback = Convergence::of(monitor, verdict, |progress| {
+            next_collocation_fallback(options, is_accelerated, coarsest, progress)
+        });
+        let Some(fallback) = fallback.filter(|_| stack.schedule.is_none()) else { return Ok(verdict) };
+        if let Fallback::LargerCoarsestLevel(vertices) = fallback {
+            stack.coarsen(vertices, usize::MAX)?;
+            *coarsest_vertices = vertices;
             self.anderson.iter_mut().for_each(Anderson::forget);
-            format!("a coarsest level of up to {size} vertices")
         } else {
-            return Ok(verdict);
-        };
-        self.notes.push(format!("changed to {change} after iteration {}, as progress was slow", monitor.iterations()));
+            self.anderson = Some(Anderson::default());
+        }
+        self.report.note(&Event::FellBack { fallback, iteration: monitor.iterations() });
         if monitor.residual() > 1.0 || monitor.residual().is_nan() {
+            // Starting again from zero is quicker than undoing a divergence.
             stack.levels[0].x.fill(0.0);
             monitor.revise(self.measure());
         }

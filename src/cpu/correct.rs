@@ -1,78 +1,125 @@
-//! The f64 pass between cycles: update, residual, norm and rounding to the working precision, all
-//! in one trip through memory. The twin of `shaders/update.wgsl` and `shaders/defect.wgsl`.
+//! The f64 pass between cycles: the update of u, its residual, the norm of that and its rounding to the
+//! working precision, all in one trip through memory. The twin of `update.wgsl` and `residual.wgsl` in
+//! `shaders/float64`.
 
-use super::pipeline::{self, Sliced};
+use super::Cpu;
+use super::pipeline::{self, Sliced, Window};
+use super::stencil::vectors;
+use crate::discrete::{Scales, System};
 use crate::mesh::StorageLayout;
-use crate::multigrid::engine::Host;
+use crate::multigrid::backend::{F64Kernels, HostArrays, Term, Vector};
+use crate::multigrid::hierarchy::BlockId;
+use crate::multigrid::stopping::Step;
+use crate::problem::Result;
 use crate::runtime::memory::with_scratch;
-use crate::runtime::simd::{LANES, Real, prefetch, vectorized};
+use crate::runtime::simd::{LANES, Lanes, Real, largest, prefetch, vectorized};
 
-/// Adds a multiple of a packed vector to u, stores `scale` times the residual, and returns its norm.
-pub(super) fn correct<T: Real>(
-    host: &mut Host,
-    layout: &StorageLayout,
-    step: Option<(f64, &[T])>,
+struct Correction<'a, T> {
+    system: &'a System,
+    rhs: &'a [f64],
+    layout: &'a StorageLayout,
+    /// The step is `factor` times these values, which are empty if there is none.
+    step: &'a [T],
+    factor: f64,
     scale: f64,
-    out: &mut [T],
-) -> f64 {
-    let (system, rhs, [_, rows, columns]) = (host.system, host.rhs, layout.shape);
-    let (plain_start, packed_start) = (|plane| plane * rows * columns, |plane| layout.plane_start(plane));
-    let arrays = (Sliced(host.u, &plain_start), Sliced(out, &packed_start));
-    let squares = pipeline::run(&system.pool, layout, 2, arrays, &|_| (), &|wave, u, out| {
-        with_scratch(columns, |residual: &mut [f64]| {
-            vectorized(
-                #[inline(always)]
-                || {
-                    let mut squares = 0.0;
-                    wave.each(
-                        #[inline(always)]
-                        |stage, plane, band| {
-                            for row in band {
-                                let (line, slot) = (plane * rows + row, layout.row_start(plane, row));
-                                if stage == 1 {
-                                    // What the next plane's two stages will want.
-                                    let wide = [
-                                        u.data.as_ptr().wrapping_add((line + 2 * rows) * columns - u.start),
-                                        rhs.as_ptr().wrapping_add((line + rows) * columns),
-                                    ];
-                                    let narrow = [
-                                        step.map_or(&*out.data, |(_, vector)| vector)
-                                            .as_ptr()
-                                            .wrapping_add(slot + 2 * layout.plane_len),
-                                        out.data.as_ptr().wrapping_add(slot + layout.plane_len - out.start),
-                                    ];
-                                    system.linear_residual_row(
-                                        (u.data, u.start),
-                                        rhs,
-                                        line,
-                                        residual,
-                                        #[inline(always)]
-                                        |column| {
-                                            for array in 0..2 {
-                                                prefetch(wide[array].wrapping_add(column));
-                                                prefetch(wide[array].wrapping_add(column + LANES / 2));
-                                                prefetch(narrow[array].wrapping_add(column));
-                                            }
-                                        },
-                                    );
-                                    squares += system.squares_of_row(line, residual, scale);
-                                    layout.pack_row(residual, scale, &mut out.data[slot - out.start..]);
-                                } else if let Some((factor, vector)) = step {
-                                    let values = &mut u.data[line * columns - u.start..][..columns];
-                                    layout.unpack_row(
-                                        &vector[slot..],
-                                        values,
-                                        #[inline(always)]
-                                        |value, change| value + factor * change,
-                                    );
+}
+
+impl<T: Real> Correction<'_, T> {
+    /// Adds the step to one row of u, and returns `so_far` raised to the size of each value of the step.
+    #[inline(always)]
+    fn update_row(&self, [plane, row]: [usize; 2], u: &mut Window<f64>, mut so_far: Lanes<T>) -> Lanes<T> {
+        let [_, rows, columns] = self.layout.shape;
+        let step = &self.step[self.layout.row_start(plane, row)..];
+        self.layout.unpack_row(
+            step,
+            &mut u.data[(plane * rows + row) * columns - u.start..][..columns],
+            #[inline(always)]
+            |value, change| value + self.factor * change,
+        );
+        for change in vectors(step, 0, self.layout.row_len / LANES) {
+            so_far = so_far.max(Lanes(*change).abs());
+            std::hint::black_box(());
+        }
+        so_far
+    }
+
+    /// Stores one row of the residual, and returns the sum of its squares.
+    #[inline(always)]
+    fn residual_row(&self, [plane, row]: [usize; 2], u: &Window<f64>, scratch: &mut [f64], out: &mut Window<T>) -> f64 {
+        let ([_, rows, columns], plane_len) = (self.layout.shape, self.layout.plane_len);
+        let (line, slot) = (plane * rows + row, self.layout.row_start(plane, row));
+        // These are the rows that the two stages will want on the next plane.
+        let ahead_f64 = [
+            u.data.as_ptr().wrapping_add((line + 2 * rows) * columns - u.start),
+            self.rhs.as_ptr().wrapping_add((line + rows) * columns),
+        ];
+        let next_out = out.data.as_ptr().wrapping_add(slot + plane_len - out.start);
+        let next_step =
+            if self.step.is_empty() { next_out } else { self.step.as_ptr().wrapping_add(slot + 2 * plane_len) };
+        self.system.linear_residual_row(
+            (u.data, u.start),
+            self.rhs,
+            line,
+            scratch,
+            #[inline(always)]
+            |column| {
+                for (wide, narrow) in [(ahead_f64[0], next_step), (ahead_f64[1], next_out)] {
+                    prefetch(wide.wrapping_add(column));
+                    prefetch(wide.wrapping_add(column + LANES / 2));
+                    prefetch(narrow.wrapping_add(column));
+                }
+            },
+        );
+        self.layout.pack_row(scratch, self.scale, &mut out.data[slot - out.start..]);
+        self.system.squares_of_row(line, scratch, self.scale)
+    }
+
+    fn run(&self, u: &mut [f64], out: &mut [T]) -> Step {
+        let [_, rows, columns] = self.layout.shape;
+        let (natural_start, packed_start) = (|plane| plane * rows * columns, |plane| self.layout.plane_start(plane));
+        let arrays = (Sliced(u, &natural_start), Sliced(out, &packed_start));
+        let parts = pipeline::run(&self.system.pool, self.layout, 2, arrays, &|_| (), &|wave, u, out| {
+            with_scratch(columns, |scratch: &mut [f64]| {
+                vectorized(
+                    #[inline(always)]
+                    || {
+                        let (mut squares, mut changes) = (0.0, Lanes::splat(T::ZERO));
+                        wave.each(
+                            #[inline(always)]
+                            |stage, plane, band| {
+                                for row in band {
+                                    if stage == 1 {
+                                        squares += self.residual_row([plane, row], u, scratch, out);
+                                    } else if !self.step.is_empty() {
+                                        changes = self.update_row([plane, row], u, changes);
+                                    }
                                 }
-                            }
-                        },
-                    );
-                    squares
-                },
-            )
-        })
-    });
-    squares.sqrt() / scale
+                            },
+                        );
+                        (squares, largest(changes))
+                    },
+                )
+            })
+        });
+        Step {
+            residual: parts.iter().map(|part| part.0).sum::<f64>().sqrt() / self.scale,
+            largest_change: self.factor.abs() * parts.iter().map(|part| part.1).fold(0.0, f64::max),
+        }
+    }
+}
+
+impl<T: Real> F64Kernels for Cpu<T> {
+    fn correct(&mut self, host: &mut HostArrays, step: Option<Term>, scale: f64) -> Result<Step> {
+        let layout = self.f64_layout.as_ref().expect("these kernels are offered only with a layout");
+        Ok(self.stores.of(BlockId::default()).writing(Vector::Rhs, |store, out| {
+            let (factor, step) = step.map_or((0.0, &[][..]), |(factor, vector)| (factor, &store[vector]));
+            Correction { system: host.system, rhs: host.rhs, layout, step, factor, scale }.run(host.u, out)
+        }))
+    }
+
+    fn scales(&mut self, host: &HostArrays, (factor, vector): Term, _: f64) -> Result<Scales> {
+        let layout = self.f64_layout.as_ref().expect("these kernels are offered only with a layout");
+        let step = &self.stores.of(BlockId::default())[vector];
+        Ok(host.system.scales(host.u, host.rhs, &|line, row| layout.unpack_line(step, line, factor, row)))
+    }
 }

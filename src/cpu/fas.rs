@@ -1,54 +1,35 @@
-//! The pointwise parts of the full approximation scheme. The twin of `shaders/fas.wgsl`.
+//! The nonlinear equation at one point. The twin of `shaders/nonlinear/fas.wgsl`.
 //!
-//! A level solves `A x + V·(g(base + x) − g(base)) = rhs` for a change x within its room. Written
-//! for the change, FAS keeps its accuracy in f32 as the iterate converges.
+//! A level solves `A x + V·(g(base + x) − g(base)) = rhs` for a change x between two bounds.
 
+use super::store::Store;
+use crate::multigrid::backend::{HUGE, Vector};
 use crate::multigrid::level_points::LevelPoints;
-use crate::problem::{Reaction, Result};
-use crate::runtime::memory::Aligned;
+use crate::problem::Reaction;
 use crate::runtime::simd::Real;
 
-/// Stands for infinity, which a GPU need not honour.
-pub(crate) const HUGE: f64 = 1e30;
 /// g is taken as linear over a change this small beside the base.
 const SMALL: f64 = 1e-3;
 const NEWTON_STEPS: usize = 40;
 
-#[derive(Debug, Default)]
-pub(super) struct State<T> {
-    pub base: Aligned<T>,
-    /// The least and greatest x. Empty without bounds.
-    pub room: [Aligned<T>; 2],
-    /// g and its slope at the base.
-    pub at_base: Vec<[T; 2]>,
-    pub diagonal: Aligned<T>,
-}
-
-impl<T: Real> State<T> {
-    pub fn fit(&mut self, len: usize, has_bounds: bool) -> Result<()> {
-        self.at_base.resize(len, [T::ZERO; 2]);
-        self.room.iter_mut().try_for_each(|room| room.reset(if has_bounds { len } else { 0 }))?;
-        self.base.reset(len)?;
-        self.diagonal.reset(len)
-    }
-}
-
 /// g and its slope, with the slope kept finite.
-pub(super) fn react<T: Real>(g: &Reaction, sites: &LevelPoints<T>, slot: usize, u: f64) -> [f64; 2] {
-    let g = g.evaluate(sites.position(slot), u);
+pub(super) fn react<T: Real>(g: &Reaction, points: &LevelPoints<T>, slot: usize, u: f64) -> [f64; 2] {
+    let g = g.evaluate(points.position(slot), u);
     [g.value, if g.slope.is_nan() { 0.0 } else { g.slope.clamp(-HUGE, HUGE) }]
 }
 
-pub(super) struct Terms<'a, T> {
+/// The nonlinear terms of one block.
+pub(super) struct PointEquation<'a, T> {
     pub g: Option<&'a Reaction>,
-    pub sites: &'a LevelPoints<T>,
-    pub state: &'a State<T>,
+    pub points: &'a LevelPoints<T>,
+    pub store: &'a Store<T>,
 }
 
-impl<T: Real> Terms<'_, T> {
+impl<T: Real> PointEquation<'_, T> {
+    /// The least and the greatest x.
     #[inline]
-    pub fn room(&self, slot: usize) -> [f64; 2] {
-        let [lower, upper] = &self.state.room;
+    pub fn bounds(&self, slot: usize) -> [f64; 2] {
+        let [lower, upper] = [&self.store[Vector::Lower], &self.store[Vector::Upper]];
         if lower.is_empty() { [-HUGE, HUGE] } else { [lower[slot].into(), upper[slot].into()] }
     }
 
@@ -56,12 +37,12 @@ impl<T: Real> Terms<'_, T> {
     #[inline]
     pub fn change(&self, slot: usize, x: f64) -> [f64; 2] {
         let Some(g) = self.g else { return [0.0; 2] };
-        let (base, volume): (f64, f64) = (self.state.base[slot].into(), self.sites.volumes[slot].into());
-        let [before, slope_before]: [f64; 2] = self.state.at_base[slot].map(Into::into);
+        let (base, volume): (f64, f64) = (self.store[Vector::Base][slot].into(), self.points.volumes[slot].into());
+        let [before, slope_before]: [f64; 2] = self.store.reaction_at_base[slot].map(Into::into);
         if x.abs() <= SMALL * base.abs() {
             return [volume * slope_before * x, volume * slope_before];
         }
-        let [after, slope] = react(g, self.sites, slot, base + x);
+        let [after, slope] = react(g, self.points, slot, base + x);
         let trapezoid = 0.5 * (slope + slope_before) * x;
         let cancels = (after - before).abs().max(trapezoid.abs()) < SMALL * before.abs();
         [volume * if cancels { trapezoid } else { after - before }, volume * slope]
@@ -69,16 +50,16 @@ impl<T: Real> Terms<'_, T> {
 
     /// Whether a bound holds the point against this residual.
     #[inline]
-    pub fn is_held(&self, slot: usize, x: f64, residual: f64) -> bool {
-        let [lower, upper] = self.room(slot);
+    pub fn is_in_contact(&self, slot: usize, x: f64, residual: f64) -> bool {
+        let [lower, upper] = self.bounds(slot);
         (x <= lower && residual <= 0.0) || (x >= upper && residual >= 0.0)
     }
 
     /// x after relaxing one point, by Newton's method inside a shrinking bracket.
     #[inline]
     pub fn relax(&self, slot: usize, x: f64, linear_residual: f64, factor: f64) -> f64 {
-        let (diagonal, [lower, upper]): (f64, _) = (self.state.diagonal[slot].into(), self.room(slot));
-        if self.sites.volumes[slot] == T::ZERO {
+        let (diagonal, [lower, upper]): (f64, _) = (self.store[Vector::Diagonal][slot].into(), self.bounds(slot));
+        if self.points.volumes[slot] == T::ZERO {
             return 0.0;
         } else if self.g.is_none() {
             return if diagonal == 0.0 { x } else { (x + factor * linear_residual / diagonal).max(lower).min(upper) };

@@ -2,11 +2,14 @@
 
 use super::pipeline::{self, Sliced};
 use super::prolong::Prolongator;
-use super::residual::{Output, evaluate_row};
+use super::residual::evaluate_row;
 use super::restrict::Restrictor;
 use super::smooth::{relax, relax_from_zero};
-use super::stencil::{HalfRow, Stencil};
+use super::stencil::{Arrays, HalfRow, Stencil};
+use super::store::Store;
 use crate::mesh::StorageLayout;
+use crate::multigrid::backend::{Output, Vector};
+use crate::multigrid::operator::Operator;
 use crate::runtime::ThreadPool;
 use crate::runtime::memory::with_scratch;
 use crate::runtime::simd::{Real, vectorized};
@@ -16,19 +19,56 @@ pub(super) struct Pass<'a, T> {
     pub prolong: Option<Prolongator<'a, T>>,
     /// Whether the first colour starts from zero.
     pub from_zero: bool,
-    /// The first colour and the number of colour passes.
-    pub colours: [usize; 2],
+    pub first_colour: usize,
+    /// Two for each red-black sweep.
+    pub colour_passes: usize,
     pub factor: f64,
     pub restrict: Option<(Restrictor<'a>, &'a mut [T])>,
 }
 
 impl<T> Default for Pass<'_, T> {
     fn default() -> Self {
-        Self { prolong: None, from_zero: false, colours: [0, 0], factor: 1.0, restrict: None }
+        Self { prolong: None, from_zero: false, first_colour: 0, colour_passes: 0, factor: 1.0, restrict: None }
     }
 }
 
-pub(super) fn run<T: Real, const IS_3D: bool>(
+/// Calls a kernel that is generic over the stencil and over whether the block is three-dimensional.
+macro_rules! with_stencil {
+    ($operator:expr, $store:expr, $kernel:ident($pool:expr, $($argument:expr),+)) => {
+        match ($operator, &$store.table) {
+            (Operator::Uniform(layout, _), Some(table)) => match layout.shape[1] > 1 {
+                true => $kernel::<T, true>($pool, table, layout, $($argument),+),
+                false => $kernel::<T, false>($pool, table, layout, $($argument),+),
+            },
+            (Operator::Varying(layout, arrays), _) => match layout.shape[1] > 1 {
+                true => $kernel::<T, true>($pool, &Arrays::new(layout, arrays), layout, $($argument),+),
+                false => $kernel::<T, false>($pool, &Arrays::new(layout, arrays), layout, $($argument),+),
+            },
+            _ => unreachable!("the block is structured"),
+        }
+    };
+}
+
+/// Runs a pass over the correction of a structured block.
+pub(super) fn run<T: Real>(pool: &ThreadPool, operator: &Operator<T>, store: &mut Store<T>, pass: Pass<T>) {
+    store.writing(Vector::Correction, |store, x| {
+        with_stencil!(operator, store, run_stages(pool, pass, &store[Vector::Rhs], x))
+    });
+}
+
+/// Computes `output` at every point of a structured block, from a right-hand side and a vector x.
+pub(super) fn evaluate<T: Real>(
+    pool: &ThreadPool,
+    operator: &Operator<T>,
+    store: &Store<T>,
+    output: Output,
+    inputs: [&[T]; 2],
+    out: &mut [T],
+) {
+    with_stencil!(operator, store, evaluate_planes(pool, output, inputs, out));
+}
+
+fn run_stages<T: Real, const IS_3D: bool>(
     pool: &ThreadPool,
     stencil: &impl Stencil<T>,
     layout: &StorageLayout,
@@ -36,7 +76,7 @@ pub(super) fn run<T: Real, const IS_3D: bool>(
     rhs: &[T],
     x: &mut [T],
 ) {
-    let Pass { prolong, from_zero, colours: [first_colour, passes], factor, restrict } = pass;
+    let Pass { prolong, from_zero, first_colour, colour_passes: passes, factor, restrict } = pass;
     let (restrictor, coarse) = restrict.map_or((None, &mut [][..]), |(restrictor, coarse)| (Some(restrictor), coarse));
     // Stage 0 prolongs or clears the coarse level; then come the colours, and last the residual.
     let stages = 1 + passes + usize::from(restrictor.is_some());
@@ -81,13 +121,11 @@ pub(super) fn run<T: Real, const IS_3D: bool>(
                     layout.wrap_plane(&mut x.data[layout.plane_start(plane) - x.start..][..layout.plane_len], rows);
                 }
             })
-        });
-        0.0
+        })
     });
 }
 
-/// Computes `output` at every point.
-pub(super) fn evaluate<T: Real, const IS_3D: bool>(
+fn evaluate_planes<T: Real, const IS_3D: bool>(
     pool: &ThreadPool,
     stencil: &impl Stencil<T>,
     layout: &StorageLayout,

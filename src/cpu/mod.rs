@@ -1,10 +1,8 @@
 //! The CPU back end, which is also the reference that the GPU is checked against.
 
 mod correct;
-mod engine;
 mod fas;
 mod leg;
-mod level;
 mod newton;
 mod nonlinear;
 mod pipeline;
@@ -14,180 +12,237 @@ mod restrict;
 mod smooth;
 mod sparse;
 mod stencil;
+mod store;
 mod vector;
 
-pub(crate) use fas::HUGE;
-pub(crate) use residual::Output;
 pub(crate) use restrict::restrict_field;
-pub(crate) use sparse::multiply;
-pub(crate) use vector::pack;
-#[cfg(feature = "gpu")]
-pub(crate) use vector::unpack;
 
 use self::leg::Pass;
-use self::level::{Store, red_black};
+use self::prolong::Prolongator;
+use self::restrict::Restrictor;
+use self::store::Store;
 use crate::discrete::System;
-use crate::multigrid::cycle::{Leg, Levels, plain_ascent, plain_descent};
-use crate::multigrid::hierarchy::{Hierarchy, Transfer};
+use crate::mesh::StorageLayout;
+use crate::multigrid::DirectSolver;
+use crate::multigrid::backend::Vector::{Correction, Diagonal, Rhs, Work};
+use crate::multigrid::backend::{F64Kernels, Injection, Kernels, Output, Place, PointStep, Relaxation, Term, Vector};
+use crate::multigrid::cycle::Leg;
+use crate::multigrid::hierarchy::{Block, BlockId, Transfer};
+use crate::multigrid::operator::Operator;
+use crate::multigrid::plan::Smoothing;
 use crate::problem::{Reaction, Result, Smoother};
 use crate::runtime::ThreadPool;
-use crate::runtime::memory::Aligned;
 use crate::runtime::simd::Real;
 
 #[derive(Default)]
 pub(crate) struct Cpu<T> {
-    pub hierarchy: Hierarchy<T>,
     pool: ThreadPool,
-    stores: Vec<Store<T>>,
-    /// Empty unless the hierarchy is nonlinear.
-    states: Vec<fas::State<T>>,
+    stores: Stores<T>,
     g: Option<Reaction>,
-    spares: Vec<Aligned<T>>,
+    /// The layout of the finest level, if the fused f64 pass can serve it.
+    f64_layout: Option<StorageLayout>,
 }
 
-fn pair<T>(all: &mut [T], rank: usize) -> [&mut T; 2] {
-    let (finer, coarser) = all.split_at_mut(rank + 1);
-    [&mut finer[rank], &mut coarser[0]]
+/// The vectors of each block of each level.
+#[derive(Default)]
+struct Stores<T>(Vec<Vec<Store<T>>>);
+
+impl<T: Real> Stores<T> {
+    fn of(&mut self, id: BlockId) -> &mut Store<T> {
+        &mut self.0[id.level][id.index]
+    }
+
+    fn of_pair(&mut self, fine: &Block<T>, coarse: &Block<T>) -> [&mut Store<T>; 2] {
+        let (finer, coarser) = self.0.split_at_mut(coarse.id.level);
+        [&mut finer[fine.id.level][fine.id.index], &mut coarser[0][coarse.id.index]]
+    }
+}
+
+/// The layouts of two blocks that a tensor transfer joins.
+fn layouts<T: Real>(blocks: [&Block<T>; 2]) -> [&StorageLayout; 2] {
+    blocks.map(|block| block.operator.layout().expect("tensor transfers join structured levels"))
 }
 
 impl<T: Real> Cpu<T> {
-    /// Makes the vectors for the levels from `first` on.
-    pub fn prepare(&mut self, system: &System, first: usize) -> Result<()> {
-        let levels = &self.hierarchy.levels;
+    fn run_pass(&mut self, block: &Block<T>, pass: Pass<T>) {
+        leg::run(&self.pool, &block.operator, self.stores.of(block.id), pass);
+    }
+}
+
+impl<T: Real> Kernels<T> for Cpu<T> {
+    fn prepare(&mut self, system: &System, levels: &[Vec<Block<T>>], _: Option<&DirectSolver>) -> Result<()> {
         (self.pool, self.g) = (system.pool.clone(), system.g.clone());
-        self.stores.resize_with(levels.len(), Store::default);
-        self.states.resize_with(if levels[0].sites.is_some() { levels.len() } else { 0 }, Default::default);
-        self.spares.iter_mut().try_for_each(|spare| spare.reset(levels[0].operator.len()))?;
-        for (rank, (level, store)) in levels.iter().zip(&mut self.stores).enumerate().skip(first) {
-            store.fit(level)?;
-            if let Some(state) = self.states.get_mut(rank) {
-                state.fit(level.operator.len(), system.has_bounds())?;
-                level::evaluate(
-                    &self.pool,
-                    &level.operator,
-                    &store.table,
-                    Output::Diagonal,
-                    [&store.rhs, &store.x],
-                    &mut state.diagonal,
-                );
-            }
+        self.f64_layout = match &levels[0][..] {
+            [whole] if !system.drifts() => whole.operator.layout().copied(),
+            _ => None,
+        };
+        let first = levels[0][0].id.level;
+        self.stores.0.resize_with(first + levels.len(), Vec::new);
+        for (stores, blocks) in self.stores.0[first..].iter_mut().zip(levels) {
+            stores.resize_with(blocks.len(), Store::default);
+            stores.iter_mut().zip(blocks).try_for_each(|(store, block)| store.fit(block, system.has_bounds()))?;
+        }
+        for block in levels.iter().flatten().filter(|block| block.points.is_some()) {
+            self.evaluate(block, Output::Diagonal, [Correction, Diagonal], None);
         }
         Ok(())
     }
 
-    /// Runs `pass` on a structured level, with the transfer that belongs to `leg`.
-    fn pass_with_transfer(&mut self, rank: usize, leg: Leg, pass: Pass<'static, T>) {
-        let [level, next] = [rank, rank + 1].map(|rank| &self.hierarchy.levels[rank]);
-        let (Some(Transfer::Tensor { restriction, prolongation }), Some(fine), Some(coarse)) =
-            (&level.transfer, level.operator.layout(), next.operator.layout())
-        else {
-            unreachable!("tensor transfers join structured levels")
-        };
-        let [store, next] = pair(&mut self.stores, rank);
-        let mut pass = Pass {
-            prolong: None,
-            restrict: None,
-            from_zero: pass.from_zero,
-            colours: pass.colours,
-            factor: pass.factor,
-        };
-        match leg {
-            Leg::Down => {
-                pass.restrict = Some((restrict::Restrictor { fine, coarse, tensor: restriction }, &mut next.rhs[..]))
+    fn reserve(&mut self, block: &Block<T>, count: usize) -> Result<()> {
+        self.stores.of(block.id).reserve(count)
+    }
+
+    fn write(&mut self, block: &Block<T>, vector: Vector, fill: &dyn Fn(&mut [T])) {
+        fill(&mut self.stores.of(block.id)[vector]);
+    }
+
+    fn read(&mut self, block: &Block<T>, vectors: &[Vector], take: &mut dyn FnMut(Vector, &[T])) -> Result<()> {
+        vectors.iter().for_each(|&vector| take(vector, &self.stores.of(block.id)[vector]));
+        Ok(())
+    }
+
+    fn copy(&mut self, vector: Vector, (from, start): Place, (to, target): Place, len: usize) {
+        let [from, to] = self.stores.0[from.level].get_disjoint_mut([from.index, to.index]).expect("two blocks");
+        to[vector][target..][..len].copy_from_slice(&from[vector][start..][..len]);
+    }
+
+    fn clear(&mut self, block: &Block<T>, vector: Vector) {
+        self.pool.rows(&mut self.stores.of(block.id)[vector], 1, |_, part| part.fill(T::ZERO));
+    }
+
+    fn combine(&mut self, block: &Block<T>, to: Vector, keep: f64, (factor, from): Term) {
+        self.stores.of(block.id).writing(to, |store, out| vector::combine(&self.pool, out, keep, factor, &store[from]));
+    }
+
+    fn dots(&mut self, blocks: &[Block<T>], pairs: &[[Vector; 2]]) -> Result<Vec<f64>> {
+        let mut totals = vec![0.0; pairs.len()];
+        for block in blocks {
+            let store = &*self.stores.of(block.id);
+            let pairs: Vec<_> = pairs.iter().map(|pair| pair.map(|vector| &store[vector][..])).collect();
+            let parts = vector::dots(&self.pool, block.finest_layout(), &pairs);
+            totals.iter_mut().zip(parts).for_each(|(total, part)| *total += part);
+        }
+        Ok(totals)
+    }
+
+    fn evaluate(&mut self, block: &Block<T>, output: Output, [from, to]: [Vector; 2], colour: Option<usize>) {
+        self.stores.of(block.id).writing(to, |store, out| {
+            let inputs = [&store[Rhs][..], &store[from]];
+            match &block.operator {
+                Operator::Sparse(matrix) => sparse::evaluate(&self.pool, matrix, colour, output, inputs, out),
+                operator => leg::evaluate(&self.pool, operator, store, output, inputs, out),
             }
-            Leg::Up => {
-                pass.prolong = Some(prolong::Prolongator { fine, coarse, tensor: prolongation, values: &next.x })
+        });
+    }
+
+    fn relax(&mut self, block: &Block<T>, Relaxation { colour, factor, from_zero }: Relaxation) {
+        match (&block.operator, colour) {
+            (_, None) => {
+                self.evaluate(block, Output::Jacobi(factor), [Correction, Work], None);
+                self.stores.of(block.id).swap(Correction, Work);
+            }
+            (Operator::Sparse(matrix), Some(_)) => {
+                self.evaluate(block, Output::Jacobi(factor), [Correction, Work], colour);
+                let range = matrix.slots_of(colour);
+                self.stores
+                    .of(block.id)
+                    .writing(Correction, |store, x| x[range.clone()].copy_from_slice(&store[Work][range]));
+            }
+            (_, Some(first_colour)) => {
+                self.run_pass(block, Pass { from_zero, first_colour, colour_passes: 1, factor, ..Pass::default() })
             }
         }
-        store.pass(&self.pool, &level.operator, pass);
     }
 
-    fn can_fuse(&self, rank: usize, leg: Leg) -> bool {
-        let level = &self.hierarchy.levels[rank];
-        let smoothing = level.smoothing[leg as usize];
-        self.states.is_empty()
-            && smoothing.smoother == Smoother::RedBlack
-            && smoothing.sweeps > 0
-            && matches!(level.transfer, Some(Transfer::Tensor { .. }))
-    }
-}
-
-impl<T: Real> Levels for Cpu<T> {
-    fn coarsest(&self) -> usize {
-        self.hierarchy.levels.len() - 1
+    fn restrict(&mut self, fine: &Block<T>, coarse: &Block<T>) {
+        let [store, below] = self.stores.of_pair(fine, coarse);
+        match &fine.transfer {
+            Some(Transfer::Tensor { restriction, .. }) => {
+                restrict_field(&self.pool, layouts([fine, coarse]), restriction, &store[Work], &mut below[Rhs])
+            }
+            Some(Transfer::Sparse { restriction, .. }) => {
+                sparse::multiply(&self.pool, restriction, &store[Work], &mut below[Rhs], fine.is_split())
+            }
+            None => unreachable!("a level with a coarser one has a transfer"),
+        }
     }
 
-    fn clear(&mut self, level: usize) {
-        self.pool.rows(&mut self.stores[level].x, 1, |_, part| part.fill(T::ZERO));
-    }
-
-    fn smooth(&mut self, rank: usize, leg: Leg) {
-        let level = &self.hierarchy.levels[rank];
-        if self.states.is_empty() {
-            self.stores[rank].smooth(&self.pool, &level.operator, level.smoothing[leg as usize]);
+    fn prolong(&mut self, fine: &Block<T>, coarse: &Block<T>) {
+        if let Some(Transfer::Sparse { prolongation, .. }) = &fine.transfer {
+            let [store, below] = self.stores.of_pair(fine, coarse);
+            sparse::multiply(&self.pool, prolongation, &below[Correction], &mut store[Correction], true);
+            fine.operator.layout().inspect(|layout| layout.wrap(&self.pool, &mut store[Correction]));
         } else {
-            self.smooth_nonlinear(rank, level.smoothing[leg as usize]);
+            self.fused_leg([fine, coarse], Leg::Up, Smoothing::NONE, false);
         }
     }
 
-    fn restrict(&mut self, rank: usize) {
-        let level = &self.hierarchy.levels[rank];
-        if !self.states.is_empty() {
-            self.restrict_nonlinear(rank);
-        } else if let Some(Transfer::Sparse { restriction, .. }) = &level.transfer {
-            let [store, next] = pair(&mut self.stores, rank);
-            store.evaluate(&self.pool, &level.operator, Output::Residual);
-            multiply(&self.pool, restriction, &store.spare, &mut next.rhs, false);
-        } else {
-            self.pass_with_transfer(rank, Leg::Down, Pass::default());
+    fn fused_leg(
+        &mut self,
+        blocks @ [block, below]: [&Block<T>; 2],
+        leg: Leg,
+        smoothing: Smoothing,
+        from_zero: bool,
+    ) -> bool {
+        if smoothing.smoother != Smoother::RedBlack
+            || block.operator.layout().is_none()
+            || (from_zero && smoothing.sweeps == 0)
+        {
+            return false;
         }
+        let (first_colour, colour_passes) = (usize::from(smoothing.reversed), 2 * smoothing.sweeps);
+        let mut pass = Pass { from_zero, first_colour, colour_passes, factor: smoothing.factor, ..Pass::default() };
+        match (&block.transfer, leg) {
+            (Some(Transfer::Tensor { restriction, prolongation }), _) => {
+                let ([fine, coarse], [store, below]) = (layouts(blocks), self.stores.of_pair(block, below));
+                match leg {
+                    Leg::Down => {
+                        pass.restrict = Some((Restrictor { fine, coarse, tensor: restriction }, &mut below[Rhs]))
+                    }
+                    Leg::Up => {
+                        pass.prolong =
+                            Some(Prolongator { fine, coarse, tensor: prolongation, values: &below[Correction] })
+                    }
+                }
+                leg::run(&self.pool, &block.operator, store, pass);
+            }
+            // With a sparse transfer only the sweeps are fused.
+            (_, Leg::Down) => {
+                self.run_pass(block, pass);
+                self.evaluate(block, Output::Residual, [Correction, Work], None);
+                self.restrict(block, below);
+            }
+            (_, Leg::Up) => {
+                self.prolong(block, below);
+                self.run_pass(block, pass);
+            }
+        }
+        true
     }
 
-    fn prolong(&mut self, rank: usize) {
-        let level = &self.hierarchy.levels[rank];
-        if let Some(Transfer::Sparse { prolongation, .. }) = &level.transfer {
-            let [store, next] = pair(&mut self.stores, rank);
-            multiply(&self.pool, prolongation, &next.x, &mut store.x, true);
-            level.operator.layout().inspect(|layout| layout.wrap(&self.pool, &mut store.x));
-        } else {
-            self.pass_with_transfer(rank, Leg::Up, Pass::default());
-        }
-        if !self.states.is_empty() {
-            self.confine(rank);
-        }
-    }
-
-    fn solve_coarsest(&mut self) {
-        let rank = self.coarsest();
-        let (level, direct, store) = (&self.hierarchy.levels[rank], &self.hierarchy.direct, &mut self.stores[rank]);
-        let rhs: Vec<f64> = direct.matrix.slots.iter().map(|&slot| store.rhs[slot as usize].into()).collect();
-        let x = match &level.sites {
-            Some(sites) => newton::solve(
-                &direct.matrix,
-                &fas::Terms { g: self.g.as_ref(), sites, state: &self.states[rank] },
-                &rhs,
-            ),
+    fn solve_directly(&mut self, block: &Block<T>, direct: &DirectSolver) {
+        let (store, slots) = (self.stores.of(block.id), &direct.matrix.slots);
+        let rhs: Vec<f64> = slots.iter().map(|&slot| store[Rhs][slot as usize].into()).collect();
+        let solution = match &block.points {
+            Some(points) => {
+                newton::solve(&direct.matrix, &fas::PointEquation { g: self.g.as_ref(), points, store }, &rhs)
+            }
             None => direct.solve(rhs),
         };
-        direct.matrix.slots.iter().zip(x).for_each(|(&slot, value)| store.x[slot as usize] = T::of(value));
-        level.operator.layout().inspect(|layout| layout.wrap(&self.pool, &mut store.x));
+        let x = &mut store[Correction];
+        slots.iter().zip(solution).for_each(|(&slot, value)| x[slot as usize] = T::of(value));
+        block.operator.layout().inspect(|layout| layout.wrap(&self.pool, x));
     }
 
-    fn descend(&mut self, rank: usize, from_zero: bool) {
-        if !self.can_fuse(rank, Leg::Down) {
-            return plain_descent(self, rank, from_zero);
-        }
-        self.pass_with_transfer(
-            rank,
-            Leg::Down,
-            Pass { from_zero, ..red_black(self.hierarchy.levels[rank].smoothing[0]) },
-        );
+    fn pointwise(&mut self, block: &Block<T>, step: PointStep) {
+        nonlinear::pointwise(&self.pool, self.g.as_ref(), block, self.stores.of(block.id), step);
     }
 
-    fn ascend(&mut self, rank: usize) {
-        if !self.can_fuse(rank, Leg::Up) {
-            return plain_ascent(self, rank);
-        }
-        self.pass_with_transfer(rank, Leg::Up, red_black(self.hierarchy.levels[rank].smoothing[1]));
+    fn inject(&mut self, fine: &Block<T>, coarse: &Block<T>, injection: Injection) {
+        nonlinear::inject(&self.pool, [fine, coarse], self.stores.of_pair(fine, coarse), injection);
+    }
+
+    fn f64_kernels(&mut self) -> Option<&mut dyn F64Kernels> {
+        if self.f64_layout.is_some() { Some(self) } else { None }
     }
 }

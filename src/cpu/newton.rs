@@ -1,6 +1,6 @@
 //! The nonlinear solve on the coarsest level: Newton's method with an active set.
 
-use super::fas::Terms;
+use super::fas::PointEquation;
 use crate::multigrid::Factors;
 use crate::multigrid::matrix::Matrix;
 use crate::runtime::simd::Real;
@@ -10,13 +10,13 @@ const MAX_HALVINGS: usize = 20;
 const REDUCTION: f64 = 1e-4;
 
 /// The change that solves the level, or the best one found if the level has no solution.
-pub(super) fn solve<T: Real>(matrix: &Matrix, terms: &Terms<T>, rhs: &[f64]) -> Vec<f64> {
+pub(super) fn solve<T: Real>(matrix: &Matrix, equation: &PointEquation<T>, rhs: &[f64]) -> Vec<f64> {
     let (len, slot) = (matrix.len(), |i: usize| matrix.slots[i] as usize);
     // The residuals, the slopes of g, and the norm of what the bounds do not account for.
     let measure = |x: &[f64]| {
         let (mut residuals, mut slopes, mut squares) = (Vec::with_capacity(len), Vec::with_capacity(len), 0.0);
         for i in 0..len {
-            let ([change, slope], [lower, upper]) = (terms.change(slot(i), x[i]), terms.room(slot(i)));
+            let ([change, slope], [lower, upper]) = (equation.change(slot(i), x[i]), equation.bounds(slot(i)));
             let residual = rhs[i] - matrix.apply(i, x) - change;
             let room = if residual < 0.0 { x[i] - lower } else { upper - x[i] };
             squares += if residual.is_finite() {
@@ -36,7 +36,7 @@ pub(super) fn solve<T: Real>(matrix: &Matrix, terms: &Terms<T>, rhs: &[f64]) -> 
         if norm <= REDUCTION * first || norm.is_nan() {
             break;
         }
-        let frozen: Vec<bool> = (0..len).map(|i| terms.is_held(slot(i), x[i], residuals[i])).collect();
+        let frozen: Vec<bool> = (0..len).map(|i| equation.is_in_contact(slot(i), x[i], residuals[i])).collect();
         // Where nothing pins the Jacobian, a shift gives a finite step for the line search to cut down.
         let floats = !frozen.contains(&true)
             && (0..len).all(|i| (matrix.row_sum[i] + slopes[i]).abs() <= 1e-10 * matrix.diagonal(i));
@@ -46,13 +46,13 @@ pub(super) fn solve<T: Real>(matrix: &Matrix, terms: &Terms<T>, rhs: &[f64]) -> 
         factors.solve(&mut step);
         let trials = (0..MAX_HALVINGS).map(|halvings| {
             let moved = |i: usize| {
-                let [lower, upper] = terms.room(slot(i));
+                let [lower, upper] = equation.bounds(slot(i));
                 (x[i] + step[i] / (1 << halvings) as f64).max(lower).min(upper)
             };
             (0..len).map(moved).collect::<Vec<f64>>()
         });
         // Without g the problem is convex and full steps settle the active set, though the norm may rise.
-        let limit = if terms.g.is_none() { f64::INFINITY } else { norm };
+        let limit = if equation.g.is_none() { f64::INFINITY } else { norm };
         let Some((next, measured)) =
             trials.map(|trial| (measure(&trial), trial)).map(|(m, t)| (t, m)).find(|(_, m)| m.2 < limit)
         else {

@@ -1,16 +1,17 @@
-//! The level operations of FAS: the linear kernels, followed by a pointwise pass.
+//! The kernels of the full approximation scheme. The twins of the shaders in `shaders/nonlinear`.
 
-use super::fas::{HUGE, Terms, react};
-use super::residual::Output;
-use super::{Cpu, restrict_field, sparse};
-use crate::multigrid::hierarchy::{Smoothing, Transfer};
+use super::fas::{PointEquation, react};
+use super::store::Store;
+use crate::multigrid::backend::Vector::{Base, Correction, Lower, Work};
+use crate::multigrid::backend::{HUGE, Injection, PointStep};
+use crate::multigrid::hierarchy::Block;
 use crate::multigrid::matrix::ABSENT;
 use crate::multigrid::operator::Operator;
-use crate::problem::Smoother;
+use crate::problem::Reaction;
 use crate::runtime::ThreadPool;
 use crate::runtime::simd::Real;
 
-/// Sets `data[slot] = value(slot, data[slot])` at the points of one colour, or at all.
+/// Sets `data[slot] = value(slot, data[slot])` at the points of one colour, or at all points.
 fn each_point<T: Real, V: Copy + Send>(
     pool: &ThreadPool,
     operator: &Operator<T>,
@@ -18,140 +19,92 @@ fn each_point<T: Real, V: Copy + Send>(
     data: &mut [V],
     value: impl Fn(usize, V) -> V + Sync,
 ) {
+    let update = |values: &mut [V], start: usize| {
+        values.iter_mut().zip(start..).for_each(|(old, slot)| *old = value(slot, *old))
+    };
     match operator {
-        Operator::Sparse(level) => {
-            let range = colour.map_or(0..operator.points(), |colour| level.colours[colour].clone());
-            pool.update(&mut data[range.clone()], |i, old| value(range.start + i, old));
+        Operator::Sparse(matrix) => {
+            let range = matrix.slots_of(colour);
+            pool.rows(&mut data[range.clone()], 1, |part, values| update(values, range.start + part.start));
         }
         Operator::Uniform(layout, _) | Operator::Varying(layout, _) => layout.each_plane(pool, data, |plane, slots| {
-            let first = layout.plane_start(plane);
-            for row in 0..layout.shape[1] {
-                for parity in (0..2).filter(|parity| colour.is_none_or(|colour| (plane + row + parity) % 2 == colour)) {
+            for (row, parity) in (0..layout.shape[1]).flat_map(|row| [(row, 0), (row, 1)]) {
+                if colour.is_none_or(|colour| (plane + row + parity) % 2 == colour) {
                     let (start, count) = (layout.slot([plane, row, parity]), (layout.shape[2] + 1 - parity) / 2);
-                    slots[start - first..][..count]
-                        .iter_mut()
-                        .zip(start..)
-                        .for_each(|(old, slot)| *old = value(slot, *old));
+                    update(&mut slots[start - layout.plane_start(plane)..][..count], start);
                 }
             }
         }),
     }
 }
 
-impl<T: Real> Cpu<T> {
-    /// Evaluates g at a level's new base.
-    pub(crate) fn rebase(&mut self, rank: usize) {
-        let (level, state) = (&self.hierarchy.levels[rank], &mut self.states[rank]);
-        if let (Some(g), Some(sites)) = (&self.g, &level.sites) {
-            each_point(&self.pool, &level.operator, None, &mut state.at_base, |slot, _| {
-                if sites.volumes[slot] == T::ZERO {
-                    [T::ZERO; 2]
-                } else {
-                    react(g, sites, slot, state.base[slot].into()).map(T::of)
-                }
+pub(super) fn pointwise<T: Real>(
+    pool: &ThreadPool,
+    g: Option<&Reaction>,
+    block: &Block<T>,
+    store: &mut Store<T>,
+    step: PointStep,
+) {
+    let Some(points) = &block.points else { return };
+    let (written, colour) = match step {
+        PointStep::Relax(relaxation) => (Correction, relaxation.colour),
+        PointStep::Project => (Correction, None),
+        PointStep::SubtractReaction | PointStep::ReleaseContact => (Work, None),
+        PointStep::Rebase => {
+            let (Some(g), mut at_base) = (g, std::mem::take(&mut store.reaction_at_base)) else { return };
+            each_point(pool, &block.operator, None, &mut at_base, |slot, _| match points.volumes[slot] == T::ZERO {
+                true => [T::ZERO; 2],
+                false => react(g, points, slot, store[Base][slot].into()).map(T::of),
             });
+            return store.reaction_at_base = at_base;
         }
-    }
-
-    pub(super) fn smooth_nonlinear(&mut self, rank: usize, smoothing: Smoothing) {
-        let (pool, level, store) = (&self.pool, &self.hierarchy.levels[rank], &mut self.stores[rank]);
-        let Some(sites) = &level.sites else { return };
-        let terms = Terms { g: self.g.as_ref(), sites, state: &self.states[rank] };
-        let colours: Vec<_> = match smoothing.smoother {
-            Smoother::Jacobi => vec![None; smoothing.sweeps],
-            _ => smoothing.colour_order(level.operator.colours()).map(Some).collect(),
-        };
-        for colour in colours {
-            match (&level.operator, colour) {
-                (Operator::Sparse(matrix), Some(colour)) => {
-                    sparse::evaluate(
-                        pool,
-                        matrix,
-                        matrix.colours[colour].clone(),
-                        Output::Residual,
-                        [&store.rhs, &store.x],
-                        &mut store.spare,
-                    );
-                }
-                _ => store.evaluate(pool, &level.operator, Output::Residual),
-            }
-            let residual = &store.spare[..];
-            each_point(pool, &level.operator, colour, &mut store.x, |slot, x| {
-                T::of(terms.relax(slot, x.into(), residual[slot].into(), smoothing.factor))
-            });
-        }
-    }
-
-    pub(super) fn restrict_nonlinear(&mut self, rank: usize) {
-        let (pool, [level, next]) = (&self.pool, [rank, rank + 1].map(|rank| &self.hierarchy.levels[rank]));
-        let (Some(sites), Some(next_sites), Some(transfer)) = (&level.sites, &next.sites, &level.transfer) else {
-            return;
-        };
-        let ([store, next_store], [state, next_state]) =
-            (super::pair(&mut self.stores, rank), super::pair(&mut self.states, rank));
-        let terms = Terms { g: self.g.as_ref(), sites, state };
-        store.evaluate(pool, &level.operator, Output::Residual);
-        let x = &store.x[..];
-        if terms.g.is_some() {
-            each_point(pool, &level.operator, None, &mut store.spare, |slot, linear| {
-                if sites.volumes[slot] == T::ZERO {
-                    T::ZERO
-                } else {
-                    linear - T::of(terms.change(slot, x[slot].into())[0])
-                }
-            });
-        }
-        let twin = |slot: usize| Some(next_sites.twins[slot]).filter(|&twin| twin != ABSENT).map(|twin| twin as usize);
-        let has_bounds = !state.room[0].is_empty();
-        if has_bounds {
-            // What a bound absorbs is kept from the neighbours, but still presses its own twin against the bound.
-            let residual = &store.spare[..];
-            let is_held = |slot: usize, residual: T| terms.is_held(slot, x[slot].into(), residual.into());
-            pool.update(&mut next_store.spare, |slot, _| {
-                match twin(slot).filter(|&twin| is_held(twin, residual[twin])) {
-                    Some(twin) if sites.volumes[twin] != T::ZERO => {
-                        residual[twin] * (next_sites.volumes[slot] / sites.volumes[twin])
-                    }
-                    _ => T::ZERO,
-                }
-            });
-            each_point(pool, &level.operator, None, &mut store.spare, |slot, residual| {
-                if is_held(slot, residual) { T::ZERO } else { residual }
-            });
-        }
-        match (transfer, level.operator.layout().zip(next.operator.layout())) {
-            (Transfer::Tensor { restriction, .. }, Some(layouts)) => {
-                restrict_field(pool, layouts.into(), restriction, &store.spare, &mut next_store.rhs)
-            }
-            (Transfer::Sparse { restriction, .. }, _) => {
-                sparse::multiply(pool, restriction, &store.spare, &mut next_store.rhs, false)
-            }
-            _ => unreachable!("tensor transfers join structured levels"),
-        }
-        pool.update(&mut next_state.base, |slot, _| twin(slot).map_or(T::ZERO, |twin| state.base[twin] + x[twin]));
-        if has_bounds {
-            let pressure = &next_store.spare[..];
-            pool.update(&mut next_store.rhs, |slot, rhs| rhs + pressure[slot]);
-            next_store.spare.fill(T::ZERO);
-            for end in 0..2 {
-                let open = T::of([-HUGE, HUGE][end]);
-                let room =
-                    |twin: usize| if sites.volumes[twin] == T::ZERO { open } else { state.room[end][twin] - x[twin] };
-                pool.update(&mut next_state.room[end], |slot, _| twin(slot).map_or(open, room));
-            }
-        }
-        self.rebase(rank + 1);
-    }
-
-    /// Brings a prolonged change back within its room.
-    pub(super) fn confine(&mut self, rank: usize) {
-        let (level, [lower, upper]) = (&self.hierarchy.levels[rank], &self.states[rank].room);
-        let Some(sites) = level.sites.as_ref().filter(|_| !lower.is_empty()) else { return };
-        each_point(&self.pool, &level.operator, None, &mut self.stores[rank].x, |slot, x| match x {
-            _ if sites.volumes[slot] == T::ZERO => T::ZERO,
-            _ if x < lower[slot] => lower[slot],
-            _ if x > upper[slot] => upper[slot],
-            _ => x,
+    };
+    store.writing(written, |store, out| {
+        let (equation, x, work) = (PointEquation { g, points, store }, &store[Correction][..], &store[Work][..]);
+        each_point(pool, &block.operator, colour, out, |slot, old| {
+            let old: f64 = old.into();
+            T::of(match step {
+                _ if points.volumes[slot] == T::ZERO => 0.0,
+                PointStep::Relax(relaxation) => equation.relax(slot, old, work[slot].into(), relaxation.factor),
+                PointStep::Project => old.max(equation.bounds(slot)[0]).min(equation.bounds(slot)[1]),
+                PointStep::SubtractReaction => old - equation.change(slot, x[slot].into())[0],
+                PointStep::ReleaseContact if equation.is_in_contact(slot, x[slot].into(), old) => 0.0,
+                PointStep::ReleaseContact | PointStep::Rebase => old,
+            })
         });
-    }
+    });
+}
+
+/// Injection: each coarse point takes a value from the fine point at the same position.
+pub(super) fn inject<T: Real>(
+    pool: &ThreadPool,
+    blocks: [&Block<T>; 2],
+    [store, below]: [&mut Store<T>; 2],
+    injection: Injection,
+) {
+    let (Some(points), Some(coarse_points)) = (&blocks[0].points, &blocks[1].points) else { return };
+    let (equation, x, residual) = (PointEquation { g: None, points, store }, &store[Correction], &store[Work]);
+    let written = match injection {
+        Injection::Base => Base,
+        Injection::Bound(bound) => bound,
+        Injection::ContactForce => Work,
+    };
+    pool.update(&mut below[written], |slot, old| {
+        if points.coinciding[slot] == ABSENT {
+            return old;
+        }
+        let fine = points.coinciding[slot] as usize;
+        let is_unknown = points.volumes[fine] != T::ZERO;
+        match injection {
+            Injection::Base => store[Base][fine] + x[fine],
+            Injection::Bound(bound) if is_unknown => store[bound][fine] - x[fine],
+            Injection::Bound(bound) => T::of(if bound == Lower { -HUGE } else { HUGE }),
+            Injection::ContactForce
+                if is_unknown && equation.is_in_contact(fine, x[fine].into(), residual[fine].into()) =>
+            {
+                residual[fine] * (coarse_points.volumes[slot] / points.volumes[fine])
+            }
+            Injection::ContactForce => T::ZERO,
+        }
+    });
 }

@@ -83,26 +83,26 @@ impl Wave {
     }
 }
 
-type Work<'w, A, B> = dyn Fn(&Wave, &mut Window<A>, &mut Window<B>) -> f64 + Sync + 'w;
+type Work<'w, A, B, R> = dyn Fn(&Wave, &mut Window<A>, &mut Window<B>) -> R + Sync + 'w;
 
 /// A stage may read `a` one plane either way, and change `a` in its plane and `b` within one of it.
-/// `wrap` refreshes the ghost planes of `a`. Returns the sum of what `work` returns.
-pub(super) fn run<A: Send, B: Send>(
+/// `wrap` refreshes the ghost planes of `a`. Returns what each call of `work` returns.
+pub(super) fn run<A: Send, B: Send, R: Send>(
     pool: &ThreadPool,
     layout: &StorageLayout,
     stages: usize,
     (mut a, mut b): (Sliced<A>, Sliced<B>),
     wrap: &dyn Fn(&mut [A]),
-    work: &Work<A, B>,
-) -> f64 {
+    work: &Work<A, B, R>,
+) -> Vec<R> {
     let (planes, is_periodic) = (layout.shape[0], layout.periodic[0]);
     let margin = (stages + 3).next_multiple_of(2);
     let slabs = pool.threads_for(layout.points()).min(planes / (2 * margin + 2));
     let band = if layout.periodic[1] { layout.shape[1] } else { (BAND_SLOTS / layout.row_len).max(2 * stages) };
-    let (rows, mut sum) = ([layout.shape[1], band], 0.0);
+    let (rows, mut results) = ([layout.shape[1], band], Vec::new());
     let mut launch = |spans: Vec<Range<usize>>, waves: Vec<Wave>| {
         let jobs = waves.into_iter().zip(a.windows(&spans, planes)).zip(b.windows(&spans, planes));
-        sum += pool.map(jobs.collect(), |((wave, mut a), mut b)| work(&wave, &mut a, &mut b)).into_iter().sum::<f64>();
+        results.extend(pool.map(jobs.collect(), |((wave, mut a), mut b)| work(&wave, &mut a, &mut b)));
     };
     if slabs > 1 {
         let cut = |slab: usize| if slab == slabs { planes } else { planes * slab / slabs / 2 * 2 };
@@ -123,16 +123,20 @@ pub(super) fn run<A: Send, B: Send>(
     let (mut a, mut b) = (Window { data: a.0, start: 0 }, Window { data: b.0, start: 0 });
     if slabs == 1 || (slabs == 0 && !is_periodic) {
         let slope = isize::from(is_periodic);
-        sum += work(&Wave { ends: [0, planes], slopes: [slope, -slope], stages: 0..stages, rows }, &mut a, &mut b);
+        results.push(work(
+            &Wave { ends: [0, planes], slopes: [slope, -slope], stages: 0..stages, rows },
+            &mut a,
+            &mut b,
+        ));
     }
     if is_periodic {
         for stage in 0..stages {
             let depth = stage + 1;
             for ends in if slabs == 0 { [[0, planes], [0, 0]] } else { [[0, depth], [planes - depth, planes]] } {
-                sum += work(&Wave { ends, slopes: [0, 0], stages: stage..stage + 1, rows }, &mut a, &mut b);
+                results.push(work(&Wave { ends, slopes: [0, 0], stages: stage..stage + 1, rows }, &mut a, &mut b));
             }
             wrap(a.data);
         }
     }
-    sum
+    results
 }

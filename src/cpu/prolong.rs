@@ -32,8 +32,8 @@ impl<T: Real> Prolongator<'_, T> {
         let (line, natural) = scratch.split_at_mut(self.coarse.row_len);
         let count = self.coarse.row_len / LANES;
         let (sum, mut is_first) = (vectors_mut(line, 0, count), true);
-        for &(coarse_plane, by_plane) in self.tensor.outer[0][plane].as_slice() {
-            for &(coarse_row, by_row) in self.tensor.outer[1][row].as_slice() {
+        for &(coarse_plane, by_plane) in self.tensor.by_fine[0][plane].as_slice() {
+            for &(coarse_row, by_row) in self.tensor.by_fine[1][row].as_slice() {
                 let weight = Lanes::splat(T::of(by_plane * by_row));
                 let source = vectors(self.values, self.coarse.row_start(coarse_plane, coarse_row), count);
                 for i in 0..count {
@@ -48,7 +48,7 @@ impl<T: Real> Prolongator<'_, T> {
             return;
         }
 
-        let rule = &self.tensor.rules[2];
+        let rule = &self.tensor.axes[2];
         let values: &[T] = if rule.pattern.is_some() {
             line[self.coarse.column_slot(rule.coarse_len)] = T::ZERO;
             self.spread(line, natural);

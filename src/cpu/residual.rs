@@ -2,19 +2,8 @@
 
 use super::stencil::{HalfRow, Stencil, six, vectors, vectors_mut};
 use crate::mesh::StorageLayout;
+use crate::multigrid::backend::Output;
 use crate::runtime::simd::{Lanes, Real};
-
-/// What a pass computes at each unknown.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Output {
-    /// `rhs − A x`.
-    Residual,
-    /// `A x`.
-    Product,
-    Diagonal,
-    /// x after a Jacobi sweep with this factor.
-    Jacobi(f64),
-}
 
 /// Writes one packed row of `out`. `x` starts at slot `origin`. Rows that are held are left alone.
 #[inline(always)]

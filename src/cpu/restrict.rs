@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::pipeline::{self, Sliced, Window};
+use super::pipeline::Window;
 use super::stencil::{vectors, vectors_mut};
 use crate::mesh::StorageLayout;
 use crate::multigrid::transfer::TensorTransfer;
@@ -25,13 +25,13 @@ impl Restrictor<'_> {
 
     /// Where the coarse plane under a fine one starts.
     pub fn coarse_start(&self, plane: usize) -> usize {
-        self.coarse.plane_start(plane >> usize::from(self.tensor.rules[0].pattern.is_some()))
+        self.coarse.plane_start(plane >> usize::from(self.tensor.axes[0].pattern.is_some()))
     }
 
     /// Zeroes the coarse rows that lie under some fine ones.
     #[inline(always)]
     pub fn clear<T: Real>(&self, plane: usize, rows: Range<usize>, out: &mut Window<T>) {
-        let [by_plane, by_row] = [0, 1].map(|axis| if self.tensor.rules[axis].pattern.is_some() { 2 } else { 1 });
+        let [by_plane, by_row] = [0, 1].map(|axis| if self.tensor.axes[axis].pattern.is_some() { 2 } else { 1 });
         if plane.is_multiple_of(by_plane) && plane / by_plane < self.coarse.shape[0] {
             let [first, end] = [rows.start, rows.end]
                 .map(|row| self.coarse.row_start(plane / by_plane, row.div_ceil(by_row).min(self.coarse.shape[1])));
@@ -39,12 +39,12 @@ impl Restrictor<'_> {
         }
     }
 
-    /// Adds the packed fine row at the start of `scratch`, which is zero outside its points.
+    /// Restricts along its own length the fine row at the start of `scratch`, which is zero outside its points.
     #[inline(always)]
-    pub fn add_row<T: Real>(&self, [plane, row]: [usize; 2], scratch: &mut [T], out: &mut Window<T>) {
+    fn along_row<'s, T: Real>(&self, scratch: &'s mut [T]) -> &'s [T] {
         let (fine, coarse) = scratch.split_at_mut(self.fine.row_len + 4 * LANES);
-        let rule = &self.tensor.rules[2];
-        let line: &[T] = match rule.pattern {
+        let rule = &self.tensor.axes[2];
+        match rule.pattern {
             None => fine,
             Some([below, own, above]) => {
                 let (below, own, above) =
@@ -72,11 +72,16 @@ impl Restrictor<'_> {
                 coarse[self.coarse.column_slot(rule.coarse_len)] = T::ZERO;
                 coarse
             }
-        };
+        }
+    }
+
+    /// Adds the fine row at the start of `scratch` to the coarse rows that it has a share in.
+    #[inline(always)]
+    pub fn add_row<T: Real>(&self, [plane, row]: [usize; 2], scratch: &mut [T], out: &mut Window<T>) {
         let count = self.coarse.row_len / LANES;
-        let line = vectors(line, 0, count);
-        for &(coarse_plane, by_plane) in self.tensor.outer[0][plane].as_slice() {
-            for &(coarse_row, by_row) in self.tensor.outer[1][row].as_slice() {
+        let line = vectors(self.along_row(scratch), 0, count);
+        for &(coarse_plane, by_plane) in self.tensor.by_fine[0][plane].as_slice() {
+            for &(coarse_row, by_row) in self.tensor.by_fine[1][row].as_slice() {
                 let weight = Lanes::splat(T::of(by_plane * by_row));
                 let target = vectors_mut(out.data, self.coarse.row_start(coarse_plane, coarse_row) - out.start, count);
                 for i in 0..count {
@@ -89,11 +94,12 @@ impl Restrictor<'_> {
     /// Whether a fine row gives anything to the coarse level.
     #[inline(always)]
     pub fn takes(&self, [plane, row]: [usize; 2]) -> bool {
-        !self.tensor.outer[0][plane].as_slice().is_empty() && !self.tensor.outer[1][row].as_slice().is_empty()
+        !self.tensor.by_fine[0][plane].as_slice().is_empty() && !self.tensor.by_fine[1][row].as_slice().is_empty()
     }
 }
 
-/// Restricts a stored field, ignoring its ghosts.
+/// Restricts a stored field, or adds its restriction to `out` if the fine block is split. Each coarse
+/// row sums the fine rows above it first, and then restricts that sum along its length.
 pub(crate) fn restrict_field<T: Real>(
     pool: &ThreadPool,
     [fine, coarse]: [&StorageLayout; 2],
@@ -101,40 +107,38 @@ pub(crate) fn restrict_field<T: Real>(
     values: &[T],
     out: &mut [T],
 ) {
-    let restrictor = Restrictor { fine, coarse, tensor };
-    let coarse_start = |plane| restrictor.coarse_start(plane);
-    let arrays = (Sliced::<T>(&mut [], &|_| 0), Sliced(out, &coarse_start));
-    pipeline::run(pool, fine, 2, arrays, &|_| (), &|wave, _, out| {
+    let (restrictor, count) = (Restrictor { fine, coarse, tensor }, fine.row_len / LANES);
+    let (evens, odds) = (0..coarse.shape[2].div_ceil(2), coarse.odd_start()..coarse.odd_start() + coarse.shape[2] / 2);
+    coarse.each_plane(pool, out, |plane, slots| {
         with_scratch(restrictor.scratch_len(), |scratch: &mut [T]| {
-            scratch.fill(T::ZERO);
             vectorized(
                 #[inline(always)]
                 || {
-                    wave.each(
-                        #[inline(always)]
-                        |stage, plane, rows| {
-                            if stage == 0 {
-                                return restrictor.clear(plane, rows, out);
+                    let rows = slots[coarse.steps[1]..].chunks_exact_mut(coarse.row_len);
+                    for (out, row_taps) in rows.zip(&tensor.by_coarse[1]) {
+                        scratch.fill(T::ZERO);
+                        let sum = vectors_mut(scratch, 0, count);
+                        for &(fine_plane, by_plane) in tensor.by_coarse[0][plane].as_slice() {
+                            for &(fine_row, by_row) in row_taps.as_slice() {
+                                let weight = Lanes::splat(T::of(by_plane * by_row));
+                                let source = vectors(values, fine.row_start(fine_plane, fine_row), count);
+                                for i in 0..count {
+                                    (Lanes(sum[i]) + weight * Lanes(source[i])).store(&mut sum[i]);
+                                }
                             }
-                            for row in rows {
-                                scratch[..fine.row_len]
-                                    .copy_from_slice(&values[fine.row_start(plane, row)..][..fine.row_len]);
-                                scratch[fine.odd_start() - 1] = T::ZERO;
-                                scratch[fine.column_slot(fine.shape[2])] = T::ZERO;
-                                restrictor.add_row([plane, row], scratch, out);
-                            }
-                        },
-                    )
+                        }
+                        // The taps along a row name the points themselves, so the ghosts must not count again.
+                        (scratch[fine.odd_start() - 1], scratch[fine.column_slot(fine.shape[2])]) = (T::ZERO, T::ZERO);
+                        let line = restrictor.along_row(scratch);
+                        if !fine.is_split() {
+                            out.fill(T::ZERO);
+                        }
+                        for points in [evens.clone(), odds.clone()] {
+                            out[points.clone()].iter_mut().zip(&line[points]).for_each(|(sum, &value)| *sum += value);
+                        }
+                    }
                 },
             )
-        });
-        0.0
-    });
-    // Rows are added in whole vectors, which leaves litter in the padding.
-    coarse.each_plane(pool, out, |_, slots| {
-        for row in slots.chunks_exact_mut(coarse.row_len) {
-            row[coarse.shape[2].div_ceil(2)..coarse.odd_start()].fill(T::ZERO);
-            row[coarse.odd_start() + coarse.shape[2] / 2..].fill(T::ZERO);
-        }
+        })
     });
 }

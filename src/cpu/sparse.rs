@@ -1,8 +1,6 @@
 //! The kernels of algebraic levels. The twin of `shaders/sparse.wgsl` and `shaders/multiply.wgsl`.
 
-use std::ops::Range;
-
-use super::residual::Output;
+use crate::multigrid::backend::Output;
 use crate::multigrid::matrix::SparseRows;
 use crate::multigrid::operator::Sparse;
 use crate::runtime::ThreadPool;
@@ -20,20 +18,19 @@ fn each_row<T: Real>(pool: &ThreadPool, out: &mut [T], value: impl Fn(usize, T) 
 
 /// `out = rows·x`, or `out += rows·x`.
 pub(crate) fn multiply<T: Real>(pool: &ThreadPool, rows: &SparseRows<T>, x: &[T], out: &mut [T], accumulate: bool) {
-    each_row(pool, out, |i, old| {
-        rows.row(i).fold(if accumulate { old } else { T::ZERO }, |sum, (j, weight)| sum + weight * x[j])
-    });
+    each_row(pool, out, |i, old| if accumulate { old + rows.times(i, x) } else { rows.times(i, x) });
 }
 
-/// Computes `output` at the points in `range`.
+/// Computes `output` at the points of one colour, or at all points.
 pub(super) fn evaluate<T: Real>(
     pool: &ThreadPool,
     level: &Sparse<T>,
-    range: Range<usize>,
+    colour: Option<usize>,
     output: Output,
     [rhs, x]: [&[T]; 2],
     out: &mut [T],
 ) {
+    let range = level.slots_of(colour);
     let first = range.start;
     each_row(pool, &mut out[range], |i, _| {
         let (i, own) = (first + i, x[first + i]);

@@ -5,36 +5,6 @@ use crate::mesh::StorageLayout;
 use crate::runtime::ThreadPool;
 use crate::runtime::simd::{LANES, Lanes, Real, total, vectorized};
 
-/// Stores `values` times `scale`, ghosts included.
-pub(crate) fn pack<T: Real>(pool: &ThreadPool, layout: &StorageLayout, values: &[f64], scale: f64, out: &mut [T]) {
-    let [_, rows, columns] = layout.shape;
-    layout.each_plane(pool, out, |plane, slots| {
-        vectorized(
-            #[inline(always)]
-            || {
-                for row in 0..rows {
-                    let values = &values[(plane * rows + row) * columns..][..columns];
-                    layout.pack_row(values, scale, &mut slots[layout.steps[1] + row * layout.row_len..]);
-                }
-            },
-        )
-    });
-}
-
-pub(crate) fn unpack<T: Real>(pool: &ThreadPool, layout: &StorageLayout, packed: &[T], out: &mut [f64]) {
-    let [_, rows, columns] = layout.shape;
-    pool.rows(out, columns, |lines, part| {
-        vectorized(
-            #[inline(always)]
-            || {
-                for (line, values) in lines.zip(part.chunks_exact_mut(columns)) {
-                    layout.unpack_row(&packed[layout.row_start(line / rows, line % rows)..], values, |_, value| value);
-                }
-            },
-        )
-    });
-}
-
 /// `to = keep·to + factor·from`. The twin of `shaders/combine.wgsl`.
 pub(super) fn combine<T: Real>(pool: &ThreadPool, to: &mut [T], keep: f64, factor: f64, from: &[T]) {
     let (keep, factor) = (T::of(keep), T::of(factor));

@@ -4,9 +4,9 @@ use super::boundary_face::BoundaryFace;
 use super::conductance::FaceConductance;
 use super::regions::Regions;
 use super::system::{EliminatedLink, FixedPoint};
-use super::{AxisOperator, Faces, Stencil, System, Uniform, convection, upstream};
+use super::{AxisOperator, Faces, Stencil, Survey, System, Uniform, convection, upstream};
 use crate::mesh::{Mesh, Sampler};
-use crate::problem::{Error, Layout, Problem, Result};
+use crate::problem::{Error, Event, Layout, Problem, Result};
 use crate::runtime::simd::{power_of_two_below, vectorized};
 use crate::runtime::{ThreadPool, memory};
 
@@ -31,10 +31,12 @@ impl System {
         let boundary_faces = BoundaryFace::all(&problem.sides, &mesh, &k)?;
         let held = find_fixed(problem, &mesh, &boundary_faces, pool)?;
 
+        let has_mask = held.first().is_some_and(|point| point.by_mask);
+
         let is_uniform = mesh.axes().all(|(axis, _)| k.constant(axis).is_some_and(|k| k > 0.0))
             && c_range[0] == c_range[1]
             && velocity.is_none()
-            && held.first().is_none_or(|held| !held.by_mask)
+            && !has_mask
             && boundary_faces.iter().all(|side| side.law.is_some())
             && points.len() > 1;
         if !is_uniform {
@@ -48,6 +50,19 @@ impl System {
             return Err(Error::invalid("k", "k/h², b/h and c must lie between 1e-280 and 1e280; rescale the units"));
         }
 
+        let mut survey = Survey::of_conductance(&mesh, &k, pool);
+        survey.has_jumps |= has_mask;
+        let strongest = strengths.into_iter().fold(0.0, f64::max);
+        let stiffest = |faces: &mut dyn Iterator<Item = &BoundaryFace>| {
+            faces.flat_map(|side| &side.terms).map(|term| term.row_sum().abs()).fold(0.0, f64::max)
+        };
+        let patchy =
+            stiffest(&mut boundary_faces.iter().filter(|side| side.law.is_none())).max(c_range[1] - c_range[0]);
+        survey.penalty = patchy / (strongest / survey.contrast).max(f64::MIN_POSITIVE);
+        // A large c or alpha can lie 30 orders above the other weights, so the scale is set between them.
+        let largest = largest.max(stiffest(&mut boundary_faces.iter()));
+        let scale = (largest.sqrt() * strongest.sqrt()).max(largest * 1e-18);
+
         let mut system = Self {
             mesh,
             pool: pool.clone(),
@@ -59,7 +74,9 @@ impl System {
             stencil: Stencil::Uniform,
             regions: Regions::default(),
             unknowns: 0,
-            scale: power_of_two_below(largest),
+            survey,
+            events: Vec::from_iter((problem.fixed.is_some() && !has_mask).then_some(Event::EmptyMask)),
+            scale: power_of_two_below(scale),
             has_negative_row_sum: c_range[0] < 0.0,
             g: problem.g.clone(),
             bounds: [None, None],
@@ -94,7 +111,19 @@ impl System {
         system.regions = Regions::find(&system, k.range[0] > 0.0 && points.len() > 1, is_pinned)?;
         system.unknowns = points.len() - system.fixed.len() - system.regions.dead.len();
         system.collect_inflow();
+        system.note_dropped_sides();
         Ok(system)
+    }
+
+    /// Notes each side that has no unknowns because k is zero along it.
+    fn note_dropped_sides(&mut self) {
+        let is_dead = |index| self.regions.dead.binary_search(&(self.mesh.points.offset(index) as u32)).is_ok();
+        let dropped = self.boundary_faces.iter().filter(|side| {
+            side.touching().all(|(index, _)| !self.is_unknown(index))
+                && side.touching().any(|(index, _)| is_dead(index))
+        });
+        let events: Vec<_> = dropped.map(|side| Event::DroppedSide(side.side)).collect();
+        self.events.extend(events);
     }
 
     fn add_flow(&mut self, faces: &mut Faces, problem: &Problem, velocity: &[convection::Component]) -> Result<()> {
@@ -200,7 +229,7 @@ fn operator(mesh: &Mesh, boundary_faces: &[BoundaryFace], axis: usize, is_unifor
         unknowns: 0..len,
         periodic,
         coupling: 1.0,
-        seam,
+        end_couplings: [seam; 2],
         width: 1.0,
         extra_widths: [0.0; 2],
         row_sums: [0.0; 2],

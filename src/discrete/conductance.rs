@@ -68,6 +68,14 @@ impl<'f> FaceConductance<'f> {
         }
     }
 
+    /// The values of k that an axis uses, with their points. A constant has a single value.
+    pub fn samples(&self, axis: usize) -> (&Points, &[f64]) {
+        match self.field(axis) {
+            (points, Values::Constant(k)) => (points, std::slice::from_ref(k)),
+            (points, Values::Varying(values)) => (points, values),
+        }
+    }
+
     fn stored(&self, axis: usize, index: Index) -> f64 {
         match self.field(axis) {
             (_, Values::Constant(k)) => *k,

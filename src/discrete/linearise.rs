@@ -1,7 +1,7 @@
 //! The Jacobian of a nonlinear system, as a linear one.
 
 use super::regions::Regions;
-use super::{Faces, Stencil, System};
+use super::{Faces, Stencil, Survey, System};
 use crate::problem::Result;
 use crate::runtime::memory;
 
@@ -9,11 +9,11 @@ use crate::runtime::memory;
 const LEAST_ROW_SUM: f64 = 1e-13;
 
 impl System {
-    /// The equation for a change in `u` that is zero at the points marked `is_held`.
-    pub fn linearised(&self, u: &[f64], is_held: &[bool]) -> Result<Self> {
+    /// The equation for a change in `u` that is zero at the points marked `is_active`.
+    pub fn linearised(&self, u: &[f64], is_active: &[bool]) -> Result<Self> {
         let (mut faces, mut backward) = (Faces::default(), <[Vec<f64>; 3]>::default());
         let coupling =
-            |at: usize, (next, weight): (usize, f64)| if is_held[at] || is_held[next] { 0.0 } else { weight };
+            |at: usize, (next, weight): (usize, f64)| if is_active[at] || is_active[next] { 0.0 } else { weight };
         for (axis, _) in self.mesh.axes() {
             faces.forward[axis] = memory::zeroed(self.len())?;
             self.each_point(&mut faces.forward[axis], |index, at, _| {
@@ -33,10 +33,10 @@ impl System {
         faces.row_sum = memory::zeroed(self.len())?;
         self.each_point(&mut faces.row_sum, |index, at, _| {
             let row = self.row(index);
-            if is_held[at] || !row.is_unknown() {
+            if is_active[at] || !row.is_unknown() {
                 return 0.0;
             }
-            let cut: f64 = row.neighbours.iter().filter(|(next, _)| is_held[*next]).map(|(_, weight)| weight).sum();
+            let cut: f64 = row.neighbours.iter().filter(|(next, _)| is_active[*next]).map(|(_, weight)| weight).sum();
             let slope = Some(self.reaction_at(index, u[at])[1]).filter(|slope| slope.is_finite());
             row.row_sum + cut + slope.unwrap_or(0.0) + LEAST_ROW_SUM * row.diagonal()
         });
@@ -46,6 +46,8 @@ impl System {
             has_negative_row_sum: faces.row_sum.iter().any(|&row_sum| row_sum < 0.0),
             stencil: Stencil::Varying(faces),
             regions: Regions::default(),
+            events: Vec::new(),
+            survey: Survey { has_jumps: true, ..self.survey },
             g: None,
             bounds: [None, None],
             boundary_faces: Vec::new(),

@@ -3,7 +3,7 @@
 use super::System;
 use super::boundary_face::BoundaryFace;
 use crate::mesh::Sampler;
-use crate::problem::{Error, Field, Problem, Result};
+use crate::problem::{Error, Event, Field, Problem, Result};
 use crate::runtime::memory;
 use crate::runtime::simd::{sum_by, vectorized};
 
@@ -95,7 +95,8 @@ impl System {
     }
 
     /// Sets `rhs` to V·f plus the inflow, and zero at points that are no unknowns.
-    pub fn load_source(&self, f: &Field, rhs: &mut [f64]) -> Result<()> {
+    /// Returns an event if some of the source was lost that way.
+    pub fn load_source(&self, f: &Field, rhs: &mut [f64]) -> Result<Option<Event>> {
         let points = self.mesh.points;
         let (sampler, columns) = (Sampler::new("f", f, points)?, points.shape[2]);
         let probes = self.pool.rows(rhs, columns, |lines, part| {
@@ -125,8 +126,16 @@ impl System {
                 return Err(sampler.refuse(index, "finite"));
             }
         }
-        self.given().for_each(|(offset, _)| rhs[offset] = 0.0);
+        let mut take_sources = |offsets: &mut dyn Iterator<Item = usize>| {
+            let mut lost = offsets.filter(|&offset| std::mem::take(&mut rhs[offset]) != 0.0);
+            let first = points.user_index(points.index(lost.next()?));
+            Some(Event::LostSource { first, count: 1 + lost.count() })
+        };
+        let in_insulators = take_sources(&mut self.regions.dead.iter().map(|&offset| offset as usize));
+        let at_fixed_points = take_sources(&mut self.fixed.iter().map(|point| point.offset));
+        // Most sources run on under the fixed points, so that is worth a note only if nothing else is left.
+        let event = in_insulators.or(at_fixed_points.filter(|_| rhs.iter().all(|&value| value == 0.0)));
         self.inflow.iter().for_each(|&(offset, amount)| rhs[offset] += amount);
-        Ok(())
+        Ok(event)
     }
 }

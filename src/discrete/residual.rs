@@ -5,13 +5,17 @@ use crate::mesh::Index;
 use crate::runtime::memory::with_scratch;
 use crate::runtime::simd::{LANES, Lanes, power_of_two_below, sum_by, vectorized};
 
-/// The sizes that tell whether a solve has reached its rounding floor.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Magnitudes {
-    /// The norm of the terms that cancel in the residual.
-    pub terms: f64,
-    /// The norm of u.
-    pub size: f64,
+/// A residual that is below the rounding error of `row_sum·u` counts as zero. No f64 value of u could
+/// remove it, and in a row with a large c or alpha it would drown the residuals of all other rows.
+/// Dropping it changes the solution of an M-matrix by at most one rounding unit.
+#[inline(always)]
+fn denoised(residual: f64, own_term: f64) -> f64 {
+    if residual.abs() < f64::EPSILON * own_term.abs() { 0.0 } else { residual }
+}
+
+#[inline(always)]
+fn denoised_vector(residual: Lanes<f64>, own_term: Lanes<f64>) -> Lanes<f64> {
+    residual.zip_with(own_term, denoised)
 }
 
 #[inline(always)]
@@ -57,19 +61,16 @@ impl System {
         let (own, around) = (at(start), [at(starts[0]), at(starts[1]), at(starts[2]), at(starts[3])]);
         let (rhs, out) = (&rhs[start..][..columns], &mut out[..columns]);
         (out[0], out[columns - 1]) = (0.0, 0.0);
-        // `$load` reads one value or one vector, and `$weights` gives the leak and the weights towards the six sides.
+        // `$load` reads one value or one vector, and `$weights` gives the row sum and the six weights.
         macro_rules! residual {
-            ($load:ident, $i:expr, $left:expr, $right:expr, $weights:expr) => {{
+            ($load:ident, $denoised:ident, $i:expr, $left:expr, $right:expr, $weights:expr) => {{
                 let ((row_sum, [a, b, c, d, e, f]), here) = ($weights, $load(own, $i));
-                let flat = row_sum * here
-                    + (a * (here - $load(around[0], $i)) + b * (here - $load(around[1], $i)))
+                let mut outflow = (a * (here - $load(around[0], $i)) + b * (here - $load(around[1], $i)))
                     + (e * (here - $load(own, $left)) + f * (here - $load(own, $right)));
-                $load(rhs, $i)
-                    - if rows > 1 {
-                        flat + (c * (here - $load(around[2], $i)) + d * (here - $load(around[3], $i)))
-                    } else {
-                        flat
-                    }
+                if rows > 1 {
+                    outflow = outflow + (c * (here - $load(around[2], $i)) + d * (here - $load(around[3], $i)));
+                }
+                $denoised(($load(rhs, $i) - row_sum * here) - outflow, row_sum * here)
             }};
         }
         // Only the outermost unknowns can differ from the middle of the row. The last vector overlaps the one before.
@@ -80,13 +81,13 @@ impl System {
             (|$i:ident, $left:ident| $of_one:expr, $of_vector:expr) => {{
                 for $i in (first..last + 1).step_by(step) {
                     let $left = if $i == 0 { columns - 1 } else { $i - 1 };
-                    out[$i] = residual!(one, $i, $left, if $i + 1 == columns { 0 } else { $i + 1 }, $of_one);
+                    out[$i] = residual!(one, denoised, $i, $left, if $i + 1 == columns { 0 } else { $i + 1 }, $of_one);
                 }
-                for rank in 0..vectors {
-                    let $i = (first + 1 + rank * LANES).min(last - LANES);
+                for count in 0..vectors {
+                    let $i = (first + 1 + count * LANES).min(last - LANES);
                     let $left = $i - 1;
-                    reached(rank * LANES);
-                    residual!(vector, $i, $left, $i + 1, $of_vector)
+                    reached(count * LANES);
+                    residual!(vector, denoised_vector, $i, $left, $i + 1, $of_vector)
                         .store(&mut out[$i..$i + LANES].as_chunks_mut().0[0]);
                 }
             }};
@@ -167,7 +168,7 @@ impl System {
     }
 
     /// The norm in the equation's units of some rows, safe from overflow. `fill` makes a row, or returns one that is stored.
-    fn norm_of<'v>(&self, fill: impl Fn(usize, &mut [f64]) -> Option<&'v [f64]> + Sync) -> f64 {
+    fn norm_of<'v>(&self, fill: &(dyn Fn(usize, &mut [f64]) -> Option<&'v [f64]> + Sync)) -> f64 {
         let [planes, rows, columns] = self.mesh.points.shape;
         let squares = |scale: f64| -> f64 {
             let parts = self.pool.map(self.pool.cut(planes * rows, columns), |lines| {
@@ -192,7 +193,7 @@ impl System {
     }
 
     fn norm_of_rows(&self, fill: impl Fn(usize, &mut [f64]) + Sync) -> f64 {
-        self.norm_of(|line, row| {
+        self.norm_of(&|line, row| {
             fill(line, row);
             None
         })
@@ -200,7 +201,7 @@ impl System {
 
     /// The norm of amounts such as a right-hand side, in the equation's units.
     pub fn norm(&self, amounts: &[f64]) -> f64 {
-        self.norm_of(|line, row| Some(&amounts[line * row.len()..][..row.len()]))
+        self.norm_of(&|line, row| Some(&amounts[line * row.len()..][..row.len()]))
     }
 
     fn complement_row(&self, u: &[f64], line: usize, residual: &mut [f64]) {
@@ -263,13 +264,13 @@ impl System {
         row.neighbours.iter().fold(own, |sum, &(next, weight)| sum + weight * (u[offset].abs() + u[next].abs()))
     }
 
-    pub fn magnitudes(&self, u: &[f64], rhs: &[f64]) -> Magnitudes {
+    /// The norm of the terms that cancel in the residual.
+    pub fn cancelling_terms(&self, u: &[f64], rhs: &[f64]) -> f64 {
         let rows = self.mesh.points.shape[1];
-        let terms = self.norm_of_rows(|line, row| {
-            row.iter_mut()
-                .enumerate()
-                .for_each(|(column, slot)| *slot = self.terms_at([line / rows, line % rows, column], u, rhs));
-        });
-        Magnitudes { terms, size: self.norm(u) }
+        self.norm_of_rows(|line, row| {
+            for (column, slot) in row.iter_mut().enumerate() {
+                *slot = self.terms_at([line / rows, line % rows, column], u, rhs);
+            }
+        })
     }
 }

@@ -1,10 +1,10 @@
 //! The assembled equation and access to its rows.
 
-use super::Uniform;
 use super::boundary_face::BoundaryFace;
 use super::regions::Regions;
+use super::{Survey, Uniform};
 use crate::mesh::{Index, Mesh};
-use crate::problem::Reaction;
+use crate::problem::{Event, Reaction};
 use crate::runtime::ThreadPool;
 
 /// Weights that vary from point to point. Points that are no unknowns have none.
@@ -61,6 +61,12 @@ impl Row {
         self.neighbours.iter().fold(self.row_sum, |sum, (_, weight)| sum + weight)
     }
 
+    /// The diagonal, with a negative row sum counted as positive. It is zero only where there is no unknown.
+    #[inline]
+    pub fn magnitude(&self) -> f64 {
+        Self { row_sum: self.row_sum.abs(), ..*self }.diagonal()
+    }
+
     #[inline]
     pub fn is_unknown(&self) -> bool {
         self.row_sum != 0.0 || self.neighbours.iter().any(|(_, weight)| *weight != 0.0)
@@ -82,7 +88,10 @@ pub(crate) struct System {
     pub stencil: Stencil,
     pub regions: Regions,
     pub unknowns: usize,
-    /// A power of two near the largest weight.
+    pub survey: Survey,
+    /// Input that the discretisation had to ignore, which every report mentions.
+    pub events: Vec<Event>,
+    /// A power of two near the largest weights, by which the levels are divided to fit in f32.
     pub scale: f64,
     /// Whether some leak is negative, so that the operator may be indefinite.
     pub has_negative_row_sum: bool,

@@ -14,8 +14,9 @@ pub(crate) struct AxisOperator {
     pub periodic: bool,
     /// The conductance between neighbours.
     pub coupling: f64,
-    /// The conductance from the last point round to the first.
-    pub seam: f64,
+    /// The conductance from the first and from the last point to the ghost beyond it, which lies across
+    /// the seam of a periodic axis or in another block. It is zero on a side of the box.
+    pub end_couplings: [f64; 2],
     pub width: f64,
     /// Added to the width of the first and of the last unknown.
     pub extra_widths: [f64; 2],
@@ -43,8 +44,25 @@ impl AxisOperator {
     /// The conductances from unknown `i` to its lower and upper neighbour.
     #[inline(always)]
     pub fn couplings_at(&self, i: usize) -> [f64; 2] {
-        let coupling = |outermost: bool| if outermost { self.seam } else { self.coupling };
-        [coupling(i == self.unknowns.start), coupling(i + 1 == self.unknowns.end)]
+        let coupling =
+            |end: usize, is_outermost: bool| if is_outermost { self.end_couplings[end] } else { self.coupling };
+        [coupling(0, i == self.unknowns.start), coupling(1, i + 1 == self.unknowns.end)]
+    }
+
+    /// The part of the axis that one block holds, counted from the start of that block.
+    pub fn part(&self, points: Range<usize>) -> Self {
+        let is_cut = [points.start > 0, points.end < self.len];
+        let unless_cut =
+            |values: [f64; 2], otherwise| [0, 1].map(|end| if is_cut[end] { otherwise } else { values[end] });
+        Self {
+            len: points.len(),
+            unknowns: self.unknowns.start.saturating_sub(points.start)
+                ..self.unknowns.end.min(points.end) - points.start,
+            end_couplings: unless_cut(self.end_couplings, self.coupling),
+            extra_widths: unless_cut(self.extra_widths, 0.0),
+            row_sums: unless_cut(self.row_sums, 0.0),
+            ..*self
+        }
     }
 
     /// Whether every other point still leaves an unknown.
@@ -55,7 +73,11 @@ impl AxisOperator {
     /// Coarse point j is fine point 2j. An odd ring keeps or drops its last point, whichever leaves
     /// the gap across the seam nearer to the others.
     pub fn coarse_len(&self) -> usize {
-        if self.periodic && self.seam > self.coupling { self.len / 2 } else { self.unknowns.end.div_ceil(2) }
+        if self.periodic && self.end_couplings[1] > self.coupling {
+            self.len / 2
+        } else {
+            self.unknowns.end.div_ceil(2)
+        }
     }
 
     /// Linear interpolation to fine point `i`, as (coarse point, weight). Past the last coarse point
@@ -78,7 +100,7 @@ impl AxisOperator {
     }
 
     pub fn coarse_seam_resistance(&self) -> f64 {
-        (self.len + 1 - 2 * self.coarse_len()) as f64 / self.coupling + 1.0 / self.seam
+        (self.len + 1 - 2 * self.coarse_len()) as f64 / self.coupling + 1.0 / self.end_couplings[1]
     }
 
     /// The Galerkin product with linear interpolation, its widths lumped.
@@ -97,7 +119,7 @@ impl AxisOperator {
             len,
             periodic: self.periodic,
             coupling: self.coupling / 2.0,
-            seam: if self.periodic && len > 1 { 1.0 / self.coarse_seam_resistance() } else { 0.0 },
+            end_couplings: [if self.periodic && len > 1 { 1.0 / self.coarse_seam_resistance() } else { 0.0 }; 2],
             width: 2.0 * self.width,
             extra_widths: [extra_width(unknowns.start), if unknowns.len() > 1 { extra_width(len - 1) } else { 0.0 }],
             row_sums: [self.row_sums[0] * total(self.unknowns.start), self.row_sums[1] * total(self.unknowns.end - 1)],
@@ -116,6 +138,11 @@ pub(crate) struct Uniform {
 }
 
 impl Uniform {
+    /// The operator of a block that holds these planes.
+    pub fn part(&self, planes: Range<usize>) -> Self {
+        Self { axes: [self.axes[0].part(planes), self.axes[1].clone(), self.axes[2].clone()], ..*self }
+    }
+
     #[inline(always)]
     pub fn is_unknown(&self, index: Index) -> bool {
         (0..3).all(|axis| self.axes[axis].unknowns.contains(&index[axis]))

@@ -1,15 +1,11 @@
-//! Finding and opening adapters, and deciding whether a problem goes to one.
+//! Finding and opening adapters.
 
 use std::sync::atomic::Ordering;
 use std::sync::{Mutex, OnceLock};
 
+use super::Gpu;
 use super::context::lock;
-use crate::discrete::System;
-use crate::interop::Gpu;
-use crate::problem::{Backend, Error, Options, Precision, Reaction, ReactionSource, Result};
-
-/// Below this many unknowns the CPU is done before a GPU has been opened and fed.
-const LEAST_UNKNOWNS_FOR_GPU: usize = 1 << 20;
+use crate::problem::{Error, Reaction, ReactionSource, Result};
 
 /// The adapters that `WGPU_BACKEND` and `WGPU_ADAPTER_NAME` allow, the best first.
 pub(crate) fn adapters() -> &'static [wgpu::Adapter] {
@@ -68,27 +64,7 @@ pub(crate) fn check_reaction(g: Option<&Reaction>) -> Result<()> {
     Ok(())
 }
 
-/// The device for a problem, or none for the CPU.
-pub(crate) fn choose(system: &System, options: &Options, notes: &mut Vec<String>) -> Result<Option<Gpu>> {
-    let suitable = || {
-        check_reaction(system.g.as_ref())?;
-        let gpu = options.gpu.clone().map_or_else(open, Ok)?;
-        if options.precision == Precision::Double && !gpu.has_f64() {
-            let reason = format!(
-                "precision = \"double\" needs f64, which {} lacks (\"mixed\" gives f64 answers too)",
-                gpu.name()
-            );
-            return Err(Error::DeviceLimit { reason });
-        }
-        Ok(gpu)
-    };
-    let has_hardware = || adapters().first().is_some_and(|best| best.get_info().device_type != wgpu::DeviceType::Cpu);
-    match options.backend {
-        Backend::Gpu => suitable().map(Some),
-        // The outer loop of a nonlinear solve is on the host, which leaves a GPU little to gain.
-        Backend::Auto if system.unknowns >= LEAST_UNKNOWNS_FOR_GPU && system.is_linear() && has_hardware() => {
-            Ok(suitable().inspect_err(|error| notes.push(format!("ran on the CPU because {error}"))).ok())
-        }
-        _ => Ok(None),
-    }
+/// Whether the best adapter is a real GPU.
+pub(crate) fn has_hardware() -> bool {
+    adapters().first().is_some_and(|best| best.get_info().device_type != wgpu::DeviceType::Cpu)
 }

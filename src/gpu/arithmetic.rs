@@ -5,13 +5,14 @@ use std::sync::Arc;
 use super::context::Context;
 use super::launch::Launch;
 use super::recorder::Recorder;
+use super::shader::Shader;
 use crate::problem::Result;
 
 const PAIRS: usize = 256;
 
 impl Launch {
-    pub fn with_wide(self, context: &Context) -> Self {
-        self.with(if context.has_f64() { "wide_native" } else { "wide_integer" })
+    pub fn with_f64(self, context: &Context) -> Self {
+        self.with(if context.has_f64() { Shader::F64Native } else { Shader::F64Integer })
     }
 }
 
@@ -30,9 +31,9 @@ pub(super) fn check(context: &Arc<Context>) -> Result<bool> {
     let (mut recorder, operands, mut results) = (Recorder::new(context.clone()), operands(), vec![0.0; 4 * PAIRS]);
     let buffers = [recorder.allocate(16 * PAIRS as u64)?, recorder.allocate(32 * PAIRS as u64)?];
     recorder.upload(&buffers[0], 0, &operands);
-    let launch = Launch::new::<f32>(&["selftest", "each"], PAIRS).with_wide(context);
+    let launch = Launch::new(Shader::F64SelfTest, PAIRS, false).with(Shader::Each).with_f64(context);
     recorder.dispatch(launch.reads("operands", "float64", &buffers[0]).writes("results", "float64", &buffers[1]));
-    recorder.download::<f64>(vec![(&buffers[1], &mut results)])?;
+    recorder.download::<f64>(vec![(&buffers[1], 0, &mut results)])?;
     Ok(operands.as_chunks().0.iter().zip(results.chunks_exact(4)).all(|(&[a, b], got)| {
         got[..3] == [a + b, a.abs() - 0.5 * b, a * b] && (got[3] - a).abs() <= f64::from(f32::EPSILON) * a.abs()
     }))

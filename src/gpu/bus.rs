@@ -40,9 +40,9 @@ impl Recorder {
         self.download::<u32>(Vec::new())
     }
 
-    /// Fills each slice from the start of its buffer, with one wait if they are small.
-    pub fn download<V: Pod>(&mut self, targets: Vec<(&wgpu::Buffer, &mut [V])>) -> Result<()> {
-        let total: usize = targets.iter().map(|(_, values)| size_of_val(*values)).sum();
+    /// Fills each slice from its buffer, starting at the given value, with one wait if they are small.
+    pub fn download<V: Pod>(&mut self, targets: Vec<(&wgpu::Buffer, usize, &mut [V])>) -> Result<()> {
+        let total: usize = targets.iter().map(|(.., values)| size_of_val(*values)).sum();
         let wanted = total.div_ceil(4).next_multiple_of(16).clamp(STAGING_RANGE[0], STAGING_RANGE[1]) + HEADER;
         let wanted = (wanted as u64).min(self.context.limits.max_buffer_size / 16 * 16);
         if self.staging.as_ref().is_none_or(|staging| staging.size() < wanted) {
@@ -51,14 +51,14 @@ impl Recorder {
         }
         let room = self.staging.as_ref().map_or(usize::MAX, |staging| staging.size() as usize - HEADER);
         let (mut batch, mut used) = (Vec::new(), 0);
-        for (buffer, values) in targets {
-            for (rank, piece) in bytemuck::cast_slice_mut::<V, u8>(values).chunks_mut(room).enumerate() {
+        for (buffer, first, values) in targets {
+            for (count, piece) in bytemuck::cast_slice_mut::<V, u8>(values).chunks_mut(room).enumerate() {
                 if used + piece.len() > room {
                     self.read_batch(std::mem::take(&mut batch));
                     used = 0;
                 }
                 used += piece.len();
-                batch.push((buffer, rank * room, piece));
+                batch.push((buffer, first * size_of::<V>() + count * room, piece));
             }
         }
         self.read_batch(batch);

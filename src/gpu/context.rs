@@ -125,7 +125,8 @@ impl Context {
     }
 
     fn create(&self, variant: &Variant) -> Pipeline {
-        let label = variant.fragments.first().copied();
+        let name = format!("{:?}", variant.shaders[0]);
+        let label = Some(name.as_str());
         let source = wgpu::ShaderModuleDescriptor { label, source: wgpu::ShaderSource::Wgsl(variant.source().into()) };
         let checks = wgpu::ShaderRuntimeChecks { force_loop_bounding: false, ..wgpu::ShaderRuntimeChecks::checked() };
         // SAFETY: bounds checks stay on. Only the counter that guards against endless loops is left

@@ -1,35 +1,93 @@
-//! The f64 correction loop on the device, so that no grid crosses the bus between iterations.
+//! The f64 iterate on the device, so that no grid crosses the bus between iterations.
 
+use std::ops::Range;
 use std::time::Instant;
 
 use super::launch::Launch;
-use super::store::{FACES, lines};
-use super::{Device, arithmetic};
-use crate::discrete::{Magnitudes, Stencil, System};
-use crate::multigrid::engine::{Corrector, Host, Term, Vector};
+use super::shader::Shader;
+use super::stencil::WEIGHTS;
+use super::store::Array;
+use super::{Device, Gpu, arithmetic};
+use crate::discrete::{Scales, Stencil, System};
+use crate::mesh::StorageLayout;
+use crate::multigrid::backend::{F64Kernels, HostArrays, Term, Vector};
+use crate::multigrid::hierarchy::BlockId;
+use crate::multigrid::stopping::Step;
 use crate::problem::Result;
-use crate::runtime::simd::{Real, power_of_two_below};
+use crate::runtime::simd::power_of_two_below;
 
-const WIDE_FACES: [&str; 3] = ["float64 faces0", "float64 faces1", "float64 faces2"];
-
-/// How a thread goes through the f64 arrays: `len` values, in packs of `lanes`.
-struct Runs {
-    len: usize,
-    lanes: usize,
-    /// The element types of those arrays and of the residual.
-    pack: &'static str,
-    stored: &'static str,
+/// A block of the finest level, as the f64 arrays hold it: in the natural order of the points, and
+/// with one ghost plane at each end if the level is split.
+#[derive(Clone, Debug)]
+pub(super) struct F64Block {
+    pub id: BlockId,
+    layout: StorageLayout,
+    first_plane: usize,
+    /// The block's part of an array of all the points.
+    pub points: Range<usize>,
+    /// The number of ghosts at each end.
+    pub halo: usize,
 }
 
-const SINGLE: Runs = Runs { len: 2, lanes: 1, pack: "array<float64, 1>", stored: "real" };
+impl F64Block {
+    pub fn len(&self) -> usize {
+        self.points.len() + 2 * self.halo
+    }
 
-impl<T: Real> Device<T> {
-    pub(super) fn can_correct(&mut self, system: &System) -> bool {
-        let context = &self.gpu.context;
-        let largest = system.len() as u64 * if system.is_symmetric() { 8 } else { 16 };
-        if self.gpu.host_residuals || largest + 32 > context.max_binding() {
-            return false;
+    /// The block's part of an array with its ghosts, which wrap round. Beyond a side they have no weight.
+    pub fn window<'v, V>(&self, values: &'v [V]) -> [&'v [V]; 3] {
+        let ghosts = |start: usize| &values[start % values.len()..][..self.halo];
+        [ghosts(self.points.start + values.len() - self.halo), &values[self.points.clone()], ghosts(self.points.end)]
+    }
+}
+
+/// The threads of an f64 kernel, each of which takes two neighbouring points.
+pub(super) fn pairs_in(layout: &StorageLayout) -> usize {
+    layout.shape[0] * layout.shape[1] * layout.shape[2].div_ceil(2)
+}
+
+/// The bytes per point of the largest f64 array. With convection each axis has two weights per point.
+fn largest_bytes(system: &System) -> usize {
+    if system.is_symmetric() { 8 } else { 16 }
+}
+
+impl Gpu {
+    /// The number of blocks that a problem must be split into for each array to fit in one binding.
+    pub(crate) fn blocks_for(&self, system: &System) -> usize {
+        let (limit, bytes) = (self.context.max_binding() as usize - 32, largest_bytes(system) * system.len());
+        // A quarter is left for halos and for cuts that cannot be even.
+        if bytes <= limit { 1 } else { bytes.div_ceil(limit / 4 * 3) }
+    }
+}
+
+impl Device {
+    /// Decides whether the device can keep the iterate, given the layout and the first plane of each block.
+    pub(super) fn plan_f64_blocks(&mut self, system: &System, blocks: Vec<(StorageLayout, usize)>) {
+        let plane = system.mesh.points.strides()[0];
+        let block = |(index, (layout, first_plane)): (usize, (StorageLayout, usize))| F64Block {
+            id: BlockId { level: 0, index },
+            layout,
+            first_plane,
+            points: first_plane * plane..(first_plane + layout.shape[0]) * plane,
+            halo: if layout.is_split() { plane } else { 0 },
+        };
+        self.f64_blocks = blocks.into_iter().enumerate().map(block).collect();
+        (self.has_f64_operator, self.has_boundary_terms, self.host_residual_cause) = (false, false, None);
+        let fits =
+            |block: &F64Block| (largest_bytes(system) * block.len() + 32) as u64 <= self.gpu.context.max_binding();
+        // Nonlinear methods, and flows through a floating region, have their outer iterations on the host.
+        if self.gpu.host_residuals || !system.is_linear() || system.drifts() {
+            return self.f64_blocks.clear();
+        } else if !self.f64_blocks.iter().all(fits) {
+            self.host_residual_cause = Some("the f64 arrays pass the adapter's limit");
+        } else if !self.has_exact_arithmetic() {
+            self.host_residual_cause = Some("the device failed the check of its arithmetic");
         }
+        self.f64_blocks.retain(|_| self.host_residual_cause.is_none());
+    }
+
+    fn has_exact_arithmetic(&mut self) -> bool {
+        let context = &self.gpu.context;
         *context.is_exact.get_or_init(|| {
             let started = Instant::now();
             let is_exact = arithmetic::check(context).unwrap_or(false);
@@ -39,108 +97,184 @@ impl<T: Real> Device<T> {
     }
 
     /// Makes room for the iterate and the source, and sends the f64 operator if it is new.
-    pub(super) fn prepare_wide(&mut self, system: &System) -> Result<()> {
-        self.provide((0, "u"), 8 * system.len())?;
-        self.provide((0, "f"), 8 * system.len())?;
-        if let (Stencil::Varying(faces), false) = (&system.stencil, self.has_wide_operator) {
-            for (axis, name) in WIDE_FACES.into_iter().enumerate() {
-                let backward = faces.backward.as_ref().map_or(&[][..], |all| &all[axis]);
-                self.send((0, name), &[&faces.forward[axis], backward])?;
-            }
-            self.send((0, "float64 row_sums"), &[&faces.row_sum])?;
+    pub(super) fn prepare_f64(&mut self, system: &System) -> Result<()> {
+        if self.has_f64_operator {
+            return Ok(());
         }
-        self.has_wide_operator = true;
+        for block in self.f64_blocks.clone() {
+            self.provide(block.id, Array::Iterate, 8 * block.len())?;
+            self.provide(block.id, Array::Source, 8 * block.len())?;
+            let Stencil::Varying(faces) = &system.stencil else { continue };
+            for axis in 0..3 {
+                let arrays = [Some(&faces.forward[axis]), faces.backward.as_ref().map(|all| &all[axis])];
+                let parts = arrays.into_iter().flatten().filter(|values| !values.is_empty());
+                self.send(
+                    block.id,
+                    Array::F64Weights(axis),
+                    &parts.flat_map(|values| block.window(values)).collect::<Vec<_>>(),
+                )?;
+            }
+            self.send(block.id, Array::F64RowSums, &block.window(&faces.row_sum))?;
+        }
+        self.has_f64_operator = true;
         Ok(())
     }
 
-    /// On a GPU neighbouring threads should touch neighbouring addresses; on a CPU long runs save loads.
-    fn runs(&self) -> Runs {
-        SINGLE
+    /// A reduction over the pairs of points of a block.
+    fn over_pairs(&self, shader: Shader, block: &F64Block) -> Launch {
+        Launch::new(shader, pairs_in(&block.layout), self.is_double)
+            .on_grid(&block.layout)
+            .with_f64(&self.gpu.context)
+            .index("halo", [block.halo])
     }
 
-    pub(super) fn update(&self, (factor, vector): Term) -> Launch {
-        let (layout, runs) = (self.host.hierarchy.layout(), self.runs());
-        Launch::new::<T>(&["update", "each"], layout.points().div_ceil(runs.len))
-            .on_grid(layout)
-            .with_wide(&self.gpu.context)
-            .count("LANES", runs.lanes)
-            .count("PACKS", runs.len / runs.lanes)
-            .float64("factor", factor)
-            .reads("step", "real", self.vector(vector))
-            .writes("u", runs.pack, self.buffer(0, "u"))
-    }
-
-    /// `measure` is one of the flags of `defect.wgsl`, or "RESIDUAL".
-    pub(super) fn defect(&self, system: &System, measure: &'static str, scale: f64) -> Launch {
-        let (mesh, uniform) = (&system.mesh, &system.uniform);
-        let (layout, runs) = (self.host.hierarchy.layout(), self.runs());
-        let per_row = layout.shape[2].div_ceil(runs.len);
-        let launch = Launch::new::<T>(&["defect"], lines(layout) * per_row)
-            .on_grid(layout)
-            .with_wide(&self.gpu.context)
-            .count("RUN", runs.len)
-            .count("LANES", runs.lanes)
-            .count("PACKS", runs.len / runs.lanes + 1)
-            .index("runs", [per_row])
-            .choice(&["TERMS", "SIZE"], measure)
-            .float64("scale", scale)
-            .per_axis("halved_ends", |axis| (mesh.width(axis, 0) < 1.0).into())
-            .reads("u", runs.pack, self.buffer(0, "u"))
-            .reads("f", runs.pack, self.buffer(0, "f"))
-            .writes("output", runs.stored, self.vector(Vector::Residual));
+    /// The same, with `row.wgsl` and the operator.
+    fn over_rows(&self, shader: Shader, system: &System, block: &F64Block) -> Launch {
+        let (mesh, planes) = (&system.mesh, block.first_plane..block.first_plane + block.layout.shape[0]);
+        let ends =
+            |axis: usize| if axis == 0 { [planes.start, planes.end - 1] } else { [0, mesh.points.shape[axis] - 1] };
+        let mut launch = self
+            .over_pairs(shader, block)
+            .with(Shader::F64Row)
+            .per_axis("halved_first", |axis| (mesh.width(axis, ends(axis)[0]) < 1.0).into())
+            .per_axis("halved_last", |axis| (mesh.width(axis, ends(axis)[1]) < 1.0).into())
+            .reads("u", "float64", self.buffers.get(block.id, Array::Iterate))
+            .reads("f", "float64", self.buffers.get(block.id, Array::Source));
         if !system.is_uniform() {
-            let launch =
-                launch.with("wide_varying").index("backward", [if system.is_symmetric() { 0 } else { system.len() }]);
-            let arrays = FACES.into_iter().zip(WIDE_FACES).chain([("row_sums", "float64 row_sums")]);
-            return arrays.fold(launch, |launch, (name, stored)| launch.reads(name, "float64", self.buffer(0, stored)));
+            launch = launch
+                .with(Shader::F64Varying)
+                .index("backward", [if system.is_symmetric() { 0 } else { block.len() }]);
+            for (axis, name) in WEIGHTS.into_iter().enumerate() {
+                launch = launch.reads(name, "float64", self.buffers.get(block.id, Array::F64Weights(axis)));
+            }
+            return launch.reads("row_sums", "float64", self.buffers.get(block.id, Array::F64RowSums));
         }
-        let mut launch = launch
-            .with("wide_uniform")
+        let uniform = system.uniform.part(planes);
+        launch = launch
+            .with(Shader::F64Uniform)
             .flag("HAS_PLANES", mesh.points.axes[0].is_some())
             .flag("HAS_ROWS", mesh.points.axes[1].is_some())
             .float64("reaction", uniform.reaction)
             .per_axis("first", |axis| uniform.axes[axis].unknowns.start)
             .per_axis("end", |axis| uniform.axes[axis].unknowns.end)
-            .per_axis("periodic", |axis| mesh.periodic[axis].into());
+            .per_axis("open_below", |axis| (uniform.axes[axis].end_couplings[0] != 0.0).into())
+            .per_axis("open_above", |axis| (uniform.axes[axis].end_couplings[1] != 0.0).into());
         let names =
             [["strength0", "lower0", "upper0"], ["strength1", "lower1", "upper1"], ["strength2", "lower2", "upper2"]];
-        for ((chain, k), [strength, lower, upper]) in uniform.axes.iter().zip(uniform.strengths).zip(names) {
-            launch = launch.float64(strength, k).float64(lower, chain.row_sums[0]).float64(upper, chain.row_sums[1]);
+        for ((axis, k), [strength, lower, upper]) in uniform.axes.iter().zip(uniform.strengths).zip(names) {
+            launch =
+                launch.float64(strength, k).float64(lower, k * axis.row_sums[0]).float64(upper, k * axis.row_sums[1]);
         }
         launch
     }
+
+    /// The kernels that add a step to u, and find the largest entry of its vector.
+    pub(super) fn updates(&self, (factor, vector): Term) -> Vec<Launch> {
+        let update = |block: &F64Block| {
+            self.over_pairs(Shader::F64Update, block)
+                .float64("factor", factor)
+                .reads("step", "real", self.buffers.get(block.id, vector))
+                .writes("u", "float64", self.buffers.get(block.id, Array::Iterate))
+        };
+        self.f64_blocks.iter().map(update).collect()
+    }
+
+    /// The kernels that sum the squares of `scale` times the residual and store it, or else of its cancelling terms.
+    pub(super) fn residuals(&self, system: &System, scale: f64, of_terms: bool) -> Vec<Launch> {
+        let residual = |block: &F64Block| {
+            self.over_rows(Shader::F64Residual, system, block).flag("TERMS", of_terms).float64("scale", scale).writes(
+                "output",
+                "real",
+                self.buffers.get(block.id, Vector::Rhs),
+            )
+        };
+        self.f64_blocks.iter().map(residual).collect()
+    }
+
+    /// Fills the ghost planes of the iterate from the neighbouring blocks.
+    pub(super) fn exchange_iterate(&mut self) {
+        let blocks = self.f64_blocks.clone();
+        for (lower, upper) in blocks.iter().zip(blocks.iter().cycle().skip(1)).filter(|(lower, _)| lower.halo > 0) {
+            let (words, end) = (2 * lower.halo, 2 * (lower.halo + lower.points.len()));
+            self.copy_words(Array::Iterate, (lower.id, end - words), (upper.id, 0), words);
+            self.copy_words(Array::Iterate, (upper.id, words), (lower.id, end), words);
+        }
+    }
 }
 
-impl<T: Real> Corrector for Device<T> {
-    fn begin(&mut self, host: &Host, from_zero: bool) -> Result<()> {
-        self.prepare_wide(host.system)?;
-        self.recorder.upload(&self.buffers[&(0, "f")], 0, host.rhs);
-        if from_zero {
-            self.erase((0, "u"))
-        } else {
-            self.recorder.upload(&self.buffers[&(0, "u")], 0, host.u)
+fn volatile(launches: Vec<Launch>) -> Vec<Launch> {
+    launches.into_iter().map(Launch::volatile).collect()
+}
+
+impl F64Kernels for Device {
+    fn load(&mut self, host: &HostArrays, from_zero: bool) -> Result<()> {
+        self.prepare_f64(host.system)?;
+        for block in self.f64_blocks.clone() {
+            self.send(block.id, Array::Source, &block.window(host.rhs))?;
+            match from_zero {
+                true => self.erase(block.id, Array::Iterate),
+                false => self.send(block.id, Array::Iterate, &block.window(host.u))?,
+            }
         }
         Ok(())
     }
 
-    fn correct(&mut self, host: &mut Host, step: Option<Term>, scale: f64) -> Result<f64> {
-        self.prepare_wide(host.system)?;
-        if let Some(step) = step {
-            self.recorder.dispatch(self.update(step).volatile());
-        }
-        Ok(self.reduce(vec![self.defect(host.system, "RESIDUAL", scale).volatile()])?[0].sqrt() / scale)
+    fn correct(&mut self, host: &mut HostArrays, step: Option<Term>, scale: f64) -> Result<Step> {
+        self.prepare_f64(host.system)?;
+        let updated = step.map_or(0, |step| self.reduce_partly(volatile(self.updates(step)), 0));
+        self.exchange_iterate();
+        let partials = self.reduce_partly(volatile(self.residuals(host.system, scale, false)), updated);
+        self.total(partials, 0);
+        let [squares, _, largest, _] = self.results(1)?[0];
+        Ok(Step {
+            residual: squares.sqrt() / scale,
+            largest_change: step.map_or(0.0, |(factor, _)| factor.abs() * largest),
+        })
     }
 
-    fn magnitudes(&mut self, host: &Host, reference: f64) -> Result<Magnitudes> {
-        let unit = power_of_two_below(reference);
-        let measures = [("TERMS", 1.0 / unit), ("SIZE", host.system.scale / unit)];
-        let sums =
-            self.reduce(measures.map(|(measure, scale)| self.defect(host.system, measure, scale).volatile()).into())?;
-        Ok(Magnitudes { terms: sums[0].sqrt() / measures[0].1, size: sums[1].sqrt() / measures[1].1 })
+    fn scales(&mut self, host: &HostArrays, (factor, vector): Term, unit: f64) -> Result<Scales> {
+        // The results are in f32, so values of u count in `unit`, and flows in `unit` times a typical weight.
+        let (system, unit) = (host.system, power_of_two_below(unit));
+        let flow_unit = unit * system.scale;
+        let measure = |block: &F64Block| {
+            let is_unknown = |&offset: &usize| system.is_unknown(system.mesh.points.index(offset));
+            let origin = block.points.clone().find(is_unknown).map_or(0, |offset| offset - block.points.start);
+            self.over_rows(Shader::F64Scales, system, block)
+                .flag("TERMS", false)
+                .index("origin", [block.halo + origin])
+                .float64("value_scale", 1.0 / unit)
+                .float64("flow_scale", 1.0 / flow_unit)
+                .float64("step_scale", factor / flow_unit)
+                .reads("step", "real", self.buffers.get(block.id, vector))
+        };
+        let partials = self.reduce_partly(volatile(self.f64_blocks.iter().map(measure).collect()), 0);
+        self.total(partials, 0);
+        // Capping keeps an overflow from passing for a huge allowance.
+        let [flow, flow_change, range, size] = self.results(1)?[0].map(|figure| figure.min(f32::MAX.into()));
+        let given = Scales::of_values(system.given().map(|(_, value)| value));
+        Ok(Scales {
+            range: (range * unit).max(given.range),
+            size: (size * unit).max(given.size),
+            flow: flow * flow_unit,
+            flow_change: flow_change * flow_unit,
+            flow_rounding: system.flow_rounding(),
+            known_error: 0.0,
+        })
     }
 
-    fn end(&mut self, host: &mut Host) -> Result<bool> {
-        self.recorder.download(vec![(&self.buffers[&(0, "u")], &mut *host.u)])?;
+    fn cancelling_terms(&mut self, host: &HostArrays, unit: f64) -> Result<f64> {
+        let unit = power_of_two_below(unit);
+        let partials = self.reduce_partly(volatile(self.residuals(host.system, 1.0 / unit, true)), 0);
+        self.total(partials, 0);
+        Ok(self.results(1)?[0][0].sqrt() * unit)
+    }
+
+    fn store(&mut self, host: &mut HostArrays) -> Result<bool> {
+        let mut rest = &mut *host.u;
+        let targets = self.f64_blocks.iter().filter_map(|block| {
+            Some((self.buffers.get(block.id, Array::Iterate), block.halo, rest.split_off_mut(..block.points.len())?))
+        });
+        self.recorder.download(targets.collect())?;
         host.system.admit(host.u);
         Ok(true)
     }

@@ -4,63 +4,12 @@
 use std::fmt::Write;
 use std::sync::Arc;
 
-macro_rules! fragments {
-    ($($name:literal $path:literal)+) => {
-        fn fragment(name: &str) -> &'static str {
-            match name {
-                $($name => include_str!(concat!("../../shaders/", $path, ".wgsl")),)+
-                _ => unreachable!("no shader is called {name}"),
-            }
-        }
-    };
-}
-
-fragments! {
-    "each" "common/each"
-    "grid" "common/grid"
-    "reduce" "common/reduce"
-    "tick" "common/tick"
-    "direct" "cycle/direct"
-    "gather" "cycle/gather"
-    "leg" "cycle/leg"
-    "multiply" "cycle/multiply"
-    "prolong" "cycle/prolong"
-    "residual" "cycle/residual"
-    "restrict" "cycle/restrict"
-    "smooth" "cycle/smooth"
-    "sparse" "cycle/sparse"
-    "transfer" "cycle/transfer"
-    "wrap" "cycle/wrap"
-    "balance" "float64/balance"
-    "wide_integer" "float64/integer"
-    "wide_native" "float64/native"
-    "defect" "float64/residual"
-    "selftest" "float64/selftest"
-    "sum" "float64/sum"
-    "wide_uniform" "float64/uniform"
-    "update" "float64/update"
-    "exchange" "float64/user_buffer"
-    "theirs_f32" "float64/user_f32"
-    "theirs_f64" "float64/user_f64"
-    "wide_varying" "float64/varying"
-    "contact" "nonlinear/contact"
-    "pressure" "nonlinear/contact_force"
-    "dual" "nonlinear/dual"
-    "fas" "nonlinear/fas"
-    "inject" "nonlinear/inject"
-    "stencil" "operator/stencil"
-    "uniform" "operator/uniform"
-    "varying" "operator/varying"
-    "clear" "vector/clear"
-    "combine" "vector/combine"
-    "dot" "vector/dot"
-    "total" "vector/total"
-}
+use super::shader::Shader;
 
 /// Everything that decides a pipeline.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Variant {
-    pub fragments: Vec<&'static str>,
+    pub shaders: Vec<Shader>,
     is_double: bool,
     group: usize,
     flags: Vec<(&'static str, bool)>,
@@ -73,7 +22,7 @@ pub(super) struct Variant {
 
 impl Variant {
     pub fn needs_f64(&self) -> bool {
-        self.is_double || self.fragments.contains(&"wide_native")
+        self.is_double || self.shaders.contains(&Shader::F64Native)
     }
 
     pub fn source(&self) -> String {
@@ -91,7 +40,7 @@ impl Variant {
             let access = if is_written { "read_write" } else { "read" };
             line(format_args!("@group(0) @binding({binding}) var<storage, {access}> {name}: array<{element}>;"));
         }
-        text.extend(self.fragments.iter().map(|name| fragment(name)).chain(self.generated.as_deref()));
+        text.extend(self.shaders.iter().map(|shader| shader.source()).chain(self.generated.as_deref()));
         unrolled(&text, &self.counts)
     }
 }
@@ -132,14 +81,13 @@ const MAX_GROUPS_ACROSS: usize = 65_535;
 pub(super) const GROUP: usize = 64;
 
 impl Launch {
-    /// `T` is the working precision.
-    pub fn new<T>(fragments: &[&'static str], threads: usize) -> Self {
-        Self::in_groups::<T>(fragments, threads, GROUP)
+    /// `is_double` says whether the shaders' type `real` is f64.
+    pub fn new(shader: Shader, threads: usize, is_double: bool) -> Self {
+        Self::in_groups(shader, threads, GROUP, is_double)
     }
 
-    pub fn in_groups<T>(fragments: &[&'static str], threads: usize, group: usize) -> Self {
-        let variant =
-            Variant { fragments: fragments.to_vec(), is_double: size_of::<T>() == 8, group, ..Variant::default() };
+    pub fn in_groups(shader: Shader, threads: usize, group: usize, is_double: bool) -> Self {
+        let variant = Variant { shaders: vec![shader], is_double, group, ..Variant::default() };
         let launch = Self { variant, buffers: Vec::new(), parameters: Vec::new(), is_volatile: false, threads };
         let [across, _] = launch.groups();
         launch.index("threads", [threads]).index("groups_across", [across])
@@ -151,13 +99,13 @@ impl Launch {
         [groups.div_ceil(down), down]
     }
 
-    pub fn with(mut self, fragment: &'static str) -> Self {
-        self.variant.fragments.push(fragment);
+    pub fn with(mut self, shader: Shader) -> Self {
+        self.variant.shaders.push(shader);
         self
     }
 
-    pub fn generated(mut self, source: &Arc<str>) -> Self {
-        self.variant.generated = Some(source.clone());
+    pub fn generated(mut self, source: Arc<str>) -> Self {
+        self.variant.generated = Some(source);
         self
     }
 
@@ -181,7 +129,7 @@ impl Launch {
         self
     }
 
-    pub fn bind(mut self, name: &'static str, element: &'static str, buffer: &wgpu::Buffer, is_written: bool) -> Self {
+    fn bind(mut self, name: &'static str, element: &'static str, buffer: &wgpu::Buffer, is_written: bool) -> Self {
         self.variant.arrays.push((name, element, is_written));
         self.buffers.push(buffer.clone());
         self

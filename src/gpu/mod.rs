@@ -1,113 +1,102 @@
-//! The wgpu back end. Levels have the CPU's layout, and each kernel has a twin there.
+//! The wgpu back end. Blocks have the CPU's layout, and each kernel has a twin there.
 
 mod adapter;
 mod arithmetic;
 mod bus;
 mod context;
 mod correct;
-mod engine;
-mod exchange;
-mod fas;
 mod fused;
+mod handle;
+mod kernels;
 mod launch;
-mod legs;
+mod nonlinear;
 mod recorder;
+mod shader;
+mod stencil;
 mod store;
 #[cfg(test)]
 mod tests;
 mod transfer;
+mod user_buffers;
 
-use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-pub(crate) use adapter::{adapters, check_reaction, choose, open};
-pub(crate) use context::Context;
+pub(crate) use adapter::{adapters, check_reaction, has_hardware, open};
+pub use handle::{Gpu, Tuning};
+pub use user_buffers::DeviceArray;
 
+use self::correct::F64Block;
+use self::launch::Launch;
 use self::recorder::Recorder;
-use crate::cpu::Cpu;
-use crate::discrete::System;
-use crate::interop::{DeviceArray, Gpu};
-use crate::multigrid::engine::Engine;
-use crate::problem::{Cycle, Precision, Report, Result};
-use crate::runtime::ThreadPool;
-use crate::runtime::simd::Real;
+use self::shader::Shader;
+use self::store::Buffers;
+use crate::problem::{Backend, Counters, Event, Report, Result};
 
-/// What only an engine on a device can do.
-pub(crate) trait OnDevice {
-    /// Adds the adapter and the counters, and moves compilation out of the other times.
-    fn account(&mut self, report: &mut Report);
-    /// Says that the boundary or fixed values have changed.
-    fn forget_values(&mut self);
-    /// Takes the source from the caller's buffer, with an iterate of zero. Returns the imbalance of a closed box.
-    fn import_source(&mut self, system: &System, f: DeviceArray) -> Result<f64>;
-    fn import_guess(&mut self, system: &System, u: DeviceArray) -> Result<()>;
-    /// Leaves the iterate in the caller's buffer, and waits until it is there.
-    fn export(&mut self, system: &System, u: DeviceArray) -> Result<()>;
-    fn record(
-        &mut self,
-        system: &System,
-        encoder: &mut wgpu::CommandEncoder,
-        arrays: [DeviceArray; 2],
-        cycles: usize,
-    ) -> Result<()>;
-    fn finish(&mut self) -> Result<()>;
-}
-
-/// A buffer's level, or for spare vectors its rank, and its name.
-type Key = (usize, &'static str);
-
-struct Device<T> {
+/// One solver's buffers on a device, and the kernels that run on them.
+pub(crate) struct Device {
     gpu: Gpu,
     recorder: Recorder,
-    /// The hierarchy, and the levels that are handed over.
-    host: Cpu<T>,
-    pool: ThreadPool,
-    buffers: HashMap<Key, wgpu::Buffer>,
-    /// The buffers of the previous hierarchy, while a rebuild looks for some to keep.
-    retired: HashMap<Key, wgpu::Buffer>,
-    /// The coarsest level that has buffers.
-    last: usize,
-    /// The cycle that the CPU runs from `last` on, unless the device solves that level itself.
-    handed_over: Option<Cycle>,
-    shape: Cycle,
+    buffers: Buffers,
+    /// Whether the working precision is f64.
+    is_double: bool,
     /// g as WGSL.
     reaction: Option<Arc<str>>,
     has_bounds: bool,
-    /// Whether the f64 iterate and source fit on the device, and its f64 arithmetic can be trusted.
-    corrects: bool,
-    /// Which of the arrays that are sent on first use are up to date.
-    has_wide_operator: bool,
-    has_values: bool,
+    /// The blocks of the f64 iterate, or none if the host has to keep it.
+    f64_blocks: Vec<F64Block>,
+    /// Why the host keeps the iterate, unless the problem or the caller asked for that.
+    host_residual_cause: Option<&'static str>,
+    /// Whether the f64 operator, which is sent on first use, is up to date.
+    has_f64_operator: bool,
+    /// Whether the boundary terms for the caller's buffers, which are sent on first use, are up to date.
+    has_boundary_terms: bool,
     /// The caller's buffers that bind groups are kept for.
     borrowed: Vec<wgpu::Buffer>,
-    /// A finest-level vector on its way across the bus.
-    packed: Vec<T>,
+    /// Vectors on their way across the bus. The element type only aligns them.
+    staging: Vec<f64>,
 }
 
-/// An engine with no levels until its first rebuild.
-pub(crate) fn engine(gpu: &Gpu, precision: Precision) -> Box<dyn Engine> {
-    if precision == Precision::Double { Box::new(Device::<f64>::new(gpu)) } else { Box::new(Device::<f32>::new(gpu)) }
-}
-
-impl<T: Real> Device<T> {
-    fn new(gpu: &Gpu) -> Self {
+impl Device {
+    /// A back end with no levels until it is prepared.
+    pub fn new(gpu: &Gpu, is_double: bool) -> Self {
         Self {
             gpu: gpu.clone(),
             recorder: Recorder::new(gpu.context.clone()),
-            host: Cpu::default(),
-            pool: ThreadPool::default(),
-            buffers: HashMap::new(),
-            retired: HashMap::new(),
-            last: 0,
-            handed_over: None,
-            shape: Cycle::V,
+            buffers: Buffers::default(),
+            is_double,
             reaction: None,
             has_bounds: false,
-            corrects: false,
-            has_wide_operator: false,
-            has_values: false,
+            f64_blocks: Vec::new(),
+            host_residual_cause: None,
+            has_f64_operator: false,
+            has_boundary_terms: false,
             borrowed: Vec::new(),
-            packed: Vec::new(),
+            staging: Vec::new(),
         }
+    }
+
+    /// A kernel in the working precision whose first shader defines `visit(thread)`.
+    fn for_each(&self, shader: Shader, threads: usize) -> Launch {
+        Launch::new(shader, threads, self.is_double).with(Shader::Each)
+    }
+
+    /// Waits for all the work so far.
+    pub fn finish(&mut self) -> Result<()> {
+        self.recorder.finish()
+    }
+
+    /// Adds the counters to a report, and moves the time spent compiling out of its other times.
+    pub fn account(&mut self, report: &mut Report) {
+        let solve_started = Instant::now() - Duration::from_secs_f64(report.solve_seconds);
+        for (started, duration) in self.recorder.compilations.drain(..) {
+            let phase = if started < solve_started { &mut report.setup_seconds } else { &mut report.solve_seconds };
+            *phase = (*phase - duration.as_secs_f64()).max(0.0);
+            report.device_seconds += duration.as_secs_f64();
+        }
+        let device_bytes = self.recorder.own_bytes() + self.buffers.bytes();
+        report.counters = Some(Counters { device_bytes, ..std::mem::take(&mut self.recorder.counters) });
+        (report.backend, report.adapter) = (Backend::Gpu, Some(self.gpu.name()));
+        self.host_residual_cause.inspect(|cause| report.note(&Event::ResidualsOnHost { cause }));
     }
 }

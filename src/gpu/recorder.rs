@@ -11,6 +11,7 @@ use wgpu::BufferUsages;
 
 use super::context::{Context, Pipeline};
 use super::launch::{Launch, Variant};
+use super::shader::Shader;
 use crate::problem::{Counters, Error, Result};
 
 /// Watchdogs kill long submissions. These are milliseconds of work on the slowest GPU.
@@ -148,24 +149,24 @@ impl Recorder {
         let key = (variant, buffers, is_volatile);
         let (pipeline, mut known) =
             self.bindings.remove(&key).or_else(|| Some((self.pipeline(&key.0)?, Vec::new())))?;
-        let rank = known.iter().position(|binding| binding.parameters == parameters).or_else(|| {
+        let index = known.iter().position(|binding| binding.parameters == parameters).or_else(|| {
             let free_before = if is_volatile { self.submitted } else { self.outdated_before };
-            let rank = known.iter().position(|binding| binding.used_in < free_before).unwrap_or(known.len());
+            let index = known.iter().position(|binding| binding.used_in < free_before).unwrap_or(known.len());
             self.counters.bytes_up += parameters.len() as u64;
             self.attempt(|context| {
-                if rank == known.len() {
+                if index == known.len() {
                     let uniform =
                         context.buffer(parameters.len() as u64, BufferUsages::UNIFORM | BufferUsages::COPY_DST);
                     let group = context.bind_group(&pipeline, &[std::slice::from_ref(&uniform), &key.1].concat());
                     known.push(Binding { parameters: Vec::new(), uniform, group, used_in: 0 });
                 }
-                context.queue.write_buffer(&known[rank].uniform, 0, &parameters);
-                known[rank].parameters = parameters;
-                Ok(rank)
+                context.queue.write_buffer(&known[index].uniform, 0, &parameters);
+                known[index].parameters = parameters;
+                Ok(index)
             })
         })?;
-        known[rank].used_in = self.submitted;
-        self.pending.push((pipeline.compute.clone(), known[rank].group.clone(), groups));
+        known[index].used_in = self.submitted;
+        self.pending.push((pipeline.compute.clone(), known[index].group.clone(), groups));
         self.pending_threads += threads;
         self.bindings.insert(key, (pipeline, known));
         Some(())
@@ -198,7 +199,7 @@ impl Recorder {
             return None;
         }
         let ticks = self.ticks()?;
-        self.enqueue(Launch::new::<f32>(&["tick", "each"], 1).writes("ticks", "u32", &ticks));
+        self.enqueue(Launch::new(Shader::Tick, 1, false).with(Shader::Each).writes("ticks", "u32", &ticks));
         let mut encoder = self.attempt(|context| Ok(context.device.create_command_encoder(&Default::default())))?;
         self.encode(&mut encoder);
         self.submitted += 1;

@@ -1,7 +1,7 @@
 //! Faults that no working adapter shows, and so are staged from inside.
 
+use super::Gpu;
 use super::recorder::Recorder;
-use crate::interop::Gpu;
 use crate::problem::{Error, Grid, Options, Problem};
 
 /// The library's device, with nothing yet known about it.
@@ -23,6 +23,6 @@ fn a_device_whose_arithmetic_fails_the_check_gets_residuals_from_the_host() {
     let gpu = fresh();
     gpu.context.is_exact.set(false).unwrap();
     let solution =
-        crate::solve(&Problem::new(Grid::new([200])), 8.0, &Options::new().gpu(&gpu).tolerance(1e-11)).unwrap();
+        crate::solver::solve(&Problem::new(Grid::new([200])), 8.0, &Options::new().gpu(&gpu).tolerance(1e-11)).unwrap();
     assert!((solution.u[[100]] - 1.0).abs() < 1e-10 && solution.report.notes[0].contains("failed the check"));
 }

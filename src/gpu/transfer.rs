@@ -1,26 +1,40 @@
-//! The plain transfers between two levels.
+//! Restriction and prolongation as dispatches of their own.
 
 use super::Device;
 use super::launch::Launch;
-use super::store::{PROLONGATION, RESTRICTION, lines, places, steps};
+use super::shader::Shader;
+use super::stencil::{quad_threads, quads_per_row, steps};
+use super::store::{Array, Matrix};
 use crate::mesh::StorageLayout;
+use crate::multigrid::backend::Vector::{Correction, Rhs, Work};
 use crate::multigrid::cycle::Leg;
-use crate::multigrid::hierarchy::Transfer;
-use crate::multigrid::transfer::{AxisTransfer, Taps, TensorTransfer};
+use crate::multigrid::hierarchy::{Block, BlockId, Transfer};
+use crate::multigrid::transfer::{Taps, TensorTransfer};
 use crate::problem::Result;
 use crate::runtime::simd::Real;
 
-const TAPS: [&str; 2] = ["restriction taps", "prolongation taps"];
-
+/// Whether `transfer.wgsl` can work out the weights, so that no tables are needed.
 pub(super) fn is_regular(tensor: &TensorTransfer) -> bool {
-    tensor.rules.iter().all(|rule| rule.tail.is_some())
+    tensor.axes.iter().all(|axis| axis.tail.is_some())
+}
+
+/// The two layouts and the weights of a geometric transfer.
+pub(super) fn tensor_transfer<T: Real>(
+    [fine, coarse]: [&Block<T>; 2],
+    leg: Leg,
+) -> Option<([&StorageLayout; 2], &TensorTransfer)> {
+    let Some(Transfer::Tensor { restriction, prolongation }) = &fine.transfer else { return None };
+    Some((
+        [fine.operator.layout()?, coarse.operator.layout()?],
+        if leg == Leg::Down { restriction } else { prolongation },
+    ))
 }
 
 /// The tables of `gather.wgsl`.
-fn tap_tables(tables: [Vec<Taps>; 3]) -> Vec<u32> {
+fn tap_tables(tables: [&[Taps]; 3]) -> Vec<u32> {
     let (mut starts, mut entries) = (Vec::new(), Vec::new());
     let first_entry: usize = tables.iter().map(|table| table.len() + 1).sum();
-    for table in &tables {
+    for table in tables {
         starts.push((first_entry + entries.len()) as u32);
         for taps in table {
             for &(point, weight) in taps.as_slice() {
@@ -34,88 +48,68 @@ fn tap_tables(tables: [Vec<Taps>; 3]) -> Vec<u32> {
 }
 
 impl Launch {
-    /// Adds `transfer.wgsl` and what it needs, but for the coarse array.
+    /// Adds `transfer.wgsl` and its parameters. The caller binds the coarse array.
     pub(super) fn towards(self, coarse: &StorageLayout, tensor: &TensorTransfer) -> Self {
-        let [a, b, c] = tensor.rules.each_ref().map(|rule| rule.tail.unwrap_or(0.0));
-        let names = ["HALVED0", "HALVED1", "HALVED2"].into_iter().zip(&tensor.rules);
+        let [a, b, c] = tensor.axes.each_ref().map(|axis| axis.tail.unwrap_or(0.0));
+        let names = ["HALVED0", "HALVED1", "HALVED2"].into_iter().zip(&tensor.axes);
         names
-            .fold(self.with("transfer"), |launch, (name, rule)| launch.flag(name, rule.pattern.is_some()))
+            .fold(self.with(Shader::Transfer), |launch, (name, axis)| launch.flag(name, axis.pattern.is_some()))
             .real("tails", [a, b, c, 0.0])
             .per_axis("coarse_shape", |axis| coarse.shape[axis])
             .index("coarse_steps", steps(coarse))
     }
 }
 
-impl<T: Real> Device<T> {
-    pub(super) fn send_taps(
-        &mut self,
-        rank: usize,
-        restriction: &TensorTransfer,
-        prolongation: &TensorTransfer,
-    ) -> Result<()> {
-        if !is_regular(restriction) {
-            self.send((rank, TAPS[0]), &[&tap_tables(restriction.rules.each_ref().map(AxisTransfer::by_coarse))])?;
+impl Device {
+    pub(super) fn send_taps(&mut self, block: BlockId, leg: Leg, tensor: &TensorTransfer) -> Result<()> {
+        if is_regular(tensor) {
+            return Ok(());
         }
-        if !is_regular(prolongation) {
-            self.send((rank, TAPS[1]), &[&tap_tables(prolongation.rules.each_ref().map(AxisTransfer::by_fine))])?;
-        }
-        Ok(())
-    }
-
-    /// The two layouts and the rules of a geometric transfer.
-    pub(super) fn tensor(&self, rank: usize, leg: Leg) -> Option<([&StorageLayout; 2], &TensorTransfer)> {
-        let Some(Transfer::Tensor { restriction, prolongation }) = &self.level(rank).transfer else { return None };
-        let layouts = [self.level(rank).operator.layout()?, self.level(rank + 1).operator.layout()?];
-        Some((layouts, if leg == Leg::Down { restriction } else { prolongation }))
-    }
-
-    fn transfer(&self, rank: usize, leg: Leg) -> Launch {
-        let (is_up, to) = (leg == Leg::Up, rank + usize::from(leg == Leg::Down));
-        let (input, output) = match leg {
-            Leg::Down => (self.buffer(rank, "spare"), self.buffer(rank + 1, "rhs")),
-            Leg::Up => (self.buffer(rank + 1, "x"), self.buffer(rank, "x")),
+        let columns = tensor.axes[2].by_fine();
+        let ([planes, rows], columns) = match leg {
+            Leg::Down => (&tensor.by_coarse, tensor.axes[2].by_coarse(&columns)),
+            Leg::Up => (&tensor.by_fine, columns),
         };
-        match self.tensor(rank, leg) {
-            None => {
-                let launch = Launch::new::<T>(&["multiply", "each"], self.level(to).operator.len());
-                self.with_rows(launch, rank, if is_up { PROLONGATION } else { RESTRICTION })
-                    .flag("ADDS", is_up)
-                    .reads("input", "real", input)
-                    .writes("output", "real", output)
-            }
-            Some((layouts, tensor)) if !is_regular(tensor) => {
-                let (source, target) = (layouts[usize::from(is_up)], layouts[to - rank]);
-                self.with_stencil(Launch::new::<T>(&["gather", "each"], 2 * lines(target) * places(target)), to, 1.0)
-                    .flag("ADDS", is_up)
-                    .per_axis("tables", |axis| target.shape[..axis].iter().map(|len| len + 1).sum())
-                    .index("input_steps", steps(source))
-                    .reads("taps", "u32", self.buffer(rank, TAPS[leg as usize]))
+        self.send(block, Array::Taps(leg), &[&tap_tables([planes, rows, &columns])])
+    }
+
+    pub(super) fn transfer<T: Real>(&self, blocks @ [fine, coarse]: [&Block<T>; 2], leg: Leg) -> Launch {
+        let (input, target, output) = match leg {
+            Leg::Down => (self.buffers.get(fine.id, Work), coarse, self.buffers.get(coarse.id, Rhs)),
+            Leg::Up => (self.buffers.get(coarse.id, Correction), fine, self.buffers.get(fine.id, Correction)),
+        };
+        let adds = leg == Leg::Up || fine.is_split();
+        match (tensor_transfer(blocks, leg), leg) {
+            (None, _) => self
+                .with_matrix(self.for_each(Shader::Multiply, target.operator.len()), fine.id, Matrix::Transfer(leg))
+                .flag("ADDS", adds)
+                .reads("input", "real", input)
+                .writes("output", "real", output),
+            (Some(([finer, coarser], tensor)), _) if !is_regular(tensor) => {
+                let (from, to) = if leg == Leg::Down { (finer, coarser) } else { (coarser, finer) };
+                self.with_stencil(self.for_each(Shader::Gather, 2 * quad_threads(to)), target, 1.0)
+                    .flag("ADDS", adds)
+                    .per_axis("tables", |axis| to.shape[..axis].iter().map(|len| len + 1).sum())
+                    .index("input_steps", steps(from))
+                    .reads("taps", "u32", self.buffers.get(fine.id, Array::Taps(leg)))
                     .reads("input", "real", input)
                     .writes("x", "quad", output)
             }
-            Some(([fine, coarse], tensor)) if is_up => self
-                .with_stencil(Launch::new::<T>(&["prolong", "each"], lines(fine) * places(fine)), rank, 1.0)
-                .towards(coarse, tensor)
+            (Some(([finer, coarser], tensor)), Leg::Up) => self
+                .with_stencil(self.for_each(Shader::Prolong, quad_threads(finer)), fine, 1.0)
+                .towards(coarser, tensor)
                 .reads("coarse", "vec2<real>", input)
                 .writes("x", "quad", output),
-            Some(([fine, coarse], tensor)) => {
-                let places = if tensor.rules[2].pattern.is_some() { coarse.shape[2].div_ceil(4) } else { places(fine) };
-                Launch::new::<T>(&["restrict", "each"], lines(coarse) * places)
-                    .on_grid(fine)
-                    .towards(coarse, tensor)
-                    .index("places", [places])
+            (Some(([finer, coarser], tensor)), Leg::Down) => {
+                let [planes, rows, columns] = coarser.shape;
+                let per_row = if tensor.axes[2].pattern.is_some() { columns.div_ceil(4) } else { quads_per_row(finer) };
+                self.for_each(Shader::Restrict, planes * rows * per_row)
+                    .on_grid(finer)
+                    .towards(coarser, tensor)
+                    .index("threads_per_row", [per_row])
                     .reads("fine", "quad", input)
                     .writes("coarse", "vec2<real>", output)
             }
         }
-    }
-
-    /// Makes the spare vector the next level's right-hand side.
-    pub(super) fn restrict_spare(&mut self, rank: usize) {
-        self.recorder.dispatch(self.transfer(rank, Leg::Down));
-    }
-
-    pub(super) fn add_coarse(&mut self, rank: usize) {
-        self.recorder.dispatch(self.transfer(rank, Leg::Up));
     }
 }

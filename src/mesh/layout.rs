@@ -1,13 +1,17 @@
-//! How a structured level is stored, on the host and on the device alike.
+//! How a block of a structured level is stored, on the host and on the device alike.
 //!
-//! A row is `[even columns | padding | odd columns]`, so that each colour fills whole vectors.
-//! Ghost rows and planes surround the box, and column −1 and the column past the last have slots
-//! in the padding. Ghosts mirror the far side of a periodic axis and are otherwise never weighted.
-//! Across the seam of an odd ring, where a colour meets itself, a sweep therefore reads old values.
+//! A row is stored as `[even columns | padding | odd columns]`, so that each colour of a red-black
+//! sweep fills whole vectors. A halo of ghost rows and planes surrounds the block, and the ghost
+//! columns have slots in the padding. A ghost holds a copy of a point on the far side of a periodic
+//! axis or in a neighbouring block, and otherwise has no weight. Where a periodic axis has an odd
+//! number of points a colour meets itself, and there a sweep reads the values from before its pass.
 
 use crate::mesh::Index;
 use crate::runtime::ThreadPool;
-use crate::runtime::simd::{LANES, Real};
+use crate::runtime::simd::{LANES, Real, vectorized};
+
+/// The ghost planes between blocks. Sweeps need one, and the widest transfers between levels two.
+pub(crate) const BLOCK_HALO: usize = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct StorageLayout {
@@ -19,13 +23,15 @@ pub(crate) struct StorageLayout {
     pub plane_len: usize,
     /// The distance to the next plane and the next row, or zero along an axis with one point.
     pub steps: [usize; 2],
+    /// The number of ghost planes at each end.
+    pub halo: usize,
 }
 
 impl StorageLayout {
     pub fn new(shape: Index, periodic: [bool; 3]) -> Self {
         let half = shape[2].div_ceil(2).next_multiple_of(LANES);
         let row_len = 2 * half + LANES;
-        let plane_len = row_len * with_ghosts(shape[1]);
+        let plane_len = row_len * if shape[1] > 1 { shape[1] + 2 } else { 1 };
         Self {
             shape,
             periodic: [0, 1, 2].map(|axis| periodic[axis] && shape[axis] > 1),
@@ -33,20 +39,33 @@ impl StorageLayout {
             row_len,
             plane_len,
             steps: [if shape[0] > 1 { plane_len } else { 0 }, if shape[1] > 1 { row_len } else { 0 }],
+            halo: usize::from(shape[0] > 1),
         }
     }
 
+    /// The layout of a block that holds some of the planes, at least [`BLOCK_HALO`] of them.
+    pub fn of_block(&self, planes: usize) -> Self {
+        let ([_, rows, columns], [_, by_row, by_column]) = (self.shape, self.periodic);
+        Self { halo: BLOCK_HALO, ..Self::new([planes, rows, columns], [false, by_row, by_column]) }
+    }
+
+    /// Whether this is one of several blocks of a level.
+    pub fn is_split(&self) -> bool {
+        self.halo == BLOCK_HALO
+    }
+
     pub fn len(&self) -> usize {
-        self.plane_len * with_ghosts(self.shape[0])
+        self.plane_len * (self.shape[0] + 2 * self.halo)
     }
 
     pub fn points(&self) -> usize {
         self.shape.iter().product()
     }
 
+    /// The ghost planes before the first have indices that wrap round below zero.
     #[inline(always)]
     pub fn plane_start(&self, plane: usize) -> usize {
-        self.steps[0] + plane * self.plane_len
+        plane.wrapping_add(self.halo) * self.plane_len
     }
 
     #[inline(always)]
@@ -110,13 +129,51 @@ impl StorageLayout {
 
     /// Calls `work(plane, its slots)` on every plane in parallel, and then refreshes the ghosts.
     pub fn each_plane<T: Copy + Send>(&self, pool: &ThreadPool, data: &mut [T], work: impl Fn(usize, &mut [T]) + Sync) {
-        pool.rows(&mut data[self.steps[0]..][..self.shape[0] * self.plane_len], self.plane_len, |planes, part| {
-            for (plane, slots) in planes.zip(part.chunks_exact_mut(self.plane_len)) {
-                work(plane, slots);
-                self.wrap_plane(slots, 0..self.shape[1]);
+        pool.rows(
+            &mut data[self.plane_start(0)..][..self.shape[0] * self.plane_len],
+            self.plane_len,
+            |planes, part| {
+                for (plane, slots) in planes.zip(part.chunks_exact_mut(self.plane_len)) {
+                    work(plane, slots);
+                    self.wrap_plane(slots, 0..self.shape[1]);
+                }
+            },
+        );
+        self.wrap_ends(data);
+    }
+
+    /// Stores `values`, which are in their natural order, times `scale`.
+    pub fn pack<T: Real>(&self, pool: &ThreadPool, values: &[f64], scale: f64, out: &mut [T]) {
+        let [_, rows, columns] = self.shape;
+        self.each_plane(pool, out, |plane, slots| {
+            vectorized(
+                #[inline(always)]
+                || {
+                    for row in 0..rows {
+                        let values = &values[(plane * rows + row) * columns..][..columns];
+                        self.pack_row(values, scale, &mut slots[self.steps[1] + row * self.row_len..]);
+                    }
+                },
+            )
+        });
+    }
+
+    /// Writes one row of a stored array, times `scale`, in its natural order. `line` counts rows through all planes.
+    pub fn unpack_line<T: Real>(&self, packed: &[T], line: usize, scale: f64, out: &mut [f64]) {
+        let row = &packed[self.row_start(line / self.shape[1], line % self.shape[1])..];
+        vectorized(
+            #[inline(always)]
+            || self.unpack_row(row, out, |_, value| scale * value),
+        );
+    }
+
+    /// The inverse of [`Self::pack`].
+    pub fn unpack<T: Real>(&self, pool: &ThreadPool, packed: &[T], scale: f64, out: &mut [f64]) {
+        pool.rows(out, self.shape[2], |lines, part| {
+            for (line, values) in lines.zip(part.chunks_exact_mut(self.shape[2])) {
+                self.unpack_line(packed, line, scale, values);
             }
         });
-        self.wrap_ends(data);
     }
 
     /// Stores one row of values times `scale`, and zeros in its padding.
@@ -148,12 +205,32 @@ impl StorageLayout {
     }
 }
 
-fn with_ghosts(len: usize) -> usize {
-    if len > 1 { len + 2 } else { 1 }
-}
-
+/// Copies the last and first of `count` items of `stride` slots into the ghosts before and after them.
 #[inline(always)]
 fn wrap<T: Copy>(data: &mut [T], stride: usize, count: usize) {
     data.copy_within(count * stride..(count + 1) * stride, 0);
     data.copy_within(stride..2 * stride, (count + 1) * stride);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn packing_and_unpacking_returns_the_values() {
+        let (layout, pool) = (StorageLayout::new([3, 4, 37], [false; 3]), ThreadPool::default());
+        let values: Vec<f64> = (0..layout.points()).map(|i| i as f64).collect();
+        let (mut packed, mut again) = (vec![0.0_f32; layout.len()], vec![0.0; values.len()]);
+        layout.pack(&pool, &values, 0.5, &mut packed);
+        layout.unpack(&pool, &packed, 2.0, &mut again);
+        assert!(again == values && packed[layout.slot([1, 2, 5])] == 113.5);
+    }
+
+    #[test]
+    fn the_neighbours_of_a_corner_wrap_round_periodic_axes() {
+        let layout = StorageLayout::new([3, 4, 5], [true; 3]);
+        let mut packed = vec![0.0_f64; layout.len()];
+        layout.pack(&ThreadPool::default(), &(0..60).map(f64::from).collect::<Vec<_>>(), 1.0, &mut packed);
+        assert_eq!(layout.neighbour_slots([0, 0, 0]).map(|slot| packed[slot]), [40.0, 20.0, 15.0, 5.0, 4.0, 1.0]);
+    }
 }

@@ -4,7 +4,7 @@ mod layout;
 mod points;
 mod sampler;
 
-pub(crate) use layout::StorageLayout;
+pub(crate) use layout::{BLOCK_HALO, StorageLayout};
 use ndarray::ArrayD;
 pub(crate) use points::{Index, Mesh, Points};
 pub(crate) use sampler::Sampler;

@@ -7,13 +7,13 @@ use ndarray::ArrayViewD;
 
 use super::MFunction;
 use super::level::{Level, Stack};
-use crate::discrete::Magnitudes;
+use crate::discrete::Scales;
 use crate::mesh::{Mesh, Points, Sampler};
 use crate::multigrid::cycle::{coarse_correction, cycle, shape_after};
 use crate::multigrid::iteration::{Iteration, iterate};
 use crate::multigrid::monotone::{Equation, advance, check_factor, directions};
-use crate::multigrid::stopping::{Monitor, Probe};
-use crate::problem::{Backend, Cycle, Error, Field, Grid, Layout, Method, Options, Progress, Report, Result, Solution};
+use crate::multigrid::stopping::{Monitor, Probe, Step};
+use crate::problem::{Backend, Error, Event, Field, Grid, Layout, Method, Options, Progress, Report, Result, Solution};
 use crate::runtime::memory;
 use crate::runtime::simd::norm;
 
@@ -46,8 +46,8 @@ pub fn solve_observed(
         spacing: [0, 1, 2].map(|axis| grid.spacing().get(axis).copied().unwrap_or(1.0)),
         ..stored
     };
-    let (stack, change) = (Stack::new(function, points, options)?, memory::zeroed(points.len())?);
-    let mut run = Run { stack, options, direction: 0.0, change, steps: Vec::new() };
+    let (stack, previous) = (Stack::new(function, points, options)?, memory::zeroed(points.len())?);
+    let mut run = Run { stack, options, direction: 0.0, previous, lengths: Vec::new() };
     let at_zero = run.measure();
     if let Some(guess) = guess.as_ref().filter(|_| at_zero != 0.0) {
         let (sampler, level) = (Sampler::new("the first guess", guess, points)?, &mut run.stack.levels[0]);
@@ -64,14 +64,13 @@ pub fn solve_observed(
     let mut monitor = Monitor::new(options, if at_zero.is_finite() { at_zero } else { first });
     monitor.record(first);
     monitor.patience = if options.method == Method::Auto { monitor.patience } else { usize::MAX };
-    run.change.fill(f64::INFINITY);
     let stop = iterate(&mut run, &mut monitor, &mut observer)?;
 
     let mut report = Report::new(points.len());
-    report.conclude(stop, monitor.history);
-    (report.steps, report.solve_seconds) = (run.steps, started.elapsed().as_secs_f64());
+    (report.steps, report.solve_seconds) = (run.lengths, started.elapsed().as_secs_f64());
+    monitor.conclude(stop, &mut report);
     if options.backend == Backend::Gpu {
-        report.notes.push("ran on the CPU, as an M-function is Rust code".into());
+        report.note(&Event::RanOnCpu { cause: "an M-function is Rust code".into() });
     }
     Solution { u: points.into_array(run.stack.levels.swap_remove(0).u), report }.checked()
 }
@@ -101,11 +100,12 @@ struct Run<'a> {
     stack: Stack<'a>,
     options: &'a Options,
     direction: f64,
-    change: Vec<f64>,
-    steps: Vec<f64>,
+    previous: Vec<f64>,
+    /// The length d of each monotone step.
+    lengths: Vec<f64>,
 }
 
-impl Run<'_> {
+impl<'a> Run<'a> {
     fn measure(&mut self) -> f64 {
         let Level { equation, u, spare, .. } = &mut self.stack.levels[0];
         equation.pool().update(spare, |at, _| equation.defect(u, at, u[at]));
@@ -116,52 +116,63 @@ impl Run<'_> {
         if self.options.step.is_some() { 0.0 } else { self.direction }
     }
 
-    /// Zou's step along the coarse correction.
-    fn correct(&mut self) {
+    /// Leaves the iterate in the finest level's base, and the coarse correction in its u.
+    fn correct_on_coarse_levels(&mut self) -> &mut Level<'a> {
         let level = &mut self.stack.levels[0];
         level.base.copy_from_slice(&level.u);
-        coarse_correction(
-            &mut self.stack,
-            0,
-            if self.options.cycle == Cycle::Fmg { Cycle::V } else { self.options.cycle },
-        );
-        let Level { equation, u, base, spare } = &mut self.stack.levels[0];
+        coarse_correction(&mut self.stack, 0, shape_after(self.options.cycle, 1));
+        let level = &mut self.stack.levels[0];
+        let Level { equation, u, base, .. } = level;
         equation.pool().update(u, |at, corrected| if corrected.is_finite() { corrected - base[at] } else { 0.0 });
-        self.steps.push(advance(equation, base, u, spare, self.direction, self.options.step));
-        std::mem::swap(u, base);
+        level
+    }
+
+    /// Zou's step along the coarse correction.
+    fn advance(&mut self) {
+        let (direction, fixed_length) = (self.direction, self.options.step);
+        let Level { equation, u: correction, base: u, spare } = self.correct_on_coarse_levels();
+        let length = advance(equation, u, correction, spare, direction, fixed_length);
+        std::mem::swap(u, correction);
+        self.lengths.push(length);
     }
 }
 
 impl Probe for Run<'_> {
-    fn magnitudes(&mut self) -> Result<Magnitudes> {
-        let Level { equation, u, spare, .. } = &mut self.stack.levels[0];
-        equation.pool().update(spare, |at, _| equation.terms(u, at));
-        Ok(Magnitudes { terms: norm(spare), size: norm(u) })
+    fn scales(&mut self) -> Result<Scales> {
+        let mut known_error = 0.0;
+        // Short steps and relaxation say little about the error, but a coarse correction at full length does.
+        if self.options.method != Method::Auto {
+            let Level { equation, u: correction, base: u, .. } = self.correct_on_coarse_levels();
+            known_error = equation.pool().max(u.len(), |at| correction[at].abs());
+            std::mem::swap(u, correction);
+        }
+        Ok(Scales { known_error, ..Scales::of_values(self.stack.levels[0].u.iter().copied()) })
     }
 
-    fn step_norm(&mut self) -> Result<f64> {
-        // Without a good step the iterate crawls, and its changes say little about the error.
-        let crawls = self.options.method != Method::Auto && self.steps.last().is_none_or(|&d| d < 0.1);
-        Ok(norm(&self.change) * if crawls { self.change.len() as f64 } else { 1.0 })
+    fn cancelling_terms(&mut self) -> Result<f64> {
+        let Level { equation, u, spare, .. } = &mut self.stack.levels[0];
+        equation.pool().update(spare, |at, _| equation.terms(u, at));
+        Ok(norm(spare))
     }
 }
 
 impl Iteration for Run<'_> {
-    fn step(&mut self, monitor: &mut Monitor) -> Result<f64> {
+    fn step(&mut self, monitor: &mut Monitor) -> Result<Step> {
         let level = &mut self.stack.levels[0];
-        self.change.copy_from_slice(&level.u);
+        self.previous.copy_from_slice(&level.u);
         if self.options.method == Method::Auto {
             level.base.copy_from_slice(&level.u);
             cycle(&mut self.stack, 0, shape_after(self.options.cycle, monitor.iterations()), false);
         } else {
             self.stack.relax(0, self.one_way(), self.stack.sweeps[0]);
             if self.options.method == Method::Monotone {
-                self.correct();
+                self.advance();
             }
             self.stack.relax(0, self.one_way(), self.stack.sweeps[1]);
         }
-        self.change.iter_mut().zip(&self.stack.levels[0].u).for_each(|(old, new)| *old = new - *old);
-        Ok(self.measure())
+        let Level { equation, u, .. } = &self.stack.levels[0];
+        let largest_change = equation.pool().max(u.len(), |at| (u[at] - self.previous[at]).abs());
+        Ok(Step { residual: self.measure(), largest_change })
     }
 
     fn brackets(&self) -> [Option<ArrayViewD<'_, f64>>; 2] {

@@ -1,4 +1,5 @@
-//! The one cycle that serves every back end, FAS and collocation.
+//! The V-, W- and F-cycles and full multigrid (Trottenberg, Oosterlee and Schüller, 2001, chapter 2).
+//! One function serves every back end and every kind of equation.
 
 use crate::problem::Cycle;
 
@@ -21,27 +22,20 @@ pub(crate) trait Levels {
     fn prolong(&mut self, level: usize);
     fn solve_coarsest(&mut self);
 
-    /// A tuned back end does each leg in one pass over memory.
+    /// The whole way down from a level, which a back end may do in one pass over memory.
     fn descend(&mut self, level: usize, from_zero: bool) {
-        plain_descent(self, level, from_zero);
+        if from_zero {
+            self.clear(level);
+        }
+        self.smooth(level, Leg::Down);
+        self.restrict(level);
     }
 
+    /// The whole way back up to a level.
     fn ascend(&mut self, level: usize) {
-        plain_ascent(self, level);
+        self.prolong(level);
+        self.smooth(level, Leg::Up);
     }
-}
-
-pub(crate) fn plain_descent(levels: &mut (impl Levels + ?Sized), level: usize, from_zero: bool) {
-    if from_zero {
-        levels.clear(level);
-    }
-    levels.smooth(level, Leg::Down);
-    levels.restrict(level);
-}
-
-pub(crate) fn plain_ascent(levels: &mut (impl Levels + ?Sized), level: usize) {
-    levels.prolong(level);
-    levels.smooth(level, Leg::Up);
 }
 
 /// Improves the correction on `level`, or computes it afresh if `from_zero`.
@@ -81,4 +75,36 @@ pub(crate) fn coarse_correction(levels: &mut dyn Levels, level: usize, shape: Cy
 /// The shape of iteration `done + 1`: full multigrid is a way to start.
 pub(crate) fn shape_after(shape: Cycle, done: usize) -> Cycle {
     if shape == Cycle::Fmg && done > 0 { Cycle::V } else { shape }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Four levels that only note each arrival: at a level's first smoothing, or at the coarsest solve.
+    struct Trace(String);
+
+    impl Levels for Trace {
+        fn coarsest(&self) -> usize {
+            3
+        }
+        fn clear(&mut self, _: usize) {}
+        fn smooth(&mut self, level: usize, leg: Leg) {
+            self.0.extend((leg == Leg::Down).then(|| level.to_string()));
+        }
+        fn restrict(&mut self, _: usize) {}
+        fn prolong(&mut self, _: usize) {}
+        fn solve_coarsest(&mut self) {
+            self.0.push('3');
+        }
+    }
+
+    #[test]
+    fn each_shape_visits_the_levels_in_the_textbook_order() {
+        for (shape, expected) in [(Cycle::V, "0123"), (Cycle::W, "01232312323"), (Cycle::F, "012323123")] {
+            let mut trace = Trace(String::new());
+            cycle(&mut trace, 0, shape, true);
+            assert_eq!(trace.0, expected);
+        }
+    }
 }

@@ -4,11 +4,11 @@
 //! points. Lumping only adds energy, so a correction cannot overshoot however k jumps, and for
 //! constant coefficients the result is the usual rediscretisation.
 
-use super::hierarchy::{Level, Plan, Smoothing, Transfer};
+use super::hierarchy::{Block, RestrictField, Transfer};
 use super::level_points::LevelPoints;
 use super::operator::{Operator, Varying};
+use super::plan::{Plan, Smoothing};
 use super::transfer::{AxisTransfer, TensorTransfer};
-use crate::cpu;
 use crate::discrete::{AxisOperator, Stencil, System, Uniform};
 use crate::mesh::{Index, StorageLayout};
 use crate::problem::{Prolongation, Restriction, Result, Smoother};
@@ -32,13 +32,19 @@ const MAX_WAVE_POINTS: usize = 20_000;
 pub(super) struct Builder<'s, T> {
     system: &'s System,
     plan: &'s Plan,
+    restrict_field: RestrictField<T>,
     /// The geometry of the level built last, and its operator if the system is uniform.
     geometry: Uniform,
     spare: Vec<(StorageLayout, Aligned<T>)>,
 }
 
 impl<'s, T: Real> Builder<'s, T> {
-    pub fn new(system: &'s System, plan: &'s Plan, old: Vec<Level<T>>) -> Self {
+    pub fn new(
+        system: &'s System,
+        plan: &'s Plan,
+        restrict_field: RestrictField<T>,
+        old: impl Iterator<Item = Block<T>>,
+    ) -> Self {
         let mut spare = Vec::new();
         for level in old {
             if let Operator::Varying(layout, Varying { forward, backward, row_sum }) = level.operator {
@@ -48,10 +54,10 @@ impl<'s, T: Real> Builder<'s, T> {
         }
         let geometry = Uniform {
             axes: system.uniform.axes.clone(),
-            strengths: plan.survey.strengths.map(|strength| strength / system.scale),
+            strengths: system.survey.strengths.map(|strength| strength / system.scale),
             reaction: system.uniform.reaction / system.scale,
         };
-        Self { system, plan, geometry, spare }
+        Self { system, plan, restrict_field, geometry, spare }
     }
 
     fn layout(&self) -> StorageLayout {
@@ -75,13 +81,12 @@ impl<'s, T: Real> Builder<'s, T> {
         Ok(arrays)
     }
 
-    pub fn finest(&mut self) -> Result<Level<T>> {
+    pub fn finest(&mut self) -> Result<Block<T>> {
         let (system, layout) = (self.system, self.layout());
         let operator = match &system.stencil {
             Stencil::Uniform => Operator::Uniform(layout, self.geometry.clone()),
             Stencil::Varying(faces) => {
-                let pack =
-                    |values: &[f64], out: &mut [T]| cpu::pack(&system.pool, &layout, values, 1.0 / system.scale, out);
+                let pack = |values: &[f64], out: &mut [T]| layout.pack(&system.pool, values, 1.0 / system.scale, out);
                 let forward = self.per_axis(&layout, |axis, out| pack(&faces.forward[axis], out))?;
                 let backward = faces
                     .backward
@@ -93,18 +98,13 @@ impl<'s, T: Real> Builder<'s, T> {
                 Operator::Varying(layout, Varying { forward, backward, row_sum })
             }
         };
-        let sites = self.plan.nonlinear.then(|| LevelPoints::finest(system, &layout)).transpose()?;
-        Ok(self.level(operator, sites))
+        let points = (!system.is_linear()).then(|| LevelPoints::finest(system, &layout)).transpose()?;
+        Ok(self.level(0, operator, points))
     }
 
-    fn level(&self, operator: Operator<T>, sites: Option<LevelPoints<T>>) -> Level<T> {
+    fn level(&self, level: usize, operator: Operator<T>, points: Option<LevelPoints<T>>) -> Block<T> {
         let axes = self.axes_to_coarsen().iter().filter(|&&coarsen| coarsen).count();
-        Level {
-            operator,
-            transfer: None,
-            smoothing: self.plan.smoothing(RED_BLACK_FACTORS[axes], JACOBI_FACTORS[axes]),
-            sites,
-        }
+        Block::new(level, operator, self.plan.smoothing(RED_BLACK_FACTORS[axes], JACOBI_FACTORS[axes]), points)
     }
 
     /// Each axis's coupling per unit volume, or `None` where it has run out of points.
@@ -130,7 +130,7 @@ impl<'s, T: Real> Builder<'s, T> {
     }
 
     /// Adds the coarse levels, and returns the volume at each slot of the coarsest.
-    pub fn extend(mut self, levels: &mut Vec<Level<T>>) -> Result<Vec<f64>> {
+    pub fn extend(mut self, levels: &mut Vec<Block<T>>) -> Result<Vec<f64>> {
         while levels.len() < self.plan.max_levels()
             && self.axes_to_coarsen().contains(&true)
             && (levels.len() == 1 || !self.is_coarse_enough())
@@ -147,7 +147,7 @@ impl<'s, T: Real> Builder<'s, T> {
         Ok(volumes)
     }
 
-    fn coarsen(&mut self, fine: &mut Level<T>) -> Result<Level<T>> {
+    fn coarsen(&mut self, fine: &mut Block<T>) -> Result<Block<T>> {
         let (coarsens, axes, fine_layout) = (self.axes_to_coarsen(), self.geometry.axes.clone(), self.layout());
         let tensor = |rule: &dyn Fn(usize, &AxisOperator) -> AxisTransfer| {
             TensorTransfer::new([0, 1, 2].map(|axis| {
@@ -177,9 +177,9 @@ impl<'s, T: Real> Builder<'s, T> {
         for axis in (0..3).filter(|&axis| coarsens[axis]) {
             self.geometry.axes[axis] = axes[axis].coarsened();
         }
-        let (layout, pool) = (self.layout(), &self.system.pool);
+        let (layout, pool, restrict_field) = (self.layout(), &self.system.pool, self.restrict_field);
         let gather = |tensor: &TensorTransfer, values: &[T], out: &mut [T]| {
-            cpu::restrict_field(pool, [&fine_layout, &layout], tensor, values, out)
+            restrict_field(pool, [&fine_layout, &layout], tensor, values, out)
         };
         let operator = match &fine.operator {
             Operator::Varying(_, varying) => {
@@ -197,22 +197,22 @@ impl<'s, T: Real> Builder<'s, T> {
             }
             _ => Operator::Uniform(layout, self.geometry.clone()),
         };
-        let sites = fine.sites.as_ref().map(|sites| {
-            let twins = ndarray::indices(layout.shape).into_iter().map(Index::from).map(|index| {
+        let points = fine.points.as_mut().map(|points| {
+            let pairs = ndarray::indices(layout.shape).into_iter().map(Index::from).map(|index| {
                 (layout.slot(index), fine_layout.slot([0, 1, 2].map(|axis| index[axis] << usize::from(coarsens[axis]))))
             });
-            sites.coarsened(layout.len(), twins, |volumes, out| gather(&linear, volumes, out))
+            points.coarsened(layout.len(), pairs, |volumes, out| gather(&linear, volumes, out))
         });
-        let mut level = self.level(operator, sites.transpose()?);
+        let mut level = self.level(fine.id.level + 1, operator, points.transpose()?);
         level.smoothing = level.smoothing.map(|leg| self.firmed_for_jumps(leg));
         Ok(level)
     }
 
     /// Every coarse level blurs a jump anew, which leaves an error along it that only relaxation can reach.
     fn firmed_for_jumps(&self, leg: Smoothing) -> Smoothing {
-        let Plan { options, survey, nonlinear, .. } = self.plan;
+        let (options, survey) = (&self.plan.options, &self.system.survey);
         let is_ours = options.sweeps.is_none() && options.relaxation.is_none() && leg.smoother == Smoother::RedBlack;
-        if survey.has_jumps && !nonlinear && is_ours && leg.factor > 1.0 {
+        if survey.has_jumps && self.system.is_linear() && is_ours && leg.factor > 1.0 {
             Smoothing { sweeps: JUMP_SWEEPS, factor: JUMP_FACTOR, ..leg }
         } else {
             leg

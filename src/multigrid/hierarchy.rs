@@ -1,142 +1,138 @@
-//! The levels of a problem, as data that either back end runs.
+//! The operators and transfers of all the levels of a problem, as data that either back end runs.
 
-use super::cycle::Leg;
 use super::level_points::LevelPoints;
 use super::matrix::SparseRows;
 use super::operator::Operator;
-use super::survey::Survey;
+use super::plan::{LevelKind, Plan, Smoothing};
 use super::transfer::TensorTransfer;
-use super::{DirectSolver, algebraic, geometric};
+use super::{DirectSolver, algebraic, blocks, geometric};
 use crate::discrete::System;
 use crate::mesh::{Points, StorageLayout};
-use crate::problem::{Options, Result, Smoother};
+use crate::problem::Result;
+use crate::runtime::ThreadPool;
 use crate::runtime::simd::Real;
 
-/// A level this small is solved directly.
-pub(crate) const COARSEST_POINTS: usize = 64;
+/// The host's kernel that restricts a stored field from the first layout to the second. Coarse
+/// geometric operators are built with it.
+pub(crate) type RestrictField<T> = fn(&ThreadPool, [&StorageLayout; 2], &TensorTransfer, &[T], &mut [T]);
 
-/// Algebraic coarsening can be slow, but not this slow.
-const MAX_LEVELS: usize = 100;
-
-/// Everything beside the system that decides a hierarchy.
-#[derive(Clone, Debug)]
-pub(crate) struct Plan {
-    pub options: Options,
-    pub survey: Survey,
-    pub algebraic: bool,
-    /// Whether the way up visits the colours in reverse, which makes the cycle symmetric.
-    pub adjoint: bool,
-    /// Whether the cycles include g and the bounds.
-    pub nonlinear: bool,
-    /// Whether the finest level is the only one.
-    pub is_direct: bool,
-    /// Coarsening stops at this many unknowns.
-    pub coarsest_points: usize,
-}
-
-impl Plan {
-    pub(super) fn max_levels(&self) -> usize {
-        self.options.max_levels.unwrap_or(if self.is_direct { 1 } else { MAX_LEVELS })
-    }
-
-    /// `red_black` and `jacobi` are the level's best relaxation factors.
-    pub(super) fn smoothing(&self, red_black: f64, jacobi: f64) -> [Smoothing; 2] {
-        let options = &self.options;
-        [Leg::Down, Leg::Up].map(|leg| {
-            let smoother = options.post_smoother.filter(|_| leg == Leg::Up).unwrap_or(options.smoother);
-            Smoothing {
-                smoother,
-                sweeps: options.sweeps.unwrap_or([2, 2])[leg as usize],
-                factor: options.relaxation.unwrap_or(if smoother == Smoother::Jacobi { jacobi } else { red_black }),
-                reversed: self.adjoint && leg == Leg::Up,
-            }
-        })
-    }
-}
-
-/// The relaxation on one leg of one level.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Smoothing {
-    pub smoother: Smoother,
-    pub sweeps: usize,
-    pub factor: f64,
-    pub reversed: bool,
-}
-
-impl Smoothing {
-    /// The colour of each pass of a Gauss-Seidel smoother.
-    pub fn colour_order(self, colours: usize) -> impl Iterator<Item = usize> {
-        (0..self.sweeps * colours)
-            .map(move |pass| if self.reversed { colours - 1 - pass % colours } else { pass % colours })
-    }
-}
-
-/// The way between a level and the next coarser one.
+/// The way between a block and the next coarser level.
 #[derive(Debug)]
 pub(crate) enum Transfer<T> {
     Tensor {
         restriction: Box<TensorTransfer>,
         prolongation: Box<TensorTransfer>,
     },
-    /// Each has one row per slot of the level that it writes.
+    /// Each matrix has one row per slot of the block that it writes.
     Sparse {
         restriction: SparseRows<T>,
         prolongation: SparseRows<T>,
     },
 }
 
+/// Names a block by its level, where 0 is the finest, and its place within that level.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct BlockId {
+    pub level: usize,
+    pub index: usize,
+}
+
+/// A whole level, or some consecutive planes of one.
 #[derive(Debug)]
-pub(crate) struct Level<T> {
+pub(crate) struct Block<T> {
+    pub id: BlockId,
+    /// Where in the level the block starts. It is even, so that colours follow the level's own indices.
+    pub first_plane: usize,
     pub operator: Operator<T>,
     /// Absent on the coarsest level.
     pub transfer: Option<Transfer<T>>,
+    /// The relaxation on the way down and on the way up.
     pub smoothing: [Smoothing; 2],
-    /// Present in nonlinear hierarchies.
-    pub sites: Option<LevelPoints<T>>,
+    /// Present if the problem is nonlinear.
+    pub points: Option<LevelPoints<T>>,
+}
+
+impl<T: Real> Block<T> {
+    /// A whole level, which has no transfer yet.
+    pub(super) fn new(
+        level: usize,
+        operator: Operator<T>,
+        smoothing: [Smoothing; 2],
+        points: Option<LevelPoints<T>>,
+    ) -> Self {
+        Self { id: BlockId { level, index: 0 }, first_plane: 0, operator, transfer: None, smoothing, points }
+    }
+
+    pub fn is_split(&self) -> bool {
+        self.operator.layout().is_some_and(StorageLayout::is_split)
+    }
+
+    /// The layout of a block of the finest level, which is always structured.
+    pub fn finest_layout(&self) -> &StorageLayout {
+        self.operator.layout().expect("the finest level is structured")
+    }
+
+    /// Where a block of the finest level lies in an array of all the points in their natural order.
+    pub fn natural_range(&self) -> std::ops::Range<usize> {
+        let [planes, rows, columns] = self.finest_layout().shape;
+        self.first_plane * rows * columns..(self.first_plane + planes) * rows * columns
+    }
 }
 
 /// Operators are divided by [`System::scale`], so that f32 holds them whatever the units.
 #[derive(Debug, Default)]
 pub(crate) struct Hierarchy<T> {
-    pub levels: Vec<Level<T>>,
+    /// The blocks of each level, the finest level first. The coarsest is never split.
+    pub levels: Vec<Vec<Block<T>>>,
     pub direct: DirectSolver,
 }
 
 impl<T: Real> Hierarchy<T> {
-    /// Builds the levels, in the arrays of `old` where they fit.
-    pub fn new(system: &System, plan: &Plan, old: Vec<Level<T>>) -> Result<Self> {
-        let mut builder = geometric::Builder::new(system, plan, old);
+    /// Builds the levels of a problem, in the arrays of the present ones where they fit.
+    pub fn rebuild(&mut self, system: &System, plan: &Plan, restrict_field: RestrictField<T>) -> Result<()> {
+        let old = std::mem::take(&mut self.levels).into_iter().flatten();
+        let mut builder = geometric::Builder::new(system, plan, restrict_field, old);
         let mut levels = vec![builder.finest()?];
-        let volumes =
-            if plan.algebraic { algebraic::extend(&mut levels, system, plan)? } else { builder.extend(&mut levels)? };
+        let volumes = match plan.levels {
+            LevelKind::Geometric => builder.extend(&mut levels)?,
+            LevelKind::RugeStueben => algebraic::extend(&mut levels, system, plan)?,
+        };
         let matrix = levels[levels.len() - 1].operator.matrix(&system.pool);
         let volumes = matrix.slots.iter().map(|&slot| volumes[slot as usize]).collect();
-        Ok(Self { levels, direct: DirectSolver::new(matrix, volumes, plan.nonlinear)? })
+        self.direct = DirectSolver::new(matrix, volumes, !system.is_linear())?;
+        self.levels = blocks::split(levels, plan)?;
+        Ok(())
     }
 
-    /// The layout of the finest level, which is always structured.
-    pub fn layout(&self) -> &StorageLayout {
-        self.levels[0].operator.layout().expect("the finest level is structured")
+    /// The block of the next level that `fine` transfers to.
+    pub fn below(&self, fine: &Block<T>) -> &Block<T> {
+        let coarse = &self.levels[fine.id.level + 1];
+        &coarse[fine.id.index.min(coarse.len() - 1)]
+    }
+
+    pub fn points_on(&self, level: usize) -> usize {
+        self.levels[level].iter().map(|block| block.operator.points()).sum()
     }
 
     /// One line per level. `place` says where a level runs.
     pub fn describe(&self, points: &Points, place: impl Fn(usize) -> &'static str) -> String {
         let mut table = format!("{:>5}  {:>10}  {:<18}  {:<9}  runs on\n", "level", "points", "shape", "operator");
-        for (rank, level) in self.levels.iter().enumerate() {
-            let shape = level.operator.layout().map_or(Vec::new(), |layout| points.user_index(layout.shape));
+        for (level, blocks) in self.levels.iter().enumerate() {
+            let count = self.points_on(level);
+            let shape = blocks[0].operator.layout().map_or(Vec::new(), |layout| {
+                let [_, rows, columns] = layout.shape;
+                points.user_index([count / (rows * columns), rows, columns])
+            });
             let shape = shape.iter().map(usize::to_string).collect::<Vec<_>>().join(" x ");
-            let kind = match level.operator {
-                _ if level.transfer.is_none() => "direct",
+            let kind = match blocks[0].operator {
+                _ if blocks[0].transfer.is_none() => "direct",
                 Operator::Uniform(..) => "uniform",
                 Operator::Varying(..) => "varying",
                 Operator::Sparse(_) => "algebraic",
             };
-            table += &format!(
-                "{rank:>5}  {:>10}  {shape:<18}  {kind:<9}  {} in {}\n",
-                level.operator.points(),
-                place(rank),
-                std::any::type_name::<T>()
-            );
+            let split = if blocks.len() > 1 { format!(", {} blocks", blocks.len()) } else { String::new() };
+            let (place, precision) = (place(level), std::any::type_name::<T>());
+            table += &format!("{level:>5}  {count:>10}  {shape:<18}  {kind:<9}  {place} in {precision}{split}\n");
         }
         table
     }

@@ -1,19 +1,21 @@
-//! The one outer loop.
+//! The outer loop, which every method runs in.
 
 use std::ops::ControlFlow;
 
 use ndarray::ArrayViewD;
 
-use super::stopping::{Monitor, Probe};
+use super::stopping::{Monitor, Probe, Step};
 use crate::problem::{Progress, Result, Stop};
 
+/// Sees each iterate, and may cancel the solve.
 pub(crate) type Observer<'o> = &'o mut dyn FnMut(&Progress) -> ControlFlow<()>;
 
 pub(crate) trait Iteration: Probe {
-    /// Does one finest-level cycle, and returns the norm of the new residual.
-    fn step(&mut self, monitor: &mut Monitor) -> Result<f64>;
+    /// Does one finest-level cycle.
+    fn step(&mut self, monitor: &mut Monitor) -> Result<Step>;
 
-    /// Has the last word on each verdict: it may change the method and go on, or tidy up and agree.
+    /// Has the last word on each verdict of the monitor. It may change the method and go on, or put
+    /// the iterate in its final form and agree.
     fn review(&mut self, _monitor: &mut Monitor, verdict: Option<Stop>) -> Result<Option<Stop>> {
         Ok(verdict)
     }
@@ -29,6 +31,10 @@ pub(crate) fn iterate(method: &mut dyn Iteration, monitor: &mut Monitor, observe
     loop {
         let verdict = monitor.verdict(method)?;
         let stop = method.review(monitor, verdict)?;
+        if let Some(stop) = stop.filter(|stop| stop.is_success() && monitor.has_checked_guess()) {
+            // The cycle that checked the guess does not count as an iteration.
+            return Ok(stop);
+        }
         let [lower, upper] = method.brackets();
         let (iteration, residual) = (monitor.iterations(), monitor.residual());
         log::debug!("iteration {iteration}: relative residual {residual:.3e}");
@@ -38,7 +44,12 @@ pub(crate) fn iterate(method: &mut dyn Iteration, monitor: &mut Monitor, observe
         } else if wish.is_break() {
             return Ok(method.review(monitor, Some(Stop::Cancelled))?.unwrap_or(Stop::Cancelled));
         }
-        let norm = method.step(monitor)?;
-        monitor.record(norm);
+        let step = method.step(monitor)?;
+        monitor.record_step(step);
     }
+}
+
+/// Iterates with nobody watching, as an inner solve does.
+pub(crate) fn iterate_unobserved(method: &mut dyn Iteration, monitor: &mut Monitor) -> Result<Stop> {
+    iterate(method, monitor, &mut |_| ControlFlow::Continue(()))
 }

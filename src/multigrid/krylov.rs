@@ -1,99 +1,117 @@
-//! Turns each cycle's correction into a better step.
+//! Krylov acceleration, which turns each cycle's correction z into a better step.
 //!
-//! Both methods are flexible, and work from the true f64 residual rather than a recurrence, so the
-//! rounding errors of f32 cycles never accumulate.
+//! Both methods are flexible, so the cycle need not be linear or symmetric. They work from the true
+//! f64 residual r rather than from a recurrence, so the rounding errors of f32 cycles never accumulate.
 
-use super::engine::Vector::{Correction, Residual, Spare};
-use super::engine::{Engine, Term, Vector};
+use super::backend::Vector::{Correction, Krylov as Stored, Rhs};
+use super::backend::{Term, Vector};
+use super::driver::Multigrid;
 use crate::problem::{Krylov, Result};
 
 /// The directions that GCR remembers.
 const GCR_DEPTH: usize = 8;
-/// The share of the squared residual that its first step must remove.
+/// The share of the squared residual that the first step of GCR must remove.
 const LEAST_FIRST_GAIN: f64 = 0.1;
+/// The step of a cycle without acceleration.
+pub(crate) const PLAIN_STEP: Term = (1.0, Correction);
+
+/// Does to the image of a direction under A whatever the caller does to its residuals.
+pub(crate) type Projection<'a> = &'a mut dyn FnMut(&mut dyn Multigrid, Vector) -> Result<()>;
 
 pub(crate) struct Accelerator {
     method: Krylov,
-    /// The first spare vector that is ours. Directions and their images under A alternate from there.
-    first: usize,
     /// Each remembered direction's squared length in the method's inner product.
     lengths: Vec<f64>,
     steps: usize,
     is_fresh: bool,
 }
 
+/// The vectors of a remembered direction and of its image under A.
+fn stored(slot: usize) -> (Vector, Vector) {
+    (Stored(2 * slot), Stored(2 * slot + 1))
+}
+
 impl Accelerator {
-    pub fn new(method: Krylov, engine: &mut dyn Engine, first: usize) -> Result<Self> {
-        let depth = match method {
-            Krylov::Cg => 1,
-            Krylov::Gcr => GCR_DEPTH,
+    pub fn new(method: Krylov, multigrid: &mut dyn Multigrid) -> Result<Self> {
+        multigrid.reserve(match method {
+            Krylov::Cg => 2,
+            Krylov::Gcr => 2 * GCR_DEPTH,
             _ => 0,
-        };
-        engine.reserve(first + 2 * depth)?;
-        Ok(Self { method, first, lengths: Vec::new(), steps: 0, is_fresh: true })
+        })?;
+        Ok(Self { method, lengths: Vec::new(), steps: 0, is_fresh: true })
     }
 
-    /// The step to take, given the residual and the cycle's correction. `balance` does to a direction's
-    /// image whatever the caller does to its residuals.
-    pub fn step(
-        &mut self,
-        engine: &mut dyn Engine,
-        balance: impl FnOnce(&mut dyn Engine, Vector) -> Result<()>,
-    ) -> Result<Term> {
-        let vectors = |slot: usize| (Spare(self.first + 2 * slot), Spare(self.first + 2 * slot + 1));
-        let slot = if self.method == Krylov::Gcr { self.steps % GCR_DEPTH } else { 0 };
-        let (direction, image) = vectors(slot);
-        let mut leftovers = Vec::new();
-        let tested_with = match self.method {
-            Krylov::Cg => {
-                let overlap = self
-                    .lengths
-                    .first()
-                    .map(|length| Ok::<_, crate::problem::Error>(engine.dots(&[[Correction, image]])?[0] / length));
-                engine.combine(direction, -overlap.transpose()?.unwrap_or(0.0), (1.0, Correction));
-                engine.apply(direction, image);
-                direction
-            }
-            Krylov::Gcr => {
-                engine.combine(direction, 0.0, (1.0, Correction));
-                engine.apply(direction, image);
-                balance(engine, image)?;
-                let others: Vec<usize> = (0..self.lengths.len()).filter(|&other| other != slot).collect();
-                let pairs = others.iter().flat_map(|&other| [image, Residual].map(|vector| [vector, vectors(other).1]));
-                let dots = engine.dots(&pairs.collect::<Vec<_>>())?;
-                for (other, &[overlap, leftover]) in others.into_iter().zip(dots.as_chunks().0) {
-                    leftovers.push((other, leftover));
-                    engine.combine(direction, 1.0, (-overlap / self.lengths[other], vectors(other).0));
-                    engine.combine(image, 1.0, (-overlap / self.lengths[other], vectors(other).1));
-                }
-                image
-            }
-            _ => return Ok((1.0, Correction)),
+    /// The step to take, given the residual and the cycle's correction.
+    pub fn step(&mut self, multigrid: &mut dyn Multigrid, project: Projection) -> Result<Term> {
+        let step = match self.method {
+            Krylov::Cg => self.conjugate_gradient(multigrid)?,
+            Krylov::Gcr => self.conjugate_residual(multigrid, project)?,
+            _ => None,
         };
-        let is_first = std::mem::take(&mut self.is_fresh) && self.method == Krylov::Gcr;
-        let pairs = [[tested_with, Residual], [tested_with, image], [Residual; 2]];
-        let dots = engine.dots(&pairs[..2 + usize::from(is_first)])?;
-        let step = dots[0] / dots[1];
+        if step.is_none() {
+            // After a breakdown the method starts afresh from a plain cycle.
+            (self.lengths, self.steps) = (Vec::new(), 0);
+        }
+        Ok(step.unwrap_or(PLAIN_STEP))
+    }
+
+    /// Flexible conjugate gradients (Notay, 2000): p ← z − p·(pᵀA z)/(pᵀA p), with the step pᵀr/(pᵀA p).
+    /// The inner products of the new p follow from those of z and the old p, so one wait serves.
+    fn conjugate_gradient(&mut self, multigrid: &mut dyn Multigrid) -> Result<Option<Term>> {
+        let (direction, image) = stored(0);
+        let previous = self.lengths.pop();
+        multigrid.apply(Correction, image);
+        let pairs = [[Correction, Rhs], [Correction, image], [direction, Rhs], [direction, image]];
+        let dots = multigrid.dots(&pairs[..if previous.is_some() { 4 } else { 2 }])?;
+        let (mut descent, mut length, mut keep) = (dots[0], dots[1], 0.0);
+        // Where z is almost parallel to the old p, the new length would be all rounding error.
+        if let Some(previous) = previous.filter(|previous| dots[3] * dots[3] / previous < 0.9999 * length) {
+            keep = -dots[3] / previous;
+            (descent, length) = (descent + keep * dots[2], length + keep * dots[3]);
+        }
+        multigrid.combine(direction, keep, PLAIN_STEP);
+        self.lengths.push(length);
+        Ok((length.is_normal() && descent.is_finite()).then_some((descent / length, direction)))
+    }
+
+    /// Truncated generalised conjugate residuals (Eisenstat, Elman and Schultz, 1983): the image q = A p
+    /// is made orthogonal to those of the last few directions, and the step is qᵀr/(qᵀq).
+    fn conjugate_residual(&mut self, multigrid: &mut dyn Multigrid, project: Projection) -> Result<Option<Term>> {
+        let slot = self.steps % GCR_DEPTH;
+        let (direction, image) = stored(slot);
+        multigrid.combine(direction, 0.0, PLAIN_STEP);
+        multigrid.apply(Correction, image);
+        project(multigrid, image)?;
+        let others: Vec<usize> = (0..self.lengths.len()).filter(|&other| other != slot).collect();
+        let pairs: Vec<_> =
+            others.iter().flat_map(|&other| [image, Rhs].map(|vector| [vector, stored(other).1])).collect();
+        let mut leftovers = Vec::new();
+        for (other, &[overlap, leftover]) in others.into_iter().zip(multigrid.dots(&pairs)?.as_chunks().0) {
+            leftovers.push((other, leftover));
+            multigrid.combine(direction, 1.0, (-overlap / self.lengths[other], stored(other).0));
+            multigrid.combine(image, 1.0, (-overlap / self.lengths[other], stored(other).1));
+        }
+        let is_first = std::mem::take(&mut self.is_fresh);
+        let dots = multigrid.dots(&[[image, Rhs], [image, image], [Rhs, Rhs]][..2 + usize::from(is_first)])?;
+        let (step, gain) = (dots[0] / dots[1], dots[0] * dots[0] / dots[1]);
         // The first cycle on a smooth source cuts the error but raises the residual. GCR would refuse
         // it, and then meet the same direction again and again.
-        let stagnates = is_first && step * dots[0] < LEAST_FIRST_GAIN * dots[2];
-        if stagnates || !step.is_finite() || !dots[1].is_normal() {
-            // Forget the directions and fall back on the plain cycle.
-            (self.lengths, self.steps) = (Vec::new(), 0);
-            return Ok((1.0, Correction));
+        if (is_first && gain < LEAST_FIRST_GAIN * dots[2]) || !step.is_finite() || !dots[1].is_normal() {
+            return Ok(None);
         }
         self.lengths.resize(self.lengths.len().max(slot + 1), 0.0);
         self.lengths[slot] = dots[1];
         self.steps += 1;
-        // Rounding leaves some residual along the old directions, which no new one could reach.
-        leftovers.retain(|&(other, leftover)| leftover * leftover / self.lengths[other] > 1e-4 * step * dots[0]);
+
+        // Rounding leaves some residual along the old images, which no new direction could reach.
+        leftovers.retain(|&(other, leftover)| leftover * leftover / self.lengths[other] > 1e-4 * gain);
         if leftovers.is_empty() {
-            return Ok((step, direction));
+            return Ok(Some((step, direction)));
         }
-        engine.combine(Correction, 0.0, (step, direction));
+        multigrid.combine(Correction, 0.0, (step, direction));
         for (other, leftover) in leftovers {
-            engine.combine(Correction, 1.0, (leftover / self.lengths[other], vectors(other).0));
+            multigrid.combine(Correction, 1.0, (leftover / self.lengths[other], stored(other).0));
         }
-        Ok((1.0, Correction))
+        Ok(Some(PLAIN_STEP))
     }
 }

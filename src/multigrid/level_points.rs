@@ -14,8 +14,8 @@ pub(crate) struct LevelPoints<T> {
     pub volumes: Aligned<T>,
     /// The coordinates, if g uses them.
     pub positions: Vec<Aligned<T>>,
-    /// The slot of the same point on the next finer level.
-    pub twins: Vec<u32>,
+    /// For each slot of the coarse block below, the slot of this block at the same position, if any.
+    pub coinciding: Vec<u32>,
 }
 
 impl<T: Real> LevelPoints<T> {
@@ -23,34 +23,35 @@ impl<T: Real> LevelPoints<T> {
         let points = system.mesh.points;
         let coordinates =
             if system.g.as_ref().is_some_and(|g| g.uses_position()) { system.mesh.axes().count() } else { 0 };
-        let mut sites = Self::zeroed(layout.len(), coordinates)?;
+        let mut level = Self::zeroed(layout.len(), coordinates)?;
         for index in points.indices() {
             let slot = layout.slot(index);
-            sites.volumes[slot] =
+            level.volumes[slot] =
                 T::of(if system.is_unknown(index) { system.mesh.volume(index) / system.scale } else { 0.0 });
-            sites.positions.iter_mut().zip(points.position(index)).for_each(|(all, x)| all[slot] = T::of(x));
+            level.positions.iter_mut().zip(points.position(index)).for_each(|(all, x)| all[slot] = T::of(x));
         }
-        Ok(sites)
+        Ok(level)
     }
 
     fn zeroed(len: usize, coordinates: usize) -> Result<Self> {
         let positions = (0..coordinates).map(|_| Aligned::zeroed(len)).collect::<Result<_>>()?;
-        Ok(Self { volumes: Aligned::zeroed(len)?, positions, twins: Vec::new() })
+        Ok(Self { volumes: Aligned::zeroed(len)?, positions, coinciding: Vec::new() })
     }
 
-    /// `twins` gives (coarse slot, fine slot), and `restrict` sums amounts onto the coarse level.
+    /// The points of the next level. `pairs` gives the coarse and the fine slot of each, and
+    /// `restrict` sums amounts onto the coarse level.
     pub fn coarsened(
-        &self,
+        &mut self,
         len: usize,
-        twins: impl Iterator<Item = (usize, usize)>,
+        pairs: impl Iterator<Item = (usize, usize)>,
         restrict: impl FnOnce(&[T], &mut [T]),
     ) -> Result<Self> {
         let mut coarse = Self::zeroed(len, self.positions.len())?;
         restrict(&self.volumes, &mut coarse.volumes);
-        coarse.twins = vec![ABSENT; len];
-        for (slot, twin) in twins {
-            coarse.twins[slot] = twin as u32;
-            coarse.positions.iter_mut().zip(&self.positions).for_each(|(coarse, fine)| coarse[slot] = fine[twin]);
+        self.coinciding = vec![ABSENT; len];
+        for (slot, fine_slot) in pairs {
+            self.coinciding[slot] = fine_slot as u32;
+            coarse.positions.iter_mut().zip(&self.positions).for_each(|(coarse, fine)| coarse[slot] = fine[fine_slot]);
         }
         Ok(coarse)
     }

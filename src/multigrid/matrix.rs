@@ -29,6 +29,12 @@ impl<T: Real> SparseRows<T> {
         self.columns[range.clone()].iter().zip(&self.values[range]).map(|(&column, &value)| (column as usize, value))
     }
 
+    /// The product of row i with a vector.
+    #[inline(always)]
+    pub fn times(&self, i: usize, x: &[T]) -> T {
+        self.row(i).fold(T::ZERO, |sum, (j, weight)| sum + weight * x[j])
+    }
+
     pub fn push_row(&mut self, entries: impl IntoIterator<Item = (usize, T)>) {
         for (column, value) in entries {
             self.columns.push(column as u32);

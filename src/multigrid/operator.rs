@@ -40,6 +40,13 @@ pub(crate) struct Sparse<T> {
     pub colours: Vec<Range<usize>>,
 }
 
+impl<T> Sparse<T> {
+    /// The slots of one colour, or of all points.
+    pub fn slots_of(&self, colour: Option<usize>) -> Range<usize> {
+        colour.map_or(0..self.colours.last().map_or(0, |last| last.end), |colour| self.colours[colour].clone())
+    }
+}
+
 impl<T: Real> Operator<T> {
     pub fn layout(&self) -> Option<&StorageLayout> {
         match self {
@@ -59,7 +66,7 @@ impl<T: Real> Operator<T> {
     pub fn points(&self) -> usize {
         match self {
             Self::Uniform(layout, _) | Self::Varying(layout, _) => layout.points(),
-            Self::Sparse(sparse) => sparse.colours.last().map_or(0, |last| last.end),
+            Self::Sparse(sparse) => sparse.slots_of(None).end,
         }
     }
 

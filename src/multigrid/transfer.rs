@@ -22,7 +22,6 @@ pub(crate) struct AxisTransfer {
     /// In order of their fine points.
     pub corrections: Vec<Tap>,
     /// Where the pattern holds between all unknowns but for the fine point past the last coarse one: its weight.
-    #[cfg_attr(not(feature = "gpu"), expect(dead_code, reason = "only shaders use it"))]
     pub tail: Option<f64>,
 }
 
@@ -72,7 +71,12 @@ impl AxisTransfer {
         })
     }
 
-    fn new(operator: &AxisOperator, pattern: [f64; 3], rim: usize, taps: impl Fn(usize) -> Vec<(usize, f64)>) -> Self {
+    fn new(
+        operator: &AxisOperator,
+        pattern: [f64; 3],
+        irregular: usize,
+        taps: impl Fn(usize) -> Vec<(usize, f64)>,
+    ) -> Self {
         let mut rule = Self {
             fine_len: operator.len,
             coarse_len: operator.coarse_len(),
@@ -80,7 +84,9 @@ impl AxisTransfer {
             tail: None,
             corrections: Vec::new(),
         };
-        for fine in (0..rim.min(operator.len)).chain(operator.len.saturating_sub(rim).max(rim)..operator.len) {
+        for fine in
+            (0..irregular.min(operator.len)).chain(operator.len.saturating_sub(irregular).max(irregular)..operator.len)
+        {
             let undone = rule.regular(fine).map(|(coarse, weight)| (coarse, -weight));
             let differences = merged(taps(fine).into_iter().chain(undone));
             rule.corrections.extend(differences.into_iter().map(|(coarse, weight)| Tap { fine, coarse, weight }));
@@ -113,10 +119,9 @@ impl AxisTransfer {
     }
 
     /// For each coarse point, its (fine point, weight) pairs.
-    #[cfg(feature = "gpu")]
-    pub fn by_coarse(&self) -> Vec<Taps> {
+    pub fn by_coarse(&self, by_fine: &[Taps]) -> Vec<Taps> {
         let mut table = vec![Taps::default(); self.coarse_len];
-        for (fine, taps) in self.by_fine().iter().enumerate() {
+        for (fine, taps) in by_fine.iter().enumerate() {
             taps.as_slice().iter().for_each(|&(coarse, weight)| table[coarse].add((fine, weight)));
         }
         table
@@ -150,21 +155,71 @@ impl Taps {
         }
     }
 
+    /// The same weights, with each point under another index.
+    pub fn renumbered(mut self, index: impl Fn(usize) -> usize) -> Self {
+        self.taps[..self.len].iter_mut().for_each(|tap| tap.0 = index(tap.0));
+        self
+    }
+
     #[inline(always)]
     pub fn as_slice(&self) -> &[(usize, f64)] {
         &self.taps[..self.len]
     }
 }
 
-/// A rule for each axis, with the tables that the two outer axes are looked up in.
+/// The tensor product of a transfer along each axis.
 #[derive(Clone, Debug)]
 pub(crate) struct TensorTransfer {
-    pub rules: [AxisTransfer; 3],
-    pub outer: [Vec<Taps>; 2],
+    pub axes: [AxisTransfer; 3],
+    /// The taps of each fine plane and of each fine row. Along a row the kernels use the pattern instead.
+    pub by_fine: [Vec<Taps>; 2],
+    /// The taps of each coarse plane and of each coarse row.
+    pub by_coarse: [Vec<Taps>; 2],
 }
 
 impl TensorTransfer {
-    pub fn new(rules: [AxisTransfer; 3]) -> Self {
-        Self { outer: [rules[0].by_fine(), rules[1].by_fine()], rules }
+    pub fn new(axes: [AxisTransfer; 3]) -> Self {
+        let by_fine = [axes[0].by_fine(), axes[1].by_fine()];
+        Self { by_coarse: [0, 1].map(|axis| axes[axis].by_coarse(&by_fine[axis])), by_fine, axes }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn periodic(len: usize) -> AxisOperator {
+        let (end_couplings, extra_widths, row_sums) = ([1.0; 2], [0.0; 2], [0.0; 2]);
+        AxisOperator {
+            len,
+            unknowns: 0..len,
+            periodic: true,
+            coupling: 1.0,
+            end_couplings,
+            width: 1.0,
+            extra_widths,
+            row_sums,
+        }
+    }
+
+    #[test]
+    fn interpolation_keeps_constants_on_even_and_odd_periodic_axes() {
+        for axis in [9, 10, 11].map(periodic) {
+            for taps in
+                [AxisTransfer::linear(&axis), AxisTransfer::quadratic(&axis)].iter().flat_map(AxisTransfer::by_fine)
+            {
+                assert!((taps.as_slice().iter().map(|tap| tap.1).sum::<f64>() - 1.0).abs() < 1e-15);
+            }
+        }
+    }
+
+    #[test]
+    fn quadratic_interpolation_is_exact_for_a_parabola() {
+        let taps = AxisTransfer::quadratic(&periodic(20)).by_fine();
+        for fine in [3, 8, 15] {
+            let value: f64 =
+                taps[fine].as_slice().iter().map(|&(coarse, weight)| weight * (2.0 * coarse as f64).powi(2)).sum();
+            assert_eq!(value, (fine * fine) as f64);
+        }
     }
 }

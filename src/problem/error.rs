@@ -115,8 +115,9 @@ pub enum Error {
     },
     /// The solve ended above its tolerance. Holds the last iterate and the report.
     #[error(
-        "the solve did not converge: it {} after {} iterations at a relative residual of {:.3e}",
-        .0.report.stop.describe(), .0.report.iterations, .0.report.residual
+        "the solve did not converge: it {} after {} iterations at a relative residual of {:.3e}{}",
+        .0.report.stop.describe(), .0.report.iterations, .0.report.residual,
+        .0.report.notes.iter().flat_map(|note| ["; ", note]).collect::<String>()
     )]
     NotConverged(Box<Solution>),
 }

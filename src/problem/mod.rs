@@ -3,6 +3,7 @@
 mod boundary;
 mod equation;
 mod error;
+mod event;
 pub(crate) mod expression;
 mod field;
 mod grid;
@@ -15,6 +16,7 @@ pub(crate) use boundary::{Condition, Sides};
 pub(crate) use equation::Conductivity;
 pub use equation::Problem;
 pub use error::{Error, Result};
+pub(crate) use event::{Event, Fallback};
 #[cfg(feature = "gpu")]
 pub(crate) use field::ReactionSource;
 pub(crate) use field::Source;

@@ -70,7 +70,7 @@ choices! {
         #[default] Mixed,
         /// f64 throughout. On a GPU this needs an adapter with f64.
         Double,
-        /// f32 throughout, down to the rounding floor of f32.
+        /// f32 cycles, which stop once the answer is as accurate as an f32 can hold.
         Single
     }
     /// The outer iteration.
@@ -95,7 +95,7 @@ choices! {
     }
     /// How coarse levels are made.
     Coarsening {
-        /// Geometric unless the coefficients have thin features, convection or varying anisotropy.
+        /// Geometric for smooth coefficients, and otherwise levels that follow the coefficients.
         #[default] Auto,
         /// Every other point along each strongly coupled axis. Cheapest to set up and to run.
         Geometric,
@@ -132,8 +132,12 @@ pub struct Options {
     pub(crate) backend: Backend,
     pub(crate) threads: Option<usize>,
     pub(crate) handoff: Option<usize>,
+    pub(crate) fallback: bool,
+    /// The least number of blocks to split the finest level into. Only tests set it.
+    pub(crate) blocks: usize,
+    /// The caller's device. Its type is erased, so that this module need not know the GPU back end.
     #[cfg(feature = "gpu")]
-    pub(crate) gpu: Option<crate::interop::Gpu>,
+    pub(crate) gpu: Option<std::sync::Arc<dyn std::any::Any + Send + Sync>>,
 }
 
 impl Default for Options {
@@ -159,6 +163,8 @@ impl Default for Options {
             backend: Backend::Auto,
             threads: None,
             handoff: None,
+            fallback: true,
+            blocks: 1,
             #[cfg(feature = "gpu")]
             gpu: None,
         }
@@ -185,7 +191,9 @@ impl Options {
     }
 
     setters! {
-        /// The relative residual to reach. Default 1e-8. Zero asks for the rounding floor.
+        /// The relative residual to reach. The error in u must also fall below 1000 tolerances of the
+        /// range of u, and likewise for the flows through the sides. Default 1e-8. Zero asks for the
+        /// rounding floor.
         tolerance: f64;
         /// The most finest-level cycles that a solve may take. Default 100.
         max_iterations: usize;
@@ -228,13 +236,8 @@ impl Options {
         /// wait per visit. The default finishes geometric levels on the device, and hands over
         /// algebraic ones, which take many dispatches each, at 10,000 points.
         handoff: usize;
-    }
-
-    /// Runs on this device, rather than on one that the library opens.
-    #[cfg(feature = "gpu")]
-    pub fn gpu(mut self, gpu: &crate::interop::Gpu) -> Self {
-        self.gpu = Some(gpu.clone());
-        self.backend(Backend::Gpu)
+        /// Whether a solve that is too slow may change its method. Default true.
+        fallback: bool;
     }
 
     pub(crate) fn validate(&self) -> Result<()> {

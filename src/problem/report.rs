@@ -4,7 +4,7 @@ use std::fmt;
 
 use ndarray::{ArrayD, ArrayViewD};
 
-use crate::problem::{Backend, Krylov, Precision};
+use crate::problem::{Backend, Event, Krylov, Precision};
 
 /// An answer and how it was reached.
 #[derive(Clone)]
@@ -33,13 +33,13 @@ impl fmt::Debug for Solution {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Stop {
-    /// It reached the tolerance.
+    /// It reached the tolerance: in the residual, in the error, and in the flows through the sides.
     Tolerance,
     /// It reached the rounding floor of its precision first. This is a success.
     Rounding,
     /// It ran out of iterations.
     MaxIterations,
-    /// The residual stopped falling above the rounding floor.
+    /// The residual or the error stopped falling above the rounding floor.
     Stalled,
     /// The residual grew without bound.
     Diverged,
@@ -86,6 +86,9 @@ pub struct Report {
     pub iterations: usize,
     /// The relative residual of the returned solution, evaluated in f64.
     pub residual: f64,
+    /// An estimate of the largest error against the exact discrete solution, in the units of u. It is
+    /// infinite if the solve ended before its first step.
+    pub error_estimate: f64,
     /// The relative residual at the start and after each iteration.
     pub history: Vec<f64>,
     /// The number of points solved for.
@@ -125,6 +128,7 @@ impl Report {
             stop: Stop::MaxIterations,
             iterations: 0,
             residual: f64::NAN,
+            error_estimate: f64::INFINITY,
             history: Vec::new(),
             unknowns,
             backend: Backend::Cpu,
@@ -143,13 +147,8 @@ impl Report {
         }
     }
 
-    /// Fills in what follows from the history and the reason for stopping.
-    pub(crate) fn conclude(&mut self, stop: Stop, history: Vec<f64>) {
-        self.converged = stop.is_success();
-        self.stop = stop;
-        self.iterations = history.len() - 1;
-        self.residual = history[self.iterations];
-        self.history = history;
+    pub(crate) fn note(&mut self, event: &Event) {
+        self.notes.push(event.to_string());
     }
 }
 
@@ -160,6 +159,7 @@ impl fmt::Display for Report {
         writeln!(f, "{outcome} {} unknowns on {place}: {}", self.unknowns, self.stop.describe())?;
         writeln!(f, "  iterations  {}", self.iterations)?;
         writeln!(f, "  residual    {:.3e}", self.residual)?;
+        writeln!(f, "  error       {:.1e}, estimated, against the exact discrete solution", self.error_estimate)?;
         write!(f, "  time        {:.4} s set-up, {:.4} s solve", self.setup_seconds, self.solve_seconds)?;
         if self.backend == Backend::Gpu {
             write!(f, ", {:.4} s opening the device and compiling", self.device_seconds)?;

@@ -78,6 +78,30 @@ impl<T: Real> Lanes<T> {
         self
     }
 
+    /// Unlike `f64::min` this takes one instruction. It returns `self` where `other` is NaN.
+    #[inline(always)]
+    pub fn min(self, other: Self) -> Self {
+        self.zip_with(
+            other,
+            #[inline(always)]
+            |a, b| if b < a { b } else { a },
+        )
+    }
+
+    #[inline(always)]
+    pub fn max(self, other: Self) -> Self {
+        self.zip_with(
+            other,
+            #[inline(always)]
+            |a, b| if b > a { b } else { a },
+        )
+    }
+
+    #[inline(always)]
+    pub fn abs(self) -> Self {
+        self.max(Self::splat(T::ZERO) - self)
+    }
+
     #[inline(always)]
     pub fn widened(self) -> Lanes<f64> {
         let mut wide = [0.0; LANES];
@@ -162,6 +186,12 @@ pub(crate) fn total<T: Real>(lanes: Lanes<T>) -> f64 {
         (lanes.0[start].into() + lanes.0[start + 4].into()) + (lanes.0[start + 8].into() + lanes.0[start + 12].into())
     };
     (quarter(0) + quarter(1)) + (quarter(2) + quarter(3))
+}
+
+/// The largest lane, kept out of line like [`total`].
+#[inline(never)]
+pub(crate) fn largest<T: Real>(lanes: Lanes<T>) -> f64 {
+    lanes.0.into_iter().map(Into::into).fold(f64::NEG_INFINITY, f64::max)
 }
 
 /// The least and greatest value, if all are finite.

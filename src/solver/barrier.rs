@@ -1,13 +1,15 @@
-//! Turns any field into a sub- or super-solution, by adding a multiple of a w with A w ≥ 1.
+//! Turns any field into a sub- or super-solution, by adding a multiple of a barrier function w.
+//!
+//! For an M-matrix A with diagonal D, let w > 0 satisfy A w ≥ D. If u has the residual r, then
+//! u − max(−r/D)·w is a sub-solution and u + max(r/D)·w a super-solution. Weighting by D, rather than
+//! asking for A w ≥ 1, keeps the rounding error of a good conductor from shifting a poor one far.
 
-use std::ops::ControlFlow;
-
-use super::backend::{Machine, Place};
-use super::linear::Linear;
+use super::defect_correction::DefectCorrection;
+use super::state::{BackendChoice, SolverState};
 use super::workspace::Workspace;
 use crate::discrete::System;
-use crate::multigrid::engine::Host;
-use crate::multigrid::iteration::iterate;
+use crate::multigrid::backend::HostArrays;
+use crate::multigrid::iteration::iterate_unobserved;
 use crate::multigrid::monotone::Equation;
 use crate::multigrid::stopping::Monitor;
 use crate::problem::{Cycle, Error, Krylov, Options, Precision, Result};
@@ -60,12 +62,11 @@ pub(super) struct Barrier {
     w: Vec<f64>,
     /// False where nothing but g or a bound pins the solution. Then w is one, and its multiple is searched for.
     is_strict: bool,
-    height: f64,
 }
 
 impl Barrier {
     /// `system` is as it was on return.
-    pub fn new(system: &mut System, options: &Options, place: &Place, workspace: &Workspace) -> Result<Self> {
+    pub fn new(system: &mut System, options: &Options, backend: &BackendChoice, workspace: &Workspace) -> Result<Self> {
         let method = options.method;
         if !system.regions.floating.is_empty() {
             return Err(Error::unsupported(format!(
@@ -73,7 +74,7 @@ impl Barrier {
             )));
         }
         let (g, bounds) = (system.g.take(), std::mem::take(&mut system.bounds));
-        let barrier = Self::of_linear_part(system, options, place, workspace);
+        let barrier = Self::of_linear_part(system, options, backend, workspace);
         (system.g, system.bounds) = (g, bounds);
         barrier?.filter(|barrier| barrier.is_strict || !system.is_linear()).ok_or_else(|| {
             Error::unsupported(format!(
@@ -86,45 +87,38 @@ impl Barrier {
     fn of_linear_part(
         system: &System,
         options: &Options,
-        place: &Place,
+        backend: &BackendChoice,
         workspace: &Workspace,
     ) -> Result<Option<Self>> {
         let (pool, points) = (&system.pool, system.mesh.points);
-        let (mut w, mut volumes) = (memory::zeroed(system.len())?, workspace.lend(system.len())?);
-        system.each_point(
-            &mut volumes,
-            |index, _, _| if system.is_unknown(index) { system.mesh.volume(index) } else { 0.0 },
-        );
-        if pool.max(w.len(), |at| system.row(points.index(at)).row_sum.abs()) > 0.0 {
-            let precision = if options.precision == Precision::Double { Precision::Double } else { Precision::Mixed };
-            let options = options.clone().krylov(Krylov::Auto).cycle(Cycle::V).precision(precision).max_iterations(100);
-            let mut monitor =
-                Monitor::new(&options.clone().tolerance(0.1 / (w.len() as f64).sqrt()), system.norm(&volumes));
-            let mut machine = Machine::new(system, &options, place.clone(), false)?;
-            let mut linear = Linear::start(
-                &mut machine,
-                Host { system, rhs: &volumes, u: &mut w },
-                workspace,
+        let (mut w, mut diagonals) = (memory::zeroed(system.len())?, workspace.lend(system.len())?);
+        system.each_point(&mut diagonals, |index, _, _| system.row(index).magnitude());
+        let is_pinned = pool.max(w.len(), |at| system.row(points.index(at)).row_sum.abs()) > 0.0;
+        let precision = if options.precision == Precision::Double { Precision::Double } else { Precision::Mixed };
+        let options = options.clone().krylov(Krylov::Auto).cycle(Cycle::V).precision(precision).max_iterations(100);
+        // The first tolerance does for even weights. With a large contrast it says nothing of the weak rows.
+        for tolerance in [0.1 / (w.len() as f64).sqrt(), 0.0].into_iter().filter(|_| is_pinned) {
+            let mut state = SolverState::new(system, &options, backend.clone(), false)?;
+            let mut monitor = Monitor::new(&options.clone().tolerance(tolerance), system.norm(&diagonals));
+            let host = HostArrays { system, rhs: &diagonals, u: &mut w };
+            iterate_unobserved(
+                &mut DefectCorrection::start(&mut state, host, workspace, &mut monitor, false)?,
                 &mut monitor,
-                true,
-                false,
             )?;
-            iterate(&mut linear, &mut monitor, &mut |_| ControlFlow::Continue(()))?;
-            drop(linear);
             system.given().for_each(|(at, _)| w[at] = 0.0);
-            let equation = DiscreteProblem { system, rhs: &volumes };
-            let shortfall = pool.max(w.len(), |at| match volumes[at] {
+            let equation = DiscreteProblem { system, rhs: &diagonals };
+            let shortfall = pool.max(w.len(), |at| match diagonals[at] {
                 0.0 => 0.0,
                 _ if w[at] <= 0.0 => 1.0,
-                volume => (equation.defect(&w, at, w[at]) + ROUNDING_UNITS * equation.noise(&w, at)) / volume,
+                diagonal => (equation.defect(&w, at, w[at]) + ROUNDING_UNITS * equation.noise(&w, at)) / diagonal,
             });
             if shortfall < 0.9 {
                 pool.update(&mut w, |_, value| value / (1.0 - shortfall));
-                return Ok(Some(Self { height: pool.max(w.len(), |at| w[at]), w, is_strict: true }));
+                return Ok(Some(Self { w, is_strict: true }));
             }
         }
-        pool.update(&mut w, |at, _| f64::from(volumes[at] > 0.0));
-        Ok((!system.has_negative_row_sum).then_some(Self { w, is_strict: false, height: 1.0 }))
+        pool.update(&mut w, |at, _| f64::from(diagonals[at] > 0.0));
+        Ok((!system.has_negative_row_sum).then_some(Self { w, is_strict: false }))
     }
 
     /// Writes to `out` a sub-solution (`direction` 1) or super-solution (−1) near `u`, checked point
@@ -145,7 +139,7 @@ impl Barrier {
         };
         let mut amount = pool.max(u.len(), |at| {
             let index = system.mesh.points.index(at);
-            let gain = if self.is_strict { system.mesh.volume(index) } else { equation.stiffness(u, at) };
+            let gain = if self.is_strict { system.row(index).magnitude() } else { equation.stiffness(u, at) };
             if self.w[at] == 0.0 { 0.0 } else { lack(u, at, 1.5 * ROUNDING_UNITS) / gain }
         });
         for trial in 0..SHIFT_TRIALS {
@@ -181,9 +175,10 @@ impl Barrier {
         let falls_at = |at: usize| {
             let values =
                 (0..=samples).map(|sample| from[at] + (to[at] - from[at]) * sample as f64 / samples.max(1) as f64);
-            values
-                .filter(|_| self.w[at] != 0.0)
-                .find(|&u| g.evaluate(points.position(points.index(at)), u).slope * self.height < -1e-9)
+            // A slope this small beside what the barrier gains is rounding error in g.
+            let index = points.index(at);
+            let least_slope = -1e-9 * if self.is_strict { system.row(index).magnitude() / self.w[at] } else { 1.0 };
+            values.filter(|_| self.w[at] != 0.0).find(|&u| g.evaluate(points.position(index), u).slope < least_slope)
         };
         if system.pool.max(from.len(), |at| f64::from(falls_at(at).is_some())) == 0.0 {
             return Ok(());

@@ -1,16 +1,17 @@
 //! The library call: set up once, solve many times.
 
 mod active_set;
-mod backend;
 mod barrier;
+mod defect_correction;
 mod enclosure;
-mod linear;
 mod monotone;
 mod nonlinear;
-mod preconditioner;
 #[cfg(feature = "gpu")]
-mod resident;
+mod on_device;
+pub(crate) mod policy;
+mod preconditioner;
 mod run;
+mod state;
 mod workspace;
 
 use std::fmt;
@@ -20,15 +21,14 @@ use std::time::Instant;
 use ndarray::{ArrayD, ArrayRef, ArrayViewD, Dimension};
 pub use preconditioner::Preconditioner;
 
-pub(crate) use self::backend::{Machine, enter};
-use self::backend::{Place, Remedy};
+use self::state::BackendChoice;
+pub(crate) use self::state::SolverState;
 use self::workspace::{ScratchArray, Workspace};
 use crate::discrete::System;
 use crate::mesh::Sampler;
 use crate::multigrid::anderson::Anderson;
 use crate::multigrid::iteration::{Iteration, Observer};
-use crate::multigrid::stopping::Monitor;
-use crate::problem::{Error, Field, Method, Options, Problem, Progress, Report, Result, Solution, Stop};
+use crate::problem::{Error, Event, Field, Method, Options, Problem, Progress, Report, Result, Solution};
 use crate::runtime::{ThreadPool, memory};
 
 /// Solves one problem for the source `f`. To solve repeatedly, keep a [`Solver`].
@@ -59,30 +59,22 @@ pub fn solve<'f>(problem: &Problem, f: impl Into<Field<'f>>, options: &Options) 
 pub struct Solver {
     system: System,
     options: Options,
-    machine: Machine,
+    state: SolverState,
     rhs: Vec<f64>,
     workspace: Workspace,
     anderson: Anderson,
     barrier: Option<barrier::Barrier>,
     enclosure: Option<[ScratchArray; 2]>,
+    /// Set if some of the loaded source had to be ignored.
+    lost_source: Option<Event>,
     /// Time not yet reported: set-up, and opening the adapter.
     unreported: [f64; 2],
 }
 
-/// An ordinary multigrid iteration, which the monotone methods build on.
-trait Multigrid: Iteration {
-    fn iterate(&self) -> &[f64];
-}
-
-/// The change of method that slow progress or a failure calls for, if any is left.
-fn remedy_for(machine: &Machine, system: &System, monitor: &Monitor, verdict: Option<Stop>) -> Option<Remedy> {
-    let remedy = machine.next_remedy(system).filter(|_| !monitor.is_out_of_iterations())?;
-    let (window, limit) = remedy.trigger();
-    match verdict {
-        None => monitor.rate(window).is_some_and(|rate| rate > limit),
-        Some(stop) => matches!(stop, Stop::Stalled | Stop::Diverged),
-    }
-    .then_some(remedy)
+/// The default iteration for a problem, which the monotone methods build on.
+trait OrdinarySolve: Iteration {
+    /// The present iterate, on the host.
+    fn iterate(&mut self) -> Result<&[f64]>;
 }
 
 impl Solver {
@@ -91,26 +83,29 @@ impl Solver {
         Self::build(problem, options, false)
     }
 
-    fn build(problem: &Problem, options: &Options, adjoint: bool) -> Result<Self> {
+    fn build(problem: &Problem, options: &Options, is_symmetric_cycle: bool) -> Result<Self> {
         let started = Instant::now();
         options.validate()?;
         crate::multigrid::monotone::check_factor(options)?;
         let system = System::new(problem, &ThreadPool::new(options.threads)?, None)?;
-        let (opening, mut notes) = (Instant::now(), Vec::new());
-        let place = Place::choose(&system, options, &mut notes)?;
-        let opening =
-            if matches!(place, Place::Cpu) && system.len() < 1 << 16 { 0.0 } else { opening.elapsed().as_secs_f64() };
-        let mut machine = Machine::new(&system, options, place, adjoint)?;
-        machine.notes.append(&mut notes);
+        let (opening, backend) = (Instant::now(), BackendChoice::open(&system, options));
+        // For a small problem on the CPU no adapter was looked for.
+        let opening = if system.len() < 1 << 16 && backend.as_ref().is_ok_and(BackendChoice::is_cpu) {
+            0.0
+        } else {
+            opening.elapsed().as_secs_f64()
+        };
+        let state = SolverState::with_cpu_in_reserve(&system, options, backend, is_symmetric_cycle)?;
         Ok(Self {
             rhs: memory::zeroed(system.len())?,
             system,
             options: options.clone(),
-            machine,
+            state,
             workspace: Workspace::default(),
             anderson: Anderson::default(),
             barrier: None,
             enclosure: None,
+            lost_source: None,
             unreported: [started.elapsed().as_secs_f64() - opening, opening],
         })
     }
@@ -125,11 +120,11 @@ impl Solver {
     pub fn update(&mut self, problem: &Problem) -> Result<()> {
         let started = Instant::now();
         self.check_grid(problem)?;
-        self.machine.check(problem)?;
+        self.state.check(problem)?;
         let pool = self.system.pool.clone();
         self.system = System::new(problem, &pool, Some(&mut self.system))?;
         (self.barrier, self.enclosure) = (None, None);
-        self.machine.update(&self.system)?;
+        self.state.update(&self.system)?;
         self.unreported[0] += started.elapsed().as_secs_f64();
         Ok(())
     }
@@ -141,8 +136,8 @@ impl Solver {
         self.check_grid(problem)?;
         self.system.update_values(problem)?;
         #[cfg(feature = "gpu")]
-        if let Some(device) = self.machine.engine.device() {
-            device.forget_values();
+        if let Some(device) = self.state.device() {
+            device.forget_boundary_terms();
         }
         self.unreported[0] += started.elapsed().as_secs_f64();
         Ok(())
@@ -164,7 +159,7 @@ impl Solver {
     }
 
     /// Solves from `guess`, if there is one, calling `observer` at the start and after each
-    /// iteration. If it breaks, the solve ends as [`Error::NotConverged`] with [`Stop::Cancelled`].
+    /// iteration. If it breaks, the solve ends as [`Error::NotConverged`] with [`Stop::Cancelled`](crate::Stop::Cancelled).
     pub fn solve_observed<'f, 'g>(
         &mut self,
         f: impl Into<Field<'f>>,
@@ -200,7 +195,7 @@ impl Solver {
         let mut stored = points.internal("the first guess", u.view_mut().into_dyn())?;
         let balance = self.load(&f.into())?;
         // Other methods, devices and drifting regions can fail late, so they work on a copy.
-        let in_place = matches!(self.machine.place, Place::Cpu)
+        let in_place = self.state.backend.is_cpu()
             && self.system.is_linear()
             && !self.system.drifts()
             && self.options.method == Method::Auto;
@@ -240,11 +235,12 @@ impl Solver {
     fn complete(&mut self, report: &mut Report, started: Instant) {
         [report.setup_seconds, report.device_seconds] = std::mem::take(&mut self.unreported);
         report.solve_seconds = started.elapsed().as_secs_f64();
-        self.machine.account(report);
+        self.state.account(report);
+        self.system.events.iter().for_each(|event| report.note(event));
     }
 
-    pub(crate) fn into_parts(self) -> (System, Machine) {
-        (self.system, self.machine)
+    pub(crate) fn into_parts(self) -> (System, SolverState) {
+        (self.system, self.state)
     }
 
     /// After a solve with [`Method::Enclosure`]: fields below and above the discrete solution.
@@ -267,7 +263,7 @@ impl Solver {
 
 impl fmt::Display for Solver {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.machine.describe(&self.system).trim_end())
+        f.write_str(self.state.describe(&self.system).trim_end())
     }
 }
 

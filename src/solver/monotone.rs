@@ -1,24 +1,21 @@
-//! Zou's monotone multigrid for the built-in equation. The finest level's relaxation and step are
-//! f64 work on the host, where the inequalities can be trusted; the coarse correction is the engine's.
+//! Zou's monotone multigrid for the built-in equation. The finest level's relaxation and step are f64
+//! work on the host, where the inequalities can be trusted. The coarse correction is the back end's.
 
 use ndarray::ArrayViewD;
 
-use super::backend::Machine;
 use super::barrier::{Barrier, DiscreteProblem};
+use super::policy::{self, Convergence};
+use super::state::SolverState;
 use super::workspace::{ScratchArray, Workspace};
-use super::{Multigrid, nonlinear};
-use crate::cpu::HUGE;
-use crate::discrete::Magnitudes;
-use crate::multigrid::cycle::coarse_correction;
-use crate::multigrid::engine::Vector;
+use super::{OrdinarySolve, nonlinear};
+use crate::discrete::Scales;
+use crate::multigrid::backend::{HUGE, Vector};
+use crate::multigrid::cycle::{coarse_correction, shape_after};
 use crate::multigrid::iteration::Iteration;
 use crate::multigrid::monotone::{Equation, JACOBI_FACTOR, advance, directions, relax};
-use crate::multigrid::stopping::{Monitor, Probe};
-use crate::problem::{Cycle, Error, Method, Options, Result, Stop};
+use crate::multigrid::stopping::{Monitor, Probe, Step};
+use crate::problem::{Error, Method, Options, Result, Stop};
 use crate::runtime::simd::power_of_two_below;
-
-/// After two steps in a row that are shorter than this, Zou's method is no better than relaxation.
-const SHORT_STEP: f64 = 0.3;
 
 /// The direction in which `u` will move, after making it a start for that if the user gave none.
 pub(super) fn choose_start(
@@ -37,12 +34,10 @@ pub(super) fn choose_start(
     {
         return Ok(direction);
     }
-    let kind = if directions.len() > 1 {
-        "sub- or super"
-    } else if directions[0] > 0.0 {
-        "sub"
-    } else {
-        "super"
+    let kind = match directions {
+        [1.0] => "sub",
+        [_] => "super",
+        _ => "sub- or super",
     };
     if is_given {
         let points = equation.system.mesh.points;
@@ -60,107 +55,129 @@ pub(super) fn choose_start(
     Ok(*direction)
 }
 
-/// What stays the same whichever way the correction is found.
+/// The monotone sequence of iterates, which stays the same whichever way its corrections are found.
 pub(super) struct Sequence<'a> {
     pub equation: DiscreteProblem<'a>,
     pub barrier: &'a Barrier,
     pub options: &'a Options,
+    /// 1 for sub-solutions, which rise, and −1 for super-solutions, which fall.
     pub direction: f64,
     pub u: &'a mut [f64],
-    pub steps: &'a mut Vec<f64>,
-    pub arrays: [ScratchArray; 3],
+    /// The step length d of each iteration.
+    pub lengths: &'a mut Vec<f64>,
+    pub previous: ScratchArray,
+    pub correction: ScratchArray,
+    pub scratch: ScratchArray,
+}
+
+/// Where the corrections come from.
+pub(super) enum Corrections<'a> {
+    /// The coarse levels, as in the paper.
+    CoarseLevels(&'a mut SolverState),
+    /// An ordinary solve that runs alongside, shifted by the barrier to the safe side of the solution.
+    Companion(Box<dyn OrdinarySolve + 'a>, Box<Monitor>),
+}
+
+pub(super) struct Monotone<'s, 'a, 'c> {
+    pub sequence: &'s mut Sequence<'a>,
+    pub corrections: Corrections<'c>,
+    /// Whether the iteration ended in order to go on with a companion solve.
+    pub wants_companion: bool,
 }
 
 impl Sequence<'_> {
-    /// Relaxes, moves along the correction that `correct` writes, and relaxes again.
-    fn cycle(&mut self, correct: impl FnOnce(&[f64], &mut [f64], &mut [f64]) -> Result<bool>) -> Result<f64> {
-        let Self { equation, options, direction, u, arrays: [change, correction, spare], .. } = self;
-        let ([before, after], factor) = (options.sweeps.unwrap_or([2, 2]), options.relaxation.unwrap_or(JACOBI_FACTOR));
-        let one_way = if options.step.is_some() { 0.0 } else { *direction };
-        change.copy_from_slice(u);
-        relax(equation, u, spare, one_way, before, factor);
-        if correct(u, correction, spare)? {
-            self.steps.push(advance(equation, u, correction, spare, *direction, options.step));
+    /// Sets the correction to what the coarse levels make of the residual.
+    fn correct_on_coarse_levels(&mut self, state: &mut SolverState) -> Result<()> {
+        let (system, multigrid) = (self.equation.system, state.multigrid.as_mut());
+        let norm = power_of_two_below(system.residual(self.u, self.equation.rhs, &mut self.correction));
+        if system.is_linear() {
+            multigrid.write(Vector::Rhs, &self.correction, 1.0 / norm);
+        } else {
+            nonlinear::start_fas(multigrid, system, self.u, &self.correction, &mut self.scratch);
         }
-        relax(equation, u, spare, one_way, after, factor);
-        equation.pool().update(change, |at, old| u[at] - old);
-        self.barrier.check_reaction(equation.system, options, [u, u], 0)?;
-        Ok(equation.system.residual_norm(u, equation.rhs))
+        multigrid.with_levels(&mut |levels| coarse_correction(levels, 0, shape_after(self.options.cycle, 1)));
+        multigrid.read((1.0, Vector::Correction), &mut self.correction)?;
+        let unit = if system.is_linear() { norm / system.scale } else { 1.0 };
+        system.pool.update(&mut self.correction, |_, change| if change.abs() < HUGE { change * unit } else { 0.0 });
+        Ok(())
     }
-}
 
-/// Where the correction comes from.
-pub(super) enum Source<'a> {
-    /// The coarse levels, as in the paper.
-    CoarseLevels(&'a mut Machine),
-    /// An ordinary solve that runs alongside, shifted by the barrier to the safe side of the solution.
-    Companion(Box<dyn Multigrid + 'a>, Box<Monitor>),
-}
+    /// Takes the companion one iteration further, and sets the correction to lead to its shifted iterate.
+    fn correct_by_companion(&mut self, companion: &mut dyn OrdinarySolve, monitor: &mut Monitor) -> Result<()> {
+        let step = companion.step(monitor)?;
+        monitor.record_step(step);
+        let verdict = monitor.verdict(companion)?;
+        companion.review(monitor, verdict.filter(|stop| !stop.is_success()))?;
+        let found = self.barrier.shift(self.equation, companion.iterate()?, self.direction, false, &mut self.scratch);
+        let (shifted, u) = (&*self.scratch, &*self.u);
+        self.equation.pool().update(&mut self.correction, |at, _| if found { shifted[at] - u[at] } else { 0.0 });
+        Ok(())
+    }
 
-pub(super) struct Monotone<'s, 'a, 'm> {
-    pub sequence: &'s mut Sequence<'a>,
-    pub source: Source<'m>,
+    fn relax(&mut self, sweeps: usize) {
+        let one_way = if self.options.step.is_some() { 0.0 } else { self.direction };
+        relax(
+            &self.equation,
+            self.u,
+            &mut self.scratch,
+            one_way,
+            sweeps,
+            self.options.relaxation.unwrap_or(JACOBI_FACTOR),
+        );
+    }
 }
 
 impl Probe for Monotone<'_, '_, '_> {
-    fn magnitudes(&mut self) -> Result<Magnitudes> {
-        // Steps are allowed this much rounding, so the floor is higher than that of a free iterate.
-        let magnitudes = self.sequence.equation.system.magnitudes(self.sequence.u, self.sequence.equation.rhs);
-        Ok(Magnitudes { terms: 2.0 * magnitudes.terms, ..magnitudes })
+    /// Short steps and the barrier's shift leave an error that the steps do not show, so it is measured:
+    /// by a coarse correction at full length, or as the distance to the companion's own iterate.
+    fn scales(&mut self) -> Result<Scales> {
+        let (DiscreteProblem { system, rhs }, sequence) = (self.sequence.equation, &mut *self.sequence);
+        match &mut self.corrections {
+            Corrections::CoarseLevels(state) => sequence.correct_on_coarse_levels(state)?,
+            Corrections::Companion(companion, _) => {
+                let (ahead, u) = (companion.iterate()?, &*sequence.u);
+                system.pool.update(&mut sequence.correction, |at, _| ahead[at] - u[at]);
+            }
+        }
+        let known_error = system.pool.max(system.len(), |at| sequence.correction[at].abs());
+        Ok(Scales { known_error, ..system.scales_after(sequence.u, rhs, &sequence.correction) })
     }
 
-    fn step_norm(&mut self) -> Result<f64> {
-        // Relaxation crawls, so its steps say little about the error.
-        let crawls = self.sequence.options.method == Method::Relaxation;
-        Ok(self.sequence.equation.system.norm(&self.sequence.arrays[0])
-            * if crawls { self.sequence.u.len() as f64 } else { 1.0 })
+    fn cancelling_terms(&mut self) -> Result<f64> {
+        // A step may be wrong by the rounding error, so the floor is higher than that of a free iterate.
+        Ok(2.0 * self.sequence.equation.system.cancelling_terms(self.sequence.u, self.sequence.equation.rhs))
     }
 }
 
 impl Iteration for Monotone<'_, '_, '_> {
-    fn step(&mut self, _: &mut Monitor) -> Result<f64> {
-        let Sequence { equation, barrier, options, direction, .. } = *self.sequence;
-        let (system, source) = (equation.system, &mut self.source);
-        self.sequence.cycle(|u, correction, spare| match source {
-            _ if options.method == Method::Relaxation => Ok(false),
-            Source::CoarseLevels(machine) => {
-                let (engine, norm) = (machine.engine.as_mut(), system.residual(u, equation.rhs, correction));
-                let unit = if system.is_linear() { power_of_two_below(norm) / system.scale } else { 1.0 };
-                if system.is_linear() {
-                    engine.write(Vector::Residual, correction, 1.0 / power_of_two_below(norm));
-                } else {
-                    nonlinear::pose(engine, system, u, correction, spare);
+    fn step(&mut self, _: &mut Monitor) -> Result<Step> {
+        let sequence = &mut *self.sequence;
+        let (options, equation) = (sequence.options, sequence.equation);
+        let [before, after] = options.sweeps.unwrap_or([2, 2]);
+        sequence.previous.copy_from_slice(sequence.u);
+        sequence.relax(before);
+        if options.method != Method::Relaxation {
+            match &mut self.corrections {
+                Corrections::CoarseLevels(state) => sequence.correct_on_coarse_levels(state)?,
+                Corrections::Companion(companion, monitor) => {
+                    sequence.correct_by_companion(companion.as_mut(), monitor)?
                 }
-                coarse_correction(
-                    engine.levels(),
-                    0,
-                    if options.cycle == Cycle::Fmg { Cycle::V } else { options.cycle },
-                );
-                engine.read(Vector::Correction, correction)?;
-                system.pool.update(correction, |_, change| if change.abs() < HUGE { change * unit } else { 0.0 });
-                Ok(true)
             }
-            Source::Companion(inner, monitor) => {
-                let norm = inner.step(monitor)?;
-                monitor.record(norm);
-                let verdict = monitor.verdict(inner.as_mut())?;
-                inner.review(monitor, verdict.filter(|stop| !stop.is_success()))?;
-                let found = barrier.shift(equation, inner.iterate(), direction, false, spare);
-                system.pool.update(correction, |at, _| if found { spare[at] - u[at] } else { 0.0 });
-                Ok(true)
-            }
-        })
+            let Sequence { u, correction, scratch, direction, lengths, .. } = sequence;
+            lengths.push(advance(&equation, u, correction, scratch, *direction, options.step));
+        }
+        sequence.relax(after);
+        let (u, previous) = (&*sequence.u, &*sequence.previous);
+        sequence.barrier.check_reaction(equation.system, options, [u, u], 0)?;
+        let largest_change = equation.pool().max(u.len(), |at| (u[at] - previous[at]).abs());
+        Ok(Step { residual: equation.system.residual_norm(u, equation.rhs), largest_change })
     }
 
-    /// Stalling on the coarse levels' corrections is the caller's cue to bring in the companion.
     fn review(&mut self, monitor: &mut Monitor, verdict: Option<Stop>) -> Result<Option<Stop>> {
-        let Sequence { options, ref steps, .. } = *self.sequence;
-        let is_short =
-            matches!(steps[..], [.., a, b] if a.max(b) < SHORT_STEP) || monitor.rate(8).is_some_and(|rate| rate > 0.8);
-        let is_searching = matches!(self.source, Source::CoarseLevels(_))
-            && options.method == Method::Monotone
-            && options.step.is_none();
-        Ok(verdict.or((is_searching && is_short).then_some(Stop::Stalled)))
+        let Sequence { options, lengths, .. } = &*self.sequence;
+        self.wants_companion = matches!(self.corrections, Corrections::CoarseLevels(_))
+            && Convergence::of(monitor, verdict, |progress| policy::needs_companion(options, lengths, progress));
+        Ok(if self.wants_companion { Some(Stop::Stalled) } else { verdict })
     }
 
     fn brackets(&self) -> [Option<ArrayViewD<'_, f64>>; 2] {

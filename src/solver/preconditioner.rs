@@ -4,8 +4,8 @@ use ndarray::{ArrayD, ArrayRef, ArrayView, Dimension};
 
 use super::Solver;
 use crate::mesh::Sampler;
-use crate::multigrid::cycle::{cycle, shape_after};
-use crate::multigrid::engine::Vector;
+use crate::multigrid::backend::Vector;
+use crate::multigrid::cycle::shape_after;
 use crate::problem::{Error, Field, Options, Problem, Result};
 use crate::runtime::simd::power_of_two_below;
 
@@ -65,14 +65,12 @@ impl Preconditioner {
     /// `x = B⁻¹ b`: one cycle from zero.
     pub fn apply<D: Dimension>(&mut self, b: &ArrayRef<f64, D>, x: &mut ArrayRef<f64, D>) -> Result<()> {
         self.map(b.view(), x, |solver, values, out| {
-            solver.machine.mend(&solver.system)?;
-            let (system, engine) = (&solver.system, solver.machine.engine.as_mut());
+            solver.state.mend(&solver.system)?;
+            let (system, multigrid) = (&solver.system, solver.state.multigrid.as_mut());
             let unit = power_of_two_below(system.norm(values));
-            engine.write(Vector::Residual, values, 1.0 / unit);
-            cycle(engine.levels(), 0, shape_after(solver.options.cycle, 1), true);
-            engine.read(Vector::Correction, out)?;
-            system.pool.update(out, |_, value| value * (unit / system.scale));
-            Ok(())
+            multigrid.write(Vector::Rhs, values, 1.0 / unit);
+            multigrid.cycle(shape_after(solver.options.cycle, 1));
+            multigrid.read((unit / system.scale, Vector::Correction), out)
         })
     }
 

@@ -1,33 +1,118 @@
 //! One solve: loads the source, picks the outer iteration and runs it.
 
-use super::backend::Machine;
+use std::ops::ControlFlow;
+
 use super::barrier::{Barrier, DiscreteProblem};
+use super::defect_correction::DefectCorrection;
 use super::enclosure::Enclosure;
-use super::linear::Linear;
-use super::monotone::{Monotone, Sequence, Source, choose_start};
+use super::monotone::{Corrections, Monotone, Sequence, choose_start};
 use super::nonlinear::Nonlinear;
-use super::workspace::Workspace;
-use super::{Multigrid, Solver};
+use super::state::SolverState;
+use super::workspace::{ScratchArray, Workspace};
+use super::{OrdinarySolve, Solver};
 use crate::discrete::{Balance, System};
 use crate::multigrid::anderson::Anderson;
-use crate::multigrid::engine::Host;
+use crate::multigrid::backend::HostArrays;
 use crate::multigrid::iteration::{Observer, iterate};
 use crate::multigrid::stopping::Monitor;
-use crate::problem::{Error, Field, Method, Precision, Report, Result, Stop};
+use crate::problem::{Error, Event, Fallback, Field, Method, Options, Progress, Report, Result, Stop};
 
-fn multigrid<'a>(
-    machine: &'a mut Machine,
-    host: Host<'a>,
-    (workspace, anderson): (&Workspace, &'a mut Anderson),
-    monitor: &mut Monitor,
+/// The parts of a solver that one solve works with.
+struct Run<'a> {
+    equation: DiscreteProblem<'a>,
+    options: &'a Options,
+    state: &'a mut SolverState,
+    workspace: &'a Workspace,
+    anderson: &'a mut Anderson,
+    /// Whether the user gave no first guess.
     from_zero: bool,
-) -> Result<Box<dyn Multigrid + 'a>> {
-    let on_host = machine.plan.options.method != Method::Auto;
-    Ok(if host.system.is_linear() {
-        Box::new(Linear::start(machine, host, workspace, monitor, from_zero, on_host)?)
-    } else {
-        Box::new(Nonlinear::start(machine, host, workspace, anderson, monitor, from_zero)?)
-    })
+}
+
+impl Run<'_> {
+    /// Starts the default method for the problem on `u`.
+    fn ordinary<'s>(
+        &'s mut self,
+        u: &'s mut [f64],
+        monitor: &mut Monitor,
+        from_zero: bool,
+    ) -> Result<Box<dyn OrdinarySolve + 's>> {
+        let host = HostArrays { system: self.equation.system, rhs: self.equation.rhs, u };
+        Ok(if host.system.is_linear() {
+            Box::new(DefectCorrection::start(self.state, host, self.workspace, monitor, from_zero)?)
+        } else {
+            Box::new(Nonlinear::start(self.state, host, (self.workspace, self.anderson), monitor, from_zero)?)
+        })
+    }
+
+    /// Solves, and returns the lower and the upper field that were proved on the way.
+    fn enclose(
+        &mut self,
+        barrier: &Barrier,
+        u: &mut [f64],
+        monitor: &mut Monitor,
+        observer: Observer,
+    ) -> Result<(Stop, [ScratchArray; 2])> {
+        let Self { equation, options, workspace, from_zero, .. } = *self;
+        let (mut fields, trial) = ([workspace.lend(u.len())?, workspace.lend(u.len())?], workspace.lend(u.len())?);
+        fields[0].fill(f64::NEG_INFINITY);
+        fields[1].fill(f64::INFINITY);
+        let inner = self.ordinary(u, monitor, from_zero)?;
+        let mut method =
+            Enclosure { inner, equation, barrier, options, fields: &mut fields, trial, width: f64::INFINITY };
+        let stop = iterate(&mut method, monitor, observer)?;
+        drop(method);
+        // The iterate may stray outside by a hair. Widening a proved enclosure keeps it one.
+        equation.system.pool.update(&mut fields[0], |at, lower| lower.min(u[at]));
+        equation.system.pool.update(&mut fields[1], |at, upper| upper.max(u[at]));
+        Ok((stop, fields))
+    }
+
+    /// Solves by a monotone method, and returns the length of each of its steps.
+    fn approach(
+        &mut self,
+        barrier: &Barrier,
+        u: &mut [f64],
+        monitor: &mut Monitor,
+        observer: Observer,
+    ) -> Result<(Stop, Vec<f64>)> {
+        let Self { equation: equation @ DiscreteProblem { system, rhs }, options, workspace, .. } = *self;
+        let direction = choose_start(equation, barrier, options, u, !self.from_zero, workspace)?;
+        monitor.record(system.residual_norm(u, rhs));
+        monitor.trust = self.state.trust().at_most_ordinary();
+        if options.method == Method::Relaxation {
+            // The residual may rise for long while the error falls.
+            monitor.patience = usize::MAX;
+        }
+        let (lend, mut lengths) = (|| workspace.lend(system.len()), Vec::new());
+        let (previous, correction, scratch) = (lend()?, lend()?, lend()?);
+        let mut sequence =
+            Sequence { equation, barrier, options, direction, u, lengths: &mut lengths, previous, correction, scratch };
+        let mut method = Monotone {
+            sequence: &mut sequence,
+            corrections: Corrections::CoarseLevels(self.state),
+            wants_companion: false,
+        };
+        let mut stop = iterate(&mut method, monitor, observer)?;
+        let wants_companion = method.wants_companion;
+        drop(method);
+        if wants_companion {
+            self.state.fall_back(Fallback::CompanionSolve, system, monitor)?;
+            let (mut ahead, mut watch) = (lend()?, Monitor::new(&options.clone().tolerance(0.0), monitor.reference));
+            ahead.fill(0.0);
+            system.admit(&mut ahead);
+            let corrections = Corrections::Companion(self.ordinary(&mut ahead, &mut watch, true)?, watch.into());
+            let seen = monitor.iterations();
+            let mut later = |progress: &Progress| {
+                if progress.iteration > seen { observer(progress) } else { ControlFlow::Continue(()) }
+            };
+            stop = iterate(
+                &mut Monotone { sequence: &mut sequence, corrections, wants_companion: false },
+                monitor,
+                &mut later,
+            )?;
+        }
+        Ok((stop, lengths))
+    }
 }
 
 /// The residual's norm for u = 0, moved within the bounds. Zero means that this is the answer.
@@ -45,27 +130,40 @@ fn divisor(system: &System, rhs: &[f64], start: &[f64], workspace: &Workspace) -
     Ok(if at_zero.is_finite() { at_zero } else { usable().max(f64::MIN_POSITIVE) })
 }
 
-fn check_reaction_is_finite(system: &System, u: &[f64]) -> Result<()> {
-    let (Some(g), points) = (&system.g, system.mesh.points) else { return Ok(()) };
+/// The first unknown at which g is not finite for `u(at)`, as its index, that u and the value of g.
+fn non_finite_reaction(system: &System, u: impl Fn(usize) -> f64 + Sync) -> Option<(Vec<usize>, f64, f64)> {
+    let (g, points) = (system.g.as_ref()?, system.mesh.points);
     let value = |at: usize| {
-        if system.is_unknown(points.index(at)) { g.value(points.position(points.index(at)), u[at]) } else { 0.0 }
+        if system.is_unknown(points.index(at)) { g.value(points.position(points.index(at)), u(at)) } else { 0.0 }
     };
-    if system.pool.max(u.len(), |at| value(at).abs()).is_finite() {
-        return Ok(());
-    }
-    let at = (0..u.len()).find(|&at| !value(at).is_finite()).unwrap_or(0);
-    let requirement = "finite at the start; give a first guess or a bound where it is";
-    Err(Error::Value { name: "g".into(), index: points.user_index(points.index(at)), value: value(at), requirement })
+    let is_anywhere = !system.pool.max(system.len(), |at| value(at).abs()).is_finite();
+    let at = (0..if is_anywhere { system.len() } else { 0 }).find(|&at| !value(at).is_finite())?;
+    Some((points.user_index(points.index(at)), u(at), value(at)))
+}
+
+/// Looks for an overflow or a NaN in g as the cause of a failure. The solve will have backed away
+/// from it, so g is tried one step of Newton's method beyond each point's value.
+fn explain_failure(DiscreteProblem { system, rhs }: DiscreteProblem, u: &[f64]) -> Option<Event> {
+    let one_step_on = |at: usize| {
+        let index = system.mesh.points.index(at);
+        let (row, [g, slope], [lower, upper]) =
+            (system.row(index), system.reaction_at(index, u[at]), system.bounds_at(at));
+        let step = (rhs[at] - row.apply(u[at], |next| u[next]) - g) / (row.diagonal() + slope.abs());
+        (u[at] + if step.is_finite() { step } else { 0.0 }).max(lower).min(upper)
+    };
+    non_finite_reaction(system, one_step_on).map(|(index, u, value)| Event::NonFiniteReaction { value, index, u })
 }
 
 impl Solver {
     /// Reads the source, and returns what was removed from it.
     pub(super) fn load(&mut self, f: &Field) -> Result<Balance> {
         self.enclosure = None;
-        self.machine.mend(&self.system)?;
+        self.state.mend(&self.system)?;
         let Self { system, rhs, options, .. } = self;
-        let balance = system.pool.enter(rhs.len(), || system.load_source(f, rhs).map(|()| system.balance(rhs)))?;
+        let (lost_source, balance) =
+            system.pool.enter(rhs.len(), || system.load_source(f, rhs).map(|lost| (lost, system.balance(rhs))))?;
         system.check_imbalance(balance.worst(), options.remove_imbalance || system.drifts())?;
+        self.lost_source = lost_source;
         Ok(balance)
     }
 
@@ -78,91 +176,47 @@ impl Solver {
         observer: Observer,
     ) -> Result<Report> {
         if self.options.method != Method::Auto && self.barrier.is_none() {
-            self.barrier = Some(Barrier::new(&mut self.system, &self.options, &self.machine.place, &self.workspace)?);
+            self.barrier = Some(Barrier::new(&mut self.system, &self.options, &self.state.backend, &self.workspace)?);
         }
-        let Self { system, rhs, options, machine, workspace, anderson, .. } = self;
-        let (system, rhs, options) = (&*system, &rhs[..], &*options);
+        let Self { system, rhs, options, state, workspace, anderson, .. } = self;
         system.admit(u);
-        check_reaction_is_finite(system, u)?;
+        if let Some((index, _, value)) = non_finite_reaction(system, |at| u[at]) {
+            let requirement = "finite at the start; give a first guess or a bound where it is";
+            return Err(Error::Value { name: "g".into(), index, value, requirement });
+        }
         let mut monitor = Monitor::new(options, divisor(system, rhs, u, workspace)?);
         if !monitor.reference.is_finite() {
             return Err(Error::invalid("f", "the source and boundary terms overflow f64; rescale the units"));
         } else if monitor.reference == 0.0 {
             u.fill(0.0);
             system.admit(u);
-        }
-        if options.precision == Precision::Single && system.is_linear() && options.method == Method::Auto {
-            monitor.epsilon = f32::EPSILON.into();
+        } else if !from_zero {
+            // The constants that a guess has in floating regions would pass for a range of u.
+            system.remove_means(u);
         }
 
         let (mut report, equation) = (Report::new(system.unknowns), DiscreteProblem { system, rhs });
-        let stop = match (options.method, &self.barrier) {
-            (Method::Enclosure, Some(barrier)) => {
-                let mut fields = [workspace.lend(u.len())?, workspace.lend(u.len())?];
-                fields[0].fill(f64::NEG_INFINITY);
-                fields[1].fill(f64::INFINITY);
-                let (trial, host) = (workspace.lend(u.len())?, Host { system, rhs, u: &mut *u });
-                let inner = multigrid(machine, host, (workspace, anderson), &mut monitor, from_zero)?;
-                let mut method =
-                    Enclosure { inner, equation, barrier, options, fields: &mut fields, trial, width: f64::INFINITY };
-                let stop = iterate(&mut method, &mut monitor, observer)?;
-                drop(method);
-                // The iterate may stray outside by a hair. Widening a proved enclosure keeps it one.
-                system.pool.update(&mut fields[0], |at, lower| lower.min(u[at]));
-                system.pool.update(&mut fields[1], |at, upper| upper.max(u[at]));
+        let mut run = Run { equation, options, state, workspace, anderson, from_zero };
+        let stop;
+        match &self.barrier {
+            Some(barrier) if options.method == Method::Enclosure => {
+                let fields;
+                (stop, fields) = run.enclose(barrier, u, &mut monitor, observer)?;
                 report.enclosure_width = Some(system.pool.max(u.len(), |at| fields[1][at] - fields[0][at]));
                 self.enclosure = Some(fields);
-                stop
             }
-            (Method::Monotone | Method::Relaxation, Some(barrier)) => {
-                let direction = choose_start(equation, barrier, options, u, !from_zero, workspace)?;
-                monitor.record(system.residual_norm(u, rhs));
-                // The residual may rise for long while the error falls.
-                monitor.patience = if options.method == Method::Relaxation { usize::MAX } else { monitor.patience };
-                let mut arrays = [workspace.lend(u.len())?, workspace.lend(u.len())?, workspace.lend(u.len())?];
-                arrays[0].fill(f64::INFINITY);
-                let sequence =
-                    &mut Sequence { equation, barrier, options, direction, u, steps: &mut report.steps, arrays };
-                let mut stop =
-                    iterate(&mut Monotone { sequence, source: Source::CoarseLevels(machine) }, &mut monitor, observer)?;
-                if stop == Stop::Stalled && options.step.is_none() && !monitor.is_out_of_iterations() {
-                    let done = monitor.iterations();
-                    machine.notes.push(format!("the steps were short, so after iteration {done} the corrections came from full cycles, made safe with the barrier"));
-                    let (mut free, mut watch) =
-                        (workspace.lend(rhs.len())?, Monitor::new(&options.clone().tolerance(0.0), monitor.reference));
-                    free.fill(0.0);
-                    system.admit(&mut free);
-                    let inner = multigrid(
-                        machine,
-                        Host { system, rhs, u: &mut free },
-                        (workspace, anderson),
-                        &mut watch,
-                        true,
-                    )?;
-                    monitor.start_phase();
-                    let mut later = |progress: &crate::problem::Progress| {
-                        if progress.iteration > done { observer(progress) } else { std::ops::ControlFlow::Continue(()) }
-                    };
-                    stop = iterate(
-                        &mut Monotone { sequence, source: Source::Companion(inner, watch.into()) },
-                        &mut monitor,
-                        &mut later,
-                    )?;
-                }
-                stop
-            }
-            _ => {
-                let mut method =
-                    multigrid(machine, Host { system, rhs, u }, (workspace, anderson), &mut monitor, from_zero)?;
-                iterate(method.as_mut(), &mut monitor, observer)?
-            }
-        };
-        report.conclude(stop, monitor.history);
+            Some(barrier) => (stop, report.steps) = run.approach(barrier, u, &mut monitor, observer)?,
+            None => stop = iterate(run.ordinary(u, &mut monitor, from_zero)?.as_mut(), &mut monitor, observer)?,
+        }
+        monitor.conclude(stop, &mut report);
+        if !stop.is_success() && stop != Stop::Cancelled {
+            explain_failure(equation, u).inspect(|event| report.note(event));
+        }
         if system.drifts() && report.converged {
             system.settle_balance(&mut balance, u, rhs, &mut workspace.lend(u.len())?);
             system.check_imbalance(balance.worst(), options.remove_imbalance)?;
         }
-        report.imbalance = balance.worst().1;
-        Ok(report)
+        self.lost_source.take().inspect(|event| report.note(event));
+        Ok(Report { imbalance: balance.worst().1, ..report })
     }
 }

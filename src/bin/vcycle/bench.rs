@@ -42,7 +42,7 @@ fn solves(problem: &Problem, f: &Field, gpu: &Gpu) -> Outcome {
     say(
         "| Solve to 1e-8, set-up included | Seconds | Million unknowns/s | Cycles | Dispatches | Waits | Bus bytes per point | Device bytes per unknown |\n|---|--:|--:|--:|--:|--:|--:|--:|",
     );
-    let tunings = [Tuning::Hardware, Tuning::Software, Tuning::Plain]
+    let tunings = [Tuning::Hardware, Tuning::Plain]
         .map(|tuning| (format!("GPU, {tuning:?} kernels"), Options::new().gpu(&gpu.clone().tuning(tuning))));
     for (name, options) in tunings.into_iter().chain([("CPU".into(), Options::new().backend(Backend::Cpu))]) {
         let solutions = (0..3).map(|_| Solver::new(problem, &options)?.solve(f)).collect::<Result<Vec<_>, _>>()?;

@@ -36,6 +36,7 @@ fn to_json(answer: &Answer) -> Value {
         "stop": report.stop.to_string(),
         "iterations": report.iterations,
         "residual": report.residual,
+        "error_estimate": report.error_estimate,
         "history": report.history,
         "unknowns": report.unknowns,
         "backend": report.backend.to_string(),
@@ -82,7 +83,7 @@ fn summarise(answer: &Answer, verbose: bool) {
     let [low, high] = plot::range(answer.u.iter().copied());
     say(format!("  u           from {low:.6e} to {high:.6e}, shape {:?}", answer.u.shape()));
     if let Some(error) = &answer.error {
-        say(format!("  error       {:.3e} at most, against `exact`", job::largest(error)));
+        say(format!("  error_max   {:.3e}, against `exact`", job::largest(error)));
     }
 }
 

@@ -6,10 +6,10 @@ mod flow;
 mod interpolate;
 mod split;
 
-use super::hierarchy::{Level, Plan, Smoothing, Transfer};
+use super::hierarchy::{Block, Transfer};
 use super::matrix::{Matrix, SparseRows};
 use super::operator::{Operator, Sparse};
-use crate::cpu;
+use super::plan::{Plan, Smoothing};
 use crate::discrete::System;
 use crate::problem::Result;
 use crate::runtime::simd::{LANES, Real};
@@ -22,7 +22,7 @@ const SEAM_FACTOR: f64 = 0.85;
 const JACOBI_FACTOR: f64 = 2.0 / 3.0;
 
 /// Adds the coarse levels, and returns the volume at each slot of the coarsest.
-pub(super) fn extend<T: Real>(levels: &mut Vec<Level<T>>, system: &System, plan: &Plan) -> Result<Vec<f64>> {
+pub(super) fn extend<T: Real>(levels: &mut Vec<Block<T>>, system: &System, plan: &Plan) -> Result<Vec<f64>> {
     let pool = &system.pool;
     let couplings = 2 * system.mesh.axes().count() * system.len();
     memory::check(BYTES_PER_COUPLING[usize::from(system.is_symmetric())] * couplings as f64)?;
@@ -63,22 +63,22 @@ pub(super) fn extend<T: Real>(levels: &mut Vec<Level<T>>, system: &System, plan:
 /// Gives `fine` its transfer, and returns the coarse level with the slot of each of its rows.
 fn attach<T: Real>(
     system: &System,
-    fine: &mut Level<T>,
+    fine: &mut Block<T>,
     fine_slots: &[u32],
     step: &Step,
     smoothing: [Smoothing; 2],
-) -> Result<(Level<T>, Vec<u32>)> {
+) -> Result<(Block<T>, Vec<u32>)> {
     let (operator, slots) = store(&step.coarse, &colour::colours(&step.coarse.weights, !system.is_symmetric()));
     let len = operator.row_sum.len();
     let restriction = step.restriction.stored(&slots, len, fine_slots);
     let prolongation = step.prolongation.stored(fine_slots, fine.operator.len(), &slots);
-    let sites = fine.sites.as_ref().map(|sites| {
-        let twins = slots.iter().zip(&step.coarse_points);
-        let twins = twins.map(|(&slot, &point)| (slot as usize, fine_slots[point as usize] as usize));
-        sites.coarsened(len, twins, |volumes, out| cpu::multiply(&system.pool, &restriction, volumes, out, false))
+    let points = fine.points.as_mut().map(|points| {
+        let pairs = slots.iter().zip(&step.coarse_points);
+        let pairs = pairs.map(|(&slot, &point)| (slot as usize, fine_slots[point as usize] as usize));
+        points.coarsened(len, pairs, |volumes, out| system.pool.update(out, |row, _| restriction.times(row, volumes)))
     });
     fine.transfer = Some(Transfer::Sparse { restriction, prolongation });
-    Ok((Level { operator: Operator::Sparse(operator), transfer: None, smoothing, sites: sites.transpose()? }, slots))
+    Ok((Block::new(fine.id.level + 1, Operator::Sparse(operator), smoothing, points.transpose()?), slots))
 }
 
 /// One coarsening.

@@ -1,0 +1,26 @@
+// What the stopping rule measures; see `Scales` in src/discrete/scales.rs. The sums are the total flow
+// and the last step's change to it. The maxima are of |u| and of the distance from the value at
+// p.origin, which is at least half the range of u and, unlike two extremes in f32, survives an offset.
+
+const FLOW_ROUNDING: real = 8.881784e-16;
+
+fn scaled_size(value: float64, scale: float64) -> real {
+    return min(abs(narrow(f64_multiply(value, scale))), 1e30);
+}
+
+fn at_point(index: vec3<u32>) -> quad {
+    let row = row_of(index);
+    if !row.is_unknown {
+        return quad(0.0);
+    }
+    let own = u[offset_of(index)];
+    let source = f[offset_of(index)];
+    let net = scaled_size(f64_subtract(source, f64_multiply(row.row_sum, own)), p.flow_scale);
+    let rounding = scaled_size(f64_multiply(source, f64_of(FLOW_ROUNDING)), p.flow_scale);
+    return quad(
+        max(net - rounding, 0.0),
+        scaled_size(f64_multiply(row.row_sum, f64_of(step[point_slot(p.steps, index)])), p.step_scale),
+        scaled_size(f64_subtract(own, u[p.origin]), p.value_scale),
+        scaled_size(own, p.value_scale),
+    );
+}

@@ -1,0 +1,64 @@
+//! The WGSL fragments that kernels are put together from.
+
+macro_rules! shaders {
+    ($($name:ident $path:literal)+) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        pub(super) enum Shader { $($name),+ }
+
+        impl Shader {
+            pub fn source(self) -> &'static str {
+                match self { $(Self::$name => include_str!(concat!("../../shaders/", $path, ".wgsl"))),+ }
+            }
+        }
+    };
+}
+
+shaders! {
+    Each "common/each"
+    Grid "common/grid"
+    Reduce "common/reduce"
+    Tick "common/tick"
+
+    Stencil "operator/stencil"
+    Uniform "operator/uniform"
+    Varying "operator/varying"
+
+    Direct "cycle/direct"
+    Gather "cycle/gather"
+    Leg "cycle/leg"
+    Multiply "cycle/multiply"
+    Prolong "cycle/prolong"
+    Residual "cycle/residual"
+    Restrict "cycle/restrict"
+    Smooth "cycle/smooth"
+    Sparse "cycle/sparse"
+    Transfer "cycle/transfer"
+    Wrap "cycle/wrap"
+
+    Contact "nonlinear/contact"
+    ContactForce "nonlinear/contact_force"
+    Dual "nonlinear/dual"
+    Fas "nonlinear/fas"
+    Inject "nonlinear/inject"
+
+    Clear "vector/clear"
+    Combine "vector/combine"
+    Copy "vector/copy"
+    Dot "vector/dot"
+    Total "vector/total"
+
+    F64Balance "float64/balance"
+    F64Integer "float64/integer"
+    F64Native "float64/native"
+    F64Residual "float64/residual"
+    F64Row "float64/row"
+    F64Scales "float64/scales"
+    F64SelfTest "float64/selftest"
+    F64Sum "float64/sum"
+    F64Uniform "float64/uniform"
+    F64Update "float64/update"
+    F64Varying "float64/varying"
+    UserBuffer "float64/user_buffer"
+    UserF32 "float64/user_f32"
+    UserF64 "float64/user_f64"
+}

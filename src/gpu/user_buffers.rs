@@ -1,0 +1,230 @@
+//! Solves whose source and answer are in the caller's buffers.
+
+use super::Device;
+use super::correct::F64Block;
+use super::launch::Launch;
+use super::shader::Shader;
+use super::store::Array;
+use crate::discrete::System;
+use crate::multigrid::backend::Term;
+use crate::multigrid::hierarchy::BlockId;
+use crate::problem::{Error, Result};
+use crate::runtime::memory;
+
+/// The threads of the first round of an f64 sum, for each block, and of the second.
+const SUM_THREADS: [usize; 2] = [16_384, 128];
+/// Bind groups are kept for this many of the caller's buffers.
+const MAX_BORROWED: usize = 8;
+
+/// A `STORAGE` buffer with one value per point, in the order of a standard ndarray: the last index
+/// runs fastest, with no padding.
+#[derive(Clone, Copy, Debug)]
+pub struct DeviceArray<'a> {
+    buffer: &'a wgpu::Buffer,
+    is_f64: bool,
+}
+
+impl<'a> DeviceArray<'a> {
+    /// A buffer of f32 values.
+    pub fn f32(buffer: &'a wgpu::Buffer) -> Self {
+        Self { buffer, is_f64: false }
+    }
+
+    /// A buffer of f64 values. The adapter need not have f64.
+    pub fn f64(buffer: &'a wgpu::Buffer) -> Self {
+        Self { buffer, is_f64: true }
+    }
+}
+
+/// What one of the caller's buffers is to a solve.
+#[derive(Clone, Copy, PartialEq)]
+enum Role {
+    Source,
+    Guess,
+    Answer,
+}
+
+impl Device {
+    /// Checks that the problem and the caller's buffers suit a solve on the device, and sends what the
+    /// sides contribute.
+    pub fn accept_buffers(&mut self, system: &System, f: DeviceArray, u: DeviceArray) -> Result<()> {
+        self.borrow(system, "f", f)?;
+        self.borrow(system, "u", u)?;
+        let floats = !system.regions.floating.is_empty();
+        let obstacles = [
+            (!system.is_linear(), "g or bounds"),
+            (
+                floats && !(system.regions.is_one_closed_box() && system.is_symmetric()),
+                "a closed region beside other regions, or with convection",
+            ),
+            (self.f64_blocks.is_empty(), "residuals on the host"),
+        ];
+        if let Some((_, obstacle)) = obstacles.into_iter().find(|(applies, _)| *applies) {
+            return Err(Error::unsupported(format!(
+                "a solve on device buffers cannot have {obstacle}; use Solver::solve"
+            )));
+        }
+        self.prepare_f64(system)?;
+        if self.has_boundary_terms {
+            return Ok(());
+        }
+        let mut terms = memory::zeroed(system.len())?;
+        system.load_source(&0.0.into(), &mut terms)?;
+        system.admit(&mut terms);
+        let volume = |index| if system.is_unknown(index) { system.mesh.volume(index) as f32 } else { 0.0 };
+        let volumes: Vec<_> = system.mesh.points.indices().map(volume).collect();
+        for block in self.f64_blocks.clone() {
+            self.send(block.id, Array::BoundaryTerms, &[&terms[block.points.clone()]])?;
+            self.send(block.id, Array::Volumes, &[&volumes[block.points]])?;
+        }
+        for (round, len) in [SUM_THREADS[0] * self.f64_blocks.len(), SUM_THREADS[1], 2].into_iter().enumerate() {
+            self.provide(BlockId::default(), Array::Sums(round), 8 * len)?;
+        }
+        self.has_boundary_terms = true;
+        Ok(())
+    }
+
+    /// Says that the boundary or fixed values have changed.
+    pub fn forget_boundary_terms(&mut self) {
+        self.has_boundary_terms = false;
+    }
+
+    fn borrow(&mut self, system: &System, name: &str, array: DeviceArray) -> Result<()> {
+        let (needed, size, usage) =
+            (system.len() as u64 * if array.is_f64 { 8 } else { 4 }, array.buffer.size(), array.buffer.usage());
+        if size < needed || !usage.contains(wgpu::BufferUsages::STORAGE) {
+            let reason = format!("must be a STORAGE buffer of at least {needed} bytes, and has {size} with {usage:?}");
+            return Err(Error::invalid(name, reason));
+        } else if needed > self.gpu.context.max_binding() {
+            return Err(Error::DeviceLimit { reason: format!("the buffer {name} is larger than one binding") });
+        }
+        if !self.borrowed.contains(array.buffer) {
+            self.borrowed.push(array.buffer.clone());
+        }
+        if self.borrowed.len() > MAX_BORROWED {
+            let oldest = self.borrowed.remove(0);
+            self.recorder.forget_bindings(|buffer| *buffer == oldest);
+        }
+        Ok(())
+    }
+
+    /// A kernel over the points of a block, which knows their volumes.
+    fn over_volumes(&self, shader: Shader, threads: usize, block: &F64Block) -> Launch {
+        let launch = self.for_each(shader, threads).with_f64(&self.gpu.context).index("halo", [block.halo]);
+        launch.reads("volumes", "f32", self.buffers.get(block.id, Array::Volumes))
+    }
+
+    fn convert(&mut self, system: &System, role: Role, array: DeviceArray) {
+        let (points, shape) = (system.mesh.points, system.mesh.points.user_shape());
+        let (element, access) = if array.is_f64 { ("float64", Shader::UserF64) } else { ("f32", Shader::UserF32) };
+        let own = if role == Role::Source { Array::Source } else { Array::Iterate };
+        for block in &self.f64_blocks {
+            let launch = self
+                .over_volumes(Shader::UserBuffer, block.points.len(), block)
+                .with(access)
+                .flag("SOURCE", role == Role::Source)
+                .flag("ANSWER", role == Role::Answer)
+                .index("first_point", [block.points.start])
+                .per_axis("shape", |axis| points.shape[axis])
+                .per_axis("strides", |axis| points.axes[axis].map_or(0, |user| shape[user + 1..].iter().product()))
+                .reads("boundary_terms", "float64", self.buffers.get(block.id, Array::BoundaryTerms))
+                .writes("values", "float64", self.buffers.get(block.id, own))
+                .writes("user_buffer", element, array.buffer);
+            self.recorder.dispatch(launch);
+        }
+    }
+
+    /// Sums the iterate by volume, or the source, into the first of two totals, or absolute values into the second.
+    fn sum(&mut self, array: Array, absolute: bool) {
+        let sums = |round: usize| self.buffers.shared(Array::Sums(round));
+        let round = |block: &F64Block, threads, (input, count), (output, first)| {
+            self.over_volumes(Shader::F64Sum, threads, block)
+                .flag("ABSOLUTE", absolute)
+                .flag("FIRST_ROUND", output == 0)
+                .flag("BY_VOLUME", output == 0 && array == Array::Iterate)
+                .index("count", [count])
+                .index("first", [first])
+                .reads("input", "float64", input)
+                .writes("output", "float64", sums(output))
+        };
+        let ([many, few], blocks) = (SUM_THREADS, &self.f64_blocks);
+        let first_round = |block: &F64Block| {
+            round(block, many, (self.buffers.get(block.id, array), block.points.len()), (0, block.id.index * many))
+        };
+        let mut launches: Vec<_> = blocks.iter().map(first_round).collect();
+        launches.push(round(&blocks[0], few, (sums(0), many * blocks.len()), (1, 0)));
+        launches.push(round(&blocks[0], 1, (sums(1), few), (2, usize::from(absolute))));
+        launches.into_iter().for_each(|launch| self.recorder.dispatch(launch));
+    }
+
+    /// Removes a closed box's net source from the source, or its mean from the iterate.
+    fn balance(&mut self, system: &System, array: Array) {
+        let Some(region) = system.regions.floating.first() else { return };
+        self.sum(array, false);
+        for block in &self.f64_blocks {
+            let launch = self
+                .over_volumes(Shader::F64Balance, block.points.len(), block)
+                .flag("BY_VOLUME", array == Array::Source)
+                .float64("inverse_volume", 1.0 / region.volume)
+                .reads("totals", "float64", self.buffers.shared(Array::Sums(2)))
+                .writes("values", "float64", self.buffers.get(block.id, array));
+            self.recorder.dispatch(launch);
+        }
+    }
+
+    /// Takes the source from the caller's buffer, with an iterate of zero. Returns the imbalance of a closed box.
+    pub fn import_source(&mut self, system: &System, f: DeviceArray) -> Result<f64> {
+        self.convert(system, Role::Source, f);
+        self.f64_blocks.clone().iter().for_each(|block| self.erase(block.id, Array::Iterate));
+        let mut totals = [0.0_f64; 2];
+        if !system.regions.floating.is_empty() {
+            self.sum(Array::Source, true);
+            self.balance(system, Array::Source);
+            self.recorder.download(vec![(self.buffers.shared(Array::Sums(2)), 0, &mut totals[..])])?;
+        }
+        Ok(if totals[1] > 0.0 { totals[0].abs() / totals[1] } else { 0.0 })
+    }
+
+    pub fn import_guess(&mut self, system: &System, u: DeviceArray) {
+        self.convert(system, Role::Guess, u);
+    }
+
+    pub fn export_answer(&mut self, system: &System, u: DeviceArray) {
+        self.balance(system, Array::Iterate);
+        self.convert(system, Role::Answer, u);
+    }
+
+    /// Holds back all dispatches for the caller's encoder, beginning with those that read `f` and `u`.
+    pub fn start_recording(&mut self, system: &System, f: DeviceArray, u: DeviceArray) {
+        if self.recorder.has_pending() {
+            self.recorder.submit(|_| ());
+        }
+        self.recorder.is_holding = true;
+        self.convert(system, Role::Source, f);
+        self.balance(system, Array::Source);
+        self.import_guess(system, u);
+    }
+
+    /// Records the residual, scaled like the operator so that a cycle's correction is in the units of u.
+    pub fn record_residual(&mut self, system: &System) {
+        self.exchange_iterate();
+        self.reduce_partly(self.residuals(system, 1.0 / system.scale, false), 0);
+    }
+
+    pub fn record_update(&mut self, step: Term) {
+        self.reduce_partly(self.updates(step), 0);
+    }
+
+    /// Moves what was recorded into the caller's encoder, ending with the dispatches that write `u`.
+    pub fn finish_recording(
+        &mut self,
+        system: &System,
+        u: DeviceArray,
+        encoder: &mut wgpu::CommandEncoder,
+    ) -> Result<()> {
+        self.export_answer(system, u);
+        self.recorder.encode(encoder);
+        self.recorder.is_holding = false;
+        self.recorder.status()
+    }
+}

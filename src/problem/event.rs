@@ -1,0 +1,101 @@
+//! Things that happen during set-up or a solve and that the user should know of. Each one is worded
+//! here, and nowhere else, as a note in the report.
+
+use std::fmt;
+
+use super::{Krylov, Side};
+
+/// A change of method during a solve, made because the method in use was too slow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Fallback {
+    /// Accelerate the cycles with this Krylov method.
+    Krylov(Krylov),
+    /// Replace geometric coarse levels with ones that follow the coefficients.
+    AlgebraicLevels,
+    /// Stop coarsening at this many unknowns, so that the direct solver sees more of the problem.
+    LargerCoarsestLevel(usize),
+    /// Factor the finest level.
+    DirectSolve,
+    /// Run the cycles in f64.
+    DoublePrecision,
+    /// Find the contact set by Newton's method rather than by nonlinear cycles.
+    ActiveSet,
+    /// Accelerate the cycles by Anderson mixing.
+    Anderson,
+    /// Give the monotone method its corrections from an ordinary solve that runs alongside it.
+    CompanionSolve,
+}
+
+impl fmt::Display for Fallback {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Krylov(method) => write!(f, "{method} acceleration"),
+            Self::AlgebraicLevels => f.write_str("algebraic coarse levels"),
+            Self::LargerCoarsestLevel(size) => write!(f, "a coarsest level of up to {size} points"),
+            Self::DirectSolve => f.write_str("a direct solve"),
+            Self::DoublePrecision => f.write_str("f64 cycles"),
+            Self::ActiveSet => f.write_str("an active-set method"),
+            Self::Anderson => f.write_str("Anderson acceleration"),
+            Self::CompanionSolve => f.write_str("corrections from a companion solve"),
+        }
+    }
+}
+
+/// The cause of a note. Indices are in the user's order of the axes.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Event {
+    /// The method was changed after this iteration.
+    FellBack { fallback: Fallback, iteration: usize },
+    /// The solve ran on the CPU, although a GPU was asked for or would have been chosen.
+    RanOnCpu { cause: String },
+    /// The cycles ran on a GPU, but the f64 residuals had to be computed on the host.
+    #[cfg(feature = "gpu")]
+    ResidualsOnHost { cause: &'static str },
+    /// The mask of fixed points is zero everywhere.
+    EmptyMask,
+    /// The source is not zero at this many points that are no unknowns.
+    LostSource { count: usize, first: Vec<usize> },
+    /// Every point along this side is coupled to nothing.
+    DroppedSide(Side),
+    /// The nonlinear term had this value, which is not finite, at a point and a trial value of u.
+    NonFiniteReaction { value: f64, index: Vec<usize>, u: f64 },
+    /// The solve failed although its residual was small enough, because its error was not.
+    ErrorTooLarge { bound: f64, allowed: f64 },
+}
+
+impl fmt::Display for Event {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        // The Python package raises a warning for each note that starts with "ignored".
+        match self {
+            Self::FellBack { fallback, iteration } => {
+                write!(f, "changed to {fallback} after iteration {iteration}, as progress was slow")
+            }
+            Self::RanOnCpu { cause } => write!(f, "ran on the CPU because {cause}"),
+            #[cfg(feature = "gpu")]
+            Self::ResidualsOnHost { cause } => write!(f, "f64 residuals were computed on the host, as {cause}"),
+            Self::EmptyMask => f.write_str(
+                "ignored the fixed value, because the mask of fixed points covers no point of the grid; \
+                 widen the mask or refine the grid",
+            ),
+            Self::LostSource { count, first } => write!(
+                f,
+                "ignored the source at points that are no unknowns, because u is fixed or k and c are zero there \
+                 ({count} in all, among them index {first:?})"
+            ),
+            Self::DroppedSide(side) => write!(
+                f,
+                "ignored every point on the side {side}, because k is zero there; those points are no unknowns \
+                 and get u = 0 (if k vanishes only on the side itself, as on an axis, use layout = \"cell\")"
+            ),
+            Self::NonFiniteReaction { value, index, u } => {
+                let fault = if value.is_nan() { "is NaN" } else { "overflows" };
+                write!(f, "g {fault} at index {index:?}, where the solve tried u = {u:.6e}")
+            }
+            Self::ErrorTooLarge { bound, allowed } => write!(
+                f,
+                "the residual is small, but the error in u may be as large as {bound:.1e} where the tolerance allows \
+                 {allowed:.1e}, or the flow through a side has not settled"
+            ),
+        }
+    }
+}

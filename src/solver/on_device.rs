@@ -1,0 +1,98 @@
+//! Solves whose source and answer never leave the device.
+
+use std::time::Instant;
+
+use super::Solver;
+use super::defect_correction::DefectCorrection;
+use super::state::SolverState;
+use crate::gpu::{Device, DeviceArray};
+use crate::multigrid::backend::HostArrays;
+use crate::multigrid::iteration::iterate_unobserved;
+use crate::multigrid::stopping::Monitor;
+use crate::problem::{Error, Krylov, Method, Report, Result, Solution};
+
+fn device(state: &mut SolverState) -> Result<&mut Device> {
+    state.device().ok_or_else(|| Error::unsupported("device buffers need a solver built with Options::gpu"))
+}
+
+/// The norm of the residual, or an error that blames the buffer that was read last.
+fn checked_residual(method: &mut DefectCorrection, buffer: &str) -> Result<f64> {
+    let norm = method.measure_residual()?;
+    if norm == 0.0 || (1e-80..1e80).contains(&norm) {
+        return Ok(norm);
+    }
+    Err(Error::invalid(buffer, "holds a value that is not finite, or is beyond 1e±80 in size"))
+}
+
+impl Solver {
+    fn accept_buffers(&mut self, f: DeviceArray, u: DeviceArray) -> Result<()> {
+        if self.options.method != Method::Auto {
+            return Err(Error::unsupported("a solve on device buffers needs method = \"auto\""));
+        }
+        self.state.mend(&self.system)?;
+        device(&mut self.state)?.accept_buffers(&self.system, f, u)
+    }
+
+    /// Solves a linear problem to the tolerance, from the source in `f` and the first guess in `u`.
+    /// Only norms cross the bus. Submit whatever writes the buffers first.
+    ///
+    /// The report is that of the f64 iterate, before any rounding to an f32 `u`. After
+    /// [`Error::NotConverged`], whose array is empty, `u` holds the last iterate.
+    pub fn solve_on_device(&mut self, f: DeviceArray, u: DeviceArray) -> Result<Report> {
+        let started = Instant::now();
+        self.accept_buffers(f, u)?;
+        let Self { system, state, options, workspace, .. } = self;
+        let imbalance = device(state)?.import_source(system, f)?;
+        system.check_imbalance((0, imbalance), options.remove_imbalance)?;
+        let (host, krylov) = (HostArrays { system, rhs: &[], u: &mut [] }, state.plan.krylov);
+        let mut method = DefectCorrection::new(state, host, workspace, krylov)?;
+        let mut monitor = Monitor::new(options, checked_residual(&mut method, "f")?);
+        let mut first_residual = 0.0;
+        if monitor.reference > 0.0 {
+            device(method.state)?.import_guess(system, u);
+            first_residual = checked_residual(&mut method, "u")?;
+        }
+        method.begin(&mut monitor, first_residual);
+        let stop = iterate_unobserved(&mut method, &mut monitor)?;
+
+        // New levels may have come with the solve, and then the boundary terms have to be sent again.
+        let device = device(state)?;
+        device.accept_buffers(system, f, u)?;
+        device.export_answer(system, u);
+        device.finish()?;
+        let mut report = Report { imbalance, ..Report::new(system.unknowns) };
+        monitor.conclude(stop, &mut report);
+        self.complete(&mut report, started);
+        Solution { u: ndarray::ArrayD::zeros(vec![0]), report }.checked().map(|solution| solution.report)
+    }
+
+    /// Records `cycles` plain cycles of a linear problem into `encoder`, improving `u` for the source
+    /// `f`. Nothing is read back, so nothing is checked: not convergence, not NaN, and not the size of
+    /// a closed box's net source, which is removed. Submit the encoder before updating the solver.
+    ///
+    /// Problems that need a Krylov method converge more slowly this way.
+    pub fn record_cycles(
+        &mut self,
+        encoder: &mut wgpu::CommandEncoder,
+        f: DeviceArray,
+        u: DeviceArray,
+        cycles: usize,
+    ) -> Result<()> {
+        self.accept_buffers(f, u)?;
+        let Self { system, state, workspace, .. } = self;
+        if state.multigrid.handoff_level().is_some() {
+            return Err(Error::unsupported(
+                "recorded cycles cannot hand levels to the CPU; leave `handoff` and `max_levels` unset, and keep c from being very negative",
+            ));
+        }
+        let mut method =
+            DefectCorrection::new(state, HostArrays { system, rhs: &[], u: &mut [] }, workspace, Krylov::None)?;
+        device(method.state)?.start_recording(system, f, u);
+        for done in 0..cycles {
+            device(method.state)?.record_residual(system);
+            let step = method.next_step(done)?;
+            device(method.state)?.record_update(step);
+        }
+        device(state)?.finish_recording(system, u, encoder)
+    }
+}

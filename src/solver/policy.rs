@@ -1,0 +1,299 @@
+//! Every choice of method, precision and back end, and every decision to change one during a solve.
+//!
+//! These are pure functions of what has been measured, so they are tested without solving anything.
+
+use crate::discrete::{Survey, System};
+use crate::multigrid::plan::{LevelKind, Plan};
+use crate::multigrid::stopping::{Monitor, Trust};
+use crate::problem::{Backend, Coarsening, Error, Fallback, Krylov, Method, Options, Precision, Result, Stop};
+
+/// A level this small is solved directly.
+const COARSEST_POINTS: usize = 64;
+/// A slow indefinite or nonlinear solve factors coarsest levels of up to these sizes, in turn.
+const LARGER_COARSEST_POINTS: [usize; 2] = [1_500, 20_000];
+/// The same for collocation, in vertices. The first is the usual size.
+pub(crate) const COLLOCATION_COARSEST_VERTICES: [usize; 4] = [40, 1_200, 20_000, 70_000];
+/// Beyond this contrast, f32 corrections are too coarse for the best conductors.
+const MAX_F32_CONTRAST: f64 = 1e9;
+/// Geometric levels are used up to this local contrast, for a smooth k and for one that jumps.
+const MAX_GEOMETRIC_CONTRAST: [f64; 2] = [100.0, 10.0];
+/// A patch of c this many times k/h² acts like fixed points, and geometric levels would smear it out.
+const MAX_GEOMETRIC_PENALTY: f64 = 10.0;
+/// An algebraic level takes many dispatches a visit, so below this size one wait for the CPU is cheaper.
+const ALGEBRAIC_HANDOFF_POINTS: usize = 10_000;
+/// Below this many unknowns the CPU is done before a GPU has been opened and fed.
+const LEAST_UNKNOWNS_FOR_GPU: usize = 1 << 20;
+/// After two steps in a row that are shorter than this, Zou's method is no better than relaxation.
+const SHORT_MONOTONE_STEP: f64 = 0.3;
+
+/// What the policy knows of a problem and of the back end that runs it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Facts {
+    pub unknowns: usize,
+    /// The most points along any axis.
+    pub longest_side: usize,
+    pub survey: Survey,
+    /// Whether the coefficients are constant and no side is stiffer than a Dirichlet one.
+    pub is_poisson_like: bool,
+    pub is_uniform: bool,
+    pub is_symmetric: bool,
+    /// Whether c or a Robin coefficient is negative somewhere.
+    pub may_be_indefinite: bool,
+    pub has_reaction: bool,
+    pub has_bounds: bool,
+    /// Whether the back end can run cycles in f64.
+    pub has_f64: bool,
+    /// Whether the back end is the caller's device, on which cycles may be recorded.
+    pub may_record: bool,
+    /// The least number of blocks that the back end needs.
+    pub blocks: usize,
+}
+
+impl Facts {
+    /// The facts of a problem on the CPU.
+    pub fn of(system: &System) -> Self {
+        let has_stiff_side = system.uniform.axes.iter().flat_map(|axis| axis.row_sums).any(|row_sum| row_sum > 2.0);
+        Self {
+            unknowns: system.unknowns,
+            longest_side: system.mesh.points.shape.into_iter().max().unwrap_or(1),
+            survey: system.survey,
+            is_poisson_like: system.is_uniform()
+                && system.is_linear()
+                && !system.has_negative_row_sum
+                && !has_stiff_side,
+            is_uniform: system.is_uniform(),
+            is_symmetric: system.is_symmetric(),
+            may_be_indefinite: system.has_negative_row_sum,
+            has_reaction: system.g.is_some(),
+            has_bounds: system.has_bounds(),
+            has_f64: true,
+            may_record: false,
+            blocks: 1,
+        }
+    }
+
+    fn is_linear(&self) -> bool {
+        !self.has_reaction && !self.has_bounds
+    }
+
+    fn suits_geometric_levels(&self) -> bool {
+        let Survey { local_contrast, has_jumps, has_insulators, penalty, .. } = self.survey;
+        self.is_symmetric
+            && local_contrast <= MAX_GEOMETRIC_CONTRAST[usize::from(has_jumps)]
+            && !has_insulators
+            && penalty <= MAX_GEOMETRIC_PENALTY
+            && (self.is_linear() || !has_jumps)
+    }
+}
+
+/// Whether a problem goes to a GPU. `has_hardware` is asked last, since looking for adapters is slow.
+pub(super) fn wants_gpu(facts: &Facts, options: &Options, has_hardware: impl FnOnce() -> bool) -> bool {
+    match options.backend {
+        Backend::Gpu => true,
+        // The outer loop of a nonlinear solve is on the host, which leaves a GPU little to gain.
+        Backend::Auto => facts.unknowns >= LEAST_UNKNOWNS_FOR_GPU && facts.is_linear() && has_hardware(),
+        Backend::Cpu => false,
+    }
+}
+
+/// Refuses options that a problem with convection cannot follow.
+pub(super) fn check_convection(options: &Options) -> Result<()> {
+    let reason = "krylov = \"cg\" needs a symmetric problem, and convection is not; use \"gcr\" or \"auto\"";
+    if options.krylov == Krylov::Cg { Err(Error::unsupported(reason)) } else { Ok(()) }
+}
+
+/// The method for a problem, including those of the `earlier` fallbacks that still apply to it.
+pub(super) fn plan(facts: &Facts, options: &Options, is_symmetric_cycle: bool, earlier: &[Fallback]) -> Plan {
+    let is_geometric = match options.coarsening {
+        Coarsening::Auto => facts.suits_geometric_levels(),
+        chosen => chosen == Coarsening::Geometric,
+    };
+    let krylov = match options.krylov {
+        _ if !facts.is_linear() => Krylov::None,
+        Krylov::Auto if !facts.is_symmetric || facts.may_be_indefinite => Krylov::Gcr,
+        Krylov::Auto if !is_geometric || facts.survey.has_jumps => Krylov::Cg,
+        Krylov::Auto => Krylov::None,
+        chosen => chosen,
+    };
+    let needs_f64 = !facts.is_uniform && facts.survey.contrast > MAX_F32_CONTRAST && facts.has_f64;
+    let mut plan = Plan {
+        options: options.clone(),
+        levels: if is_geometric { LevelKind::Geometric } else { LevelKind::RugeStueben },
+        krylov,
+        precision: if needs_f64 && options.precision == Precision::Mixed {
+            Precision::Double
+        } else {
+            options.precision
+        },
+        is_symmetric_cycle,
+        is_direct: false,
+        coarsest_points: COARSEST_POINTS,
+        handoff_points: 0,
+        blocks: facts.blocks.max(options.blocks),
+    };
+    for &fallback in earlier {
+        if is_open(fallback, facts, &plan) {
+            apply(fallback, &mut plan);
+        }
+    }
+    let hands_off = plan.levels != LevelKind::Geometric && !facts.may_record;
+    plan.handoff_points = options.handoff.unwrap_or(if hands_off { ALGEBRAIC_HANDOFF_POINTS } else { 0 });
+    plan
+}
+
+/// How far the steps of a plan can be believed as a measure of the error.
+pub(super) fn trust(facts: &Facts, plan: &Plan) -> Trust {
+    if facts.is_poisson_like {
+        return Trust::Full;
+    } else if plan.levels != LevelKind::Geometric {
+        return Trust::Within(1.0);
+    }
+    // Geometric levels average k, so they take a good conductor behind a poor one for far better
+    // connected than it is. They also lead through thin insulators, and smear a stiff point out.
+    let Survey { local_contrast, has_insulators, penalty, .. } = facts.survey;
+    let by_detour = if has_insulators || penalty > MAX_GEOMETRIC_PENALTY { facts.longest_side as f64 } else { 1.0 };
+    Trust::Within((local_contrast / MAX_GEOMETRIC_CONTRAST[1]).max(1.0) * by_detour)
+}
+
+/// Whether a fallback would change a plan, suits the problem, and overrides nothing that the user chose.
+fn is_open(fallback: Fallback, facts: &Facts, plan: &Plan) -> bool {
+    let options = &plan.options;
+    let is_hard_to_coarsen = facts.may_be_indefinite || facts.has_reaction;
+    let chooses_levels = options.coarsening == Coarsening::Auto;
+    match fallback {
+        Fallback::Krylov(method) => {
+            let replaced = if method == Krylov::Cg { Krylov::None } else { Krylov::Cg };
+            options.krylov == Krylov::Auto && facts.is_linear() && plan.krylov == replaced
+        }
+        Fallback::AlgebraicLevels => {
+            let could_gain = !facts.is_uniform || (facts.is_linear() && !facts.may_be_indefinite);
+            chooses_levels && plan.levels == LevelKind::Geometric && could_gain
+        }
+        Fallback::LargerCoarsestLevel(size) => {
+            let has_room = plan.coarsest_points < size.min(facts.unknowns / 2);
+            is_hard_to_coarsen && has_room && options.max_levels.is_none()
+        }
+        Fallback::DirectSolve => {
+            let is_small = facts.unknowns <= LARGER_COARSEST_POINTS[1];
+            (is_hard_to_coarsen || facts.has_bounds)
+                && is_small
+                && chooses_levels
+                && !plan.is_direct
+                && options.max_levels.is_none()
+        }
+        Fallback::DoublePrecision => plan.precision == Precision::Mixed && facts.has_f64,
+        Fallback::ActiveSet => facts.has_bounds,
+        Fallback::Anderson | Fallback::CompanionSolve => false,
+    }
+}
+
+fn apply(fallback: Fallback, plan: &mut Plan) {
+    match fallback {
+        Fallback::Krylov(method) => plan.krylov = method,
+        Fallback::AlgebraicLevels => plan.levels = LevelKind::RugeStueben,
+        Fallback::LargerCoarsestLevel(size) => plan.coarsest_points = size,
+        Fallback::DirectSolve => plan.is_direct = true,
+        Fallback::DoublePrecision => plan.precision = Precision::Double,
+        // These change the outer iteration of one solve, and leave the plan alone.
+        Fallback::ActiveSet | Fallback::Anderson | Fallback::CompanionSolve => {}
+    }
+}
+
+/// How a solve is getting on.
+pub(crate) struct Convergence<'a> {
+    pub verdict: Option<Stop>,
+    /// The mean reduction over some last iterations, if there have been that many.
+    pub rate: &'a dyn Fn(usize) -> Option<f64>,
+    /// The factor by which the error still has to fall.
+    pub reduction_left: f64,
+    pub iterations_left: usize,
+}
+
+impl Convergence<'_> {
+    /// Lends `decide` the convergence that a monitor has seen.
+    pub fn of<R>(monitor: &Monitor, verdict: Option<Stop>, decide: impl FnOnce(&Convergence) -> R) -> R {
+        let (reduction_left, iterations_left) = (monitor.reduction_left(), monitor.iterations_left());
+        decide(&Convergence { verdict, rate: &|window| monitor.rate(window), reduction_left, iterations_left })
+    }
+
+    /// Whether the solve has failed, or over `window` iterations has been slower than `rate` and at
+    /// that pace would need more further iterations than a change of method costs.
+    fn calls_for_change(&self, options: &Options, (window, rate, cost): (usize, f64, usize)) -> bool {
+        let is_worth_it = |measured: f64| {
+            let iterations_to_go =
+                if measured < 1.0 { self.reduction_left.ln() / -measured.ln() } else { f64::INFINITY };
+            measured > rate && iterations_to_go > cost.min(self.iterations_left) as f64
+        };
+        let is_due = match self.verdict {
+            None => (self.rate)(window).is_some_and(is_worth_it),
+            Some(stop) => matches!(stop, Stop::Stalled | Stop::Diverged),
+        };
+        is_due && options.fallback && self.iterations_left > 0
+    }
+}
+
+/// When a fallback is due: the number of iterations to watch, the mean reduction that counts as slow,
+/// and roughly what the change and the solve after it cost, in iterations of the present method.
+fn trigger(fallback: Fallback) -> (usize, f64, usize) {
+    match fallback {
+        Fallback::Krylov(Krylov::Cg) => (2, 0.2, 2),
+        Fallback::Krylov(_) => (4, 0.45, 25),
+        Fallback::Anderson => (4, 0.35, 0),
+        Fallback::AlgebraicLevels => (4, 0.45, 25),
+        Fallback::LargerCoarsestLevel(_) => (4, 0.6, 10),
+        Fallback::DirectSolve | Fallback::DoublePrecision => (6, 0.75, 10),
+        Fallback::ActiveSet => (5, 0.6, 10),
+        Fallback::CompanionSolve => (8, 0.8, 0),
+    }
+}
+
+/// The change of method that slow progress or a failure calls for, if any. Those in `excluded` are passed over.
+pub(super) fn next_fallback(
+    facts: &Facts,
+    plan: &Plan,
+    excluded: &[Fallback],
+    progress: &Convergence,
+) -> Option<Fallback> {
+    let cheapest_first = [
+        Fallback::ActiveSet,
+        Fallback::Krylov(Krylov::Cg),
+        Fallback::AlgebraicLevels,
+        Fallback::LargerCoarsestLevel(LARGER_COARSEST_POINTS[0]),
+        Fallback::LargerCoarsestLevel(LARGER_COARSEST_POINTS[1]),
+        Fallback::DirectSolve,
+        Fallback::DoublePrecision,
+        Fallback::Krylov(Krylov::Gcr),
+    ];
+    let next =
+        cheapest_first.into_iter().find(|fallback| !excluded.contains(fallback) && is_open(*fallback, facts, plan));
+    next.filter(|&fallback| progress.calls_for_change(&plan.options, trigger(fallback)))
+}
+
+/// Whether the monotone method, whose step lengths so far are given, should bring in a companion solve.
+pub(super) fn needs_companion(options: &Options, lengths: &[f64], progress: &Convergence) -> bool {
+    let are_short = matches!(lengths, [.., a, b] if a.max(*b) < SHORT_MONOTONE_STEP);
+    let verdict = progress.verdict.or(are_short.then_some(Stop::Stalled));
+    let is_free_to_choose = options.method == Method::Monotone && options.step.is_none();
+    is_free_to_choose
+        && verdict != Some(Stop::Diverged)
+        && Convergence { verdict, ..*progress }.calls_for_change(options, trigger(Fallback::CompanionSolve))
+}
+
+/// The same as [`next_fallback`] for collocation, whose coarsest level has up to `coarsest_vertices`,
+/// or is the finest if that is `None`.
+pub(crate) fn next_collocation_fallback(
+    options: &Options,
+    is_accelerated: bool,
+    coarsest_vertices: Option<usize>,
+    progress: &Convergence,
+) -> Option<Fallback> {
+    let larger = |size: usize| COLLOCATION_COARSEST_VERTICES.into_iter().find(|&larger| larger > size);
+    let next = match !is_accelerated && options.krylov != Krylov::None {
+        true => Fallback::Anderson,
+        false => Fallback::LargerCoarsestLevel(larger(coarsest_vertices.filter(|_| options.max_levels.is_none())?)?),
+    };
+    progress.calls_for_change(options, trigger(next)).then_some(next)
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,208 @@
+//! A solver's levels on their back end, the plan that they follow, and the changes made to it so far.
+
+use super::policy::{self, Convergence, Facts};
+use crate::cpu::{self, Cpu};
+use crate::discrete::System;
+#[cfg(feature = "gpu")]
+use crate::gpu::{self, Device, Gpu};
+use crate::multigrid::backend::Kernels;
+use crate::multigrid::driver::{Driver, Multigrid};
+use crate::multigrid::plan::Plan;
+use crate::multigrid::stopping::{Monitor, Trust};
+use crate::problem::{Backend, Error, Event, Fallback, Options, Precision, Problem, Report, Result, Stop};
+use crate::runtime::simd::Real;
+
+/// Where the finest levels run.
+#[derive(Clone, Debug)]
+pub(crate) enum BackendChoice {
+    Cpu,
+    #[cfg(feature = "gpu")]
+    Gpu(Gpu),
+}
+
+impl BackendChoice {
+    /// Opens a device if the policy wants one.
+    pub fn open(system: &System, options: &Options) -> Result<Self> {
+        #[cfg(feature = "gpu")]
+        if policy::wants_gpu(&Facts::of(system), options, gpu::has_hardware) {
+            gpu::check_reaction(system.g.as_ref())?;
+            let gpu = options.own_gpu().cloned().map_or_else(gpu::open, Ok)?;
+            if options.precision == Precision::Double && !gpu.has_f64() {
+                let name = gpu.name();
+                let reason =
+                    format!("precision = \"double\" needs f64, which {name} lacks (\"mixed\" gives f64 answers too)");
+                return Err(Error::DeviceLimit { reason });
+            }
+            return Ok(Self::Gpu(gpu));
+        }
+        #[cfg(not(feature = "gpu"))]
+        if policy::wants_gpu(&Facts::of(system), options, || false) {
+            return Err(Error::NoAdapter { reason: "vcycle was built without its `gpu` feature".into() });
+        }
+        Ok(Self::Cpu)
+    }
+
+    pub fn is_cpu(&self) -> bool {
+        matches!(self, Self::Cpu)
+    }
+
+    /// Runs CPU work inside the thread pool. A device's error scopes belong to the calling thread, so
+    /// its work stays there.
+    pub fn enter<R: Send>(&self, system: &System, work: impl FnOnce() -> R + Send) -> R {
+        system.pool.enter(if self.is_cpu() { system.len() } else { 0 }, work)
+    }
+
+    #[cfg_attr(not(feature = "gpu"), expect(unused_variables, reason = "only a device depends on the options"))]
+    fn facts(&self, system: &System, options: &Options) -> Facts {
+        match self {
+            Self::Cpu => Facts::of(system),
+            #[cfg(feature = "gpu")]
+            Self::Gpu(gpu) => Facts {
+                has_f64: gpu.has_f64(),
+                may_record: options.own_gpu().is_some(),
+                blocks: gpu.blocks_for(system),
+                ..Facts::of(system)
+            },
+        }
+    }
+
+    fn multigrid(&self, precision: Precision) -> Box<dyn Multigrid> {
+        if precision == Precision::Double { self.driver::<f64>() } else { self.driver::<f32>() }
+    }
+
+    fn driver<T: Real>(&self) -> Box<dyn Multigrid> {
+        let device: Option<Box<dyn Kernels<T>>> = match self {
+            Self::Cpu => None,
+            #[cfg(feature = "gpu")]
+            Self::Gpu(gpu) => Some(Box::new(Device::new(gpu, size_of::<T>() == 8))),
+        };
+        Box::new(Driver::new(Box::new(Cpu::<T>::default()), cpu::restrict_field, device))
+    }
+}
+
+pub(crate) struct SolverState {
+    pub multigrid: Box<dyn Multigrid>,
+    pub plan: Plan,
+    pub backend: BackendChoice,
+    /// What the next report should mention.
+    pub events: Vec<Event>,
+    facts: Facts,
+    /// The changes of method that solves have needed so far. They outlast updates.
+    fallbacks: Vec<Fallback>,
+    /// False after a rebuild that failed half-way.
+    is_whole: bool,
+}
+
+impl SolverState {
+    pub fn new(system: &System, options: &Options, backend: BackendChoice, is_symmetric_cycle: bool) -> Result<Self> {
+        if !system.is_symmetric() {
+            policy::check_convection(options)?;
+        }
+        let facts = backend.facts(system, options);
+        let plan = policy::plan(&facts, options, is_symmetric_cycle, &[]);
+        let (multigrid, events, fallbacks) = (backend.multigrid(plan.precision), Vec::new(), Vec::new());
+        let mut state = Self { multigrid, plan, backend, events, facts, fallbacks, is_whole: false };
+        state.rebuild(system).map(|()| state)
+    }
+
+    /// Builds the levels on `backend`, or for `auto` on the CPU if that cannot be opened or cannot hold them.
+    pub fn with_cpu_in_reserve(
+        system: &System,
+        options: &Options,
+        backend: Result<BackendChoice>,
+        is_symmetric_cycle: bool,
+    ) -> Result<Self> {
+        match backend.and_then(|backend| Self::new(system, options, backend, is_symmetric_cycle)) {
+            Err(error) if !error.is_bad_input() && options.backend == Backend::Auto => {
+                let state = Self::new(system, options, BackendChoice::Cpu, is_symmetric_cycle)?;
+                Ok(Self { events: vec![Event::RanOnCpu { cause: error.to_string() }], ..state })
+            }
+            result => result,
+        }
+    }
+
+    /// Refuses, before anything is changed, a problem that the options or the device cannot take.
+    pub fn check(&self, problem: &Problem) -> Result<()> {
+        if problem.b.iter().flatten().any(|component| component.constant() != Some(0.0)) {
+            policy::check_convection(&self.plan.options)?;
+        }
+        #[cfg(feature = "gpu")]
+        if !self.backend.is_cpu() {
+            gpu::check_reaction(problem.g.as_ref())?;
+        }
+        Ok(())
+    }
+
+    /// Follows new coefficients.
+    pub fn update(&mut self, system: &System) -> Result<()> {
+        self.facts = self.backend.facts(system, &self.plan.options);
+        self.replan();
+        self.rebuild(system)
+    }
+
+    fn replan(&mut self) {
+        let plan = policy::plan(&self.facts, &self.plan.options, self.plan.is_symmetric_cycle, &self.fallbacks);
+        if plan.precision != self.plan.precision {
+            self.multigrid = self.backend.multigrid(plan.precision);
+        }
+        self.plan = plan;
+    }
+
+    fn rebuild(&mut self, system: &System) -> Result<()> {
+        self.is_whole = false;
+        self.backend.enter(system, || self.multigrid.rebuild(system, &self.plan))?;
+        self.is_whole = true;
+        Ok(())
+    }
+
+    /// Finishes a rebuild that ran out of memory, or fails again.
+    pub fn mend(&mut self, system: &System) -> Result<()> {
+        if self.is_whole { Ok(()) } else { self.rebuild(system) }
+    }
+
+    pub fn trust(&self) -> Trust {
+        policy::trust(&self.facts, &self.plan)
+    }
+
+    /// The change of method that the policy wants now, other than those `excluded`.
+    pub fn next_fallback(&self, monitor: &Monitor, verdict: Option<Stop>, excluded: &[Fallback]) -> Option<Fallback> {
+        Convergence::of(monitor, verdict, |progress| policy::next_fallback(&self.facts, &self.plan, excluded, progress))
+    }
+
+    /// Changes the method in the middle of a solve.
+    pub fn fall_back(&mut self, fallback: Fallback, system: &System, monitor: &mut Monitor) -> Result<()> {
+        self.events.push(Event::FellBack { fallback, iteration: monitor.iterations() });
+        monitor.start_phase();
+        if matches!(fallback, Fallback::ActiveSet | Fallback::CompanionSolve) {
+            return Ok(());
+        }
+        self.fallbacks.push(fallback);
+        self.replan();
+        monitor.trust = self.trust();
+        if matches!(fallback, Fallback::Krylov(_)) { Ok(()) } else { self.rebuild(system) }
+    }
+
+    /// The device that runs the finest level, if one does.
+    #[cfg(feature = "gpu")]
+    pub fn device(&mut self) -> Option<&mut Device> {
+        self.multigrid.finest_backend().downcast_mut()
+    }
+
+    /// Says in a report how and where the solve ran.
+    pub fn account(&mut self, report: &mut Report) {
+        (report.krylov, report.precision) = (self.plan.krylov, self.plan.precision);
+        self.events.drain(..).for_each(|event| report.note(&event));
+        #[cfg(feature = "gpu")]
+        if let Some(device) = self.device() {
+            device.account(report);
+        }
+        if self.multigrid.handoff_level() == Some(0) {
+            (report.backend, report.adapter) = (Backend::Cpu, None);
+            report.note(&Event::RanOnCpu { cause: "the only level is solved directly".into() });
+        }
+    }
+
+    pub fn describe(&self, system: &System) -> String {
+        if self.is_whole { self.multigrid.describe(system) } else { "no levels: the last update failed\n".into() }
+    }
+}
