@@ -5,14 +5,17 @@ use npyz::{DType, Endianness, NpyHeader, Order, TypeChar};
 
 use crate::runtime::memory;
 
-/// A float from its parts, for the widths that Rust lacks.
-fn assembled(is_negative: bool, significand: u64, exponent: i32, is_finite: bool) -> f64 {
-    let size = if is_finite {
-        significand as f64 * 2_f64.powi(exponent / 2) * 2_f64.powi(exponent - exponent / 2)
-    } else {
-        f64::NAN
-    };
-    if is_negative { -size } else { size }
+/// Converts the x87 80-bit format, which has a sign bit, a 15-bit exponent and a 64-bit significand whose leading bit
+/// is stored. Infinities and invalid encodings become NaN.
+fn from_long_double(bits: u128) -> f64 {
+    let (biased, significand) = ((bits >> 64) as i32 & 0x7fff, bits as u64);
+    let is_finite = biased < 0x7fff && (biased == 0 || significand >> 63 == 1);
+    // The bias is 16383, and the significand has 63 bits after the point.
+    let exponent = biased - 16446;
+    // The power of two is applied in halves, because it can underflow where the product does not.
+    let scaled = significand as f64 * 2_f64.powi(exponent / 2) * 2_f64.powi(exponent - exponent / 2);
+    let size = if is_finite { scaled } else { f64::NAN };
+    if bits >> 79 & 1 == 1 { -size } else { size }
 }
 
 fn converter(kind: TypeChar, size: usize) -> Option<Box<dyn Fn(u128) -> f64>> {
@@ -20,24 +23,11 @@ fn converter(kind: TypeChar, size: usize) -> Option<Box<dyn Fn(u128) -> f64>> {
     Some(match (kind, size) {
         (TypeChar::Bool | TypeChar::Uint, _) => Box::new(|bits| bits as u64 as f64),
         (TypeChar::Int, _) => Box::new(move |bits| ((bits << unused) as i128 >> unused) as i64 as f64),
-        (TypeChar::Float, 2) => Box::new(|bits| match (bits as i32 >> 10 & 31, bits as u64 & 1023) {
-            (31, 0) => assembled(bits >> 15 == 1, 1, 4000, true),
-            (exponent, digits) => {
-                assembled(bits >> 15 == 1, digits | u64::from(exponent > 0) << 10, exponent.max(1) - 25, exponent < 31)
-            }
-        }),
+        (TypeChar::Float, 2) => Box::new(|bits| half::f16::from_bits(bits as u16).to_f64()),
         (TypeChar::Float, 4) => Box::new(|bits| f32::from_bits(bits as u32).into()),
         (TypeChar::Float, 8) => Box::new(|bits| f64::from_bits(bits as u64)),
         // A long double is whatever the machine's own is.
-        (TypeChar::Float, 16) if cfg!(target_arch = "x86_64") => Box::new(|bits| {
-            let exponent = (bits >> 64) as i32 & 0x7fff;
-            assembled(
-                bits >> 79 & 1 == 1,
-                bits as u64,
-                exponent - 16446,
-                exponent < 0x7fff && (exponent == 0 || bits >> 63 & 1 == 1),
-            )
-        }),
+        (TypeChar::Float, 16) if cfg!(target_arch = "x86_64") => Box::new(from_long_double),
         _ => return None,
     })
 }

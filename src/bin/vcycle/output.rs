@@ -4,7 +4,7 @@ use std::error::Error;
 use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
 
-use ndarray_npy::WriteNpyExt;
+use npyz::{DType, WriteOptions, WriterBuilder};
 use tempfile::NamedTempFile;
 use vcycle::Grid;
 use vcycle::ndarray::ArrayD;
@@ -68,12 +68,20 @@ pub fn field(path: &Path, grid: &Grid, values: &ArrayD<f64>) -> Outcome<Draft> {
     Draft::new(path, |file| {
         let mut out = BufWriter::new(file.as_file());
         match extension {
-            "npy" => values.write_npy(&mut out)?,
+            "npy" => npy(&mut out, values)?,
             "csv" => csv(&mut out, values)?,
             _ => vti(&mut out, grid, values)?,
         }
         Ok(out.flush()?)
     })
+}
+
+/// Writes NumPy's format, as little-endian f64 in C order. `iter` follows that order whatever the array's layout.
+fn npy(out: &mut impl Write, values: &ArrayD<f64>) -> Written {
+    let shape: Vec<u64> = values.shape().iter().map(|&len| len as u64).collect();
+    let mut writer = WriteOptions::new().dtype(DType::Plain("<f8".parse()?)).shape(&shape).writer(out).begin_nd()?;
+    writer.extend(values.iter().copied())?;
+    Ok(writer.finish()?)
 }
 
 /// One row per first index, with the digits that read back exactly.
