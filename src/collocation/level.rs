@@ -1,4 +1,8 @@
-//! One level's operator and its block smoother. Rows are formed from the basis as they are needed.
+//! The collocation operator of one level, and its block Gauss-Seidel smoother (Gary, 1979).
+//!
+//! A block couples the spline coefficients of one vertex to the collocation points nearest to it, so it is 4 × 4 in
+//! 2D and 2 × 2 in 1D. Relaxing a vertex adds `factor · block⁻¹ · residuals` to its coefficients. The rows of the
+//! operator are not stored, but formed from the basis and the equation's coefficients each time they are needed.
 
 use super::basis::Axis;
 use crate::multigrid::matrix::{Matrix, SparseRows};
@@ -11,12 +15,15 @@ type Block = [[f64; 4]; 4];
 
 pub(super) struct Operator {
     pub axes: [Axis; 2],
+    /// The coefficients at each collocation point, as in [`super::assemble::Equations`].
     pub coefficients: [Vec<f64>; 5],
-    /// The inverse of each vertex's block. It only steers the smoother, so f32 costs no accuracy.
+    /// The inverse of each vertex's block. Residuals are computed in f64, so rounding these to f32 does not limit the
+    /// accuracy of the solution.
     inverses: Vec<[[f32; 4]; 4]>,
 }
 
 impl Operator {
+    /// The operator can be applied at once, but needs [`Self::factor`] before it can smooth.
     pub fn new(axes: [Axis; 2], coefficients: [Vec<f64>; 5]) -> Self {
         Self { axes, coefficients, inverses: Vec::new() }
     }
@@ -29,23 +36,26 @@ impl Operator {
         (self.axes[0].cells + 1) * (self.axes[1].cells + 1)
     }
 
-    /// The first row and column of the coefficients that reach a point, and its weight on each.
+    /// Forms the matrix row of one collocation point. Returns the row and column at which the 4 × 4 spline
+    /// coefficients of its cell start, and the weight of each.
     #[inline(always)]
     fn weights(&self, row: usize, column: usize) -> ([usize; 2], Block) {
         let ((first_row, a), (first_column, b)) = (self.axes[0].basis(row), self.axes[1].basis(column));
         let (at, c) = (row * self.axes[1].len() + column, &self.coefficients);
-        let (aa, bb, ca, cb, cu) = (c[0][at], c[1][at], c[2][at], c[3][at], c[4][at]);
+        // The names are those of 2D. In 1D, x is the second axis.
+        let (uxx, uyy, ux, uy, u) = (c[0][at], c[1][at], c[2][at], c[3][at], c[4][at]);
         let mut weights = [[0.0; 4]; 4];
         for (i, weights) in weights.iter_mut().enumerate() {
-            let across = aa * a[2][i] + ca * a[1][i];
+            let across = uxx * a[2][i] + ux * a[1][i];
             for (j, weight) in weights.iter_mut().enumerate() {
-                *weight = across * b[0][j] + a[0][i] * (bb * b[2][j] + cb * b[1][j] + cu * b[0][j]);
+                *weight = across * b[0][j] + a[0][i] * (uyy * b[2][j] + uy * b[1][j] + u * b[0][j]);
             }
         }
         ([first_row, first_column], weights)
     }
 
-    /// The sum of `term(weight·coefficient)` at a point. `x` starts at the row `origin`.
+    /// Sums `term(weight·x)` over the matrix row of one point. `x` may be a part of the vector that starts at the
+    /// storage row `origin`.
     #[inline(always)]
     fn sum(&self, row: usize, column: usize, (x, origin): (&[f64], usize), term: impl Fn(f64) -> f64) -> f64 {
         let ([first_row, first_column], weights) = self.weights(row, column);
@@ -61,7 +71,9 @@ impl Operator {
         (sums[0] + sums[2]) + (sums[1] + sums[3])
     }
 
-    /// Sets `out = rhs + Σ term(weight·x)` at every point. Without `rhs` it adds to `out`.
+    /// Sets `out = rhs + Σ term(weight·x)` at every point, or adds the sum to `out` if there is no `rhs`. With
+    /// negation as `term` this is the residual, and with the absolute value it is the size of the terms that cancel
+    /// in it.
     pub fn evaluate(
         &self,
         pool: &ThreadPool,
@@ -86,12 +98,13 @@ impl Operator {
         });
     }
 
-    /// Inverts the blocks. Returns a point of the first that is singular, if any is.
+    /// Inverts the block of every vertex. If one is singular, returns the offset of a collocation point in it.
     pub fn factor(&mut self, pool: &ThreadPool) -> Result<Option<usize>> {
         let (mut inverses, per_line) = (memory::zeroed(self.vertices())?, self.axes[1].cells + 1);
         let height = self.axes[0].per_vertex();
         pool.update(&mut inverses, |vertex, _| {
             let corner = [height * (vertex / per_line), 2 * (vertex % per_line)];
+            // In 1D the 2 × 2 block is padded with the identity.
             let mut block: Block = [0, 1, 2, 3].map(|i| [0, 1, 2, 3].map(|j| f64::from(i == j)));
             for (point, entries) in block.iter_mut().enumerate().take(2 * height) {
                 let (first, weights) = self.weights(corner[0] + point / 2, corner[1] + point % 2);
@@ -107,7 +120,8 @@ impl Operator {
         Ok(singular.map(|vertex| height * (vertex / per_line) * self.axes[1].len() + 2 * (vertex % per_line)))
     }
 
-    /// Relaxes every `stride`-th vertex of a line, from `first` on. `x` starts at the row `origin`.
+    /// Relaxes every `stride`-th vertex of one grid line, starting with `first`. `x` may be a part of the vector that
+    /// starts at the storage row `origin`.
     #[inline(always)]
     fn relax_line(
         &self,
@@ -137,32 +151,35 @@ impl Operator {
         }
     }
 
-    /// Block Gauss-Seidel in the order of storage.
+    /// Does one sweep of lexicographic block Gauss-Seidel.
     pub fn sweep_in_order(&self, factor: f64, rhs: &[f64], x: &mut [f64]) {
         (0..=self.axes[0].cells).for_each(|line| self.relax_line(line, [0, 1], factor, rhs, (x, 0)));
     }
 
-    /// Block Gauss-Seidel in four colours. Each line is relaxed in a copy, so threads share nothing that changes.
+    /// Does one sweep of four-colour block Gauss-Seidel: first the even lines and then the odd ones, each in
+    /// red-black order. Lines of one parity are not coupled, so they run in parallel. A thread relaxes its line in a
+    /// copy of the three lines around it and leaves the result in `spare`, so that `x` is only read until all have
+    /// finished.
     pub fn sweep_by_colours(&self, pool: &ThreadPool, factor: f64, rhs: &[f64], x: &mut [f64], spare: &mut [f64]) {
         let (height, last) = (self.axes[0].per_vertex(), self.axes[0].cells);
         let line_len = height * self.axes[1].len();
         for parity in 0..2 {
             let (old, spare) = (&*x, &mut spare[..(last + 2 - parity) / 2 * line_len]);
-            pool.rows(spare, line_len, |ranks, part| {
-                with_scratch(3 * line_len, |near: &mut [f64]| {
-                    for (line, out) in ranks.map(|rank| 2 * rank + parity).zip(part.chunks_exact_mut(line_len)) {
+            pool.rows(spare, line_len, |slots, part| {
+                with_scratch(3 * line_len, |window: &mut [f64]| {
+                    for (line, out) in slots.map(|slot| 2 * slot + parity).zip(part.chunks_exact_mut(line_len)) {
                         let first = line.saturating_sub(1);
                         let around = &old[first * line_len..((line + 1).min(last) + 1) * line_len];
-                        near[..around.len()].copy_from_slice(around);
+                        window[..around.len()].copy_from_slice(around);
                         vectorized(
                             #[inline(always)]
                             || {
                                 for colour in 0..2 {
-                                    self.relax_line(line, [colour, 2], factor, rhs, (near, height * first));
+                                    self.relax_line(line, [colour, 2], factor, rhs, (window, height * first));
                                 }
                             },
                         );
-                        out.copy_from_slice(&near[(line - first) * line_len..][..line_len]);
+                        out.copy_from_slice(&window[(line - first) * line_len..][..line_len]);
                     }
                 })
             });
@@ -174,7 +191,7 @@ impl Operator {
         }
     }
 
-    /// The whole matrix, for the coarsest level.
+    /// Assembles the operator as a sparse matrix, for the direct solve on the coarsest level.
     pub fn matrix(&self, pool: &ThreadPool) -> Matrix {
         let columns = self.axes[1].len();
         let entries = |at: usize| {
@@ -193,7 +210,8 @@ impl Operator {
     }
 }
 
-/// Gauss-Jordan elimination with pivoting. A block that is singular to rounding gives NaN.
+/// Inverts a block by Gauss-Jordan elimination with row scaling and partial pivoting. The result contains NaN if the
+/// block is singular to within rounding.
 fn invert(mut block: Block) -> Block {
     let mut inverse: Block = [[0.0; 4]; 4];
     for i in 0..4 {
@@ -207,9 +225,9 @@ fn invert(mut block: Block) -> Block {
         let pivot = if block[j][j].abs() > 1e-14 { block[j][j] } else { f64::NAN };
         let (row, inverse_row) = (block[j].map(|entry| entry / pivot), inverse[j].map(|entry| entry / pivot));
         for i in 0..4 {
-            let share = block[i][j];
-            block[i] = [0, 1, 2, 3].map(|k| block[i][k] - share * row[k]);
-            inverse[i] = [0, 1, 2, 3].map(|k| inverse[i][k] - share * inverse_row[k]);
+            let multiplier = block[i][j];
+            block[i] = [0, 1, 2, 3].map(|k| block[i][k] - multiplier * row[k]);
+            inverse[i] = [0, 1, 2, 3].map(|k| inverse[i][k] - multiplier * inverse_row[k]);
         }
         (block[j], inverse[j]) = (row, inverse_row);
     }

@@ -1,5 +1,9 @@
-//! Fourth-order solutions of `uxx·u_xx + uyy·u_yy + ux·u_x + uy·u_y + u·u = f` in 1D and 2D, by cubic
-//! Hermite collocation at the Gauss points. It runs on the CPU.
+//! Fourth-order solutions of `uxx·u_xx + uyy·u_yy + ux·u_x + uy·u_y + u·u = f` in 1D and 2D, on the CPU.
+//!
+//! The solution is a cubic (1D) or bicubic (2D) Hermite spline that satisfies the equation at the Gauss points of
+//! every cell. The multigrid method follows Gary (1979), "The multigrid iteration applied to the collocation method":
+//! its smoother is block Gauss-Seidel over the unknowns of one vertex, because point relaxation does not converge on
+//! these equations.
 //!
 //! ```
 //! use vcycle::collocation::{Problem, Solver};
@@ -24,23 +28,23 @@ pub use spline::Spline;
 
 use crate::problem::{Boundary, Field, Grid, Side, Sides};
 
-/// The coefficients and sides of the equation. All coefficients default to zero, and the sides to
-/// zero Dirichlet. Neumann and Robin sides use the plain outward derivative.
+/// The coefficients and boundary conditions of the equation. All coefficients default to zero, and the sides to zero
+/// Dirichlet. Neumann and Robin sides use the outward derivative ∂u/∂n, with no coefficient.
 ///
 /// A field given as an array holds values at the vertices, and is interpolated by cubics.
 #[derive(Clone, Debug)]
 pub struct Problem<'a> {
     grid: Grid,
-    /// In the order of [`assemble::NAMES`].
+    /// The coefficients, in the order of [`assemble::NAMES`].
     coefficients: [Field<'a>; 5],
     sides: Sides<'a>,
 }
 
 macro_rules! coefficients {
-    ($($name:ident $rank:literal $term:literal),+) => {$(
+    ($($name:ident $index:literal $term:literal),+) => {$(
         #[doc = concat!("Sets the coefficient of ", $term, ".")]
         pub fn $name(mut self, coefficient: impl Into<Field<'a>>) -> Self {
-            self.coefficients[$rank] = coefficient.into();
+            self.coefficients[$index] = coefficient.into();
             self
         }
     )+};

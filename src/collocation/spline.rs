@@ -1,4 +1,4 @@
-//! The answer of a collocation solve.
+//! The Hermite spline that a collocation solve returns, and its evaluation.
 
 use ndarray::{ArrayD, ArrayViewD};
 
@@ -11,28 +11,28 @@ use crate::problem::{Error, Grid, Result};
 #[derive(Clone)]
 pub struct Spline {
     pub(super) mesh: HermiteMesh,
+    /// Each vertex has a 2 × 2 block in this row-major array, with u and u_y above u_x and u_xy. In 1D it has the
+    /// pair u and u_x. The derivatives are with respect to lengths in cells.
     pub(super) coefficients: Vec<f64>,
 }
 
 impl Spline {
-    /// The spline with these values at the vertices: u and u_x in 1D, and u, u_y, u_x and u_xy in 2D.
-    /// It can serve as a first guess, or bring back a solution that was stored.
+    /// Builds the spline with these values at the vertices: u and u_x in 1D, and u, u_y, u_x and u_xy in 2D. It can
+    /// serve as a first guess, or restore a solution that was saved.
     pub fn new(grid: &Grid, derivatives: &[ArrayViewD<f64>]) -> Result<Self> {
         let mesh = HermiteMesh::new(&Problem::new(grid.clone()))?;
         if derivatives.len() != 2 * grid.cells.len() {
             return Err(Error::invalid("derivatives", "needs two arrays in 1D and four in 2D"));
         }
-        let (mut spline, columns) = (
-            Self { coefficients: crate::runtime::memory::zeroed(mesh.len())?, mesh },
-            2 * grid.cells[grid.cells.len() - 1] + 2,
-        );
-        for (rank, values) in derivatives.iter().enumerate() {
+        let columns = mesh.axes[1].len();
+        let mut spline = Self { coefficients: crate::runtime::memory::zeroed(mesh.len())?, mesh };
+        for (index, values) in derivatives.iter().enumerate() {
             Error::check_shape("a derivative", &grid.cells.iter().map(|n| n + 1).collect::<Vec<_>>(), values.shape())?;
-            let unit = spline.unit([rank / 2, rank % 2]);
-            let rows = spline.coefficients.chunks_exact_mut(columns).skip(rank / 2).step_by(2);
-            rows.flat_map(|row| row.iter_mut().skip(rank % 2).step_by(2))
+            let cell_scale = spline.cell_scale([index / 2, index % 2]);
+            let rows = spline.coefficients.chunks_exact_mut(columns).skip(index / 2).step_by(2);
+            rows.flat_map(|row| row.iter_mut().skip(index % 2).step_by(2))
                 .zip(values)
-                .for_each(|(slot, value)| *slot = value * unit);
+                .for_each(|(slot, value)| *slot = value * cell_scale);
         }
         if spline.coefficients.iter().all(|value| value.is_finite()) {
             Ok(spline)
@@ -41,7 +41,7 @@ impl Spline {
         }
     }
 
-    /// One value per axis as (rows, columns), the absent rows of a 1D grid first.
+    /// Checks that there is one value for each of the user's axes, and pads a 1D grid's with a leading default.
     fn per_axis<T: Copy + Default>(&self, name: &str, values: &[T]) -> Result<[T; 2]> {
         match (values, self.mesh.grid.cells.len()) {
             (&[x], 1) => Ok([T::default(), x]),
@@ -57,46 +57,49 @@ impl Spline {
         self.per_axis("orders", orders)
     }
 
-    fn unit(&self, orders: [usize; 2]) -> f64 {
+    /// The factor that converts a derivative of these orders from the user's units of length to cells.
+    fn cell_scale(&self, orders: [usize; 2]) -> f64 {
         self.mesh.spacing[0].powi(orders[0] as i32) * self.mesh.spacing[1].powi(orders[1] as i32)
     }
 
-    /// u at the vertices.
+    /// Returns u at the vertices.
     pub fn u(&self) -> ArrayD<f64> {
-        self.stored([0, 0])
+        self.at_vertices([0, 0])
     }
 
     /// A derivative at the vertices, of order 0 or 1 along each axis: `&[1, 0]` is u_x and `&[1, 1]` is u_xy.
     pub fn derivative(&self, orders: &[usize]) -> Result<ArrayD<f64>> {
-        Ok(self.stored(self.orders(orders, 1)?))
+        Ok(self.at_vertices(self.orders(orders, 1)?))
     }
 
-    fn stored(&self, orders: [usize; 2]) -> ArrayD<f64> {
-        let (shape, unit) = (self.mesh.grid.cells.iter().map(|n| n + 1).collect::<Vec<_>>(), self.unit(orders));
+    fn at_vertices(&self, orders: [usize; 2]) -> ArrayD<f64> {
+        let (shape, cell_scale) =
+            (self.mesh.grid.cells.iter().map(|n| n + 1).collect::<Vec<_>>(), self.cell_scale(orders));
         let rows = self.coefficients.chunks_exact(self.mesh.axes[1].len()).skip(orders[0]).step_by(2);
-        let values = rows.flat_map(|row| row.iter().skip(orders[1]).step_by(2).map(|value| value / unit));
+        let values = rows.flat_map(|row| row.iter().skip(orders[1]).step_by(2).map(|value| value / cell_scale));
         ArrayD::from_shape_vec(shape, values.collect()).expect("one value per vertex")
     }
 
     /// The value or a derivative at any point of the box, of order up to 2 along each axis.
     pub fn at(&self, point: &[f64], orders: &[usize]) -> Result<f64> {
         let (grid, orders) = (&self.mesh.grid, self.orders(orders, 2)?);
-        let (place, lower) = (self.per_axis("point", point)?, self.per_axis("point", &grid.lower)?);
-        let place = [0, 1].map(|axis| (place[axis] - lower[axis]) / self.mesh.spacing[axis]);
-        if !(0..2).all(|axis| (-1e-6..=self.mesh.axes[axis].cells as f64 + 1e-6).contains(&place[axis])) {
+        let (in_cells, lower) = (self.per_axis("point", point)?, self.per_axis("point", &grid.lower)?);
+        let in_cells = [0, 1].map(|axis| (in_cells[axis] - lower[axis]) / self.mesh.spacing[axis]);
+        // The margin admits a point on the boundary that rounding has moved just outside.
+        if !(0..2).all(|axis| (-1e-6..=self.mesh.axes[axis].cells as f64 + 1e-6).contains(&in_cells[axis])) {
             return Err(Error::invalid(
                 "point",
                 format!("{point:?} lies outside the box from {:?} to {:?}", grid.lower, grid.upper),
             ));
         }
         let [(row, a), (column, b)] = [0, 1].map(|axis| {
-            let (cell, t) = self.mesh.axes[axis].locate(place[axis]);
+            let (cell, t) = self.mesh.axes[axis].locate(in_cells[axis]);
             (2 * cell, hermite(t, 1.0)[orders[axis]])
         });
         let term = |n: usize| {
             a[n / 4] * b[n % 4] * self.coefficients[(row + n / 4) * self.mesh.axes[1].len() + column + n % 4]
         };
-        Ok((0..4 * self.mesh.axes[0].span()).map(term).sum::<f64>() / self.unit(orders))
+        Ok((0..4 * self.mesh.axes[0].span()).map(term).sum::<f64>() / self.cell_scale(orders))
     }
 }
 

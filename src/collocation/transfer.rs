@@ -1,37 +1,45 @@
-//! Transfers between levels. Every level is uniform, so with an odd count its vertices are not among the finer ones.
+//! Restriction and prolongation for collocation, as tensor products of one-dimensional transfers.
+//!
+//! Prolongation acts on spline coefficients, and restriction on residuals at the collocation points. Every level is
+//! uniform, so when an odd number of cells is coarsened, the coarse vertices do not coincide with fine ones. The
+//! transfers are therefore defined by positions rather than by fixed stencils.
 
 use super::basis::{Axis, GAUSS, hermite};
 use crate::multigrid::separable::Separable;
 
-type Taps = Vec<(usize, f64)>;
+/// One row of a one-dimensional transfer, as pairs of an input index and its weight.
+type Weights = Vec<(usize, f64)>;
 
-/// The tensor product of a rule, which gives the taps on `from` of one index of `to`.
-pub(super) fn tensor(from: &[Axis; 2], to: &[Axis; 2], rule: fn(&Axis, &Axis, usize) -> Taps) -> Separable {
+/// Builds the 2D transfer that applies `transfer` along both axes. `transfer(from, to, i)` gives row i.
+pub(super) fn tensor(from: &[Axis; 2], to: &[Axis; 2], transfer: fn(&Axis, &Axis, usize) -> Weights) -> Separable {
     Separable::new([from, to].map(|axes| [1, axes[0].len(), axes[1].len()]), |axis, i| {
-        rule(&from[axis - 1], &to[axis - 1], i)
+        transfer(&from[axis - 1], &to[axis - 1], i)
     })
 }
 
-/// The spline's own value or slope at a vertex: the default prolongation, and injection where vertices coincide.
-pub(super) fn spline(from: &Axis, to: &Axis, i: usize) -> Taps {
+/// Evaluates the spline on `from`, or for odd `i` its slope, at a vertex of `to`. From coarse to fine this is the
+/// default prolongation, which is exact for cubics. From fine to coarse it is the injection that FAS needs.
+pub(super) fn spline(from: &Axis, to: &Axis, i: usize) -> Weights {
     let (cell, t) = from.locate((i / 2) as f64 * to.width);
     (2 * cell..).zip(hermite(t, from.width)[i % 2]).collect()
 }
 
-/// Gary's prolongation: values and slopes each linearly.
-pub(super) fn linear(from: &Axis, to: &Axis, i: usize) -> Taps {
+/// Gary's prolongation, which interpolates the values linearly and, separately, the slopes.
+pub(super) fn linear(from: &Axis, to: &Axis, i: usize) -> Weights {
     let (cell, t) = from.locate((i / 2) as f64 * to.width);
     vec![(2 * cell + i % 2, 1.0 - t), (2 * cell + 2 + i % 2, t)]
 }
 
-/// A side's residual stays on the side.
-fn on_side(fine: &Axis, coarse: &Axis, point: usize) -> Option<Taps> {
+/// Injects the residual at a boundary point, and returns `None` for any other. A boundary condition is a different
+/// equation from the interior one, so their residuals must not be averaged together.
+fn on_boundary(fine: &Axis, coarse: &Axis, point: usize) -> Option<Weights> {
     coarse.end(point).map(|end| vec![(end * (fine.len() - 1), 1.0)])
 }
 
-/// Gary's restriction: each interior point shares its residual between the two nearest interior coarse points.
-pub(super) fn distribution(fine: &Axis, coarse: &Axis, point: usize) -> Taps {
-    on_side(fine, coarse, point).unwrap_or_else(|| {
+/// Gary's restriction. Each interior fine point divides its residual between the two nearest interior coarse points
+/// with the weights of linear interpolation, and the weights of each coarse point are scaled to sum to one.
+pub(super) fn distribution(fine: &Axis, coarse: &Axis, point: usize) -> Weights {
+    on_boundary(fine, coarse, point).unwrap_or_else(|| {
         let here = coarse.position(point);
         let share = |i: usize| {
             let next = if fine.position(i) < here { point - 1 } else { point + 1 };
@@ -39,22 +47,25 @@ pub(super) fn distribution(fine: &Axis, coarse: &Axis, point: usize) -> Taps {
             (i, if coarse.end(next).is_some() { 1.0 } else { share.max(0.0) })
         };
         let [first, last] = [point - 1, point + 1].map(|next| fine.locate(coarse.position(next)).0);
-        let taps: Taps = (2 * first + 1..2 * last + 3).map(share).collect();
-        let total: f64 = taps.iter().map(|tap| tap.1).sum();
-        taps.into_iter().map(|(i, weight)| (i, weight / total)).collect()
+        let weights: Weights = (2 * first + 1..2 * last + 3).map(share).collect();
+        let total: f64 = weights.iter().map(|entry| entry.1).sum();
+        weights.into_iter().map(|(i, weight)| (i, weight / total)).collect()
     })
 }
 
-/// The default restriction. The two residuals of a cell stand for a linear function, and those are
-/// projected in L², which keeps the net source and its moment in every coarse cell.
-pub(super) fn projection(fine: &Axis, coarse: &Axis, point: usize) -> Taps {
+/// The default restriction. The residuals at the two Gauss points of a cell define a linear function on that cell,
+/// and this piecewise linear function is projected in L² onto the coarse cells. That preserves the integral and the
+/// first moment of the residual over every coarse cell.
+pub(super) fn projection(fine: &Axis, coarse: &Axis, point: usize) -> Weights {
+    // The linear function that is one at `point` and zero at the other Gauss point of its cell.
     let lagrange = |axis: &Axis, point: usize, position: f64| {
         let other = axis.position(if point % 2 == 1 { point + 1 } else { point - 1 });
         (position - other) / (axis.position(point) - other)
     };
-    on_side(fine, coarse, point).unwrap_or_else(|| {
+    on_boundary(fine, coarse, point).unwrap_or_else(|| {
         let ends = [0, 1].map(|end| ((point - 1) / 2 + end) as f64 * coarse.width);
         let weight = |i: usize| {
+            // The two-point Gauss rule integrates the product exactly over the overlap of the two cells.
             let start = ((i - 1) / 2) as f64 * fine.width;
             let (from, to) = (start.max(ends[0]), (start + fine.width).min(ends[1]));
             let products = [GAUSS, 1.0 - GAUSS]

@@ -1,7 +1,8 @@
 //! Multigrid on the CPU for an equation of your own: an M-function, or a monotone fixed-point map.
 //!
-//! You write the equation at one [`Point`], in terms of that point's grid, and it is evaluated on
-//! every level. Its scale may depend on the spacing; the solver measures that.
+//! An M-function (Rheinboldt, 1970) is the nonlinear counterpart of an M-matrix. You write the equation at one
+//! [`Point`], in terms of that point's grid, and the solver evaluates it on every level. It does not matter whether
+//! you multiply the equation by a power of the spacing, because the solver measures its scale on each level.
 //!
 //! ```
 //! use vcycle::mfunction::{self, FixedPoint, Point};
@@ -52,20 +53,22 @@ impl<T: Fn(&Point) -> f64 + Sync> MFunction for FixedPoint<T> {
 /// One point of one level, and the field around it. Axes that the grid lacks have one point.
 #[derive(Clone, Copy, Debug)]
 pub struct Point<'a> {
-    /// With the axes in the user's order.
+    /// The points of this level, with the axes in the user's order.
     points: &'a Points,
     u: &'a [f64],
     index: Index,
+    /// The value at this point. It overrides the one in `u`, so that relaxation can try values without storing them.
     own: f64,
 }
 
 impl Point<'_> {
-    /// u here.
+    /// The value of u at this point.
     pub fn value(&self) -> f64 {
         self.own
     }
 
-    /// u some steps along an axis. Past a side the grid is mirrored, which suits insulated sides.
+    /// The value of u at `steps` points from here along an axis. Beyond a side the grid is mirrored, which gives a
+    /// zero Neumann condition there.
     pub fn neighbour(&self, axis: usize, steps: isize) -> f64 {
         let mut index = self.index;
         if let Some(i) = index.get_mut(axis) {
@@ -76,7 +79,7 @@ impl Point<'_> {
         self.at(index)
     }
 
-    /// u at any index of this level, or at the nearest one inside it.
+    /// The value of u at any index of this level. An index outside the grid is moved to the nearest one inside.
     pub fn at(&self, index: [usize; 3]) -> f64 {
         let index = [0, 1, 2].map(|axis| index[axis].min(self.points.shape[axis] - 1));
         if index == self.index { self.own } else { self.u[self.points.offset(index)] }
@@ -87,7 +90,7 @@ impl Point<'_> {
         self.index
     }
 
-    /// This level's points along x, y and z.
+    /// This level's number of points along x, y and z.
     pub fn shape(&self) -> [usize; 3] {
         self.points.shape
     }
@@ -110,8 +113,8 @@ impl Point<'_> {
     }
 }
 
-/// Solves with no first guess: by FAS, or as [`Options::method`] says. The relative residual is
-/// ‖F(u)‖ over ‖F(0)‖.
+/// Solves with no first guess, by the full approximation scheme (FAS) unless [`Options::method`] chooses another
+/// method. The relative residual is ‖F(u)‖ over ‖F(0)‖.
 pub fn solve(grid: &Grid, function: &impl MFunction, options: &Options) -> Result<Solution> {
     solve_observed(grid, function, None, options, |_| ControlFlow::Continue(()))
 }
