@@ -1,46 +1,53 @@
-//! Anderson acceleration: what Krylov methods are to linear cycles, for nonlinear ones.
+//! Anderson acceleration (Anderson, 1965), which does for a nonlinear cycle what GMRES does for a linear one.
+//!
+//! Let the latest cycle have made `correction` and arrived at `next`, and earlier cycles have made c_j and arrived at
+//! x_j. The method finds the weights γ that minimise `‖correction − Σ γ_j (correction − c_j)‖₂`, and moves on to
+//! `next + Σ γ_j (x_j − next)`. Washio and Oosterlee (1997) accelerate nonlinear multigrid in a similar way.
 
 use faer::linalg::solvers::Solve;
 
 use crate::problem::Result;
 use crate::runtime::{ThreadPool, memory};
 
+/// The number of iterates that are combined, including the latest. Each costs two vectors of the grid's size.
 const DEPTH: usize = 4;
 
 /// The last few corrections and the iterates that they led to.
 #[derive(Debug, Default)]
 pub(crate) struct Anderson {
-    /// The oldest first. Those from `len` on are only storage.
-    past: Vec<[Vec<f64>; 2]>,
+    /// Pairs of a correction and its iterate, the oldest first. Those from `len` on are kept only for their memory.
+    history: Vec<[Vec<f64>; 2]>,
     len: usize,
 }
 
 impl Anderson {
+    /// Clears the history, as is needed when the iteration that it describes has changed.
     pub fn forget(&mut self) {
         self.len = 0;
     }
 
-    /// Remembers that `correction` led to `next`, and replaces `next` with the mixture of the
-    /// remembered iterates whose correction is least. Returns false if there was nothing to mix.
+    /// Records that `correction` led to `next`, and replaces `next` with the accelerated iterate. Returns false, and
+    /// leaves `next` unchanged, if there is no earlier iterate or the weights are not finite.
     pub fn mix(&mut self, pool: &ThreadPool, correction: &[f64], next: &mut [f64]) -> Result<bool> {
         if self.len == DEPTH {
-            self.past.rotate_left(1);
+            self.history.rotate_left(1);
             self.len -= 1;
         }
-        if self.past.len() == self.len {
-            self.past.push([memory::zeroed(next.len())?, memory::zeroed(next.len())?]);
+        if self.history.len() == self.len {
+            self.history.push([memory::zeroed(next.len())?, memory::zeroed(next.len())?]);
         }
         let count = self.len;
-        self.past[count][0].copy_from_slice(correction);
-        self.past[count][1].copy_from_slice(next);
+        self.history[count][0].copy_from_slice(correction);
+        self.history[count][1].copy_from_slice(next);
         self.len += 1;
 
-        let past = &self.past[..count];
+        let history = &self.history[..count];
+        // Each thread sums its part of the normal equations. Column `DEPTH` is their right-hand side.
         let parts = pool.map(pool.cut(next.len(), 1), |range| {
             let mut normal = [[0.0; DEPTH + 1]; DEPTH];
             for i in range {
                 let mut row = [correction[i]; DEPTH + 1];
-                past.iter().zip(&mut row).for_each(|([old, _], change)| *change -= old[i]);
+                history.iter().zip(&mut row).for_each(|([old, _], change)| *change -= old[i]);
                 normal
                     .iter_mut()
                     .zip(row)
@@ -49,13 +56,14 @@ impl Anderson {
             normal
         });
         let entry = |a: usize, b: usize| parts.iter().map(|part| part[a][b]).sum::<f64>();
+        // The diagonal is raised slightly, because successive corrections can be almost linearly dependent.
         let normal = faer::Mat::from_fn(count, count, |a, b| entry(a, b) * if a == b { 1.0 + 1e-10 } else { 1.0 });
-        let shares = normal.partial_piv_lu().solve(faer::Col::from_fn(count, |a| entry(a, DEPTH)));
-        if count == 0 || !shares.iter().all(|share| share.is_finite()) {
+        let gammas = normal.partial_piv_lu().solve(faer::Col::from_fn(count, |a| entry(a, DEPTH)));
+        if count == 0 || !gammas.iter().all(|gamma| gamma.is_finite()) {
             return Ok(false);
         }
         pool.update(next, |i, value| {
-            past.iter().zip(shares.iter()).fold(value, |sum, ([_, old], share)| sum + share * (old[i] - value))
+            history.iter().zip(gammas.iter()).fold(value, |sum, ([_, old], gamma)| sum + gamma * (old[i] - value))
         });
         Ok(true)
     }

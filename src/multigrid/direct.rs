@@ -1,4 +1,8 @@
-//! The direct solve on the coarsest level.
+//! The direct solve on the coarsest level, by sparse LU factorisation.
+//!
+//! A floating region is a connected set of unknowns whose row sums are all zero, as in a pure Neumann problem. It
+//! makes the matrix singular, with a constant null vector. There the solver finds u and a number λ such that
+//! `A u + λ·volumes = rhs` and u has zero mean, so λ takes up the part of the source that is incompatible.
 
 use faer::linalg::solvers::Solve;
 use faer::sparse::linalg::solvers::Lu;
@@ -7,22 +11,24 @@ use faer::sparse::{SparseColMat, Triplet};
 use super::matrix::Matrix;
 use crate::problem::{Error, Result};
 
-/// Up to this size the inverse is formed, which a GPU applies in one dispatch.
+/// Up to this many unknowns the dense inverse is formed, because a GPU can apply it in one dispatch.
 const MAX_DENSE: usize = 256;
 
-/// Solves with a matrix, or with its pseudo-inverse where regions float.
+/// Applies the inverse of a matrix, or a generalised inverse if it has floating regions.
 #[derive(Debug, Default)]
 pub(crate) struct DirectSolver {
     pub matrix: Matrix,
-    /// Column by column.
+    /// The dense inverse in column-major order, if the matrix is small enough.
     pub inverse: Option<Vec<f64>>,
     factors: Option<Factors>,
+    /// The control volume of each unknown.
     volumes: Vec<f64>,
+    /// The unknowns of each floating region.
     floating: Vec<Vec<usize>>,
 }
 
 impl DirectSolver {
-    /// A nonlinear level keeps the matrix alone, and factors a Jacobian at each Newton step.
+    /// Factors the matrix, unless the level is nonlinear: Newton's method factors a new Jacobian at each step.
     pub fn new(matrix: Matrix, volumes: Vec<f64>, nonlinear: bool) -> Result<Self> {
         let len = matrix.len();
         let mut direct = Self { floating: floating_regions(&matrix), matrix, inverse: None, factors: None, volumes };
@@ -55,12 +61,13 @@ impl DirectSolver {
         solution
     }
 
-    /// A floating region loses its mean, so the point that the factors hold at zero leaves no trace.
+    /// Solves in place with the LU factors, and shifts each floating region to a mean of zero.
     fn solve_factored(&self, columns: &mut [f64]) {
         let (Some(factors), len @ 1..) = (&self.factors, self.matrix.len()) else { return };
         factors.solve(columns);
         for column in columns.chunks_exact_mut(len) {
             for region in &self.floating {
+                // This entry comes back as λ, and the value of u there is zero.
                 column[region[0]] = 0.0;
                 let volume: f64 = region.iter().map(|&i| self.volumes[i]).sum();
                 let mean = region.iter().map(|&i| column[i] * self.volumes[i]).sum::<f64>() / volume;
@@ -70,21 +77,23 @@ impl DirectSolver {
     }
 }
 
-/// The LU factors of a matrix plus a diagonal, with some unknowns held at zero.
+/// The LU factors of a matrix plus a diagonal, with some unknowns fixed at zero.
 #[derive(Debug)]
 pub(crate) struct Factors {
     lu: Option<Lu<usize, f64>>,
-    /// What each row was multiplied by, and zero for those held.
+    /// The factor that scaled each row to a 1-norm of one. It is zero for fixed unknowns and for empty rows.
     scales: Vec<f64>,
 }
 
 impl Factors {
+    /// Factors `matrix + diag(extra_diagonal)`, with the unknowns that are marked in `frozen` fixed at zero.
     pub fn new(matrix: &Matrix, extra_diagonal: impl Fn(usize) -> f64, frozen: Vec<bool>) -> Result<Self> {
         Self::bordered(matrix, extra_diagonal, frozen, |_| None)
     }
 
-    /// For a row of a floating region, `border` gives the region's first point and the row's volume.
-    /// That point is held at zero, and its unknown becomes the even source that the region cannot carry.
+    /// Factors a matrix that may have floating regions. For a row in one, `border` gives the region's first point and
+    /// the row's volume. u is fixed at zero at that first point, which frees its column to hold the volumes and its
+    /// unknown to stand for λ.
     fn bordered(
         matrix: &Matrix,
         extra_diagonal: impl Fn(usize) -> f64,
@@ -102,11 +111,11 @@ impl Factors {
                 continue;
             }
             scales[i] = 1.0 / size;
-            // The nudge keeps an exactly singular matrix from stopping the factorisation.
-            let own = (i, diagonal / size + 4.0 * f64::EPSILON);
+            // A shift of a few rounding errors keeps an exactly singular matrix from stopping the factorisation.
+            let on_diagonal = (i, diagonal / size + 4.0 * f64::EPSILON);
             let others = matrix.weights.row(i).filter(|&(j, _)| !frozen[j]).map(|(j, weight)| (j, -weight / size));
             let border = border(i).map(|(first, volume)| (first, volume / size));
-            let kept = others.chain([own]).filter(|&(j, _)| border.is_none_or(|(first, _)| j != first));
+            let kept = others.chain([on_diagonal]).filter(|&(j, _)| border.is_none_or(|(first, _)| j != first));
             entries.extend(kept.chain(border).map(|(j, value)| Triplet::new(i, j, value)));
         }
         let refuse = |cause: String| {
@@ -127,7 +136,7 @@ impl Factors {
     }
 }
 
-/// The connected sets of rows with no leak.
+/// Finds the connected components of the matrix by breadth-first search, and keeps those whose row sums are all zero.
 fn floating_regions(matrix: &Matrix) -> Vec<Vec<usize>> {
     let dependants = matrix.weights.transposed(matrix.len());
     let mut seen = vec![false; matrix.len()];

@@ -1,38 +1,45 @@
-//! Tensor-product maps between plain row-major f64 arrays.
+//! Grid transfers that are tensor products of one-dimensional ones, between row-major f64 arrays without halos.
+//!
+//! Collocation and M-functions use these, since their transfers are not fixed stencils.
 
 use super::matrix::SparseRows;
 use crate::runtime::ThreadPool;
 use crate::runtime::memory::with_scratch;
 
-/// One matrix per axis.
+/// The Kronecker product of three sparse matrices, one for each axis.
 #[derive(Debug)]
 pub(crate) struct Separable {
-    rules: [SparseRows<f64>; 3],
+    matrices: [SparseRows<f64>; 3],
     input_shape: [usize; 3],
 }
 
 impl Separable {
-    /// `taps(axis, i)` gives the (input index, weight) pairs of output index i.
-    pub fn new([input_shape, output_shape]: [[usize; 3]; 2], taps: impl Fn(usize, usize) -> Vec<(usize, f64)>) -> Self {
-        let rules = [0, 1, 2].map(|axis| {
-            let mut rule = SparseRows::default();
+    /// `weights(axis, i)` gives row i of an axis's matrix, as pairs of an input index and its weight. An axis whose
+    /// length does not change gets the identity, and `weights` is not called for it.
+    pub fn new(
+        [input_shape, output_shape]: [[usize; 3]; 2],
+        weights: impl Fn(usize, usize) -> Vec<(usize, f64)>,
+    ) -> Self {
+        let matrices = [0, 1, 2].map(|axis| {
+            let mut matrix = SparseRows::default();
             for i in 0..output_shape[axis] {
-                let is_kept = input_shape[axis] == output_shape[axis];
-                rule.push_row(
-                    if is_kept { vec![(i, 1.0)] } else { taps(axis, i) }.into_iter().filter(|tap| tap.1 != 0.0),
+                let is_same = input_shape[axis] == output_shape[axis];
+                matrix.push_row(
+                    if is_same { vec![(i, 1.0)] } else { weights(axis, i) }.into_iter().filter(|entry| entry.1 != 0.0),
                 );
             }
-            rule
+            matrix
         });
-        Self { rules, input_shape }
+        Self { matrices, input_shape }
     }
 
-    /// `out = keep·out + factor·(the map of input)`, where `keep` is false or true.
+    /// Sets `out` to `factor` times the transfer of `input`, or adds that to `out` if `keep` is true.
     pub fn apply(&self, pool: &ThreadPool, input: &[f64], factor: f64, keep: bool, out: &mut [f64]) {
-        let ([_, rows, columns], [by_plane, by_row, by_column]) = (self.input_shape, &self.rules);
+        let ([_, rows, columns], [by_plane, by_row, by_column]) = (self.input_shape, &self.matrices);
         pool.rows(out, by_column.len(), |lines, part| {
             with_scratch(columns, |sum: &mut [f64]| {
                 for (line, out) in lines.zip(part.chunks_exact_mut(by_column.len())) {
+                    // Whole input rows are combined first, which vectorises, and the columns' matrix is applied last.
                     sum.fill(0.0);
                     for (plane, outer) in by_plane.row(line / by_row.len()) {
                         for (row, inner) in by_row.row(line % by_row.len()) {

@@ -1,17 +1,22 @@
-//! Colours for Gauss-Seidel, such that no two points of one colour are coupled.
+//! Colourings for multicolour Gauss-Seidel on algebraic levels. No two points of one colour are coupled, so all of
+//! them can be relaxed in parallel.
 
 use super::split::{STRONG_SHARE, leading};
 use crate::multigrid::matrix::{ABSENT, SparseRows};
 
-/// Each row's colour. A sweep takes the colours in order.
+/// Returns the colour of each row. A sweep relaxes the colours in rising order.
+///
+/// Gauss-Seidel suits convection best when it runs downstream. With `follows_flow`, each point therefore takes a
+/// colour that comes soon after those of its upstream neighbours, in cyclic order, so that one sweep carries a change
+/// over several points.
 pub(super) fn colours(weights: &SparseRows<f64>, follows_flow: bool) -> Vec<u32> {
     let dependants = weights.transposed(weights.len());
     let first_free = |_, _: &[u32], is_taken: &[bool]| is_taken.iter().position(|taken| !taken);
-    let greedy = paint([weights, &dependants], 0..weights.len(), 0, first_free);
+    let greedy = colour_greedily([weights, &dependants], 0..weights.len(), 0, first_free);
     if !follows_flow {
         return greedy;
     }
-    // With each point's colour just after those upstream, going round, one sweep carries a change a long way.
+    // For each colour, the total weight of the current point's couplings to neighbours of that colour.
     let mut upstream = Vec::new();
     let least_lag = |i: usize, colour_of: &[u32], is_taken: &[bool]| {
         let count = is_taken.len();
@@ -21,7 +26,8 @@ pub(super) fn colours(weights: &SparseRows<f64>, follows_flow: bool) -> Vec<u32>
             upstream[colour_of[j] as usize] += weight;
         }
         let total: f64 = upstream.iter().sum();
-        // The weighted number of passes since those neighbours were relaxed, up to a constant.
+        // The lag of a colour is the weighted sum of the number of colours since each neighbour was relaxed. It is
+        // computed by a recurrence and only up to a constant, which does not move the minimum.
         let lags = upstream.iter().scan(0.0, |lag, weight| {
             *lag += total - count as f64 * weight;
             Some(*lag)
@@ -30,11 +36,12 @@ pub(super) fn colours(weights: &SparseRows<f64>, follows_flow: bool) -> Vec<u32>
         free.min_by(|a, b| a.1.total_cmp(&b.1)).map(|(colour, _)| colour)
     };
     let count = greedy.iter().max().map_or(0, |&last| last as usize + 1);
-    paint([weights, &dependants], upstream_first(weights).into_iter(), count, least_lag)
+    colour_greedily([weights, &dependants], upstream_first(weights).into_iter(), count, least_lag)
 }
 
-/// Gives the rows, in this order, the colour that `choose` picks among those that no neighbour has, or else a new one.
-fn paint(
+/// Colours the rows in the given order, starting with `count` colours. `choose(row, colour_of, is_taken)` picks one
+/// that no neighbour has, and a new colour is added if it returns `None`.
+fn colour_greedily(
     [weights, dependants]: [&SparseRows<f64>; 2],
     order: impl Iterator<Item = usize>,
     count: usize,
@@ -55,7 +62,8 @@ fn paint(
     colour_of
 }
 
-/// The rows, each after those that it strongly depends on, as far as closed loops allow.
+/// Orders the rows so that each comes after those that it depends on strongly, except where dependencies form a
+/// cycle. This is the post-order of a depth-first search, with an explicit stack because paths can be very long.
 fn upstream_first(weights: &SparseRows<f64>) -> Vec<usize> {
     let strong = |i: usize| (i, leading(weights, i, STRONG_SHARE));
     let (mut order, mut is_seen, mut path) =

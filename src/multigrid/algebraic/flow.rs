@@ -1,14 +1,21 @@
-//! What convection changes in the choice of levels.
+//! Algebraic coarsening for the nonsymmetric matrices that convection gives.
+//!
+//! It differs from the symmetric case in three ways. The splitting has a second pass, for both A and Aᵀ. The
+//! restriction is built from Aᵀ instead of being Pᵀ, so the coarse operator `R A P` is a Petrov-Galerkin one. That
+//! operator is then made an M-matrix again, and sparsified.
 
 use super::{Step, galerkin, interpolate, split};
 use crate::multigrid::matrix::{Matrix, SparseRows};
 use crate::runtime::ThreadPool;
 
-/// Rows this long on average interpolate well already, and more coarse points only lengthen them.
+/// The second pass is skipped once the rows have this many entries on average. Such rows interpolate well already,
+/// and more coarse points would only make the next level denser.
 const DENSE_ROW: usize = 20;
-/// A coupling is rerouted if it is below this share of both steps of a detour.
+/// A coupling is rerouted if its weight is below this share of the weights of both steps of a detour.
 const WEAK_SHARE: f64 = 0.06;
 
+/// Builds the next coarser level and its transfers. Negative coarse row sums are set to zero unless
+/// `keeps_negative_row_sum` says that the problem itself has some.
 pub(super) fn coarsen(pool: &ThreadPool, matrix: &Matrix, keeps_negative_row_sum: bool) -> Step {
     let len = matrix.len();
     let reversed =
@@ -24,7 +31,8 @@ pub(super) fn coarsen(pool: &ThreadPool, matrix: &Matrix, keeps_negative_row_sum
     let restriction = restriction(pool, matrix, reversed, &coarse_points);
 
     let mut coarse = galerkin(pool, matrix, &restriction, &prolongation, &shortfall);
-    // Wrong signs would grow from level to level until relaxation diverges.
+    // Positive off-diagonal entries would grow from level to level until relaxation diverged. Dropping them lumps
+    // them into the diagonal, because the row sums are stored separately.
     coarse.weights.values.iter_mut().for_each(|weight| *weight = weight.max(0.0));
     if !keeps_negative_row_sum {
         coarse.row_sum.iter_mut().for_each(|row_sum| *row_sum = row_sum.max(0.0));
@@ -33,26 +41,30 @@ pub(super) fn coarsen(pool: &ThreadPool, matrix: &Matrix, keeps_negative_row_sum
     Step { coarse_points, restriction, prolongation, coarse }
 }
 
-/// A residual belongs downstream, so this is interpolation for the reversed flow. The transpose of
-/// the prolongation would give central differences, which relaxation cannot solve.
+/// Builds the restriction as the transpose of the interpolation for the reversed flow, which sends each residual
+/// downstream. With R = Pᵀ the coarse operator would resemble central differences, on which relaxation fails.
+///
+/// Interpolation is exact for constants, whereas the smooth vector of Aᵀ is `left_null`. The reversed matrix is
+/// therefore scaled by that vector beforehand, and the restriction is scaled back afterwards.
 fn restriction(pool: &ThreadPool, matrix: &Matrix, mut reversed: Matrix, coarse_points: &[u32]) -> SparseRows<f64> {
-    let influence = influence(pool, matrix, &reversed.weights, coarse_points);
+    let left_null = left_null_vector(pool, matrix, &reversed.weights, coarse_points);
     let SparseRows { columns, values, .. } = &mut reversed.weights;
-    pool.update(values, |at, weight| weight * influence[columns[at] as usize]);
+    pool.update(values, |at, weight| weight * left_null[columns[at] as usize]);
     reversed.row_sum.fill(0.0);
     let (shares, _) = interpolate::extended(pool, &reversed, &split::strong_couplings(pool, &reversed), coarse_points);
     let mut restriction = shares.transposed(coarse_points.len());
     for (coarse, &point) in coarse_points.iter().enumerate() {
         for at in restriction.starts[coarse]..restriction.starts[coarse + 1] {
-            restriction.values[at] *= influence[restriction.columns[at] as usize] / influence[point as usize];
+            restriction.values[at] *= left_null[restriction.columns[at] as usize] / left_null[point as usize];
         }
     }
     restriction
 }
 
-/// How much a residual at each point matters downstream: Aᵀx = 0, relaxed from x = 1. It stays one
-/// where the flow conserves, and is far from it where a flow ends at a wall or starts behind one.
-fn influence(pool: &ThreadPool, matrix: &Matrix, reversed: &SparseRows<f64>, coarse_points: &[u32]) -> Vec<f64> {
+/// Approximates the solution of `Aᵀx = 0` by a few Jacobi sweeps from x = 1. The result says how much a residual at
+/// each point affects the solution downstream. It stays at one where the flow is conservative, and is far from one
+/// where the flow ends at an obstacle or starts behind one.
+fn left_null_vector(pool: &ThreadPool, matrix: &Matrix, reversed: &SparseRows<f64>, coarse_points: &[u32]) -> Vec<f64> {
     let mut diagonal = vec![0.0; matrix.len()];
     pool.update(&mut diagonal, |i, _| matrix.diagonal(i) - matrix.row_sum[i].min(0.0));
     let relaxed = |old: &[f64]| {
@@ -63,7 +75,8 @@ fn influence(pool: &ThreadPool, matrix: &Matrix, reversed: &SparseRows<f64>, coa
         });
         new
     };
-    // Half a step keeps it positive at the coarse points, which are then held.
+    // The first sweep is damped by a half, which keeps x positive. The coarse points are then fixed at those values,
+    // because the restriction divides by them.
     let start: Vec<f64> = relaxed(&vec![1.0; matrix.len()]).iter().map(|value| 0.5 + 0.5 * value).collect();
     (0..2).fold(start.clone(), |old, _| {
         let mut new = relaxed(&old);
@@ -72,13 +85,15 @@ fn influence(pool: &ThreadPool, matrix: &Matrix, reversed: &SparseRows<f64>, coa
     })
 }
 
-/// Shortens the rows by moving each weak coupling i → j onto a far stronger path i → k → j. Row and
-/// column sums stay as they were and nothing is cut off, which closed streamlines depend on.
+/// Sparsifies a matrix by moving the weight of each weak coupling i → j onto both steps of a far stronger path i → k
+/// → j. Unlike dropping the coupling, this preserves the row sums, the column sums and the connectivity of the
+/// matrix, all of which matter on closed streamlines.
 fn reroute_weak_couplings(pool: &ThreadPool, weights: &SparseRows<f64>) -> SparseRows<f64> {
     let (len, values) = (weights.len(), &weights.values);
     let entries = |i: usize| (weights.starts[i]..weights.starts[i + 1]).map(|at| (at, weights.columns[at] as usize));
     let moves = pool.map(pool.cut(len, 16), |rows| {
-        // For each column of the row at hand, the weight that a detour must beat and the best so far.
+        // For each column of the current row: the strength that a detour must exceed, and the positions in `values`
+        // of the two steps of the best detour so far.
         let mut detours: Vec<(f64, Option<[usize; 2]>)> = vec![(f64::INFINITY, None); len];
         let mut moves = Vec::new();
         for i in rows {

@@ -1,30 +1,42 @@
-//! Operator-dependent interpolation that reaches coarse points up to two strong couplings away
-//! ("extended+i", De Sterck, Falgout, Nolting and Yang, 2008).
+//! Extended+i interpolation (De Sterck, Falgout, Nolting and Yang, 2008), which reaches coarse points up to two
+//! strong couplings away.
+//!
+//! A fine point i interpolates from the set C of its strong coarse neighbours and those of its strong fine
+//! neighbours. With the weights w_ij = −a_ij, the share of a point k in C is proportional to
+//!
+//! ```text
+//! w_ik + Σ_j w_ij · w_jk / total_j,    where total_j = row_sum_j + w_ji + Σ_{l in C} w_jl
+//! ```
+//!
+//! and j runs over the strong fine neighbours of i. Only positive weights and row sums count. A row sum is treated as
+//! a coupling to one more coarse point, the `ground`, whose value is always zero. The shares, with the ground's, are
+//! scaled to sum to one.
 
 use crate::multigrid::matrix::{ABSENT, Matrix, RowSum, SparseRows};
 use crate::runtime::ThreadPool;
 
-/// More weights per point make the coarse levels dense for little gain.
+/// A row of the prolongation is truncated to this many weights, as more make the coarse levels dense for little gain.
 const MAX_WEIGHTS: usize = 4;
+/// Truncation also drops the weights that are below this share of the largest in their row.
 const LEAST_SHARE: f64 = 0.1;
 
-/// The prolongation, and by how much each of its rows falls short of summing to one.
+/// Returns the prolongation P and the shortfall `1 − P·1`, which is the ground's share in each row.
 pub(super) fn extended(
     pool: &ThreadPool,
     matrix: &Matrix,
     strong: &SparseRows<f64>,
     coarse_points: &[u32],
 ) -> (SparseRows<f64>, Vec<f64>) {
-    let mut rank = vec![ABSENT; matrix.len()];
-    coarse_points.iter().zip(0..).for_each(|(&point, coarse)| rank[point as usize] = coarse);
-    // The shortfall is worked out as the weight of one more coarse point, which is always zero.
+    let mut coarse_index = vec![ABSENT; matrix.len()];
+    coarse_points.iter().zip(0..).for_each(|(&point, coarse)| coarse_index[point as usize] = coarse);
     let ground = coarse_points.len();
-    let coarse = |j: usize| (rank[j] != ABSENT).then_some(rank[j] as usize);
+    let coarse = |j: usize| (coarse_index[j] != ABSENT).then_some(coarse_index[j] as usize);
     let with_ground: SparseRows<f64> = SparseRows::build(pool, matrix.len(), ground + 1, |i, sum| {
         if let Some(own) = coarse(i) {
             return sum.add(own, 1.0);
         }
         sum.add(ground, matrix.row_sum[i].max(0.0));
+        // Entries of zero mark the members of C.
         for (j, _) in strong.row(i) {
             match coarse(j) {
                 Some(near) => sum.add(near, 0.0),
@@ -37,7 +49,7 @@ pub(super) fn extended(
                 sum.add(point, weight);
             }
         }
-        // A strong fine neighbour passes its weight on to the points that it is coupled to itself.
+        // The weight of a strong fine neighbour is distributed in proportion to that neighbour's own couplings.
         for (j, weight) in strong.row(i).filter(|&(j, _)| coarse(j).is_none()) {
             let (onward, row_sum) =
                 (matrix.weights.row(j).filter(|&(_, share)| share > 0.0), matrix.row_sum[j].max(0.0));
@@ -54,7 +66,7 @@ pub(super) fn extended(
                 }
             }
         }
-        normalise(&mut sum.entries);
+        truncate_and_normalise(&mut sum.entries);
     });
 
     let mut prolongation = SparseRows::default();
@@ -66,8 +78,9 @@ pub(super) fn extended(
     (prolongation, shortfall)
 }
 
-/// Keeps the largest weights and scales them to sum to one with the ground's, which comes first.
-fn normalise(entries: &mut [(usize, f64)]) {
+/// Drops the small weights of a row, and scales the rest to make up for them and to sum to one with the ground's
+/// weight, which is the first entry.
+fn truncate_and_normalise(entries: &mut [(usize, f64)]) {
     let Some(((_, ground), points)) = entries.split_first_mut() else { return };
     let sum = |points: &[(usize, f64)]| points.iter().map(|entry| entry.1).sum::<f64>();
     let before = sum(points);

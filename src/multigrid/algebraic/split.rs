@@ -1,22 +1,26 @@
-//! The choice of coarse points.
+//! The splitting into coarse and fine points of classical algebraic multigrid (Ruge and Stüben, 1987).
+//!
+//! A weight is the negative of an off-diagonal entry, w_ij = −a_ij. Point i depends strongly on point j if
+//! `w_ij ≥ STRONG_SHARE · max_k w_ik`.
 
 use crate::multigrid::matrix::{Matrix, SparseRows};
 use crate::runtime::ThreadPool;
 
-/// A coupling is strong if it is at least this share of the largest in its row.
+/// The strength threshold θ, at its customary value.
 pub(super) const STRONG_SHARE: f64 = 0.25;
-/// The second pass looks at couplings of at least this share. A lower one costs more and gains nothing.
+/// The stricter threshold of the second pass. A lower one adds coarse points without improving convergence.
 const LEADING_SHARE: f64 = 0.75;
-/// Relaxation alone solves a row whose leak is this many times all its couplings.
+/// A row whose row sum is at least this many times the sum of its weights is so diagonally dominant that relaxation
+/// alone solves it. It is given no strong couplings, and so needs no coarse point.
 const DOMINANT_ROW_SUM: f64 = 9.0;
 
-/// The couplings of row i that are at least `share` of its largest.
+/// Returns the couplings of row i whose weight is at least `share` times the largest in the row.
 pub(super) fn leading(weights: &SparseRows<f64>, i: usize, share: f64) -> impl Iterator<Item = (usize, f64)> {
     let least = share * weights.row(i).fold(0.0_f64, |largest, (_, weight)| largest.max(weight));
     weights.row(i).filter(move |&(_, weight)| weight >= least)
 }
 
-/// The couplings that each point depends on.
+/// Returns the strength matrix, whose row i has the weights of the points that i depends on strongly.
 pub(super) fn strong_couplings(pool: &ThreadPool, matrix: &Matrix) -> SparseRows<f64> {
     SparseRows::build(pool, matrix.len(), matrix.len(), |i, sum| {
         let total: f64 = matrix.weights.row(i).map(|(_, weight)| weight.abs()).sum();
@@ -33,14 +37,16 @@ enum Role {
     Fine,
 }
 
-/// Ruge and Stüben's first pass: the point that most others need becomes coarse, and they fine.
+/// Ruge and Stüben's first pass. The undecided point with the greatest measure becomes coarse, and the points that
+/// depend strongly on it become fine, until none is left. The measure of a point is the number of undecided points
+/// that depend strongly on it, plus twice the number of fine ones.
 pub(super) fn coarse_points(strong: &SparseRows<f64>) -> Vec<u32> {
     let len = strong.len();
     let dependants = strong.transposed(len);
     let mut roles: Vec<_> =
         (0..len).map(|i| if strong.row(i).next().is_some() { Role::Undecided } else { Role::Fine }).collect();
     let mut queue =
-        Queue { need: (0..len).map(|i| dependants.row(i).count() as u32).collect(), buckets: Vec::new(), top: 0 };
+        Queue { measure: (0..len).map(|i| dependants.row(i).count() as u32).collect(), buckets: Vec::new(), top: 0 };
     (0..len).for_each(|i| queue.push(i));
     while let Some(i) = queue.pop() {
         if roles[i] != Role::Undecided {
@@ -58,60 +64,64 @@ pub(super) fn coarse_points(strong: &SparseRows<f64>) -> Vec<u32> {
     (0..len as u32).filter(|&i| roles[i as usize] == Role::Coarse).collect()
 }
 
-/// Their second pass: adds coarse points until a fine point shares one with each fine point that it mostly depends on.
+/// Ruge and Stüben's second pass. It adds coarse points so that, wherever a fine point i has a leading coupling to a
+/// fine point j, some coarse point is a strong neighbour of both.
 pub(super) fn bridge_fine_pairs(strong: &SparseRows<f64>, coarse_points: &mut Vec<u32>) {
     let len = strong.len();
     let mut is_coarse = vec![false; len];
     coarse_points.iter().for_each(|&point| is_coarse[point as usize] = true);
     // For each coarse point, the last fine one that was seen to depend on it.
-    let mut serves = vec![usize::MAX; len];
+    let mut needed_by = vec![usize::MAX; len];
     for i in 0..len {
         if is_coarse[i] {
             continue;
         }
-        strong.row(i).filter(|&(j, _)| is_coarse[j]).for_each(|(j, _)| serves[j] = i);
-        let mut bridge = None;
+        strong.row(i).filter(|&(j, _)| is_coarse[j]).for_each(|(j, _)| needed_by[j] = i);
+        let mut promoted = None;
         for (j, _) in leading(strong, i, LEADING_SHARE).filter(|&(j, _)| !is_coarse[j]) {
-            if !strong.row(j).any(|(k, _)| serves[k] == i) {
-                // One new point is cheaper than two.
-                if bridge.is_some() {
-                    bridge = Some(i);
+            if !strong.row(j).any(|(k, _)| needed_by[k] == i) {
+                // If a second neighbour would have to become coarse, it is cheaper to make i itself coarse.
+                if promoted.is_some() {
+                    promoted = Some(i);
                     break;
                 }
-                (bridge, serves[j]) = (Some(j), i);
+                (promoted, needed_by[j]) = (Some(j), i);
             }
         }
-        bridge.inspect(|&point| is_coarse[point] = true);
+        promoted.inspect(|&point| is_coarse[point] = true);
     }
     *coarse_points = (0..len as u32).filter(|&i| is_coarse[i as usize]).collect();
 }
 
-/// Points by need, first in first out, which grows regular patterns. Outdated entries are skipped.
+/// A bucket queue that yields the point with the greatest measure. Ties are first in, first out, which makes the
+/// coarse points grow in a regular pattern. A point whose measure changes is pushed again, and `pop` skips the
+/// outdated entry.
 struct Queue {
-    need: Vec<u32>,
+    measure: Vec<u32>,
     buckets: Vec<std::collections::VecDeque<u32>>,
+    /// All buckets above this index are empty.
     top: usize,
 }
 
 impl Queue {
     fn push(&mut self, point: usize) {
-        let need = self.need[point] as usize;
-        if need >= self.buckets.len() {
-            self.buckets.resize_with(need + 1, Default::default);
+        let measure = self.measure[point] as usize;
+        if measure >= self.buckets.len() {
+            self.buckets.resize_with(measure + 1, Default::default);
         }
-        self.buckets[need].push_back(point as u32);
-        self.top = self.top.max(need);
+        self.buckets[measure].push_back(point as u32);
+        self.top = self.top.max(measure);
     }
 
     fn change(&mut self, point: usize, by: i32) {
-        self.need[point] = self.need[point].saturating_add_signed(by);
+        self.measure[point] = self.measure[point].saturating_add_signed(by);
         self.push(point);
     }
 
     fn pop(&mut self) -> Option<usize> {
         loop {
             match self.buckets.get_mut(self.top)?.pop_front() {
-                Some(point) if self.need[point as usize] as usize == self.top => return Some(point as usize),
+                Some(point) if self.measure[point as usize] as usize == self.top => return Some(point as usize),
                 Some(_) => {}
                 None => self.top = self.top.checked_sub(1)?,
             }
