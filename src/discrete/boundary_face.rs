@@ -1,42 +1,53 @@
-//! One side of the box, reduced to what it does to the outermost points.
+//! The discrete boundary condition on one side of the box.
+//!
+//! Every condition is written in the Robin form `alpha·u + beta·k ∂u/∂n = value`. On a vertex grid with beta = 0 it
+//! fixes the boundary points. Otherwise it gives the flux into the control volume of each outermost point, as
+//! `gain·(value − alpha·u)`.
 
 use super::conductance::FaceConductance;
 use crate::mesh::{Index, Mesh, Points, Sampler};
 use crate::problem::{Condition, Error, Field, Layout, Result, Side, Sides};
 
-/// The side's effect on one point's row: `gain·value − leak·u` flows in, unless the point is held.
+/// The contribution of a boundary condition to the equation of one outermost point.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct BoundaryTerm {
-    /// The point is held at `hold·value`, if this is not zero.
+    /// If this is not zero, the point is no unknown but is fixed at `fixed_factor·value`.
     pub fixed_factor: f64,
+    /// The weight of `value` in the point's right-hand side.
     pub gain: f64,
     pub alpha: f64,
-    /// k/h² times the point's share of the side.
+    /// k/h² times the point's share of a cell face, which is the weight that a neighbour beyond the side would have.
     pub conductance: f64,
     pub value: f64,
 }
 
 impl BoundaryTerm {
+    /// What the condition adds to the point's diagonal, and so to its row sum.
     pub fn row_sum(&self) -> f64 {
         self.gain * self.alpha
     }
 }
 
+/// One side of the box that is not periodic.
 #[derive(Clone, Debug)]
 pub(super) struct BoundaryFace {
+    /// The internal axis that is normal to the side.
     pub axis: usize,
+    /// This is 0 at the lower end of `axis` and 1 at the upper.
     pub end: usize,
     pub side: Side,
     pub points: Points,
     /// The index of the outermost points along `axis`.
     pub layer: usize,
-    /// alpha and beta, if they are the same everywhere.
+    /// The Robin coefficients alpha and beta, if they are constant along the side.
     pub law: Option<[f64; 2]>,
+    /// One term for each of `points`, in storage order.
     pub terms: Vec<BoundaryTerm>,
+    /// The name of the kind of condition, such as "dirichlet".
     kind: &'static str,
 }
 
-/// Any condition as its name and (alpha, beta, value).
+/// Returns the name of the condition on a side, and the alpha, beta and value of its Robin form.
 fn as_robin<'a>(sides: &Sides<'a>, user: usize, end: usize) -> Result<(&'static str, [Field<'a>; 3])> {
     match sides.condition(user, end) {
         Condition::Dirichlet(value) => Ok(("dirichlet", [1.0.into(), 0.0.into(), value])),
@@ -49,7 +60,8 @@ fn as_robin<'a>(sides: &Sides<'a>, user: usize, end: usize) -> Result<(&'static 
 }
 
 impl BoundaryFace {
-    /// Every side that is not periodic, with its values still zero.
+    /// Builds every side that is not periodic, with the lower side of each axis just before the upper. The values are
+    /// zero until [`Self::read_values`] is called.
     pub fn all(sides: &Sides, mesh: &Mesh, k: &FaceConductance) -> Result<Vec<Self>> {
         let bounded = mesh.axes().filter(|&(axis, _)| !mesh.periodic[axis]);
         bounded.flat_map(|(axis, user)| [0, 1].map(|end| Self::new(sides, mesh, k, [axis, user], end))).collect()
@@ -72,7 +84,7 @@ impl BoundaryFace {
         let betas = Sampler::new(format!("beta on {side}"), &beta, points)?;
         for on_side in points.indices() {
             let (alpha, beta) = (alphas.finite_at(on_side)?, betas.finite_at(on_side)?);
-            let index = face.inside(on_side);
+            let index = face.grid_index(on_side);
             let (k, area) = (k.at_side(axis, end, index), mesh.area(axis, index));
             let mut term = BoundaryTerm { alpha, conductance: area * k / (h * h), ..BoundaryTerm::default() };
             if mesh.layout == Layout::Vertex && beta == 0.0 {
@@ -80,7 +92,8 @@ impl BoundaryFace {
             } else if mesh.layout == Layout::Vertex || alpha == 0.0 {
                 term.gain = area / (h * beta);
             } else {
-                // The half cell and the Robin resistance in series.
+                // A cell centre lies h/2 from the side. Eliminating u on the side puts the resistance h/2k of that
+                // half cell in series with the Robin resistance beta/alpha.
                 term.gain = area / h * (2.0 * k / h) / (alpha + beta * 2.0 * k / h);
             }
             if !(term.fixed_factor + term.gain).is_finite() {
@@ -91,6 +104,8 @@ impl BoundaryFace {
         Ok(face)
     }
 
+    /// Samples the values of the condition. They enter only the right-hand side, so they can change between solves,
+    /// but the kind of condition cannot.
     pub fn read_values(&mut self, sides: &Sides, mesh: &Mesh) -> Result<()> {
         let (kind, [_, _, value]) = as_robin(sides, mesh.points.axes[self.axis].unwrap_or(0), self.end)?;
         if kind != self.kind {
@@ -104,23 +119,24 @@ impl BoundaryFace {
         Ok(())
     }
 
-    fn inside(&self, mut on_side: Index) -> Index {
+    /// Converts an index on the side to the index of the outermost grid point there.
+    fn grid_index(&self, mut on_side: Index) -> Index {
         on_side[self.axis] = self.layer;
         on_side
     }
 
-    /// Each outermost point of the grid with its contact.
+    /// Yields the grid index and the term of each outermost point.
     pub fn touching(&self) -> impl Iterator<Item = (Index, &BoundaryTerm)> {
-        self.points.indices().map(|on_side| self.inside(on_side)).zip(&self.terms)
+        self.points.indices().map(|on_side| self.grid_index(on_side)).zip(&self.terms)
     }
 
-    /// Where a grid point's contact is stored, if the point lies on this side.
+    /// Returns the position of a grid point's term in `terms`, if the point is an outermost one on this side.
     #[inline]
     pub fn slot(&self, mut index: Index) -> Option<usize> {
         (std::mem::take(&mut index[self.axis]) == self.layer).then(|| self.points.offset(index))
     }
 
-    /// The value that this side holds a grid point at.
+    /// Returns the value at which this side fixes a grid point, if it does.
     #[inline]
     pub fn fixed_value(&self, index: Index) -> Option<f64> {
         let term = &self.terms[self.slot(index)?];

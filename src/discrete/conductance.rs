@@ -1,4 +1,7 @@
-//! k on faces and sides, however the user gave it.
+//! The conductivity k on the faces between points and on the sides of the box.
+//!
+//! The user may give k on the faces directly. If it is given at the points, a face takes the harmonic mean of its two
+//! points, which gives the exact flux in 1D when k jumps at the face.
 
 use std::borrow::Cow;
 
@@ -8,10 +11,12 @@ use crate::runtime::ThreadPool;
 
 const REQUIREMENT: &str = "finite and not negative";
 
+/// The checked values of k, from which those on faces are computed when they are asked for.
 pub(super) struct FaceConductance<'f> {
     mesh: Mesh,
+    /// Whether the user gave k on the faces rather than at the points.
     on_faces: bool,
-    /// One field, or one for each of the user's axes.
+    /// One field for all axes or one for each of the user's axes, with the points at which it is given.
     fields: Vec<(Points, Values<'f>)>,
     /// The least and greatest k.
     pub range: [f64; 2],
@@ -29,6 +34,7 @@ pub(super) fn check_one_per_axis(name: &str, fields: &[Field], mesh: &Mesh) -> R
     }
 }
 
+/// Computes `2ab / (a + b)` without forming the product ab, which could overflow. Two zeros give zero.
 #[inline(always)]
 fn harmonic_mean(a: f64, b: f64) -> f64 {
     a * (2.0 * b / (a + b).max(f64::MIN_POSITIVE))
@@ -44,23 +50,26 @@ impl<'f> FaceConductance<'f> {
             }
         };
         let on_faces = matches!(k, Conductivity::OnFaces(_));
-        let mut conductor = Self { mesh: *mesh, on_faces, fields: Vec::new(), range: [f64::INFINITY, 0.0] };
+        let mut conductance = Self { mesh: *mesh, on_faces, fields: Vec::new(), range: [f64::INFINITY, 0.0] };
         for (user, field) in fields.iter().enumerate() {
             let points = if on_faces { face_points(mesh, user) } else { mesh.points };
             let name = if fields.len() == 1 { "k".into() } else { format!("k along {}", AXIS_NAMES[user]) };
             let sampler = Sampler::new(name, field, points)?;
             let values = field.constant().map_or_else(|| sampler.values(pool), |k| Ok(vec![k].into()))?;
             let [low, high] = sampler.range(pool, &values, 0.0, REQUIREMENT)?;
-            conductor.range = [conductor.range[0].min(low), conductor.range[1].max(high)];
-            conductor.fields.push((points, if low == high { Values::Constant(low) } else { Values::Varying(values) }));
+            conductance.range = [conductance.range[0].min(low), conductance.range[1].max(high)];
+            conductance
+                .fields
+                .push((points, if low == high { Values::Constant(low) } else { Values::Varying(values) }));
         }
-        Ok(conductor)
+        Ok(conductance)
     }
 
     fn field(&self, axis: usize) -> &(Points, Values<'f>) {
         &self.fields[self.mesh.points.axes[axis].unwrap_or(0).min(self.fields.len() - 1)]
     }
 
+    /// Returns k along an axis, if it is the same everywhere.
     pub fn constant(&self, axis: usize) -> Option<f64> {
         match self.field(axis).1 {
             Values::Constant(k) => Some(k),
@@ -75,16 +84,17 @@ impl<'f> FaceConductance<'f> {
         }
     }
 
-    /// k between a point and its upper neighbour, or zero if it has none.
+    /// Returns k on the face between a point and its upper neighbour, or zero if it has no such neighbour.
     pub fn above(&self, axis: usize, index: Index) -> f64 {
         match self.mesh.neighbour(index, axis, 1) {
             None => 0.0,
             Some(next) if !self.on_faces => harmonic_mean(self.stored(axis, index), self.stored(axis, next)),
+            // A cell grid has a face on the lower side too, so there the face above point i has the index i + 1.
             Some(next) => self.stored(axis, if self.mesh.layout == Layout::Cell { next } else { index }),
         }
     }
 
-    /// [`Self::above`] for a whole row.
+    /// Computes [`Self::above`] for a whole row, in loops that vectorise.
     #[inline(always)]
     pub fn row_above(&self, axis: usize, plane: usize, row: usize, out: &mut [f64]) {
         let start = [plane, row, 0];
@@ -103,13 +113,15 @@ impl<'f> FaceConductance<'f> {
         out[last] = self.above(axis, [plane, row, last]);
     }
 
-    /// k on the side next to an outermost point.
+    /// Returns k on the side next to an outermost point, which is taken to be the nearest given value.
     pub fn at_side(&self, axis: usize, end: usize, mut index: Index) -> f64 {
         index[axis] = end * (self.field(axis).0.shape[axis] - 1);
         self.stored(axis, index)
     }
 }
 
+/// Returns the centres of the faces across one of the user's axes. Along that axis a cell grid has one face more than
+/// it has points and a vertex grid one fewer, unless the axis is periodic.
 fn face_points(mesh: &Mesh, user: usize) -> Points {
     let mut faces = mesh.points;
     let axis = faces.in_user_order()[user];

@@ -1,5 +1,9 @@
-//! The term b·grad u: central differences while they keep the M-matrix, which is up to a cell
-//! Péclet number of 2, and beyond that the least added diffusion that does.
+//! The convection term `b·grad u`, by the hybrid scheme (Spalding, 1972).
+//!
+//! With `drift = b·volume/h`, central differences add `|drift|/2` to the weight of the upstream neighbour and
+//! subtract it from that of the downstream one. Above a cell Péclet number `|b|h/k` of 2 the downstream weight would
+//! become negative. Just enough artificial diffusion is then added to keep it at zero, so the matrix remains an
+//! M-matrix and the scheme becomes first-order upwinding.
 
 use std::borrow::Cow;
 
@@ -10,17 +14,19 @@ use crate::mesh::{Index, Mesh, Sampler};
 use crate::problem::{AXIS_NAMES, Conductivity, Layout, Problem, Result};
 use crate::runtime::ThreadPool;
 
-/// A point with nothing upstream keeps this share of its diffusion downstream, lest its row vanish.
+/// A point that is coupled to nothing upstream keeps at least this share of its diffusive weight downstream.
+/// Otherwise its row could vanish.
 const LEAST_DOWNSTREAM_SHARE: f64 = 0.1;
 
 /// The velocity along one axis.
 pub(super) struct Component<'f> {
     pub axis: usize,
+    /// The largest magnitude of the component.
     pub largest: f64,
     values: Cow<'f, [f64]>,
 }
 
-/// The components that are not zero everywhere, if there are any.
+/// Samples b, and returns the components that are not zero everywhere, or `None` if there are none.
 pub(super) fn velocity<'f>(problem: &'f Problem, mesh: &Mesh, pool: &ThreadPool) -> Result<Option<Vec<Component<'f>>>> {
     let Some(fields) = &problem.b else { return Ok(None) };
     check_one_per_axis("b", fields, mesh)?;
@@ -35,7 +41,8 @@ pub(super) fn velocity<'f>(problem: &'f Problem, mesh: &Mesh, pool: &ThreadPool)
     Ok((!components.is_empty()).then_some(components))
 }
 
-/// Adds convection to faces that hold diffusion, and to the walls' gains. Returns the faces as they were.
+/// Adds convection to `faces`, which must hold the diffusive weights, and rescales the gains of the boundary faces to
+/// match. Returns the diffusive weights as they were.
 pub(super) fn add(
     faces: &mut Faces,
     boundary_faces: &mut [BoundaryFace],
@@ -46,6 +53,7 @@ pub(super) fn add(
     let points = mesh.points;
     let diffusion = faces.forward.clone();
     let mut backward = diffusion.clone();
+    // The neighbour towards one end of an axis, and the offset of the face between, which is that of its lower point.
     let face_towards = |index: Index, axis: usize, end: usize| {
         mesh.neighbour(index, axis, end).map(|next| (next, points.offset(if end == 0 { next } else { index })))
     };
@@ -57,38 +65,37 @@ pub(super) fn add(
     for component in velocity {
         let axis = component.axis;
         for (offset, index) in points.indices().enumerate() {
-            // Each end's diffusive weight per unit of gradient times h, and its share of the drift.
+            // For each end of the axis: the diffusive weight, the share of the drift that central differences give
+            // that end, and whether a neighbour or a boundary condition there constrains u.
             let mut weights = [0.0; 2];
             let mut shares = [0.0; 2];
-            let mut anchors = [false; 2];
+            let mut is_coupled = [false; 2];
             let on_vertex_side = mesh.layout == Layout::Vertex && mesh.width(axis, index[axis]) < 1.0;
             for end in 0..2 {
                 if let Some((next, face)) = face_towards(index, axis, end) {
                     weights[end] = diffusion[axis][face];
-                    // A zero k along one axis alone is no wall.
-                    anchors[end] = weights[end] > 0.0
+                    // A face with k = 0 blocks the flow, unless k is given per axis and both points conduct along
+                    // some other axis.
+                    is_coupled[end] = weights[end] > 0.0
                         || (matches!(k, Conductivity::PerAxis(_)) && conducts(index) && conducts(next));
-                    shares[end] = if anchors[end] && !on_vertex_side { 0.5 } else { 0.0 };
+                    shares[end] = if is_coupled[end] && !on_vertex_side { 0.5 } else { 0.0 };
                 } else if let Some(side) = boundary_faces.iter().find(|side| (side.axis, side.end) == (axis, end)) {
                     let term = side.terms[side.slot(index).unwrap_or(0)];
                     weights[end] = term.conductance;
-                    anchors[end] = term.row_sum() > 0.0;
-                    shares[end] = if term.conductance == 0.0 {
-                        0.0
-                    } else if on_vertex_side {
-                        1.0
-                    } else {
-                        0.5
-                    };
+                    is_coupled[end] = term.row_sum() > 0.0;
+                    // At a boundary vertex the condition itself gives the derivative, so it takes the whole drift.
+                    let share = if on_vertex_side { 1.0 } else { 0.5 };
+                    shares[end] = if term.conductance == 0.0 { 0.0 } else { share };
                 }
             }
             let drift = component.values[offset] * mesh.volume(index) / points.spacing[axis];
             let (upstream, downstream) = if drift > 0.0 { (0, 1) } else { (1, 0) };
-            let least = if anchors[upstream] { 0.0 } else { LEAST_DOWNSTREAM_SHARE * weights[downstream] };
+            let least = if is_coupled[upstream] { 0.0 } else { LEAST_DOWNSTREAM_SHARE * weights[downstream] };
             let central = weights[downstream] - shares[downstream] * drift.abs();
             let mut result = weights;
             result[downstream] = central.max(least);
-            if anchors[upstream] || shares[upstream] > 0.0 {
+            if is_coupled[upstream] || shares[upstream] > 0.0 {
+                // The artificial diffusion that raised the downstream weight is added upstream as well.
                 result[upstream] += shares[upstream] * drift.abs() + (result[downstream] - central);
             }
             for end in 0..2 {

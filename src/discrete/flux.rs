@@ -1,4 +1,7 @@
-//! Diffusive fluxes through the faces of the control volumes.
+//! The diffusive fluxes of a solution through the faces of the control volumes.
+//!
+//! They are computed from the same face conductivities and boundary terms as the operator, so they satisfy the
+//! discrete conservation law.
 
 use ndarray::{ArrayD, ArrayViewD};
 
@@ -55,9 +58,11 @@ impl Problem<'_> {
         sampler.range(&pool, &values, f64::MIN, "finite")?;
         let u = |index: Index| values[points.offset(index)];
 
-        let face_points = [0, 1, 2].map(|axis| Points { shape: above(points.shape, axis, 1), ..points });
+        // The interior faces come first. Each flux is stored for both of its points, which differ across a periodic
+        // side.
+        let face_points = [0, 1, 2].map(|axis| Points { shape: shifted(points.shape, axis, 1), ..points });
         let mut faces: [Vec<f64>; 3] = Default::default();
-        let face = |axis: usize, index: Index, end: usize| face_points[axis].offset(above(index, axis, end));
+        let face = |axis: usize, index: Index, end: usize| face_points[axis].offset(shifted(index, axis, end));
         for (axis, _) in mesh.axes() {
             faces[axis] = memory::zeroed(face_points[axis].len())?;
             for index in points.indices() {
@@ -67,6 +72,7 @@ impl Problem<'_> {
                 faces[axis][face(axis, next, 0)] = flux;
             }
         }
+        // The boundary conditions give the fluxes on the sides. A fixed vertex starts with that of its inner face.
         let outward = |end: usize| if end == 0 { -1.0 } else { 1.0 };
         for side in &boundary_faces {
             let axis = side.axis;
@@ -79,34 +85,31 @@ impl Problem<'_> {
             }
         }
 
-        // A held vertex has no equation, so its Dirichlet sides share whatever its cell fails to balance.
+        // A fixed vertex has no equation, so the flux through its Dirichlet side is whatever balances its control
+        // volume. Where Dirichlet sides meet they take equal parts, and a second visit finds no excess left.
         let (f, c) = (Sampler::new("f", &f, points)?, Sampler::new("c", &self.c, points)?);
         let b = self.b.iter().flatten().map(|b| Sampler::new("b", b, points)).collect::<Result<Vec<_>>>()?;
         let length = |axis: usize, index: Index| mesh.width(axis, index[axis]) * points.spacing[axis];
-        for index in boundary_faces
-            .iter()
-            .flat_map(BoundaryFace::touching)
-            .filter(|(_, term)| term.fixed_factor != 0.0)
-            .map(|(index, _)| index)
-        {
+        let boundary_terms = boundary_faces.iter().flat_map(BoundaryFace::touching);
+        for (index, _) in boundary_terms.filter(|(_, term)| term.fixed_factor != 0.0) {
             let g = self.g.as_ref().map_or(0.0, |g| g.value(points.position(index), u(index)));
             let mut excess = f.finite_at(index)? - c.finite_at(index)? * u(index) - g;
             for (axis, user) in mesh.axes() {
                 excess -= (faces[axis][face(axis, index, 1)] - faces[axis][face(axis, index, 0)]) / length(axis, index);
-                let [below, beyond] = [0, 1].map(|end| u(mesh.neighbour(index, axis, end).unwrap_or(index)));
-                excess -= b.get(user).map_or(0.0, |b| b.at(index)) * (beyond - below) / (2.0 * length(axis, index));
+                let [lower, upper] = [0, 1].map(|end| u(mesh.neighbour(index, axis, end).unwrap_or(index)));
+                excess -= b.get(user).map_or(0.0, |b| b.at(index)) * (upper - lower) / (2.0 * length(axis, index));
             }
-            let holding: Vec<_> = boundary_faces.iter().filter(|side| side.fixed_value(index).is_some()).collect();
-            for side in &holding {
+            let fixing: Vec<_> = boundary_faces.iter().filter(|side| side.fixed_value(index).is_some()).collect();
+            for side in &fixing {
                 faces[side.axis][face(side.axis, index, side.end)] +=
-                    outward(side.end) * excess * length(side.axis, index) / holding.len() as f64;
+                    outward(side.end) * excess * length(side.axis, index) / fixing.len() as f64;
             }
         }
 
         let cell: f64 = points.spacing.iter().product();
         let outflow = |axis: usize, end: usize| -> f64 {
             let on_side =
-                mesh.side(axis, end).indices().map(|index| above(index, axis, end * (points.shape[axis] - 1)));
+                mesh.side(axis, end).indices().map(|index| shifted(index, axis, end * (points.shape[axis] - 1)));
             let total: f64 = on_side.map(|index| faces[axis][face(axis, index, end)] * mesh.area(axis, index)).sum();
             outward(end) * total * cell / points.spacing[axis]
         };
@@ -117,7 +120,7 @@ impl Problem<'_> {
     }
 }
 
-fn above(mut index: Index, axis: usize, steps: usize) -> Index {
+fn shifted(mut index: Index, axis: usize, steps: usize) -> Index {
     index[axis] += steps;
     index
 }

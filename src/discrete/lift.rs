@@ -1,18 +1,21 @@
-//! A smooth field that meets the sides' conditions.
+//! A lifting of the boundary data: a smooth field that satisfies the boundary conditions.
 
 use super::System;
 use super::boundary_face::BoundaryTerm;
 
 impl System {
-    /// Adds to `u`, along each axis in turn, the parabolas that meet the conditions at both ends.
+    /// Makes `u` satisfy the boundary conditions by adding, on every grid line of each axis in turn, a combination of
+    /// the parabolas (1 − t)² and t², where t runs from 0 to 1 along the line. Unlike straight lines, parabolas can
+    /// meet Neumann conditions at both ends.
     ///
-    /// Full multigrid interpolates a correction that vanishes on the sides, so it must start from here.
+    /// Full multigrid interpolates a correction with homogeneous boundary conditions. That correction is smooth only
+    /// if the starting field already satisfies the true ones.
     pub fn lift_boundary_values(&self, u: &mut [f64]) {
         if self.inflow.is_empty() {
             return;
         }
         let points = self.mesh.points;
-        self.fixed.iter().for_each(|held| u[held.offset] = 0.0);
+        self.fixed.iter().for_each(|point| u[point.offset] = 0.0);
         for pair in self.boundary_faces.chunks_exact(2).filter(|pair| points.shape[pair[0].axis] >= 3) {
             let (axis, last) = (pair[0].axis, pair[1].layer);
             let stride = points.strides()[axis];
@@ -21,11 +24,12 @@ impl System {
             for (((index, lower), upper), amounts) in pair[0].touching().zip(&pair[1].terms).zip(&mut amounts) {
                 let start = points.offset(index);
                 let conditions = |field: &dyn Fn(usize) -> f64| {
-                    [response(lower, field(0), field(1)), response(upper, field(last), field(last - 1))]
+                    [condition_lhs(lower, field(0), field(1)), condition_lhs(upper, field(last), field(last - 1))]
                 };
                 let [a, b] = [0, 1].map(|end| conditions(&|i| parabola(end, i)));
                 let present = conditions(&|i| u[start + i * stride]);
-                let wanted = [target(lower) - present[0], target(upper) - present[1]];
+                let wanted = [condition_rhs(lower) - present[0], condition_rhs(upper) - present[1]];
+                // Cramer's rule gives the amounts of the two parabolas. A line on which it fails is left unchanged.
                 let determinant = a[0] * b[1] - a[1] * b[0];
                 let solved =
                     [wanted[0] * b[1] - wanted[1] * b[0], a[0] * wanted[1] - a[1] * wanted[0]].map(|x| x / determinant);
@@ -43,11 +47,13 @@ impl System {
     }
 }
 
-/// The left side of a condition, from a field's outermost two values.
-fn response(term: &BoundaryTerm, outer: f64, inner: f64) -> f64 {
+/// The left-hand side of a discrete boundary condition, from a field's outermost value and the next one inward.
+/// Unless the point is fixed, the condition says that the flux through the side equals that through the inner face.
+fn condition_lhs(term: &BoundaryTerm, outer: f64, inner: f64) -> f64 {
     if term.fixed_factor != 0.0 { outer } else { term.row_sum() / term.conductance * outer + outer - inner }
 }
 
-fn target(term: &BoundaryTerm) -> f64 {
+/// The right-hand side that belongs to [`condition_lhs`].
+fn condition_rhs(term: &BoundaryTerm) -> f64 {
     term.value * if term.fixed_factor != 0.0 { term.fixed_factor } else { term.gain / term.conductance }
 }

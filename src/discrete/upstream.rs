@@ -1,22 +1,29 @@
-//! Beyond a cell Péclet number of 2 a point no longer feels its neighbour downstream. A value that is
-//! given only there fixes nothing, and the problem must be refused rather than solved without it.
+//! A check that convection has not left the solution undetermined.
+//!
+//! Above a cell Péclet number of 2, the hybrid scheme gives a point no weight towards its downstream neighbour. If u
+//! is given only downstream, the points upstream never see that value and the matrix is singular. Such a problem is
+//! refused, since solving it would silently ignore a boundary condition.
 
 use super::Faces;
 use crate::mesh::Mesh;
 use crate::problem::{Error, Result};
 
-/// `diffusion` holds the faces as they were without convection. `is_tied` says which points are held
-/// or leak, and `were_tied` lists those that leaked through a side without convection.
+/// Fails if convection has cut a point off from the values that would determine it under diffusion alone.
+///
+/// A point is anchored if it is fixed, has a nonzero row sum, or depends on an anchored point. `is_anchored` marks
+/// the first two kinds. `diffusion` holds the weights before convection was added, and `were_anchored` lists the
+/// points to which a boundary condition then gave a nonzero row sum.
 pub(super) fn check_reach(
     mesh: &Mesh,
     faces: &Faces,
     diffusion: &[Vec<f64>; 3],
-    mut is_tied: Vec<bool>,
-    were_tied: &[usize],
+    mut is_anchored: Vec<bool>,
+    were_anchored: &[usize],
 ) -> Result<()> {
     let points = mesh.points;
-    // Each neighbour of a point, whether it depends on that point, and whether the two conduct.
-    let around = |offset: usize| {
+    // Yields each neighbour of a point, whether that neighbour depends on the point, and whether diffusion joins
+    // them.
+    let neighbours = |offset: usize| {
         let index = points.index(offset);
         mesh.axes().flat_map(|(axis, _)| [(axis, 0), (axis, 1)]).filter_map(move |(axis, end)| {
             let next = points.offset(mesh.neighbour(index, axis, end)?);
@@ -24,17 +31,20 @@ pub(super) fn check_reach(
             Some((next, towards[axis][face] > 0.0, diffusion[axis][face] > 0.0))
         })
     };
-    let mut front: Vec<usize> = (0..points.len()).filter(|&offset| is_tied[offset]).collect();
+    let mut front: Vec<usize> = (0..points.len()).filter(|&offset| is_anchored[offset]).collect();
     while let Some(offset) = front.pop() {
-        for (next, depends, _) in around(offset) {
-            if depends && !std::mem::replace(&mut is_tied[next], true) {
+        for (next, depends, _) in neighbours(offset) {
+            if depends && !std::mem::replace(&mut is_anchored[next], true) {
                 front.push(next);
             }
         }
     }
-    let touches_tied = |&offset: &usize| around(offset).any(|(next, _, conducts)| conducts && is_tied[next]);
-    let loose = (0..points.len()).filter(|&offset| !is_tied[offset]).find(touches_tied);
-    let Some(offset) = loose.or(were_tied.iter().copied().find(|&offset| !is_tied[offset])) else { return Ok(()) };
+    let borders_anchored =
+        |&offset: &usize| neighbours(offset).any(|(next, _, conducts)| conducts && is_anchored[next]);
+    let cut_off = (0..points.len()).filter(|&offset| !is_anchored[offset]).find(borders_anchored);
+    let Some(offset) = cut_off.or(were_anchored.iter().copied().find(|&offset| !is_anchored[offset])) else {
+        return Ok(());
+    };
     let reason = format!(
         "leaves u undetermined at {:?}: at a cell Péclet number above 2, values given downstream have no effect, \
          and none is given upstream; put a Dirichlet or Robin side or a fixed point where the flow starts",

@@ -1,4 +1,9 @@
-//! The internal view of a grid: always three axes, called plane, row and column.
+//! The internal view of a grid, which always has three axes, called plane, row and column.
+//!
+//! Columns are contiguous in memory. A 1D grid has only columns, and a 2D grid has planes and columns, so that work
+//! can be divided by planes in both 2D and 3D. The user's axes x, y and z usually map to the internal ones in order,
+//! but may be permuted to make the rows longer. Variables named `user` index the user's axes, and those named `axis`
+//! the internal ones. An `end` is 0 for the lower end of an axis and 1 for the upper.
 
 use ndarray::{ArrayBase, ArrayD, ArrayViewD, Axis, Data, Ix3, IxDyn};
 
@@ -7,20 +12,22 @@ use crate::problem::{Error, Grid, Layout, Result};
 /// A point's plane, row and column.
 pub(crate) type Index = [usize; 3];
 
-/// Storage is indexed with 32 bits, with room left for padding.
+/// Storage is indexed with 32 bits, and this limit leaves room for halos and padding.
 const MAX_POINTS: f64 = 2e9;
 
-/// Shorter rows waste most of each vector and of their padding.
+/// A row with fewer points wastes much of its SIMD vectors on padding. If the user's last axis is this short and
+/// another is more than twice as long, the longest axis is stored contiguously instead.
 const SHORT_ROW: usize = 32;
 
 /// A box of points in row-major order: the whole grid, one side, or the faces across one axis.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Points {
     pub shape: Index,
-    /// The user's axis behind each internal one. An absent axis has one point.
+    /// The user's axis that each internal axis stands for. An axis that the grid lacks is `None`, and has one point.
     pub axes: [Option<usize>; 3],
     /// The position of the first point, in the user's order.
     pub origin: [f64; 3],
+    /// The distance between points along each internal axis.
     pub spacing: [f64; 3],
 }
 
@@ -49,6 +56,7 @@ impl Points {
         ndarray::indices(self.shape).into_iter().map(Index::from)
     }
 
+    /// The x, y and z of a point.
     #[inline]
     pub fn position(&self, index: Index) -> [f64; 3] {
         let mut position = self.origin;
@@ -60,7 +68,7 @@ impl Points {
         position
     }
 
-    /// The internal axes that exist, in the user's order.
+    /// Returns the internal axis of each of the user's axes that exists.
     pub fn in_user_order(&self) -> Vec<usize> {
         (0..3).filter_map(|user| self.axes.iter().position(|&axis| axis == Some(user))).collect()
     }
@@ -73,7 +81,7 @@ impl Points {
         self.user_index(self.shape)
     }
 
-    /// Checks a user's array and views it along the internal axes.
+    /// Checks the shape of a user's array, and rearranges its axes into the three internal ones without copying.
     pub fn internal<S: Data>(&self, name: &str, array: ArrayBase<S, IxDyn>) -> Result<ArrayBase<S, Ix3>> {
         Error::check_shape(name, &self.user_shape(), array.shape())?;
         let order = self.in_user_order();
@@ -85,12 +93,12 @@ impl Points {
         Ok(array.into_dimensionality().expect("three axes"))
     }
 
-    /// Views values in storage order along the user's axes.
+    /// Views values that are in storage order as an array with the user's axes.
     pub fn view<'v, T>(&self, values: &'v [T]) -> ArrayViewD<'v, T> {
         self.along_user_axes(ArrayViewD::from_shape(self.stored_shape(), values).expect("one value per point"))
     }
 
-    /// Turns values in storage order into an array of the standard layout.
+    /// Turns values that are in storage order into an array with the user's axes and the standard layout.
     pub fn into_array<T: Clone>(self, values: Vec<T>) -> ArrayD<T> {
         let array =
             self.along_user_axes(ArrayD::from_shape_vec(self.stored_shape(), values).expect("one value per point"));
@@ -102,15 +110,16 @@ impl Points {
     }
 
     fn along_user_axes<S: Data>(&self, stored: ArrayBase<S, IxDyn>) -> ArrayBase<S, IxDyn> {
-        let rank = |axis: usize| self.axes[..axis].iter().flatten().count();
-        stored.permuted_axes(self.in_user_order().into_iter().map(rank).collect::<Vec<_>>())
+        let stored_axis = |axis: usize| self.axes[..axis].iter().flatten().count();
+        stored.permuted_axes(self.in_user_order().into_iter().map(stored_axis).collect::<Vec<_>>())
     }
 }
 
-/// The points of a grid and how its axes end.
+/// The points of a grid, with their neighbours and control volumes.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Mesh {
     pub points: Points,
+    /// Whether each internal axis is periodic.
     pub periodic: [bool; 3],
     pub layout: Layout,
     /// The box's lower and upper corner, in the user's order.
@@ -118,6 +127,7 @@ pub(crate) struct Mesh {
 }
 
 impl Mesh {
+    /// Chooses the internal axes for a grid. Here `periodic` is in the user's order.
     pub fn new(grid: &Grid, periodic: [bool; 3]) -> Result<Self> {
         let count = |user: usize| {
             grid.cells[user].saturating_add(usize::from(grid.layout == Layout::Vertex && !periodic[user]))
@@ -154,12 +164,12 @@ impl Mesh {
         })
     }
 
-    /// Each existing axis as (internal, user's).
+    /// Yields the internal index and the user's index of each axis that exists.
     pub fn axes(&self) -> impl Iterator<Item = (usize, usize)> + use<> {
         self.points.axes.into_iter().enumerate().filter_map(|(axis, user)| Some((axis, user?)))
     }
 
-    /// The points on one side of the box.
+    /// Returns the points on one side of the box. On a cell grid these are the centres of the boundary faces.
     pub fn side(&self, axis: usize, end: usize) -> Points {
         let mut side = self.points;
         if let Some(user) = side.axes[axis].take() {
@@ -169,25 +179,27 @@ impl Mesh {
         side
     }
 
-    /// The share of a cell that point `i` owns along an axis.
+    /// The width in cells of the control volume of point `i` along an axis: a half at a boundary vertex, otherwise
+    /// one.
     #[inline]
     pub fn width(&self, axis: usize, i: usize) -> f64 {
         let bounded = self.layout == Layout::Vertex && !self.periodic[axis] && self.points.axes[axis].is_some();
         if bounded && (i == 0 || i + 1 == self.points.shape[axis]) { 0.5 } else { 1.0 }
     }
 
+    /// The control volume of a point, as a fraction of a cell.
     #[inline]
     pub fn volume(&self, index: Index) -> f64 {
         self.width(0, index[0]) * self.width(1, index[1]) * self.width(2, index[2])
     }
 
-    /// The share of a cell's face that a point owns across an axis.
+    /// The area of a control volume's face normal to an axis, as a fraction of a cell's face.
     #[inline]
     pub fn area(&self, axis: usize, index: Index) -> f64 {
         self.volume(index) / self.width(axis, index[axis])
     }
 
-    /// The next point towards the lower (0) or upper (1) end of an axis.
+    /// Returns the next point towards one end of an axis. A periodic axis wraps round, and any other ends in `None`.
     #[inline]
     pub fn neighbour(&self, mut index: Index, axis: usize, end: usize) -> Option<Index> {
         let (i, last) = (index[axis], self.points.shape[axis] - 1);

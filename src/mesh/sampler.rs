@@ -1,4 +1,4 @@
-//! Reads a user's field at a set of points.
+//! Evaluates a user's field at a set of points, whether it is a constant, an array or a function of position.
 
 use std::borrow::Cow;
 
@@ -11,6 +11,7 @@ use crate::runtime::{ThreadPool, memory};
 
 /// A field whose shape has been checked against its points.
 pub(crate) struct Sampler<'f> {
+    /// What error messages call the field.
     name: String,
     points: Points,
     values: Values<'f>,
@@ -26,7 +27,8 @@ impl<'f> Sampler<'f> {
     pub fn new(name: impl Into<String>, field: &'f Field, points: Points) -> Result<Self> {
         let name = name.into();
         let from_array = |array: ndarray::ArrayViewD<'f, f64>| match array.first() {
-            // The side of a 1D grid is one value, however it is wrapped.
+            // A side of a 1D grid is a single point, so an array with one element fits it whatever its number of
+            // axes.
             Some(&value) if array.len() == 1 && points.len() == 1 => Ok(Values::Constant(value)),
             _ => points.internal(&name, array).map(Values::Array),
         };
@@ -58,6 +60,7 @@ impl<'f> Sampler<'f> {
         if value.is_finite() { Ok(value) } else { Err(self.refuse(index, "finite")) }
     }
 
+    /// Makes the error which says that the value at `index` is not as `requirement` demands.
     pub fn refuse(&self, index: Index, requirement: &'static str) -> Error {
         Error::Value {
             name: self.name.clone(),
@@ -67,7 +70,7 @@ impl<'f> Sampler<'f> {
         }
     }
 
-    /// Fills one row. `line` counts rows through all planes.
+    /// Fills `out` with one row of values. `line` numbers the rows consecutively through all the planes.
     pub fn row(&self, line: usize, out: &mut [f64]) {
         let (plane, row) = (line / self.points.shape[1], line % self.points.shape[1]);
         match &self.values {
@@ -82,6 +85,7 @@ impl<'f> Sampler<'f> {
         }
     }
 
+    /// Fills `out` with all the values in storage order.
     pub fn fill(&self, pool: &ThreadPool, out: &mut [f64]) {
         let columns = self.points.shape[2];
         pool.rows(out, columns, |lines, part| {
@@ -89,7 +93,7 @@ impl<'f> Sampler<'f> {
         });
     }
 
-    /// All the values in storage order, borrowed where the user's array already is.
+    /// Returns all the values in storage order, without copying if the user's array is already in that order.
     pub fn values(&self, pool: &ThreadPool) -> Result<Cow<'f, [f64]>> {
         if let Values::Array(array) = &self.values
             && let Some(slice) = array.to_slice()
@@ -101,7 +105,8 @@ impl<'f> Sampler<'f> {
         Ok(values.into())
     }
 
-    /// The least and greatest of `values`, after checking that all are finite and at least `least`.
+    /// Returns the least and greatest of `values`, which must be this field's in storage order. Fails at the first
+    /// value that is not finite or is below `least`.
     pub fn range(&self, pool: &ThreadPool, values: &[f64], least: f64, requirement: &'static str) -> Result<[f64; 2]> {
         let parts = pool.map(pool.cut(values.len(), 1), |part| {
             vectorized(

@@ -1,4 +1,5 @@
-//! Large allocations: refused early when they cannot fit, fallible, and cheap to fault in.
+//! Allocation of large arrays. A need that cannot be met becomes an error instead of an abort, and huge pages are
+//! requested to make the first use of an array cheaper.
 
 use std::ops::{Deref, DerefMut};
 use std::sync::OnceLock;
@@ -7,10 +8,10 @@ use bytemuck::Pod;
 
 use crate::problem::{Error, Result};
 
-/// Below this size the checks cost more than the risk that they guard against.
+/// Smaller allocations are neither checked in advance nor given huge pages, as the system calls would not pay.
 const LARGE_BYTES: usize = 4 << 20;
 
-/// Refuses a need that passes the machine's memory or a cap on this process, touching no pages.
+/// Fails if `bytes` exceeds the machine's memory or a limit on this process. It touches no pages, so it is cheap.
 pub(crate) fn check(bytes: f64) -> Result<()> {
     let refuse = |reason: String| Err(Error::TooLarge { bytes: bytes as u64, reason });
     if bytes < LARGE_BYTES as f64 {
@@ -20,6 +21,7 @@ pub(crate) fn check(bytes: f64) -> Result<()> {
     if let Some(capacity) = CAPACITY.get_or_init(capacity).filter(|&capacity| bytes > capacity as f64) {
         return refuse(format!("and this machine allows {} MiB", capacity >> 20));
     }
+    // Reserving the space reveals limits on the address space. `black_box` stops the compiler from removing that.
     let mut probe = Vec::<u8>::new();
     if probe.try_reserve_exact(bytes as usize).is_err() {
         return refuse("which the system refuses to reserve".into());
@@ -28,7 +30,8 @@ pub(crate) fn check(bytes: f64) -> Result<()> {
     Ok(())
 }
 
-/// The least of the physical memory and a container's cap. Linux grants more and then kills.
+/// The lesser of the physical memory and the container's limit, on Linux. A successful allocation proves nothing
+/// there, because the kernel overcommits and kills the process when the pages are used.
 fn capacity() -> Option<u64> {
     let number = |path: &str, word: usize| -> Option<u64> {
         std::fs::read_to_string(path).ok()?.split_whitespace().nth(word)?.parse().ok()
@@ -38,7 +41,7 @@ fn capacity() -> Option<u64> {
     caps.into_iter().chain([physical]).flatten().min()
 }
 
-/// A vector of zeros whose pages are first touched by whoever uses them.
+/// Allocates a vector of zeros without writing to it, so its page faults fall to the threads that first use it.
 pub(crate) fn zeroed<T: Pod>(len: usize) -> Result<Vec<T>> {
     let mut values = bytemuck::allocation::try_zeroed_vec::<T>(len).map_err(|()| Error::TooLarge {
         bytes: (len as u64).saturating_mul(size_of::<T>() as u64),
@@ -50,16 +53,18 @@ pub(crate) fn zeroed<T: Pod>(len: usize) -> Result<Vec<T>> {
     Ok(values)
 }
 
-/// Makes room for a guess at how many values will follow. Growing step by step would copy them, and fault twice.
+/// Reserves room for an estimated number of further values, if it can. Growing step by step would copy the values and
+/// fault in new pages each time.
 pub(crate) fn expect_more<T>(values: &mut Vec<T>, more: usize) {
     if values.try_reserve_exact(more).is_ok() && more * size_of::<T>() >= LARGE_BYTES {
         prefer_huge_pages(values.spare_capacity_mut());
     }
 }
 
-/// Faulting in 4 KiB pages takes as long as a whole solve.
+/// Asks for transparent huge pages, because faulting an array in by 4 KiB pages can take as long as a whole solve.
 #[cfg(target_os = "linux")]
 fn prefer_huge_pages<T>(values: &mut [T]) {
+    // `madvise` needs a range that starts on a page, and this is a multiple of the usual page sizes.
     const ALIGNMENT: usize = 1 << 16;
     let start = values.as_mut_ptr().cast::<u8>();
     let skipped = start.align_offset(ALIGNMENT);
@@ -72,7 +77,7 @@ fn prefer_huge_pages<T>(values: &mut [T]) {
 #[cfg(not(target_os = "linux"))]
 fn prefer_huge_pages<T>(_: &mut [T]) {}
 
-/// Zeros that start on a cache line, so that vector loads do not straddle two.
+/// An array that starts on a cache line, so that aligned vector loads never straddle two lines.
 #[derive(Debug, Default)]
 pub(crate) struct Aligned<T> {
     values: Vec<T>,
@@ -87,7 +92,7 @@ impl<T: Pod> Aligned<T> {
         Ok(Self { start: values.as_ptr().align_offset(LINE).min(LINE), values, len })
     }
 
-    /// Becomes `len` zeros, in the same allocation if the length is the same.
+    /// Makes the array `len` zeros, reusing the allocation if the length is unchanged.
     pub fn reset(&mut self, len: usize) -> Result<()> {
         if self.len == len {
             self.fill(T::zeroed());
@@ -114,8 +119,9 @@ impl<T> DerefMut for Aligned<T> {
     }
 }
 
-/// Lends this thread's row-sized scratch space, with stale contents. It outlives the call, so that
-/// repeated solves allocate nothing even in 1D, where a row is the whole grid.
+/// Lends `len` values of this thread's scratch space, aligned to a cache line and with arbitrary contents. `T` must
+/// be no larger than f64. The space is kept between calls, so that repeated solves allocate nothing even in 1D, where
+/// a scratch row is as long as the whole grid.
 pub(crate) fn with_scratch<T: Pod, R>(len: usize, work: impl FnOnce(&mut [T]) -> R) -> R {
     thread_local!(static SCRATCH: std::cell::Cell<Vec<f64>> = const { std::cell::Cell::new(Vec::new()) });
     let mut words = SCRATCH.take();
