@@ -1,4 +1,4 @@
-//! A TOML document whose keys may be in any letter case, and whose faults have line numbers.
+//! Typed access to a TOML document. Keys match in any letter case, and every error names its line.
 
 use std::path::Path;
 use std::str::FromStr;
@@ -8,6 +8,7 @@ use toml::de::{DeTable, DeValue};
 use super::refuse;
 use crate::problem::{Error, Result, fold};
 
+/// The text of a document, and the path that error messages name.
 #[derive(Clone, Copy)]
 pub(super) struct Source<'a> {
     pub text: &'a str,
@@ -15,10 +16,12 @@ pub(super) struct Source<'a> {
 }
 
 impl<'a> Source<'a> {
-    fn fault(&self, offset: usize, reason: String) -> Error {
+    /// Makes an error at the line that contains the byte `offset`.
+    fn error(&self, offset: usize, reason: String) -> Error {
         refuse(self.path, Some(1 + self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count()), reason)
     }
 
+    /// Parses the document. A syntax error gets a hint if its line shows one of two common mistakes.
     pub fn parse(&self) -> Result<DeValue<'a>> {
         let table = DeTable::parse(self.text).map_err(|error| {
             let offset = error.span().map_or(0, |span| span.start);
@@ -31,13 +34,13 @@ impl<'a> Source<'a> {
                 line if line.contains('\\') => " (write paths with /)",
                 _ => "",
             };
-            self.fault(offset, format!("is not valid TOML: {}{hint}", error.message()))
+            self.error(offset, format!("is not valid TOML: {}{hint}", error.message()))
         });
         Ok(DeValue::Table(table?.into_inner()))
     }
 }
 
-/// A value, with the key and the place that messages about it name.
+/// A value, with its key and its byte offset in the source for use in error messages.
 #[derive(Clone, Copy)]
 pub(super) struct Item<'a> {
     pub source: Source<'a>,
@@ -46,7 +49,7 @@ pub(super) struct Item<'a> {
     pub offset: usize,
 }
 
-/// A table whose keys have been checked.
+/// A table whose keys have been checked and replaced by their standard spellings.
 #[derive(Default)]
 pub(super) struct Table<'a>(pub Vec<Item<'a>>);
 
@@ -55,21 +58,23 @@ impl<'a> Table<'a> {
         self.0.iter().find(|item| item.key == key).copied()
     }
 
-    /// A table within this one, which is empty if absent.
+    /// Returns the table under `key`, which may contain only `keys`. An absent table counts as empty.
     pub fn section(&self, key: &str, keys: &[&'static str]) -> Result<Self> {
         self.get(key).map_or(Ok(Self::default()), |item| item.table(keys))
     }
 }
 
 impl<'a> Item<'a> {
-    pub fn fault(&self, reason: impl std::fmt::Display) -> Error {
-        self.source.fault(self.offset, format!("{}: {reason}", self.key))
+    pub fn error(&self, reason: impl std::fmt::Display) -> Error {
+        self.source.error(self.offset, format!("{}: {reason}", self.key))
     }
 
     fn mistyped(&self, wanted: &str) -> Error {
-        self.fault(format!("must be {wanted}, not this {}", self.value.type_str()))
+        self.error(format!("must be {wanted}, not this {}", self.value.type_str()))
     }
 
+    /// Reads the value as a table that may contain only `keys`. For any other key, the error suggests the nearest one
+    /// by edit distance.
     pub fn table(&self, keys: &[&'static str]) -> Result<Table<'a>> {
         let mut table = Table::default();
         for (key, value) in
@@ -86,18 +91,18 @@ impl<'a> Item<'a> {
                     self.key,
                     keys.join(", ")
                 );
-                return Err(self.source.fault(offset, reason));
+                return Err(self.source.error(offset, reason));
             };
             let item = Item { key: known, value: value.get_ref(), offset, ..*self };
             if table.get(known).is_some() {
-                return Err(item.fault("is given twice, in different spellings"));
+                return Err(item.error("is given twice, in different spellings"));
             }
             table.0.push(item);
         }
         Ok(table)
     }
 
-    /// The elements of a list. Any other value is a list of one.
+    /// Returns the elements of a list. Any other value counts as a list of one.
     pub fn list(&self) -> Vec<Self> {
         let element = |value: &'a toml::Spanned<DeValue<'a>>| Item {
             value: value.get_ref(),
@@ -115,7 +120,7 @@ impl<'a> Item<'a> {
         self.value.as_str().ok_or_else(|| self.mistyped("text in quotes"))
     }
 
-    /// A string may hold a constant expression, such as "2*pi".
+    /// Reads a number, which may also be written as a constant expression in quotes, such as "2*pi".
     pub fn number(&self) -> Result<f64> {
         let number = match self.value {
             DeValue::Integer(integer) => i128::from_str_radix(integer.as_str(), integer.radix()).ok().map(|n| n as f64),
@@ -131,7 +136,7 @@ impl<'a> Item<'a> {
         if number >= 0.0 && number.fract() == 0.0 {
             Ok(number as usize)
         } else {
-            Err(self.fault(format!("must be a whole number that is not negative, not {number}")))
+            Err(self.error(format!("must be a whole number that is not negative, not {number}")))
         }
     }
 
@@ -142,7 +147,8 @@ impl<'a> Item<'a> {
             .ok_or_else(|| self.mistyped("true or false"))
     }
 
+    /// Reads the name of one of an enumeration's choices.
     pub fn word<T: FromStr<Err = Error>>(&self) -> Result<T> {
-        self.text()?.parse().map_err(|error: Error| self.source.fault(self.offset, error.to_string()))
+        self.text()?.parse().map_err(|error: Error| self.source.error(self.offset, error.to_string()))
     }
 }

@@ -1,4 +1,5 @@
-//! Problem files and field files, as people really save them.
+//! Readers for problem files (TOML) and field files (.npy or text tables). They accept the encodings, delimiters and
+//! decimal marks that common editors and spreadsheets write, and refuse a file whose meaning is ambiguous.
 //!
 //! ```
 //! use vcycle::files::{Equation, ProblemFile};
@@ -23,23 +24,26 @@ pub use problem::{Equation, ProblemFile};
 use crate::problem::{Error, Result};
 use crate::runtime::memory;
 
-/// No value takes more room in any format than this.
+/// A field file may have this many bytes for each expected value, which is generous for any format.
 const MAX_BYTES_PER_VALUE: u64 = 128;
+/// A field file may have this many further bytes, for headings and comments.
 const MAX_HEADER_BYTES: u64 = 1 << 20;
 
+/// Makes the error for a file that cannot be used.
 fn refuse(path: &Path, line: Option<usize>, reason: impl Into<String>) -> Error {
     Error::File { path: path.into(), line, reason: reason.into() }
 }
 
-/// Reads at most `limit` bytes, so that a device or a stray huge file is refused quickly.
+/// Reads a file of at most `limit` bytes. The limit also applies while reading, because a device or a pipe does not
+/// report its size. `kind` says in the error message what the file was meant to be.
 fn read_bytes(path: &Path, limit: u64, kind: &str) -> Result<Vec<u8>> {
-    let fault = |error: std::io::Error| refuse(path, None, format!("cannot be read: {error}"));
-    let file = std::fs::File::open(path).map_err(fault)?;
-    let (size, mut bytes) = (file.metadata().map_err(fault)?.len(), Vec::new());
+    let unreadable = |error: std::io::Error| refuse(path, None, format!("cannot be read: {error}"));
+    let file = std::fs::File::open(path).map_err(unreadable)?;
+    let (size, mut bytes) = (file.metadata().map_err(unreadable)?.len(), Vec::new());
     if size <= limit {
         memory::check(2.0 * size as f64)?;
         bytes.reserve(size as usize);
-        file.take(limit.saturating_add(1)).read_to_end(&mut bytes).map_err(fault)?;
+        file.take(limit.saturating_add(1)).read_to_end(&mut bytes).map_err(unreadable)?;
     }
     if size.max(bytes.len() as u64) > limit {
         return Err(refuse(path, None, format!("is larger than the limit of {} KiB for {kind}", limit >> 10)));
@@ -47,8 +51,8 @@ fn read_bytes(path: &Path, limit: u64, kind: &str) -> Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// Reads a field of the given shape: a .npy file of any real or boolean type and either order, or a
-/// text table in which a row is a first index.
+/// Reads a field of the given shape. The file is either .npy, of any real or boolean type and in C or Fortran order,
+/// or a text table whose row i holds the values with the first index i.
 pub fn read_field(path: impl AsRef<Path>, shape: &[usize]) -> Result<ArrayD<f64>> {
     let path = path.as_ref();
     let limit = shape.iter().fold(MAX_BYTES_PER_VALUE, |bytes, &len| bytes.saturating_mul(len as u64));
@@ -58,10 +62,12 @@ pub fn read_field(path: impl AsRef<Path>, shape: &[usize]) -> Result<ArrayD<f64>
     } else {
         let text =
             text::decode(&bytes).map_err(|reason| refuse(path, None, format!("is neither .npy nor text: {reason}")))?;
+        // Splitting the text into cells takes several times the memory of the text itself.
         memory::check(12.0 * text.len() as f64)?;
         table::parse(&text, shape).map_err(|(line, reason)| refuse(path, line, reason))?
     };
-    // A table always has two axes, and a side may have been saved as a slice with all of the grid's.
+    // Surplus axes of length one are dropped. A table has two axes even for a 1D field, and the values on a side may
+    // have been saved as a slice that kept all the axes of the grid.
     while let Some(axis) = array.shape().iter().position(|&len| len == 1).filter(|_| array.ndim() > shape.len()) {
         array = array.remove_axis(Axis(axis));
     }

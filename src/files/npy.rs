@@ -1,4 +1,5 @@
-//! NumPy's .npy format, with any real or boolean element.
+//! Reads NumPy's .npy format. npyz parses the header, and the elements are converted to f64 here, so that one loop
+//! serves every real or boolean type in either byte order.
 
 use ndarray::{ArrayD, IxDyn, ShapeBuilder};
 use npyz::{DType, Endianness, NpyHeader, Order, TypeChar};
@@ -18,22 +19,26 @@ fn from_long_double(bits: u128) -> f64 {
     if bits >> 79 & 1 == 1 { -size } else { size }
 }
 
+/// Returns the conversion from the bits of an element of `size` bytes, or `None` if the type is not supported.
 fn converter(kind: TypeChar, size: usize) -> Option<Box<dyn Fn(u128) -> f64>> {
     let unused = 128_usize.checked_sub(8 * size).filter(|_| size > 0)?;
     Some(match (kind, size) {
         (TypeChar::Bool | TypeChar::Uint, _) => Box::new(|bits| bits as u64 as f64),
+        // Shifting up and back down extends the sign.
         (TypeChar::Int, _) => Box::new(move |bits| ((bits << unused) as i128 >> unused) as i64 as f64),
         (TypeChar::Float, 2) => Box::new(|bits| half::f16::from_bits(bits as u16).to_f64()),
         (TypeChar::Float, 4) => Box::new(|bits| f32::from_bits(bits as u32).into()),
         (TypeChar::Float, 8) => Box::new(|bits| f64::from_bits(bits as u64)),
-        // A long double is whatever the machine's own is.
+        // The file does not say which format its long double has, so it is assumed to be this machine's.
         (TypeChar::Float, 16) if cfg!(target_arch = "x86_64") => Box::new(from_long_double),
         _ => return None,
     })
 }
 
+/// Parses the bytes of a .npy file, or says what is wrong with it.
 pub(super) fn parse(bytes: &[u8]) -> Result<ArrayD<f64>, String> {
-    // The header's parser allocates what the file claims, and takes exponential time on nested brackets.
+    // The header is checked before npyz sees it, because npyz allocates whatever length the file claims, and takes
+    // exponential time on nested brackets. A plain array has two opening brackets: the dictionary's and the shape's.
     let length_field = bytes.get(8..if bytes.get(6) == Some(&1) { 10 } else { 12 }).ok_or("is cut short")?;
     let length = length_field.iter().rev().fold(0, |length, &byte| length << 8 | usize::from(byte));
     let header = bytes[8 + length_field.len()..].get(..length).ok_or("is cut short")?;
@@ -54,10 +59,11 @@ pub(super) fn parse(bytes: &[u8]) -> Result<ArrayD<f64>, String> {
         ));
     }
     let mut values = memory::zeroed::<f64>(data.len() / size).map_err(|error| error.to_string())?;
-    let is_plain = element.type_char() == TypeChar::Float && element.endianness() == Endianness::Little;
+    let is_little_endian_float = element.type_char() == TypeChar::Float && element.endianness() == Endianness::Little;
     for (value, bytes) in values.iter_mut().zip(data.chunks_exact(size)) {
         let join = |bits: u128, &byte: &u8| bits << 8 | u128::from(byte);
-        if let (Ok(bytes), true) = (bytes.try_into(), is_plain) {
+        // Little-endian f64 is the usual type, and needs no conversion.
+        if let (Ok(bytes), true) = (bytes.try_into(), is_little_endian_float) {
             *value = f64::from_le_bytes(bytes);
             continue;
         }

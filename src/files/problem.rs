@@ -1,4 +1,4 @@
-//! The problem file.
+//! The problem file: from its TOML sections to a problem, a source and options.
 
 use std::path::Path;
 
@@ -10,6 +10,7 @@ use crate::collocation;
 use crate::problem::{Boundary, Field, Grid, Options, Problem, Reaction, Result, Side, fold};
 
 const MAX_BYTES: u64 = 1 << 20;
+/// The keys of `[boundary]`. Axis a is at index 1 + a, and its two ends are at 4 + 2a and 5 + 2a.
 const SIDES: [&str; 10] = ["all", "x", "y", "z", "x_lower", "x_upper", "y_lower", "y_upper", "z_lower", "z_upper"];
 const SOLVER_KEYS: [&str; 18] = [
     "tolerance",
@@ -72,24 +73,21 @@ impl ProblemFile {
         let root = root.table(&["grid", "equation", "collocation", "boundary", "fixed", "bounds", "solver"])?;
         let grid = grid(&root.section("grid", &["cells", "lower", "upper", "layout"])?, source)?;
         let sides = root.section("boundary", &SIDES)?;
-        let mut outline = Problem::new(grid.clone());
+        // Field files are checked against the shape of the grid, which depends on which axes are periodic. That shape
+        // is found first, from a problem with placeholders for the other conditions.
+        let mut skeleton = Problem::new(grid.clone());
         for item in &sides.0 {
             let is_periodic = item.value.as_str().is_some_and(|word| fold(word) == "periodic");
-            outline = outline
+            skeleton = skeleton
                 .boundary(item.key.parse()?, if is_periodic { Boundary::periodic() } else { Boundary::neumann(0.0) });
         }
-        let shape = outline.shape()?;
-        let sides = sides
-            .0
-            .iter()
-            .map(|item| boundary(item, &sides, &shape))
-            .collect::<Result<Vec<_>>>()?
-            .into_iter()
-            .flatten();
+        let shape = skeleton.shape()?;
+        let conditions = sides.0.iter().map(|item| boundary(item, &sides, &shape)).collect::<Result<Vec<_>>>()?;
+        let sides = conditions.into_iter().flatten();
 
         let (equation, terms) = if root.get("collocation").is_some() {
             if let Some(item) = ["equation", "fixed", "bounds"].iter().find_map(|key| root.get(key)) {
-                return Err(item.fault("cannot be used with [collocation]"));
+                return Err(item.error("cannot be used with [collocation]"));
             }
             let terms = root.section("collocation", &["uxx", "uyy", "ux", "uy", "u", "f", "exact"])?;
             let term = |key| terms.get(key).map_or(Ok(0.0.into()), |item| field(&item, &shape));
@@ -99,17 +97,13 @@ impl ProblemFile {
                 .ux(term("ux")?)
                 .uy(term("uy")?)
                 .u(term("u")?);
-            (
-                Equation::Collocation(
-                    sides.fold(problem, |problem, (side, condition)| problem.boundary(side, condition)),
-                ),
-                terms,
-            )
+            let problem = sides.fold(problem, |problem, (side, condition)| problem.boundary(side, condition));
+            (Equation::Collocation(problem), terms)
         } else {
             let terms = root.section("equation", &["f", "k", "b", "c", "g", "exact"])?;
             let problem =
                 sides.fold(Problem::new(grid), |problem, (side, condition)| problem.boundary(side, condition));
-            (Equation::Differences(constrained(with_terms(problem, &terms, &shape)?, &root, &shape)?), terms)
+            (Equation::Differences(with_constraints(with_terms(problem, &terms, &shape)?, &root, &shape)?), terms)
         };
         let [f, exact] = ["f", "exact"].map(|key| terms.get(key).map(|item| field(&item, &shape)).transpose());
         Ok(Self {
@@ -128,7 +122,8 @@ impl ProblemFile {
         }
     }
 
-    /// The same problem with other cell counts. Fields read from files fit only their own.
+    /// Returns the same problem with other cell counts. A field that was read from a file keeps its shape, so it will
+    /// not fit a different grid.
     pub fn with_cells(mut self, cells: &[usize]) -> Self {
         let grid = Grid { cells: cells.to_vec(), ..self.grid().clone() };
         self.equation = match self.equation {
@@ -155,11 +150,13 @@ fn grid(table: &Table, source: Source) -> Result<Grid> {
     Ok(grid)
 }
 
+/// Reads a number, an expression, or a field file whose path is relative to the problem file. A path with backslashes
+/// is also tried with slashes, so that a file written on Windows works elsewhere.
 fn field(item: &Item, shape: &[usize]) -> Result<Field<'static>> {
     match item.value {
-        DeValue::String(text) => Field::expression(text).map_err(|error| item.fault(error)),
+        DeValue::String(text) => Field::expression(text).map_err(|error| item.error(error)),
         DeValue::Table(_) => {
-            let name = item.table(&["file"])?.get("file").ok_or_else(|| item.fault("needs file = \"...\""))?.text()?;
+            let name = item.table(&["file"])?.get("file").ok_or_else(|| item.error("needs file = \"...\""))?.text()?;
             let path = item.source.path.with_file_name("").join(name);
             let from_windows = item.source.path.with_file_name("").join(name.replace('\\', "/"));
             Ok(read_field(if !path.exists() && from_windows.exists() { from_windows } else { path }, shape)?.into())
@@ -167,14 +164,15 @@ fn field(item: &Item, shape: &[usize]) -> Result<Field<'static>> {
         _ => item
             .number()
             .map(Field::from)
-            .map_err(|_| item.fault("must be a number, an expression in quotes or { file = \"...\" }")),
+            .map_err(|_| item.error("must be a number, an expression in quotes or { file = \"...\" }")),
     }
 }
 
-/// The condition of one key. That of `all` is given to each axis that it applies to, as a file in it must fit the sides there.
+/// Reads one key of `[boundary]`. The key `all` is read once for each axis that more specific keys do not fully
+/// cover, because a field file in it must match the shape of the sides on those axes and no others.
 fn boundary(item: &Item, all: &Table, shape: &[usize]) -> Result<Vec<(Side, Boundary<'static>)>> {
     let side: Side = item.key.parse()?;
-    let is_given = |rank: usize| all.get(SIDES[rank]).is_some();
+    let is_given = |index: usize| all.get(SIDES[index]).is_some();
     let applies = |axis: usize| match side {
         Side::All => !(is_given(1 + axis) || (is_given(4 + 2 * axis) && is_given(5 + 2 * axis))),
         _ => side.covers(axis, 0) || side.covers(axis, 1),
@@ -186,14 +184,15 @@ fn boundary(item: &Item, all: &Table, shape: &[usize]) -> Result<Vec<(Side, Boun
     (0..shape.len()).filter(|&axis| applies(axis)).map(on_axis).collect()
 }
 
+/// Reads the condition for a side whose points have the given shape.
 fn condition(item: &Item, shape: &[usize]) -> Result<Boundary<'static>> {
     const FORMS: &str =
         "must be \"periodic\", or a table with one of dirichlet, neumann, robin and oblique, such as { dirichlet = 0 }";
     if let Some(word) = item.value.as_str() {
-        return if fold(word) == "periodic" { Ok(Boundary::periodic()) } else { Err(item.fault(FORMS)) };
+        return if fold(word) == "periodic" { Ok(Boundary::periodic()) } else { Err(item.error(FORMS)) };
     }
     let [kind] = item.table(&["dirichlet", "neumann", "robin", "oblique"])?.0[..] else {
-        return Err(item.fault(FORMS));
+        return Err(item.error(FORMS));
     };
     let term = |table: &Table, key: &str| table.get(key).map_or(Ok(0.0.into()), |item| field(&item, shape));
     Ok(match kind.key {
@@ -201,7 +200,7 @@ fn condition(item: &Item, shape: &[usize]) -> Result<Boundary<'static>> {
         "neumann" => Boundary::neumann(field(&kind, shape)?),
         "robin" => {
             let table = kind.table(&["alpha", "beta", "value"])?;
-            table.get("alpha").and(table.get("beta")).ok_or_else(|| kind.fault("needs alpha and beta"))?;
+            table.get("alpha").and(table.get("beta")).ok_or_else(|| kind.error("needs alpha and beta"))?;
             Boundary::robin(term(&table, "alpha")?, term(&table, "beta")?, term(&table, "value")?)
         }
         _ => {
@@ -211,6 +210,7 @@ fn condition(item: &Item, shape: &[usize]) -> Result<Boundary<'static>> {
     })
 }
 
+/// Applies the coefficients of `[equation]` to a problem.
 fn with_terms(problem: Problem<'static>, terms: &Table, shape: &[usize]) -> Result<Problem<'static>> {
     terms.0.iter().try_fold(problem, |problem, item| {
         Ok(match item.key {
@@ -218,23 +218,25 @@ fn with_terms(problem: Problem<'static>, terms: &Table, shape: &[usize]) -> Resu
             "k" => problem.k(field(item, shape)?),
             "b" => problem.b(item.each(|item| field(item, shape))?),
             "c" => problem.c(field(item, shape)?),
+            // Leaving out a g of zero keeps the problem linear.
             "g" if item.number().is_ok_and(|g| g == 0.0) => problem,
             "g" => {
                 let text = item
                     .text()
                     .map(String::from)
                     .or_else(|error| item.number().map(|g| format!("{g:e}")).map_err(|_| error))?;
-                problem.g(Reaction::expression(&text).map_err(|error| item.fault(error))?)
+                problem.g(Reaction::expression(&text).map_err(|error| item.error(error))?)
             }
             _ => problem,
         })
     })
 }
 
-fn constrained(mut problem: Problem<'static>, root: &Table, shape: &[usize]) -> Result<Problem<'static>> {
+/// Applies `[fixed]` and `[bounds]` to a problem.
+fn with_constraints(mut problem: Problem<'static>, root: &Table, shape: &[usize]) -> Result<Problem<'static>> {
     if let Some(section) = root.get("fixed") {
         let table = section.table(&["where", "value"])?;
-        let mask = table.get("where").ok_or_else(|| section.fault("needs where = ..."))?;
+        let mask = table.get("where").ok_or_else(|| section.error("needs where = ..."))?;
         problem =
             problem.fixed(field(&mask, shape)?, table.get("value").map_or(Ok(0.0.into()), |item| field(&item, shape))?);
     }
@@ -245,6 +247,7 @@ fn constrained(mut problem: Problem<'static>, root: &Table, shape: &[usize]) -> 
     Ok(problem)
 }
 
+/// Reads `[solver]`. The options are validated after each key, so that an error can name the line at fault.
 fn options(table: &Table) -> Result<Options> {
     table.0.iter().try_fold(Options::new(), |options, item| {
         let options = match item.key {
@@ -254,7 +257,7 @@ fn options(table: &Table) -> Result<Options> {
             "smoother" => options.smoother(item.word()?),
             "post_smoother" => options.post_smoother(item.word()?),
             "sweeps" => options.sweeps(
-                item.each(Item::count)?.try_into().map_err(|_| item.fault("needs two numbers: before and after"))?,
+                item.each(Item::count)?.try_into().map_err(|_| item.error("needs two numbers: before and after"))?,
             ),
             "relaxation" => options.relaxation(item.number()?),
             "restriction" => options.restriction(item.word()?),
@@ -270,7 +273,7 @@ fn options(table: &Table) -> Result<Options> {
             _ => options.handoff(item.count()?),
         };
         match options.validate() {
-            Err(crate::problem::Error::Invalid { reason, .. }) => Err(item.fault(reason)),
+            Err(crate::problem::Error::Invalid { reason, .. }) => Err(item.error(reason)),
             checked => checked.map(|()| options),
         }
     })

@@ -1,10 +1,14 @@
 //! Tables of numbers as NumPy, MATLAB, pandas and spreadsheets write them.
+//!
+//! The delimiter, the decimal mark, headings and pandas' labels are all detected from the text. A table that could be
+//! read as two different sets of numbers is refused.
 
 use ndarray::ArrayD;
 
-/// The line, where one is to blame, and the reason.
-type Fault = (Option<usize>, String);
+/// The number of the line at fault, if there is one, and the reason.
+type TableError = (Option<usize>, String);
 
+/// Splits a line into cells, except inside double quotes. A `delimiter` of `None` stands for runs of white space.
 fn split(line: &str, delimiter: Option<char>) -> Vec<&str> {
     let mut is_quoted = false;
     let separates = |c: char| {
@@ -15,19 +19,22 @@ fn split(line: &str, delimiter: Option<char>) -> Vec<&str> {
     cells.map(|cell| cell.trim_matches(|c: char| c.is_whitespace() || c == '"' || c == '\'')).collect()
 }
 
-/// A row that starts with a spreadsheet's error value is none.
+/// Comments start with `#` or `%`. A spreadsheet's error values start with `#` too, but their rows are data and must
+/// be reported rather than skipped.
 fn is_comment(line: &str) -> bool {
     line.starts_with(['#', '%'])
         && !["#DIV/0!", "#N/A", "#NAME?", "#NUM!", "#REF!", "#VALUE!"].iter().any(|error| line.starts_with(error))
 }
 
-/// With either decimal mark. Whether the marks agree is checked for the table as a whole.
+/// Parses a cell with either decimal mark, with Fortran's exponent letter D, or as true or false.
+/// [`check_decimal_marks`] later checks that the marks of the whole table agree.
 fn number(cell: &str) -> Option<f64> {
-    let truth = || ["false", "true"].iter().position(|word| cell.eq_ignore_ascii_case(word)).map(|rank| rank as f64);
+    let truth = || ["false", "true"].iter().position(|word| cell.eq_ignore_ascii_case(word)).map(|index| index as f64);
     cell.parse().ok().or_else(truth).or_else(|| cell.replacen(',', ".", 1).replacen(['d', 'D'], "e", 1).parse().ok())
 }
 
-/// Of the delimiters in the last lines, the first that leaves only numbers. `None` is white space.
+/// Detects the delimiter from the last few lines, which are the least likely to be headings. It is the first
+/// candidate that splits them into nothing but numbers. The result `None` stands for white space.
 fn delimiter(lines: &[(usize, &str)]) -> Option<char> {
     let last = || lines.iter().rev().take(lines.len().div_ceil(2).min(8)).map(|(_, line)| line);
     let splits = |delimiter: Option<char>| last().any(|line| split(line, delimiter).len() > 1);
@@ -59,7 +66,9 @@ fn looks_grouped(cell: &str, mark: char) -> bool {
     })
 }
 
-fn check_marks(rows: &[(usize, Vec<&str>)], delimiter: Option<char>) -> Result<(), Fault> {
+/// Refuses a table that mixes decimal commas and points, or in which every mark could be a thousands separator.
+/// Semicolons between cells are taken as a sign that the decimal mark is a comma.
+fn check_decimal_marks(rows: &[(usize, Vec<&str>)], delimiter: Option<char>) -> Result<(), TableError> {
     let marked = |mark: char| {
         rows.iter()
             .flat_map(|(line, cells)| cells.iter().map(move |cell| (*line, *cell)))
@@ -86,8 +95,9 @@ fn check_marks(rows: &[(usize, Vec<&str>)], delimiter: Option<char>) -> Result<(
     Err((Some(line), reason + "; save the file with commas between cells, decimal points and no thousands separators"))
 }
 
-/// `expected` tells labels that are numbers from data, and decimal commas from a second column.
-pub(super) fn parse(text: &str, expected: &[usize]) -> Result<ArrayD<f64>, Fault> {
+/// Parses a table into an array with two axes. The `expected` shape settles what the text alone cannot: whether a
+/// first row of 0, 1, 2, … is labels or data, and whether a comma separates two columns.
+pub(super) fn parse(text: &str, expected: &[usize]) -> Result<ArrayD<f64>, TableError> {
     let is_content = |line: &str| line.contains(char::is_alphanumeric) && !is_comment(line.trim_start());
     let lines: Vec<(usize, &str)> = (1..).zip(text.lines()).filter(|(_, line)| is_content(line)).collect();
     let delimiter = delimiter(&lines);
@@ -96,6 +106,8 @@ pub(super) fn parse(text: &str, expected: &[usize]) -> Result<ArrayD<f64>, Fault
     for (_, cells) in &mut rows {
         cells.truncate(cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1));
     }
+    // A leading row is a heading if it has words, and they fill at least half of it or its length is not the last
+    // row's.
     let is_heading = |cells: &[&str]| {
         let words = cells.iter().filter(|cell| !cell.is_empty() && number(cell).is_none()).count();
         words > 0
@@ -104,16 +116,17 @@ pub(super) fn parse(text: &str, expected: &[usize]) -> Result<ArrayD<f64>, Fault
     };
     let headings = rows.iter().take_while(|(_, cells)| is_heading(cells)).count();
     rows.drain(..headings);
+    // Empty columns on the left are dropped, as a spreadsheet's data need not start in its first column.
     let margin = rows.iter().map(|(_, cells)| cells.iter().take_while(|cell| cell.is_empty()).count()).min();
     let margin = margin.ok_or((None, "holds no row of numbers".to_string()))?;
     rows.iter_mut().for_each(|(_, cells)| drop(cells.drain(..margin)));
 
     // pandas numbers the columns in a first row, and the rows in a first column.
-    let counts =
-        |cells: &mut dyn Iterator<Item = &&str>| cells.enumerate().all(|(rank, cell)| cell.parse() == Ok(rank));
+    let counts_up =
+        |cells: &mut dyn Iterator<Item = &&str>| cells.enumerate().all(|(index, cell)| cell.parse() == Ok(index));
     let has_index = rows.len() > 1
         && rows[0].1.first() == Some(&"")
-        && counts(&mut rows[1..].iter().filter_map(|(_, cells)| cells.first()));
+        && counts_up(&mut rows[1..].iter().filter_map(|(_, cells)| cells.first()));
     if has_index {
         rows.iter_mut().for_each(|(_, cells)| drop(cells.drain(..cells.len().min(1))));
     }
@@ -122,7 +135,7 @@ pub(super) fn parse(text: &str, expected: &[usize]) -> Result<ArrayD<f64>, Fault
             && expected[1] > 1
             && rows.len() > 1
             && rows.len() == expected[0] + 1
-            && counts(&mut rows[0].1.iter()))
+            && counts_up(&mut rows[0].1.iter()))
     {
         rows.remove(0);
     }
@@ -148,7 +161,7 @@ pub(super) fn parse(text: &str, expected: &[usize]) -> Result<ArrayD<f64>, Fault
             return Err((Some(*line), format!("has {} values, but line {} has {columns}", cells.len(), rows[0].0)));
         }
     }
-    check_marks(&rows, delimiter)?;
+    check_decimal_marks(&rows, delimiter)?;
     if expected.len() == 3 {
         return Err((None, "is a table, which has two axes; save a 3D field as .npy".into()));
     }

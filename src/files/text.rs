@@ -1,9 +1,12 @@
-//! The one place where bytes become text.
+//! Detection of a text file's encoding, and conversion to plain UTF-8.
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
-/// Follows a byte-order mark, else takes UTF-16 by its zeros, else UTF-8, else Windows-1252. Numbers
-/// and keys are ASCII, so another code page changes only comments and titles.
+/// Decodes a file, or says why it is not text.
+///
+/// A byte-order mark decides the encoding. Without one, zeros in every other byte indicate UTF-16. Anything else is
+/// UTF-8 if it is valid as such, and Windows-1252 if not. Numbers and keys are ASCII, so guessing the wrong code page
+/// affects only comments and headings.
 pub(super) fn decode(bytes: &[u8]) -> Result<String, &'static str> {
     match bytes {
         [b'P', b'K', 3, 4, ..] => {
@@ -25,6 +28,8 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String, &'static str> {
     if text.contains('\0') {
         return Err("it holds binary data");
     }
+    // Drop the end-of-file mark of DOS, and make all line endings the same.
     let text = text.trim_end_matches('\u{1a}').replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n");
+    // Text pasted from documents brings zero-width characters, no-break spaces and typographic minus signs.
     Ok(text.replace(['\u{feff}', '\u{200b}'], "").replace('\u{a0}', " ").replace('\u{2212}', "-"))
 }

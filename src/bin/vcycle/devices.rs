@@ -1,4 +1,4 @@
-//! `vcycle devices`.
+//! `vcycle devices`, which lists the CPU's threads and the GPU adapters with the limits that matter to a solve.
 
 use crate::say;
 
@@ -10,9 +10,9 @@ pub fn run() {
         for adapter in adapters() {
             let info = adapter.get_info();
             let kind = if info.device_type == wgpu::DeviceType::Cpu { "software" } else { "hardware" };
-            let f64 = if adapter.features().contains(wgpu::Features::SHADER_F64) { "native" } else { "emulated" };
+            let precision = if adapter.features().contains(wgpu::Features::SHADER_F64) { "native" } else { "emulated" };
             let largest = adapter.limits().max_storage_buffer_binding_size >> 20;
-            say(format!("gpu  {} ({}, {kind}, {f64} f64, arrays up to {largest} MiB)", info.name, info.backend));
+            say(format!("gpu  {} ({}, {kind}, {precision} f64, arrays up to {largest} MiB)", info.name, info.backend));
         }
         say(if adapters().is_empty() {
             "No GPU adapter was found."

@@ -1,4 +1,4 @@
-//! The `vcycle` command.
+//! The `vcycle` command: its arguments, the choice of subcommand and the exit status.
 
 #[cfg(feature = "gpu")]
 mod bench;
@@ -46,6 +46,7 @@ enum Command {
     Bench(bench::Arguments),
 }
 
+// The arguments that say where a solve runs. This is not a doc comment, because clap would show that as help.
 #[derive(Args)]
 struct Machine {
     /// auto, cpu or gpu. auto takes a hardware GPU for large problems; gpu takes any adapter
@@ -63,19 +64,22 @@ impl Machine {
     }
 }
 
+/// The reason why a command failed, which decides the exit status.
 #[derive(Debug, thiserror::Error)]
 enum Failure {
     #[error(transparent)]
     Library(#[from] vcycle::Error),
+    /// The arguments or the input were bad.
     #[error("{0}")]
     Usage(String),
+    /// The input was accepted, but the work could not be completed.
     #[error("{0}")]
     Run(String),
 }
 
 type Outcome<T = ()> = Result<T, Failure>;
 
-/// Prints a line. Unlike `println!` it does not panic when the reader has gone.
+/// Prints a line. Unlike `println!`, it does not panic if standard output is a pipe that has been closed.
 fn say(text: impl std::fmt::Display) {
     drop(writeln!(std::io::stdout(), "{text}"));
 }

@@ -1,4 +1,5 @@
-//! Output files. Each is written under another name and then renamed, so it is whole or absent.
+//! Output files. Each is written under a temporary name and then renamed, so that a failure never leaves a partial
+//! file or destroys an earlier one.
 
 use std::error::Error;
 use std::io::{BufWriter, Write};
@@ -11,9 +12,10 @@ use vcycle::ndarray::ArrayD;
 
 use crate::{Failure, Outcome};
 
+/// The result of writing the contents of a file.
 pub type Written = Result<(), Box<dyn Error>>;
 
-/// A finished file that has not yet taken its place.
+/// A complete file that still has its temporary name. Dropping it deletes the file.
 pub struct Draft {
     file: NamedTempFile,
     path: PathBuf,
@@ -24,14 +26,17 @@ fn unwritable(path: &Path, error: impl std::fmt::Display) -> String {
 }
 
 impl Draft {
+    /// Calls `write` on a temporary file in the same folder as `path`, and syncs that file to the disk.
     pub fn new(path: &Path, write: impl FnOnce(&NamedTempFile) -> Written) -> Outcome<Self> {
-        // Renaming onto a link would replace the link.
+        // A symbolic link is followed first, because renaming onto it would replace the link and not its target.
         let target = path
             .canonicalize()
             .or_else(|_| path.read_link().map(|to| path.with_file_name("").join(to)))
             .unwrap_or_else(|_| path.into());
         let suffix = format!(".{}", path.extension().unwrap_or_default().to_string_lossy());
         let mut builder = tempfile::Builder::new();
+        // A temporary file is private by default. This one gets the permissions of the file it replaces, or a new
+        // file's.
         #[cfg(unix)]
         builder.permissions(
             target.metadata().map_or(std::os::unix::fs::PermissionsExt::from_mode(0o666), |old| old.permissions()),
@@ -44,12 +49,13 @@ impl Draft {
         Ok(Self { file, path: target })
     }
 
+    /// Gives the file its final name, replacing any file of that name.
     pub fn publish(self) -> Outcome {
         self.file.persist(&self.path).map(drop).map_err(|error| Failure::Run(unwritable(&self.path, error.error)))
     }
 }
 
-/// Checks that a path can be written and has one of these extensions, and returns that.
+/// Checks that a path can be written and has one of these extensions, and returns the extension that it has.
 pub fn check(path: &Path, extensions: &[&'static str]) -> Outcome<&'static str> {
     let found = extensions
         .iter()
@@ -63,6 +69,7 @@ pub fn check(path: &Path, extensions: &[&'static str]) -> Outcome<&'static str> 
     Draft::new(path, |_| Ok(())).map(|_| *found)
 }
 
+/// Writes a field in the format that the path's extension names.
 pub fn field(path: &Path, grid: &Grid, values: &ArrayD<f64>) -> Outcome<Draft> {
     let extension = check(path, &["npy", "csv", "vti"])?;
     Draft::new(path, |file| {
@@ -84,7 +91,7 @@ fn npy(out: &mut impl Write, values: &ArrayD<f64>) -> Written {
     Ok(writer.finish()?)
 }
 
-/// One row per first index, with the digits that read back exactly.
+/// Writes one line for each first index, with enough digits for every value to read back exactly.
 fn csv(out: &mut impl Write, values: &ArrayD<f64>) -> Written {
     for row in values.outer_iter() {
         writeln!(out, "{}", row.iter().map(|value| format!("{value:e}")).collect::<Vec<_>>().join(","))?;
@@ -92,7 +99,7 @@ fn csv(out: &mut impl Write, values: &ArrayD<f64>) -> Written {
     Ok(())
 }
 
-/// VTK's image data, with a value at each point and x running fastest.
+/// Writes VTK's XML image data: the values in binary after their length in bytes, with x running fastest.
 fn vti(out: &mut impl Write, grid: &Grid, values: &ArrayD<f64>) -> Written {
     let triple = |numbers: Vec<f64>, absent: f64| {
         [0, 1, 2].map(|axis| format!("{:e}", numbers.get(axis).unwrap_or(&absent))).join(" ")

@@ -1,4 +1,4 @@
-//! Pictures, drawn with a font that is built in.
+//! PNG plots of fields and curves. The font is built into the program, so that none needs to be installed.
 
 use std::path::Path;
 
@@ -14,6 +14,7 @@ type Area<'a> = DrawingArea<BitMapBackend<'a>, Shift>;
 
 const FONT: &str = "sans-serif";
 const AXES: [&str; 3] = ["x", "y", "z"];
+/// The width in pixels of the colour bar with its labels.
 const BAR_WIDTH: u32 = 130;
 
 /// The least and greatest of the finite values.
@@ -23,8 +24,9 @@ pub fn range(values: impl Iterator<Item = f64>) -> [f64; 2] {
         .fold([f64::INFINITY, f64::NEG_INFINITY], |[low, high], value| [low.min(value), high.max(value)])
 }
 
-/// A range that an axis can show: not empty, and not so narrow that its ticks are all one number.
-fn spread([low, high]: [f64; 2]) -> std::ops::Range<f64> {
+/// Widens a range that an axis could not show, because it is empty or so narrow that all its ticks would read the
+/// same.
+fn axis_range([low, high]: [f64; 2]) -> std::ops::Range<f64> {
     let size = low.abs().max(high.abs());
     match size {
         _ if low > high || size < 1e-290 => -1.0..1.0,
@@ -33,6 +35,7 @@ fn spread([low, high]: [f64; 2]) -> std::ops::Range<f64> {
     }
 }
 
+/// Formats a tick on an axis of length `span`, with enough digits to tell it from its neighbours.
 fn label(value: f64, span: f64) -> String {
     let digits = (value.abs() / span).log10().ceil().max(0.0) as usize + 1;
     match value.abs() {
@@ -42,7 +45,8 @@ fn label(value: f64, span: f64) -> String {
     }
 }
 
-fn picture(path: &Path, size: (u32, u32), draw: impl FnOnce(&Area) -> Written) -> Outcome<Draft> {
+/// Calls `draw` on a white image of `size` pixels, and writes the result.
+fn draw_png(path: &Path, size: (u32, u32), draw: impl FnOnce(&Area) -> Written) -> Outcome<Draft> {
     Draft::new(path, |file| {
         plotters::style::register_font(FONT, FontStyle::Normal, dejavu::sans::regular())
             .map_err(|_| "the font is damaged")?;
@@ -53,15 +57,15 @@ fn picture(path: &Path, size: (u32, u32), draw: impl FnOnce(&Area) -> Written) -
     })
 }
 
-/// A curve, a heat map, or the three middle slices.
+/// Plots a field: as a curve in 1D, as a heat map in 2D, and as heat maps of the three middle slices in 3D.
 pub fn field(path: &Path, title: &str, grid: &Grid, values: &ArrayD<f64>) -> Outcome<Draft> {
-    let (origin, spacing, colours) = (grid.origin(), grid.spacing(), spread(range(values.iter().copied())));
+    let (origin, spacing, colours) = (grid.origin(), grid.spacing(), axis_range(range(values.iter().copied())));
     if values.ndim() == 1 {
         let points = values.iter().enumerate().map(|(i, &value)| (origin[0] + i as f64 * spacing[0], value)).collect();
         return curves(path, &Chart { title, x: "x", y: "", logarithmic: [false; 2] }, &[(String::new(), points)]);
     }
     let size = if values.ndim() == 2 { (860, 620) } else { (1630, 500) };
-    picture(path, size, |area| {
+    draw_png(path, size, |area| {
         let (maps, bar) = area.split_horizontally(size.0 - BAR_WIDTH);
         if values.ndim() == 2 {
             heat_map(&maps, title, grid, [0, 1], values.view(), &colours)?;
@@ -94,6 +98,7 @@ fn colour(value: f64, range: &std::ops::Range<f64>) -> RGBColor {
     }
 }
 
+/// Draws a 2D array whose two indices run along the grid's `axes`. Each pixel shows the value of the nearest point.
 fn heat_map(
     area: &Area,
     title: &str,
@@ -102,12 +107,12 @@ fn heat_map(
     values: ArrayViewD<f64>,
     colours: &std::ops::Range<f64>,
 ) -> Written {
-    let [x, y] = [0, 1].map(|rank| {
-        let (first, h) = (grid.origin()[axes[rank]], grid.spacing()[axes[rank]]);
-        first - 0.5 * h..first + (values.shape()[rank] as f64 - 0.5) * h
+    let [x, y] = [0, 1].map(|axis| {
+        let (first, h) = (grid.origin()[axes[axis]], grid.spacing()[axes[axis]]);
+        first - 0.5 * h..first + (values.shape()[axis] as f64 - 0.5) * h
     });
     let spans = [x.end - x.start, y.end - y.start];
-    // True to shape, unless that would leave a sliver.
+    // The map has the proportions of the domain, up to 3 to 1. The pixels subtracted are for the labels and margins.
     let (room, aspect) = (area.dim_in_pixel(), (spans[0] / spans[1]).clamp(0.33, 3.0));
     let (width, height) = (f64::from(room.0) - 105.0, f64::from(room.1) - 110.0);
     let slack = [(width - height * aspect).max(0.0) as u32 / 2, (height - width / aspect).max(0.0) as u32 / 2];
@@ -161,6 +166,7 @@ fn colour_bar(area: &Area, colours: &std::ops::Range<f64>) -> Written {
     Ok(())
 }
 
+/// The title and the axis labels of a line chart, and which of its axes are logarithmic.
 pub struct Chart<'a> {
     pub title: &'a str,
     pub x: &'a str,
@@ -168,8 +174,10 @@ pub struct Chart<'a> {
     pub logarithmic: [bool; 2],
 }
 
+/// A curve's name and points. A curve with an empty name is left out of the legend.
 pub type Series = (String, Vec<(f64, f64)>);
 
+/// Draws a line chart. Points that are not finite, or not positive on a logarithmic axis, are left out.
 pub fn curves(path: &Path, chart: &Chart, series: &[Series]) -> Outcome<Draft> {
     let Chart { title, x, y, logarithmic } = *chart;
     let mapped = |axis: usize, value: f64| if logarithmic[axis] { value.log10() } else { value };
@@ -178,7 +186,7 @@ pub fn curves(path: &Path, chart: &Chart, series: &[Series]) -> Outcome<Draft> {
     };
     let ranges = [0, 1].map(|axis| {
         let [low, high] = range(series.iter().flat_map(|(_, points)| finite(points)).map(|(x, y)| [x, y][axis]));
-        let plain = spread([low, high]);
+        let plain = axis_range([low, high]);
         let margin = 0.03 * (plain.end - plain.start);
         if logarithmic[axis] && low <= high {
             (low - 0.01).floor()..high.ceil() + 0.01
@@ -194,7 +202,7 @@ pub fn curves(path: &Path, chart: &Chart, series: &[Series]) -> Outcome<Draft> {
     };
     let legend_width =
         series.iter().map(|(name, _)| if name.is_empty() { 0 } else { 60 + 8 * name.len() as u32 }).max().unwrap_or(0);
-    picture(path, (820 + legend_width, 600.max(70 + 20 * series.len() as u32)), |area| {
+    draw_png(path, (820 + legend_width, 600.max(70 + 20 * series.len() as u32)), |area| {
         let (area, legend) = area.split_horizontally(820);
         let mut builder = ChartBuilder::on(&area);
         let mut chart = builder
@@ -214,9 +222,10 @@ pub fn curves(path: &Path, chart: &Chart, series: &[Series]) -> Outcome<Draft> {
             .x_label_formatter(&x_tick)
             .y_label_formatter(&y_tick)
             .draw()?;
-        for (rank, (name, points)) in series.iter().enumerate() {
-            let (points, top) = (finite(points), 60 + 20 * rank as i32);
-            let style = HSLColor((0.6 + 0.382 * rank as f64).fract(), 0.75, [0.42, 0.3, 0.55][rank / 8 % 3])
+        for (index, (name, points)) in series.iter().enumerate() {
+            let (points, top) = (finite(points), 60 + 20 * index as i32);
+            // Steps of the golden angle keep the hues apart for any number of curves.
+            let style = HSLColor((0.6 + 0.382 * index as f64).fract(), 0.75, [0.42, 0.3, 0.55][index / 8 % 3])
                 .filled()
                 .stroke_width(2);
             let size = if points.len() <= 64 { 3 } else { 0 };

@@ -1,4 +1,5 @@
-//! `vcycle study`.
+//! `vcycle study`, which solves problems on a sequence of grids and reports the error, the observed order of
+//! accuracy, the convergence factor and the time, as a table and as plots.
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -12,7 +13,7 @@ use crate::output::Draft;
 use crate::plot::{self, Chart, Series};
 use crate::{Failure, Machine, Outcome, say};
 
-/// The largest direct solve, in unknowns, by dimension.
+/// The most unknowns for which an LU solve is timed as well, in 1D, 2D and 3D. Fill-in grows with the dimension.
 const MAX_DIRECT: [usize; 3] = [300_000, 70_000, 20_000];
 const COLUMNS: [&str; 11] = [
     "cells",
@@ -49,13 +50,16 @@ pub struct Arguments {
     machine: Machine,
 }
 
-type OnGrid = (Grid, ArrayD<f64>);
+type GridField = (Grid, ArrayD<f64>);
 
+/// The results of one solve, which make one row of the table.
 struct Row {
     cells: Vec<usize>,
     report: Report,
-    /// Against `exact`, or else against the previous size.
+    /// The largest error against the file's exact solution, or without one, the largest change from the previous
+    /// size.
     error: Option<f64>,
+    /// The observed order of accuracy: the logarithm of the ratio of errors over that of the ratio of sizes.
     order: Option<f64>,
     lu_seconds: Option<f64>,
 }
@@ -65,7 +69,9 @@ fn seconds(report: &Report) -> f64 {
 }
 
 impl Row {
-    fn cells(&self) -> [String; 11] {
+    /// Formats the entries under [`COLUMNS`]. The reduction is the geometric mean of the residual's over the
+    /// iterations.
+    fn columns(&self) -> [String; 11] {
         let report = &self.report;
         let reduction =
             (report.iterations > 0).then(|| (report.residual / report.history[0]).powf(1.0 / report.iterations as f64));
@@ -86,6 +92,7 @@ impl Row {
     }
 }
 
+/// Returns the name and the options of each solver configuration that the arguments ask for.
 fn variants(arguments: &Arguments, options: &Options) -> Vec<(String, Options)> {
     let mut variants = Vec::new();
     if arguments.tolerances {
@@ -94,11 +101,11 @@ fn variants(arguments: &Arguments, options: &Options) -> Vec<(String, Options)> 
             tolerances.map(|tolerance| (format!("tolerance {tolerance:e}"), options.clone().tolerance(tolerance))),
         );
     } else if arguments.combinations {
-        for rank in 0..32 {
-            let cycle = [Cycle::V, Cycle::W, Cycle::F, Cycle::Fmg][rank / 8];
-            let smoother = [Smoother::RedBlack, Smoother::Jacobi][rank / 4 % 2];
-            let restriction = [Restriction::FullWeighting, Restriction::Injection][rank / 2 % 2];
-            let prolongation = [Prolongation::Linear, Prolongation::Quadratic][rank % 2];
+        for index in 0..32 {
+            let cycle = [Cycle::V, Cycle::W, Cycle::F, Cycle::Fmg][index / 8];
+            let smoother = [Smoother::RedBlack, Smoother::Jacobi][index / 4 % 2];
+            let restriction = [Restriction::FullWeighting, Restriction::Injection][index / 2 % 2];
+            let prolongation = [Prolongation::Linear, Prolongation::Quadratic][index % 2];
             let options =
                 options.clone().cycle(cycle).smoother(smoother).restriction(restriction).prolongation(prolongation);
             variants.push((format!("{cycle} {smoother} {restriction} {prolongation}"), options.krylov(Krylov::None)));
@@ -109,27 +116,28 @@ fn variants(arguments: &Arguments, options: &Options) -> Vec<(String, Options)> 
     variants
 }
 
-/// The finer solution minus the coarser, at the coarser's points.
-fn difference((coarse_grid, coarse): &OnGrid, fine_grid: &Grid, fine: &ArrayD<f64>) -> ArrayD<f64> {
+/// Interpolates the finer solution linearly to the points of the coarser, one axis at a time, and subtracts the
+/// coarser.
+fn difference((coarse_grid, coarse): &GridField, fine_grid: &Grid, fine: &ArrayD<f64>) -> ArrayD<f64> {
     let mut values = fine.clone();
     for axis in 0..fine.ndim() {
         let last = values.shape()[axis] - 1;
-        let place = |i: usize| {
+        let fine_index = |i: usize| {
             (coarse_grid.origin()[axis] + i as f64 * coarse_grid.spacing()[axis] - fine_grid.origin()[axis])
                 / fine_grid.spacing()[axis]
         };
-        let below: Vec<usize> = (0..coarse.shape()[axis]).map(|i| (place(i) as usize).min(last)).collect();
+        let below: Vec<usize> = (0..coarse.shape()[axis]).map(|i| (fine_index(i) as usize).min(last)).collect();
         let above = values.select(Axis(axis), &below.iter().map(|i| (i + 1).min(last)).collect::<Vec<_>>());
         values = values.select(Axis(axis), &below);
         for (i, (mut lower, upper)) in values.axis_iter_mut(Axis(axis)).zip(above.axis_iter(Axis(axis))).enumerate() {
-            let share = place(i) - below[i] as f64;
+            let share = fine_index(i) - below[i] as f64;
             lower.zip_mut_with(&upper, |lower, upper| *lower += share * (upper - *lower));
         }
     }
     values - coarse
 }
 
-/// The fastest of a few solves, as one short one is mostly noise.
+/// Solves a problem. A short solve is run three times and the fastest is kept, because one timing is mostly noise.
 fn timed(file: &ProblemFile) -> Outcome<Answer> {
     let mut best = job::solve(file)?;
     for _ in 0..if seconds(&best.report) < 0.2 { 2 } else { 0 } {
@@ -139,11 +147,11 @@ fn timed(file: &ProblemFile) -> Outcome<Answer> {
     Ok(best)
 }
 
-/// One variant over the sizes, and the last error field.
-fn series(file: &ProblemFile, sizes: &[usize], with_direct: bool) -> Outcome<(Vec<Row>, Option<OnGrid>)> {
-    let (mut rows, mut previous, mut picture) = (Vec::<Row>::new(), None, None);
+/// Solves one configuration at every size, printing each row. Returns the rows and the error field of the last size.
+fn series(file: &ProblemFile, sizes: &[usize], with_direct: bool) -> Outcome<(Vec<Row>, Option<GridField>)> {
+    let (mut rows, mut previous, mut error_field) = (Vec::<Row>::new(), None, None);
     let longest = file.grid().cells().iter().copied().max().unwrap_or(1) as f64;
-    for (rank, &size) in sizes.iter().enumerate() {
+    for (index, &size) in sizes.iter().enumerate() {
         let cells: Vec<_> =
             file.grid().cells().iter().map(|&n| ((n as f64 * size as f64 / longest).round() as usize).max(1)).collect();
         let mut file = file.clone().with_cells(&cells);
@@ -154,24 +162,27 @@ fn series(file: &ProblemFile, sizes: &[usize], with_direct: bool) -> Outcome<(Ve
             other => other,
         })?;
         let grid = file.grid().clone();
-        let estimate = || previous.as_ref().map(|coarser: &OnGrid| (coarser.0.clone(), difference(coarser, &grid, &u)));
-        picture = error.map(|error| (grid.clone(), error)).or_else(estimate);
-        let error = picture.as_ref().map(|(_, error)| job::largest(error));
+        let estimate =
+            || previous.as_ref().map(|coarser: &GridField| (coarser.0.clone(), difference(coarser, &grid, &u)));
+        error_field = error.map(|error| (grid.clone(), error)).or_else(estimate);
+        let error = error_field.as_ref().map(|(_, error)| job::largest(error));
         let order = rows
             .last()
-            .and_then(|last| Some((last.error? / error?).ln() / (size as f64 / sizes[rank - 1] as f64).ln()));
+            .and_then(|last| Some((last.error? / error?).ln() / (size as f64 / sizes[index - 1] as f64).ln()));
+        // With a single level, the solve is an LU factorisation of the whole problem.
         file.options =
             file.options.max_levels(1).backend(Backend::Cpu).precision(Precision::Double).method(Method::Auto);
         let direct =
             (with_direct && report.unknowns <= MAX_DIRECT[cells.len() - 1]).then(|| job::solve(&file).ok()).flatten();
         let row = Row { cells, report, error, order, lu_seconds: direct.map(|answer| seconds(&answer.report)) };
-        say(row.cells().map(|cell| format!("{cell:>12}")).concat());
+        say(row.columns().map(|cell| format!("{cell:>12}")).concat());
         rows.push(row);
         previous = Some((grid, u));
     }
-    Ok((rows, picture))
+    Ok((rows, error_field))
 }
 
+/// Writes the plots of error against size, of time against size, and of the residual histories.
 fn charts(folder: &Path, studied: &[(String, Vec<Row>)]) -> Outcome {
     let against_size = |figure: &dyn Fn(&Row) -> Option<f64>, suffix: &str| -> Vec<Series> {
         let points = |rows: &[Row]| {
@@ -183,12 +194,13 @@ fn charts(folder: &Path, studied: &[(String, Vec<Row>)]) -> Outcome {
             .filter(|(_, points)| !points.is_empty())
             .collect()
     };
-    // One problem shows that the history does not depend on the size; several are compared at their largest.
+    // A single configuration shows its history at every size, so that one can see whether convergence depends on h.
+    // Several configurations are compared at the largest size only.
     let histories = studied.iter().flat_map(|(name, rows)| {
         let history = |row: &Row| (0..).map(f64::from).zip(row.report.history.iter().copied()).collect();
         rows.iter()
             .skip(if studied.len() > 1 { rows.len() - 1 } else { 0 })
-            .map(move |row| (format!("{name} {}", row.cells()[0]), history(row)))
+            .map(move |row| (format!("{name} {}", row.columns()[0]), history(row)))
     });
     let times =
         [against_size(&|row| Some(seconds(&row.report)), ""), against_size(&|row| row.lu_seconds, " by LU")].concat();
@@ -217,7 +229,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
         let usual = if file.grid().cells().len() == 3 { [8, 16, 32, 64] } else { [32, 64, 128, 256] };
         let sizes = if arguments.sizes.is_empty() { &usual[..] } else { &arguments.sizes };
         let variants = variants(arguments, &arguments.machine.apply(file.options.clone()));
-        for (rank, (variant, options)) in variants.into_iter().enumerate() {
+        for (index, (variant, options)) in variants.into_iter().enumerate() {
             let name = format!("{stem} {variant}").trim_end().to_string();
             say(format!(
                 "\n{name}{}",
@@ -225,12 +237,12 @@ pub fn run(arguments: &Arguments) -> Outcome {
             ));
             say(COLUMNS.map(|column| format!("{column:>12}")).concat());
             file.options = options;
-            let (rows, picture) = series(&file, sizes, rank == 0)?;
+            let (rows, error_field) = series(&file, sizes, index == 0)?;
             table.extend(
                 rows.iter()
-                    .map(|row| format!("\"{}\",{variant},{}\n", stem.replace('"', "\"\""), row.cells().join(","))),
+                    .map(|row| format!("\"{}\",{variant},{}\n", stem.replace('"', "\"\""), row.columns().join(","))),
             );
-            if let Some((grid, error)) = picture.filter(|_| rank == 0 || arguments.tolerances) {
+            if let Some((grid, error)) = error_field.filter(|_| index == 0 || arguments.tolerances) {
                 plot::field(&folder.join(format!("{stem}-error.png")), &format!("error of {stem}"), &grid, &error)?
                     .publish()?;
             }

@@ -1,4 +1,6 @@
-//! Forward-mode differentiation. The twin of `shaders/dual.wgsl`.
+//! Forward-mode automatic differentiation with dual numbers.
+//!
+//! `shaders/dual.wgsl` implements the same rules for the GPU, and the two must be kept in step.
 
 use super::{Binary, Unary};
 
@@ -14,7 +16,8 @@ impl Dual {
         Self { value, slope: 0.0 }
     }
 
-    /// The chain rule, where a constant stays one even if `derivative` is infinite.
+    /// Applies the chain rule. A constant keeps a slope of zero even where `derivative` is infinite, as in `sqrt(x)`
+    /// at x = 0, where the plain product would be NaN.
     fn chain(self, derivative: impl FnOnce() -> f64) -> f64 {
         if self.slope == 0.0 { 0.0 } else { self.slope * derivative() }
     }
@@ -43,6 +46,8 @@ impl Dual {
             Unary::Sin => a.cos(),
             Unary::Cos => -a.sin(),
             Unary::Tan => 1.0 + value * value,
+            // cosh follows from sinh without a second exponential, and equals |sinh| long before the square
+            // overflows.
             Unary::Sinh if value.abs() < 1e150 => (1.0 + value * value).sqrt(),
             Unary::Sinh => value.abs(),
             Unary::Cosh => a.sinh(),
@@ -64,22 +69,11 @@ impl Dual {
                 let by_base = self.chain(|| if b == 0.0 { 0.0 } else { b * power(a, b - 1.0) });
                 Self { value, slope: by_base + other.chain(|| value * a.ln()) }
             }
-            // The selections below would hide a NaN that the input checks must see.
+            // Minima, maxima and comparisons would hide a NaN, which the checks of the input must be able to see.
             _ if a.is_nan() || b.is_nan() => Self::constant(f64::NAN),
-            Binary::Min => {
-                if a <= b {
-                    self
-                } else {
-                    other
-                }
-            }
-            Binary::Max => {
-                if a >= b {
-                    self
-                } else {
-                    other
-                }
-            }
+            Binary::Min if a <= b => self,
+            Binary::Max if a >= b => self,
+            Binary::Min | Binary::Max => other,
             Binary::Less => truth(a < b),
             Binary::LessEqual => truth(a <= b),
             Binary::Greater => truth(a > b),
@@ -90,6 +84,7 @@ impl Dual {
     }
 }
 
+/// Squares are common and much cheaper as a product than through `powf`.
 fn power(base: f64, exponent: f64) -> f64 {
     if exponent == 2.0 { base * base } else { base.powf(exponent) }
 }

@@ -1,4 +1,7 @@
-//! The expression language of problem files, evaluated together with its derivative in u.
+//! The expression language of problem files.
+//!
+//! Text is parsed once into a postfix program. The CPU runs that program on a stack of dual numbers, which gives the
+//! derivative in u that Newton's method needs along with the value. For a GPU it is translated to WGSL.
 
 mod dual;
 mod parse;
@@ -9,14 +12,17 @@ pub(crate) use dual::Dual;
 
 use crate::problem::Result;
 
-/// One step of a postfix program.
+/// One step of a postfix program. It pops its operands from the stack and pushes its result.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Step {
     Number(f64),
+    /// The coordinate x, y or z.
     Coordinate(usize),
+    /// The solution u.
     Unknown,
     Unary(Unary),
     Binary(Binary),
+    /// `where(condition, a, b)` is a if the condition is not zero, and b if it is zero.
     Where,
 }
 
@@ -63,14 +69,17 @@ impl Step {
     }
 }
 
-/// A parsed expression. Postfix form keeps evaluation and dropping free of recursion.
+/// A parsed expression. Unlike a tree, a postfix program is evaluated and dropped without recursion, so a long
+/// expression cannot overflow the call stack.
 #[derive(Clone, Debug)]
 pub(crate) struct Expression {
     steps: Vec<Step>,
+    /// The greatest number of values that are on the stack at once.
     stack_height: usize,
 }
 
 impl Expression {
+    /// Parses `text`, which may mention u only if `allow_unknown` is true.
     pub fn parse(text: &str, allow_unknown: bool) -> Result<Self> {
         let steps = parse::parse(text, allow_unknown)?;
         let heights = steps.iter().scan(0, |height, step| {
@@ -84,6 +93,7 @@ impl Expression {
         self.steps.iter().any(|step| matches!(step, Step::Coordinate(_)))
     }
 
+    /// Returns the value, if it depends on neither the position nor u.
     pub fn constant(&self) -> Option<f64> {
         (!self.uses_position() && !self.steps.contains(&Step::Unknown)).then(|| self.value([0.0; 3]))
     }
@@ -92,7 +102,9 @@ impl Expression {
         self.evaluate(position, 0.0).value
     }
 
+    /// Returns the value and its derivative in u.
     pub fn evaluate(&self, position: [f64; 3], u: f64) -> Dual {
+        // This runs once for every grid point, so all but unusually deep expressions avoid allocating.
         const USUAL_HEIGHT: usize = 8;
         if self.stack_height <= USUAL_HEIGHT {
             self.run(position, u, &mut [Dual::constant(0.0); USUAL_HEIGHT])

@@ -1,9 +1,22 @@
-//! Recursive-descent parser from text to postfix steps.
+//! A recursive-descent parser from text to postfix steps. Each rule of the grammar is a method of [`Parser`], except
+//! that `sum` includes `product`:
+//!
+//! ```text
+//! comparison = sum [("<" | "<=" | ">" | ">=" | "==" | "!=") sum]
+//! sum        = product {("+" | "-") product}
+//! product    = signed {("*" | "/") signed}
+//! signed     = ("+" | "-") signed | atom [("^" | "**") signed]
+//! atom       = "(" comparison ")" | number | name ["(" comparison {"," comparison} ")"]
+//! ```
+//!
+//! So a power associates to the right and binds more tightly than a sign: `-x^2` is `-(x^2)`.
 
 use super::{Binary, Step, Unary};
 use crate::problem::{Error, Result};
 
+/// The longest text in bytes, which bounds the work of one evaluation.
 const MAX_LENGTH: usize = 65_536;
+/// The deepest nesting, which keeps the parser's recursion from overflowing the call stack.
 const MAX_DEPTH: usize = 200;
 
 // Longer symbols come first, so that `<=` is not read as `<`.
@@ -41,18 +54,19 @@ const NAMES: &[(&str, Step)] = &[
 pub(super) fn parse(text: &str, allow_unknown: bool) -> Result<Vec<Step>> {
     let mut parser = Parser { text, rest: text, allow_unknown, depth: 0, steps: Vec::new() };
     if text.len() > MAX_LENGTH {
-        return Err(parser.fault(format!("the text is longer than the limit of {MAX_LENGTH} bytes")));
+        return Err(parser.error(format!("the text is longer than the limit of {MAX_LENGTH} bytes")));
     }
     parser.comparison()?;
     match parser.rest.trim_start().chars().next() {
         None => Ok(parser.steps),
-        Some(',') => Err(parser.fault("unexpected \",\" (the decimal mark is a point)")),
-        Some(found) => Err(parser.fault(format!("expected an operator, found \"{found}\""))),
+        Some(',') => Err(parser.error("unexpected \",\" (the decimal mark is a point)")),
+        Some(found) => Err(parser.error(format!("expected an operator, found \"{found}\""))),
     }
 }
 
 struct Parser<'t> {
     text: &'t str,
+    /// The part of `text` that has not been read yet.
     rest: &'t str,
     allow_unknown: bool,
     depth: usize,
@@ -60,11 +74,13 @@ struct Parser<'t> {
 }
 
 impl Parser<'_> {
-    fn fault(&self, reason: impl Into<String>) -> Error {
+    /// Makes an error that points at the next unread character, counting from one.
+    fn error(&self, reason: impl Into<String>) -> Error {
         let read = &self.text[..self.text.len() - self.rest.trim_start().len()];
         Error::Expression { position: read.chars().count() + 1, reason: reason.into() }
     }
 
+    /// Consumes `symbol` if it comes next after any white space, and returns whether it did.
     fn eat(&mut self, symbol: &str) -> bool {
         let after = self.rest.trim_start().strip_prefix(symbol);
         self.rest = after.unwrap_or(self.rest);
@@ -72,7 +88,7 @@ impl Parser<'_> {
     }
 
     fn expect(&mut self, symbol: &str) -> Result<()> {
-        if self.eat(symbol) { Ok(()) } else { Err(self.fault(format!("expected \"{symbol}\""))) }
+        if self.eat(symbol) { Ok(()) } else { Err(self.error(format!("expected \"{symbol}\""))) }
     }
 
     fn operator(&mut self, choices: &[(&str, Binary)]) -> Option<Step> {
@@ -86,7 +102,7 @@ impl Parser<'_> {
             self.steps.push(step);
             // C and Python read `a < x < b` differently, so neither reading is safe.
             if self.operator(COMPARISONS).is_some() {
-                return Err(self.fault("comparisons cannot be chained; write (a < x) * (x < b)"));
+                return Err(self.error("comparisons cannot be chained; write (a < x) * (x < b)"));
             }
         }
         Ok(())
@@ -96,6 +112,7 @@ impl Parser<'_> {
         self.left_to_right(SUMS, |parser| parser.left_to_right(PRODUCTS, Self::signed))
     }
 
+    /// Parses one or more operands that are joined by left-associative operators.
     fn left_to_right(&mut self, operators: &[(&str, Binary)], operand: fn(&mut Self) -> Result<()>) -> Result<()> {
         operand(self)?;
         while let Some(step) = self.operator(operators) {
@@ -105,11 +122,11 @@ impl Parser<'_> {
         Ok(())
     }
 
-    /// Every recursion passes through here, so this is where depth is limited.
+    /// Every recursion passes through this rule, so it is the one that limits the depth.
     fn signed(&mut self) -> Result<()> {
         self.depth += 1;
         if self.depth > MAX_DEPTH {
-            return Err(self.fault(format!("nested deeper than the limit of {MAX_DEPTH} levels")));
+            return Err(self.error(format!("nested deeper than the limit of {MAX_DEPTH} levels")));
         }
         if let Some(sign) = self.operator(SUMS) {
             self.signed()?;
@@ -136,7 +153,7 @@ impl Parser<'_> {
         match self.rest.chars().next() {
             Some(first) if first.is_ascii_digit() || first == '.' => self.number(),
             Some(first) if first.is_alphabetic() => self.name(),
-            _ => Err(self.fault("expected a number, a name or \"(\"")),
+            _ => Err(self.error("expected a number, a name or \"(\"")),
         }
     }
 
@@ -149,7 +166,7 @@ impl Parser<'_> {
             length = self.rest.len() - unsigned.len() + digits(unsigned);
         }
         let (word, rest) = self.rest.split_at(length);
-        let value = word.parse().map_err(|_| self.fault(format!("\"{word}\" is not a number")))?;
+        let value = word.parse().map_err(|_| self.error(format!("\"{word}\" is not a number")))?;
         self.steps.push(Step::Number(value));
         self.rest = rest;
         Ok(())
@@ -160,10 +177,10 @@ impl Parser<'_> {
         let word = &self.rest[..self.rest.len() - rest.len()];
         let Some(&(name, step)) = NAMES.iter().find(|(name, _)| name.eq_ignore_ascii_case(word)) else {
             let known: Vec<_> = NAMES.iter().map(|(name, _)| *name).collect();
-            return Err(self.fault(format!("unknown name \"{word}\" (known: {})", known.join(" "))));
+            return Err(self.error(format!("unknown name \"{word}\" (known: {})", known.join(" "))));
         };
         if step == Step::Unknown && !self.allow_unknown {
-            return Err(self.fault("only g may use u"));
+            return Err(self.error("only g may use u"));
         }
         self.rest = rest;
         if step.operands() > 0 {
@@ -174,7 +191,7 @@ impl Parser<'_> {
                 arguments += 1;
             }
             if arguments != step.operands() {
-                return Err(self.fault(format!("{name} takes {} arguments, not {arguments},", step.operands())));
+                return Err(self.error(format!("{name} takes {} arguments, not {arguments},", step.operands())));
             }
             self.expect(")")?;
         }

@@ -1,11 +1,13 @@
-//! Writes a parsed expression as WGSL over the functions of `shaders/dual.wgsl`.
+//! Translates a parsed expression to WGSL that calls the dual-number functions of `shaders/dual.wgsl`.
 
 use super::{Expression, Step};
 
 impl Expression {
-    /// The function `reaction(position, u) -> (g, ∂g/∂u)`, built from the steps alone: no user text
-    /// reaches it. Numbers come from `literal(i)`, because WGSL refuses constants that overflow
-    /// when folded, even in a branch that is never taken.
+    /// Returns the source of the function `reaction(position, u)`, which gives g and ∂g/∂u, and the numbers that it
+    /// uses. The source is generated from the steps alone, so none of the user's text reaches the shader.
+    ///
+    /// The shader reads number i at run time, as `literal(i)`. Written as constants they would be folded, and WGSL
+    /// rejects a constant expression that overflows, even in a branch that is never taken.
     pub fn to_wgsl(&self) -> (String, Vec<f64>) {
         let mut source = String::from("fn reaction(position: vec3<f32>, u: f32) -> Dual {\n");
         let mut literals = Vec::new();
