@@ -85,3 +85,26 @@ impl Axis {
         (cell, position / self.width - cell as f64)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_basis_reproduces_a_cubic_and_its_derivatives() {
+        // These are the values and slopes of x³ + x + 1 at 0 and 2. It is evaluated at x = 0.5.
+        let coefficients = [1.0, 1.0, 11.0, 13.0];
+        let found = hermite(0.25, 2.0).map(|basis| basis.iter().zip(coefficients).map(|(b, c)| b * c).sum::<f64>());
+        assert_eq!(found, [1.625, 1.75, 3.0]);
+    }
+
+    #[test]
+    fn the_collocation_points_are_the_gauss_points_and_the_two_ends() {
+        let (axis, offset) = (Axis::new(2, 4), 1.0 / 3_f64.sqrt());
+        let expected = [0.0, 1.0 - offset, 1.0 + offset, 3.0 - offset, 3.0 + offset, 4.0];
+        assert_eq!(axis.len(), expected.len());
+        for (point, expected) in expected.into_iter().enumerate() {
+            assert!((axis.position(point) - expected).abs() < 1e-14, "point {point}");
+        }
+    }
+}

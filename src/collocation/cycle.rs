@@ -192,3 +192,18 @@ impl Levels for Stack {
         x.iter_mut().zip(&self.spare).for_each(|(x, change)| *x += change);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_anisotropic_operator_is_coarsened_along_its_strong_axis_only() {
+        let axes = [Axis::new(8, 8); 2];
+        let coarse_cells = |uxx: f64| {
+            let operator = Operator::new(axes, [uxx, 1.0, 0.0, 0.0, 0.0].map(|value| vec![value; 18 * 18]));
+            coarser_axes(&operator, &axes, false).map(|axis| axis.cells)
+        };
+        assert_eq!([100.0, 1.0, 0.01].map(coarse_cells), [[4, 8], [4, 4], [8, 4]]);
+    }
+}

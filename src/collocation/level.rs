@@ -233,3 +233,31 @@ fn invert(mut block: Block) -> Block {
     }
     inverse
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_operator_differentiates_a_cubic_exactly() {
+        // The operator is u″ + 2u′ + 3u, and u = x³.
+        let axes = [Axis::new(0, 0), Axis::new(3, 3)];
+        let operator = Operator::new(axes, [0.0, 1.0, 0.0, 2.0, 3.0].map(|coefficient| vec![coefficient; 8]));
+        let (cubic, mut out) = ([0.0, 0.0, 1.0, 3.0, 8.0, 12.0, 27.0, 27.0], [0.0; 8]);
+        operator.evaluate(&ThreadPool::default(), &cubic, |term| term, None, &mut out);
+        for (point, found) in out.into_iter().enumerate() {
+            let x = axes[1].position(point);
+            assert!((found - (6.0 * x + 6.0 * x * x + 3.0 * x * x * x)).abs() < 1e-11, "point {point}");
+        }
+    }
+
+    #[test]
+    fn a_block_with_a_zero_diagonal_times_its_inverse_is_the_identity() {
+        let block = [[0.0, 2.0, 0.0, 1.0], [3.0, 0.0, 1.0, 0.0], [0.0, 1.0, 0.0, 4.0], [1.0, 0.0, 5.0, 0.0]];
+        let inverse = invert(block);
+        for (i, j) in ndarray::indices((4, 4)) {
+            let product: f64 = (0..4).map(|k| block[i][k] * inverse[k][j]).sum();
+            assert!((product - f64::from(i == j)).abs() < 1e-14, "entry {i}, {j}");
+        }
+    }
+}

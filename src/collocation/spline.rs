@@ -108,3 +108,22 @@ impl std::fmt::Debug for Spline {
         f.debug_struct("Spline").field("grid", &self.mesh.grid).finish_non_exhaustive()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_spline_reproduces_a_bicubic_between_the_vertices() {
+        // The function is x³y², and the cells measure 0.5 by 2.
+        let derivatives: [fn(f64, f64) -> f64; 4] =
+            [|x, y| x * x * x * y * y, |x, y| 2.0 * x * x * x * y, |x, y| 3.0 * x * x * y * y, |x, y| 6.0 * x * x * y];
+        let arrays =
+            derivatives.map(|f| ArrayD::from_shape_fn(vec![4, 3], |i| f(0.5 * i[0] as f64, 2.0 * i[1] as f64)));
+        let grid = Grid::new([3, 2]).upper([1.5, 4.0]);
+        let spline = Spline::new(&grid, &arrays.each_ref().map(|array| array.view())).unwrap();
+        for (orders, exact) in [[0, 0], [0, 1], [1, 0], [1, 1]].into_iter().zip(derivatives) {
+            assert!((spline.at(&[0.7, 2.3], &orders).unwrap() - exact(0.7, 2.3)).abs() < 1e-12, "{orders:?}");
+        }
+    }
+}

@@ -76,3 +76,39 @@ pub(super) fn projection(fine: &Axis, coarse: &Axis, point: usize) -> Weights {
         (2 * fine.locate(ends[0]).0 + 1..2 * fine.locate(ends[1]).0 + 3).map(weight).collect()
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn garys_restriction_has_the_weights_of_his_paper() {
+        let mut weights = distribution(&Axis::new(8, 8), &Axis::new(4, 8), 3);
+        weights.retain(|&(_, weight)| weight > 0.0);
+        let rounded: Vec<_> = weights.into_iter().map(|(i, weight)| (i, (1e4 * weight).round())).collect();
+        assert_eq!(rounded, [(4, 1250.0), (5, 3750.0), (6, 3415.0), (7, 1585.0)]);
+    }
+
+    #[test]
+    fn spline_prolongation_is_exact_for_a_cubic_on_grids_that_are_not_nested() {
+        let (coarse, fine) = (Axis::new(3, 5), Axis::new(5, 5));
+        let cubic = |axis: &Axis, i: usize| {
+            let x = (i / 2) as f64 * axis.width;
+            [x * x * x, 3.0 * x * x][i % 2]
+        };
+        for i in 0..fine.len() {
+            let found: f64 = spline(&coarse, &fine, i).iter().map(|&(j, weight)| weight * cubic(&coarse, j)).sum();
+            assert!((found - cubic(&fine, i)).abs() < 1e-11, "coefficient {i}");
+        }
+    }
+
+    #[test]
+    fn projection_is_exact_for_a_linear_residual_on_grids_that_are_not_nested() {
+        let (coarse, fine) = (Axis::new(3, 5), Axis::new(5, 5));
+        for point in 0..coarse.len() {
+            let weights = projection(&fine, &coarse, point);
+            let found: f64 = weights.iter().map(|&(i, weight)| weight * (1.0 + fine.position(i))).sum();
+            assert!((found - 1.0 - coarse.position(point)).abs() < 1e-12, "point {point}");
+        }
+    }
+}

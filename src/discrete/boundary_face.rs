@@ -143,3 +143,22 @@ impl BoundaryFace {
         (term.fixed_factor != 0.0).then_some(term.fixed_factor * term.value)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::problem::{Boundary, Grid, Problem};
+    use crate::runtime::ThreadPool;
+
+    #[test]
+    fn a_robin_side_of_a_cell_grid_is_in_series_with_half_a_cell() {
+        let grid = Grid::new([4]).layout(Layout::Cell);
+        let problem = Problem::new(grid).k(0.5).boundary(Side::XUpper, Boundary::robin(2.0, 1.5, 0.0));
+        let mesh = problem.mesh().unwrap();
+        let k = FaceConductance::new(&problem.k, &mesh, &ThreadPool::default()).unwrap();
+        let faces = BoundaryFace::all(&problem.sides, &mesh, &k).unwrap();
+        // The half cell has the resistance h/2k = 0.25, and the Robin side adds beta/alpha = 0.75.
+        let row_sums = [0, 1].map(|end| faces[end].terms[0].row_sum());
+        assert_eq!(row_sums, [0.25, 1.0].map(|resistance| 1.0 / (resistance * 0.25)));
+    }
+}

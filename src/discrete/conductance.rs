@@ -130,3 +130,19 @@ fn face_points(mesh: &Mesh, user: usize) -> Points {
     faces.origin[user] += faces.spacing[axis] * if cell { -0.5 } else { 0.5 };
     faces
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::problem::{Grid, Problem};
+
+    #[test]
+    fn faces_take_the_harmonic_mean_and_a_periodic_axis_wraps_round() {
+        let grid = Grid::new([3]).upper([3.0]).layout(Layout::Cell);
+        let mesh = Mesh::new(&grid, [true, false, false]).unwrap();
+        let problem = Problem::new(grid).k(Field::function(|[x, _, _]| [1.0, 3.0, 7.0][x as usize]));
+        let mut row = [0.0; 3];
+        FaceConductance::new(&problem.k, &mesh, &ThreadPool::default()).unwrap().row_above(2, 0, 0, &mut row);
+        assert!(row.iter().zip([1.5, 4.2, 1.75]).all(|(k, expected)| (k - expected).abs() < 1e-14), "{row:?}");
+    }
+}

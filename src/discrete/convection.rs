@@ -118,3 +118,22 @@ pub(super) fn add(
     faces.backward = Some(backward);
     diffusion
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::problem::Grid;
+
+    #[test]
+    fn differences_are_central_up_to_a_peclet_number_of_two_and_upwind_beyond() {
+        // With k = 1 and h = 1, b is the cell Péclet number. The weights are those of the middle point.
+        for (b, expected) in [(1.0, [1.5, 0.5]), (2.0, [2.0, 0.0]), (8.0, [8.0, 0.0]), (-8.0, [0.0, 8.0])] {
+            let problem = Problem::new(Grid::new([4]).upper([4.0])).b([b]);
+            let mesh = problem.mesh().unwrap();
+            let components = velocity(&problem, &mesh, &ThreadPool::default()).unwrap().unwrap();
+            let mut faces = Faces { forward: [vec![], vec![], vec![1.0, 1.0, 1.0, 1.0, 0.0]], ..Faces::default() };
+            add(&mut faces, &mut [], &mesh, &problem.k, &components);
+            assert_eq!([faces.backward()[2][1], faces.forward[2][2]], expected, "b = {b}");
+        }
+    }
+}

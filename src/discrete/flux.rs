@@ -124,3 +124,16 @@ fn shifted(mut index: Index, axis: usize, steps: usize) -> Index {
     index[axis] += steps;
     index
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::problem::Grid;
+
+    #[test]
+    fn the_fluxes_of_a_parabola_are_exact_on_dirichlet_sides_too() {
+        let fluxes = Problem::new(Grid::new([4])).fluxes(2.0, Field::function(|[x, _, _]| x * (1.0 - x))).unwrap();
+        assert_eq!(fluxes.faces()[0].as_slice().unwrap(), [-1.0, -0.75, -0.25, 0.25, 0.75, 1.0]);
+        assert_eq!(fluxes.outflow(Side::All), 2.0);
+    }
+}

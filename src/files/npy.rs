@@ -76,3 +76,22 @@ pub(super) fn parse(bytes: &[u8]) -> Result<ArrayD<f64>, String> {
     ArrayD::from_shape_vec(IxDyn(&shape).set_f(header.order() == Order::Fortran), values)
         .map_err(|error| error.to_string())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn half_precision_covers_subnormal_largest_and_infinite_values() {
+        let convert = converter(TypeChar::Float, 2).unwrap();
+        assert_eq!(
+            [0xc100, 0x0001, 0x7bff, 0xfc00].map(convert),
+            [-2.5, 1.0 / 16_777_216.0, 65_504.0, f64::NEG_INFINITY]
+        );
+    }
+
+    #[test]
+    fn long_doubles_convert_exactly_where_f64_can_hold_them() {
+        assert_eq!([0x3fff_8000_0000_0000_0000, 0xc000_a000_0000_0000_0000, 0].map(from_long_double), [1.0, -2.5, 0.0]);
+    }
+}

@@ -167,3 +167,15 @@ pub(super) fn parse(text: &str, expected: &[usize]) -> Result<ArrayD<f64>, Table
     }
     ArrayD::from_shape_vec(vec![rows.len(), columns], values).map_err(|error| (None, error.to_string()))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn headings_labels_and_decimal_commas_do_not_change_the_numbers() {
+        for text in ["1.5 2\n3 4.25", "left;right\n1,5;2\n3;4,25", ",0,1\n0,1.5,2\n1,3,4.25"] {
+            assert_eq!(parse(text, &[2, 2]).unwrap(), ndarray::array![[1.5, 2.0], [3.0, 4.25]].into_dyn(), "{text}");
+        }
+    }
+}

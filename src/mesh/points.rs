@@ -212,3 +212,24 @@ impl Mesh {
         Some(index)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_control_volumes_fill_the_box() {
+        for (layout, periodic) in [(Layout::Vertex, false), (Layout::Vertex, true), (Layout::Cell, false)] {
+            let mesh = Mesh::new(&Grid::new([3, 4, 5]).layout(layout), [false, periodic, false]).unwrap();
+            assert_eq!(mesh.points.indices().map(|index| mesh.volume(index)).sum::<f64>(), 60.0);
+        }
+    }
+
+    #[test]
+    fn a_long_first_axis_is_stored_contiguously_and_returned_in_the_users_order() {
+        let points = Mesh::new(&Grid::new([40, 2]).upper([40.0, 2.0]), [false; 3]).unwrap().points;
+        assert_eq!(points.shape, [3, 1, 41]);
+        let array = points.into_array(points.indices().map(|index| points.position(index)).collect());
+        assert_eq!(array, ArrayD::from_shape_fn(vec![41, 3], |i| [i[0] as f64, i[1] as f64, 0.0]));
+    }
+}

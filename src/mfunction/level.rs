@@ -216,3 +216,18 @@ impl Levels for Stack<'_> {
         self.relax(self.coarsest(), 0.0, COARSEST_SWEEPS);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::mesh::Mesh;
+    use crate::problem::Grid;
+
+    #[test]
+    fn restriction_is_full_weighting_inside_and_injection_on_the_boundary() {
+        let [fine, coarse] = [4, 2].map(|cells| Mesh::new(&Grid::new([cells]), [false; 3]).unwrap().points);
+        let mut out = [0.0; 3];
+        full_weighting(&fine, &coarse).apply(&ThreadPool::default(), &[1.0, 2.0, 4.0, 8.0, 16.0], 1.0, false, &mut out);
+        assert_eq!(out, [1.0, 4.5, 16.0]);
+    }
+}

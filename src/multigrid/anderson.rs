@@ -68,3 +68,20 @@ impl Anderson {
         Ok(true)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn three_iterates_give_the_fixed_point_of_a_linear_map_of_two_unknowns() {
+        let (mut anderson, mut x) = (Anderson::default(), [0.0; 2]);
+        for iteration in 0..3 {
+            let mut next = [0.5 * x[0] + 1.0, -0.25 * x[1] + 5.0];
+            let correction = [next[0] - x[0], next[1] - x[1]];
+            assert_eq!(anderson.mix(&ThreadPool::default(), &correction, &mut next).unwrap(), iteration > 0);
+            x = next;
+        }
+        assert!((x[0] - 2.0).abs() < 1e-6 && (x[1] - 4.0).abs() < 1e-6, "{x:?}");
+    }
+}

@@ -158,3 +158,31 @@ fn floating_regions(matrix: &Matrix) -> Vec<Vec<usize>> {
     }
     regions
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::multigrid::matrix::SparseRows;
+
+    /// Solves on three points in a line that are joined by weights of one.
+    fn assert_solution(row_sum: [f64; 3], volumes: [f64; 3], rhs: [f64; 3], expected: [f64; 3]) {
+        let mut weights = SparseRows::default();
+        weights.push_row([(1, 1.0)]);
+        weights.push_row([(0, 1.0), (2, 1.0)]);
+        weights.push_row([(1, 1.0)]);
+        let matrix = Matrix { weights, row_sum: row_sum.into(), ..Matrix::default() };
+        let u = DirectSolver::new(matrix, volumes.into(), false).unwrap().solve(rhs.into());
+        assert!(u.iter().zip(expected).all(|(u, expected)| (u - expected).abs() < 1e-12), "{u:?}");
+    }
+
+    #[test]
+    fn a_dirichlet_problem_with_a_constant_source_gives_a_parabola() {
+        assert_solution([1.0, 0.0, 1.0], [1.0; 3], [1.0; 3], [1.5, 2.0, 1.5]);
+    }
+
+    #[test]
+    fn a_floating_region_loses_its_incompatible_source_and_its_mean() {
+        // The source is (1, −1, 0) plus twice the volumes.
+        assert_solution([0.0; 3], [0.5, 1.0, 0.5], [2.0, 1.0, 1.0], [0.75, -0.25, -0.25]);
+    }
+}

@@ -57,3 +57,16 @@ impl Separable {
         });
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_transfer_is_the_product_of_those_along_the_axes() {
+        let transfer = Separable::new([[1, 2, 2], [1, 1, 1]], |axis, _| vec![(0, 1.0), (1, [0.0, 100.0, 10.0][axis])]);
+        let mut out = [0.5];
+        transfer.apply(&ThreadPool::default(), &[1.0, 2.0, 3.0, 4.0], 2.0, true, &mut out);
+        assert_eq!(out, [0.5 + 2.0 * 4321.0]);
+    }
+}

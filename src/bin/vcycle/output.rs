@@ -122,3 +122,22 @@ _"#
     values.t().iter().try_for_each(|value| out.write_all(&value.to_le_bytes()))?;
     Ok(out.write_all(b"\n</AppendedData>\n</VTKFile>\n")?)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_transposed_array_is_written_as_little_endian_f64_in_c_order() {
+        let values = vcycle::ndarray::array![[1.0, 3.0, 5.0], [2.0, 4.0, 6.0]].reversed_axes().into_dyn();
+        let mut bytes = Vec::new();
+        npy(&mut bytes, &values).unwrap();
+        assert!(bytes.starts_with(b"\x93NUMPY\x01\x00"));
+        let (header, data) = bytes[10..].split_at(usize::from(u16::from_le_bytes([bytes[8], bytes[9]])));
+        let header = String::from_utf8_lossy(header).replace(' ', "");
+        for entry in ["'descr':'<f8'", "'fortran_order':False", "'shape':(3,2"] {
+            assert!(header.contains(entry), "{header}");
+        }
+        assert_eq!(data, [1.0, 2.0, 3.0, 4.0, 5.0, 6.0].map(f64::to_le_bytes).as_flattened());
+    }
+}

@@ -84,3 +84,19 @@ fn upstream_first(weights: &SparseRows<f64>) -> Vec<usize> {
     }
     order
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn colours_rise_in_the_direction_of_the_flow() {
+        // The flow runs from point 2 through point 1 to point 0, and all three are coupled.
+        let mut weights = SparseRows::default();
+        weights.push_row([(1, 1.0), (2, 0.1)]);
+        weights.push_row([(2, 1.0)]);
+        weights.push_row([]);
+        assert_eq!(colours(&weights, false), [0, 1, 2]);
+        assert_eq!(colours(&weights, true), [2, 1, 0]);
+    }
+}

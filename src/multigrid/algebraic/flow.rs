@@ -123,3 +123,18 @@ fn reroute_weak_couplings(pool: &ThreadPool, weights: &SparseRows<f64>) -> Spars
     (0..len).for_each(|i| kept.push_row(entries(i).map(|(at, j)| (j, rerouted[at])).filter(|entry| entry.1 > 0.0)));
     kept
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_weak_coupling_moves_onto_both_steps_of_a_strong_path() {
+        let mut weights = SparseRows::default();
+        weights.push_row([(1, 32.0), (2, 1.0)]);
+        weights.push_row([(2, 64.0)]);
+        weights.push_row([]);
+        let rerouted = reroute_weak_couplings(&ThreadPool::default(), &weights);
+        assert_eq!([0, 1, 2].map(|i| rerouted.row(i).collect::<Vec<_>>()), [vec![(1, 33.0)], vec![(2, 65.0)], vec![]]);
+    }
+}

@@ -96,3 +96,21 @@ fn truncate_and_normalise(entries: &mut [(usize, f64)]) {
     points.iter_mut().for_each(|entry| entry.1 *= before / after / total);
     *ground /= total;
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::multigrid::algebraic::split::tests::laplacian;
+
+    #[test]
+    fn interpolation_across_two_fine_points_of_a_line_is_linear() {
+        let matrix = laplacian();
+        let (prolongation, shortfall) = extended(&ThreadPool::default(), &matrix, &matrix.weights, &[0, 3]);
+        // The last point lies halfway between the value 6 and the zero on the boundary.
+        for (i, expected) in [3.0, 4.0, 5.0, 6.0, 3.0].into_iter().enumerate() {
+            let found: f64 = prolongation.row(i).map(|(coarse, weight)| weight * [3.0, 6.0][coarse]).sum();
+            assert!((found - expected).abs() < 1e-14, "point {i}");
+        }
+        assert_eq!(shortfall, [0.0, 0.0, 0.0, 0.0, 0.5]);
+    }
+}

@@ -128,3 +128,29 @@ impl Queue {
         }
     }
 }
+
+#[cfg(test)]
+pub(super) mod tests {
+    use super::*;
+
+    /// The matrix tridiag(−1, 2, −1) on five points.
+    pub(crate) fn laplacian() -> Matrix {
+        let mut weights = SparseRows::default();
+        for i in 0..5_usize {
+            weights.push_row((0..5).filter(|&j| i.abs_diff(j) == 1).map(|j| (j, 1.0)));
+        }
+        Matrix { weights, row_sum: vec![1.0, 0.0, 0.0, 0.0, 1.0], ..Matrix::default() }
+    }
+
+    #[test]
+    fn every_second_point_of_a_line_becomes_coarse() {
+        assert_eq!(coarse_points(&strong_couplings(&ThreadPool::default(), &laplacian())), [1, 3]);
+    }
+
+    #[test]
+    fn the_second_pass_separates_two_fine_points_with_no_common_coarse_point() {
+        let mut coarse = vec![0, 3];
+        bridge_fine_pairs(&laplacian().weights, &mut coarse);
+        assert_eq!(coarse, [0, 2, 3]);
+    }
+}
