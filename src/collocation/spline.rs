@@ -73,8 +73,8 @@ impl Spline {
     }
 
     fn at_vertices(&self, orders: [usize; 2]) -> ArrayD<f64> {
-        let (shape, cell_scale) =
-            (self.mesh.grid.cells.iter().map(|n| n + 1).collect::<Vec<_>>(), self.cell_scale(orders));
+        let shape: Vec<_> = self.mesh.grid.cells.iter().map(|n| n + 1).collect();
+        let cell_scale = self.cell_scale(orders);
         let rows = self.coefficients.chunks_exact(self.mesh.axes[1].len()).skip(orders[0]).step_by(2);
         let values = rows.flat_map(|row| row.iter().skip(orders[1]).step_by(2).map(|value| value / cell_scale));
         ArrayD::from_shape_vec(shape, values.collect()).expect("one value per vertex")

@@ -58,9 +58,8 @@ impl<'f> FaceConductance<'f> {
             let values = field.constant().map_or_else(|| sampler.values(pool), |k| Ok(vec![k].into()))?;
             let [low, high] = sampler.range(pool, &values, 0.0, REQUIREMENT)?;
             conductance.range = [conductance.range[0].min(low), conductance.range[1].max(high)];
-            conductance
-                .fields
-                .push((points, if low == high { Values::Constant(low) } else { Values::Varying(values) }));
+            let values = if low == high { Values::Constant(low) } else { Values::Varying(values) };
+            conductance.fields.push((points, values));
         }
         Ok(conductance)
     }

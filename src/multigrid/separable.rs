@@ -14,19 +14,14 @@ pub(crate) struct Separable {
 }
 
 impl Separable {
-    /// `weights(axis, i)` gives row i of an axis's matrix, as pairs of an input index and its weight. An axis whose
-    /// length does not change gets the identity, and `weights` is not called for it.
-    pub fn new(
-        [input_shape, output_shape]: [[usize; 3]; 2],
-        weights: impl Fn(usize, usize) -> Vec<(usize, f64)>,
-    ) -> Self {
+    /// `row(axis, i)` gives row i of an axis's matrix, as pairs of an input index and its weight. An axis whose
+    /// length does not change gets the identity, and `row` is not called for it.
+    pub fn new([input_shape, output_shape]: [[usize; 3]; 2], row: impl Fn(usize, usize) -> Vec<(usize, f64)>) -> Self {
         let matrices = [0, 1, 2].map(|axis| {
             let mut matrix = SparseRows::default();
             for i in 0..output_shape[axis] {
-                let is_same = input_shape[axis] == output_shape[axis];
-                matrix.push_row(
-                    if is_same { vec![(i, 1.0)] } else { weights(axis, i) }.into_iter().filter(|entry| entry.1 != 0.0),
-                );
+                let entries = if input_shape[axis] == output_shape[axis] { vec![(i, 1.0)] } else { row(axis, i) };
+                matrix.push_row(entries.into_iter().filter(|entry| entry.1 != 0.0));
             }
             matrix
         });
