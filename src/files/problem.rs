@@ -12,7 +12,7 @@ use crate::problem::{Boundary, Field, Grid, Options, Problem, Reaction, Result, 
 const MAX_BYTES: u64 = 1 << 20;
 /// The keys of `[boundary]`. Axis a is at index 1 + a, and its two ends are at 4 + 2a and 5 + 2a.
 const SIDES: [&str; 10] = ["all", "x", "y", "z", "x_lower", "x_upper", "y_lower", "y_upper", "z_lower", "z_upper"];
-const SOLVER_KEYS: [&str; 18] = [
+const SOLVER_KEYS: [&str; 19] = [
     "tolerance",
     "max_iterations",
     "cycle",
@@ -30,6 +30,7 @@ const SOLVER_KEYS: [&str; 18] = [
     "coarsening",
     "max_levels",
     "remove_imbalance",
+    "fallback",
     "handoff",
 ];
 
@@ -270,6 +271,7 @@ fn options(table: &Table) -> Result<Options> {
             "coarsening" => options.coarsening(item.word()?),
             "max_levels" => options.max_levels(item.count()?),
             "remove_imbalance" => options.remove_imbalance(item.flag()?),
+            "fallback" => options.fallback(item.flag()?),
             _ => options.handoff(item.count()?),
         };
         match options.validate() {
