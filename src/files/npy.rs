@@ -1,49 +1,44 @@
-//! NumPy's .npy format, with any real or boolean element.
+//! Reads NumPy's .npy format. npyz parses the header, and the elements are converted to f64 here, so that one loop
+//! serves every real or boolean type in either byte order.
 
 use ndarray::{ArrayD, IxDyn, ShapeBuilder};
 use npyz::{DType, Endianness, NpyHeader, Order, TypeChar};
 
 use crate::runtime::memory;
 
-/// A float from its parts, for the widths that Rust lacks.
-fn assembled(is_negative: bool, significand: u64, exponent: i32, is_finite: bool) -> f64 {
-    let size = if is_finite {
-        significand as f64 * 2_f64.powi(exponent / 2) * 2_f64.powi(exponent - exponent / 2)
-    } else {
-        f64::NAN
-    };
-    if is_negative { -size } else { size }
+/// Converts the x87 80-bit format, which has a sign bit, a 15-bit exponent and a 64-bit significand whose leading bit
+/// is stored. Infinities and invalid encodings become NaN.
+fn from_long_double(bits: u128) -> f64 {
+    let (biased, significand) = ((bits >> 64) as i32 & 0x7fff, bits as u64);
+    let is_finite = biased < 0x7fff && (biased == 0 || significand >> 63 == 1);
+    // The bias is 16383, and the significand has 63 bits after the point.
+    let exponent = biased - 16446;
+    // The power of two is applied in halves, because it can underflow where the product does not.
+    let scaled = significand as f64 * 2_f64.powi(exponent / 2) * 2_f64.powi(exponent - exponent / 2);
+    let size = if is_finite { scaled } else { f64::NAN };
+    if bits >> 79 & 1 == 1 { -size } else { size }
 }
 
+/// Returns the conversion from the bits of an element of `size` bytes, or `None` if the type is not supported.
 fn converter(kind: TypeChar, size: usize) -> Option<Box<dyn Fn(u128) -> f64>> {
     let unused = 128_usize.checked_sub(8 * size).filter(|_| size > 0)?;
     Some(match (kind, size) {
         (TypeChar::Bool | TypeChar::Uint, _) => Box::new(|bits| bits as u64 as f64),
+        // Shifting up and back down extends the sign.
         (TypeChar::Int, _) => Box::new(move |bits| ((bits << unused) as i128 >> unused) as i64 as f64),
-        (TypeChar::Float, 2) => Box::new(|bits| match (bits as i32 >> 10 & 31, bits as u64 & 1023) {
-            (31, 0) => assembled(bits >> 15 == 1, 1, 4000, true),
-            (exponent, digits) => {
-                assembled(bits >> 15 == 1, digits | u64::from(exponent > 0) << 10, exponent.max(1) - 25, exponent < 31)
-            }
-        }),
+        (TypeChar::Float, 2) => Box::new(|bits| half::f16::from_bits(bits as u16).to_f64()),
         (TypeChar::Float, 4) => Box::new(|bits| f32::from_bits(bits as u32).into()),
         (TypeChar::Float, 8) => Box::new(|bits| f64::from_bits(bits as u64)),
-        // A long double is whatever the machine's own is.
-        (TypeChar::Float, 16) if cfg!(target_arch = "x86_64") => Box::new(|bits| {
-            let exponent = (bits >> 64) as i32 & 0x7fff;
-            assembled(
-                bits >> 79 & 1 == 1,
-                bits as u64,
-                exponent - 16446,
-                exponent < 0x7fff && (exponent == 0 || bits >> 63 & 1 == 1),
-            )
-        }),
+        // The file does not say which format its long double has, so it is assumed to be this machine's.
+        (TypeChar::Float, 16) if cfg!(target_arch = "x86_64") => Box::new(from_long_double),
         _ => return None,
     })
 }
 
+/// Parses the bytes of a .npy file, or says what is wrong with it.
 pub(super) fn parse(bytes: &[u8]) -> Result<ArrayD<f64>, String> {
-    // The header's parser allocates what the file claims, and takes exponential time on nested brackets.
+    // The header is checked before npyz sees it, because npyz allocates whatever length the file claims, and takes
+    // exponential time on nested brackets. A plain array has two opening brackets: the dictionary's and the shape's.
     let length_field = bytes.get(8..if bytes.get(6) == Some(&1) { 10 } else { 12 }).ok_or("is cut short")?;
     let length = length_field.iter().rev().fold(0, |length, &byte| length << 8 | usize::from(byte));
     let header = bytes[8 + length_field.len()..].get(..length).ok_or("is cut short")?;
@@ -64,10 +59,11 @@ pub(super) fn parse(bytes: &[u8]) -> Result<ArrayD<f64>, String> {
         ));
     }
     let mut values = memory::zeroed::<f64>(data.len() / size).map_err(|error| error.to_string())?;
-    let is_plain = element.type_char() == TypeChar::Float && element.endianness() == Endianness::Little;
+    let is_little_endian_float = element.type_char() == TypeChar::Float && element.endianness() == Endianness::Little;
     for (value, bytes) in values.iter_mut().zip(data.chunks_exact(size)) {
         let join = |bits: u128, &byte: &u8| bits << 8 | u128::from(byte);
-        if let (Ok(bytes), true) = (bytes.try_into(), is_plain) {
+        // Little-endian f64 is the usual type, and needs no conversion.
+        if let (Ok(bytes), true) = (bytes.try_into(), is_little_endian_float) {
             *value = f64::from_le_bytes(bytes);
             continue;
         }
@@ -79,4 +75,23 @@ pub(super) fn parse(bytes: &[u8]) -> Result<ArrayD<f64>, String> {
     }
     ArrayD::from_shape_vec(IxDyn(&shape).set_f(header.order() == Order::Fortran), values)
         .map_err(|error| error.to_string())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn half_precision_covers_subnormal_largest_and_infinite_values() {
+        let convert = converter(TypeChar::Float, 2).unwrap();
+        assert_eq!(
+            [0xc100, 0x0001, 0x7bff, 0xfc00].map(convert),
+            [-2.5, 1.0 / 16_777_216.0, 65_504.0, f64::NEG_INFINITY]
+        );
+    }
+
+    #[test]
+    fn long_doubles_convert_exactly_where_f64_can_hold_them() {
+        assert_eq!([0x3fff_8000_0000_0000_0000, 0xc000_a000_0000_0000_0000, 0].map(from_long_double), [1.0, -2.5, 0.0]);
+    }
 }

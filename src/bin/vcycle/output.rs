@@ -1,19 +1,21 @@
-//! Output files. Each is written under another name and then renamed, so it is whole or absent.
+//! Output files. Each is written under a temporary name and then renamed, so that a failure never leaves a partial
+//! file or destroys an earlier one.
 
 use std::error::Error;
 use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
 
-use ndarray_npy::WriteNpyExt;
+use npyz::{DType, WriteOptions, WriterBuilder};
 use tempfile::NamedTempFile;
 use vcycle::Grid;
 use vcycle::ndarray::ArrayD;
 
 use crate::{Failure, Outcome};
 
+/// The result of writing the contents of a file.
 pub type Written = Result<(), Box<dyn Error>>;
 
-/// A finished file that has not yet taken its place.
+/// A complete file that still has its temporary name. Dropping it deletes the file.
 pub struct Draft {
     file: NamedTempFile,
     path: PathBuf,
@@ -24,14 +26,17 @@ fn unwritable(path: &Path, error: impl std::fmt::Display) -> String {
 }
 
 impl Draft {
+    /// Calls `write` on a temporary file in the same folder as `path`, and syncs that file to the disk.
     pub fn new(path: &Path, write: impl FnOnce(&NamedTempFile) -> Written) -> Outcome<Self> {
-        // Renaming onto a link would replace the link.
+        // A symbolic link is followed first, because renaming onto it would replace the link and not its target.
         let target = path
             .canonicalize()
             .or_else(|_| path.read_link().map(|to| path.with_file_name("").join(to)))
             .unwrap_or_else(|_| path.into());
         let suffix = format!(".{}", path.extension().unwrap_or_default().to_string_lossy());
         let mut builder = tempfile::Builder::new();
+        // A temporary file is private by default. This one gets the permissions of the file it replaces, or a new
+        // file's.
         #[cfg(unix)]
         builder.permissions(
             target.metadata().map_or(std::os::unix::fs::PermissionsExt::from_mode(0o666), |old| old.permissions()),
@@ -44,12 +49,13 @@ impl Draft {
         Ok(Self { file, path: target })
     }
 
+    /// Gives the file its final name, replacing any file of that name.
     pub fn publish(self) -> Outcome {
         self.file.persist(&self.path).map(drop).map_err(|error| Failure::Run(unwritable(&self.path, error.error)))
     }
 }
 
-/// Checks that a path can be written and has one of these extensions, and returns that.
+/// Checks that a path can be written and has one of these extensions, and returns the extension that it has.
 pub fn check(path: &Path, extensions: &[&'static str]) -> Outcome<&'static str> {
     let found = extensions
         .iter()
@@ -63,12 +69,13 @@ pub fn check(path: &Path, extensions: &[&'static str]) -> Outcome<&'static str> 
     Draft::new(path, |_| Ok(())).map(|_| *found)
 }
 
+/// Writes a field in the format that the path's extension names.
 pub fn field(path: &Path, grid: &Grid, values: &ArrayD<f64>) -> Outcome<Draft> {
     let extension = check(path, &["npy", "csv", "vti"])?;
     Draft::new(path, |file| {
         let mut out = BufWriter::new(file.as_file());
         match extension {
-            "npy" => values.write_npy(&mut out)?,
+            "npy" => npy(&mut out, values)?,
             "csv" => csv(&mut out, values)?,
             _ => vti(&mut out, grid, values)?,
         }
@@ -76,7 +83,15 @@ pub fn field(path: &Path, grid: &Grid, values: &ArrayD<f64>) -> Outcome<Draft> {
     })
 }
 
-/// One row per first index, with the digits that read back exactly.
+/// Writes NumPy's format, as little-endian f64 in C order. `iter` follows that order whatever the array's layout.
+fn npy(out: &mut impl Write, values: &ArrayD<f64>) -> Written {
+    let shape: Vec<u64> = values.shape().iter().map(|&len| len as u64).collect();
+    let mut writer = WriteOptions::new().dtype(DType::Plain("<f8".parse()?)).shape(&shape).writer(out).begin_nd()?;
+    writer.extend(values.iter().copied())?;
+    Ok(writer.finish()?)
+}
+
+/// Writes one line for each first index, with enough digits for every value to read back exactly.
 fn csv(out: &mut impl Write, values: &ArrayD<f64>) -> Written {
     for row in values.outer_iter() {
         writeln!(out, "{}", row.iter().map(|value| format!("{value:e}")).collect::<Vec<_>>().join(","))?;
@@ -84,7 +99,7 @@ fn csv(out: &mut impl Write, values: &ArrayD<f64>) -> Written {
     Ok(())
 }
 
-/// VTK's image data, with a value at each point and x running fastest.
+/// Writes VTK's XML image data: the values in binary after their length in bytes, with x running fastest.
 fn vti(out: &mut impl Write, grid: &Grid, values: &ArrayD<f64>) -> Written {
     let triple = |numbers: Vec<f64>, absent: f64| {
         [0, 1, 2].map(|axis| format!("{:e}", numbers.get(axis).unwrap_or(&absent))).join(" ")
@@ -106,4 +121,23 @@ _"#
     out.write_all(&(8 * values.len() as u64).to_le_bytes())?;
     values.t().iter().try_for_each(|value| out.write_all(&value.to_le_bytes()))?;
     Ok(out.write_all(b"\n</AppendedData>\n</VTKFile>\n")?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_transposed_array_is_written_as_little_endian_f64_in_c_order() {
+        let values = vcycle::ndarray::array![[1.0, 3.0, 5.0], [2.0, 4.0, 6.0]].reversed_axes().into_dyn();
+        let mut bytes = Vec::new();
+        npy(&mut bytes, &values).unwrap();
+        assert!(bytes.starts_with(b"\x93NUMPY\x01\x00"));
+        let (header, data) = bytes[10..].split_at(usize::from(u16::from_le_bytes([bytes[8], bytes[9]])));
+        let header = String::from_utf8_lossy(header).replace(' ', "");
+        for entry in ["'descr':'<f8'", "'fortran_order':False", "'shape':(3,2"] {
+            assert!(header.contains(entry), "{header}");
+        }
+        assert_eq!(data, [1.0, 2.0, 3.0, 4.0, 5.0, 6.0].map(f64::to_le_bytes).as_flattened());
+    }
 }
