@@ -1,4 +1,7 @@
-"""Each solver as a generator of (seconds, answer, setting). Times include set-up, but not assembly."""
+"""The model problems' solvers other than hypre, each as a generator of (seconds, answer, setting).
+
+Times include set-up, but not assembly.
+"""
 
 import json
 import os
@@ -13,7 +16,8 @@ import numpy as np
 import pyamg
 import scipy.fft
 import scipy.sparse.linalg
-from problems import Array, Problem
+from problems import Problem
+from system import Array
 
 import vcycle
 
@@ -79,58 +83,22 @@ def sine_transform(problem: Problem) -> Runs:
 
 def algebraic(problem: Problem) -> Runs:
     if problem.f.size < 5e6:
-        matrix = problem.matrix.tocsr()
+        matrix = problem.system.matrix.tocsr()
         yield from timed(lambda: pyamg.ruge_stuben_solver(matrix).solve(problem.f.ravel(), tol=1e-8, accel="cg"), 1)
 
 
 def direct(problem: Problem) -> Runs:
     if problem.f.size < 1e5:
-        matrix = problem.matrix.tocsc()
+        matrix = problem.system.matrix.tocsc()
         yield from timed(lambda: scipy.sparse.linalg.spsolve(matrix, problem.f.ravel()), 2)
 
 
-class Hypre:
-    """PFMG through hypre.c, on one MPI rank per core of this machine."""
-
-    # CG, relaxation (1 weighted Jacobi, 2 and 3 red-black), non-Galerkin, skip-relax, sweeps, constant mode.
-    SETTINGS = ((1, 2, 1, 1, 1, 0), (1, 2, 1, 1, 2, 0), (0, 3, 1, 1, 2, 0), (0, 3, 1, 0, 1, 0), (1, 1, 0, 1, 1, 0))
-    CONSTANT_SETTINGS = ((1, 2, 1, 1, 1, 1), (1, 2, 1, 1, 1, 2))
-
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        source = Path(__file__).with_name("hypre.c")
-        subprocess.run(["mpicc", "-O2", "-I/usr/include/hypre", source, "-lHYPRE", "-o", folder / "hypre"], check=True)
-
-    def run(self, problem: Problem, setting: tuple[int, ...]) -> tuple[float, Array, str]:
-        (self.folder / "u").unlink(missing_ok=True)
-        launch = ["mpirun", "--allow-run-as-root", "--oversubscribe", "--mca", "btl", "self,vader", "-np", CORES]
-        line = [*launch, self.folder / "hypre", self.folder, *setting, *reversed(problem.shape)]
-        seconds, iterations = subprocess.run(list(map(str, line)), capture_output=True, check=True).stdout.split()
-        cg, relax, plain, skip, sweeps, constant = setting
-        words = ["CG + PFMG" if cg else "PFMG", f"{'Jacobi' if relax == 1 else 'red-black'} V({sweeps},{sweeps})"]
-        words += ["Galerkin"] * (not plain) + ["skip"] * skip + ["constant"] * (constant > 0)
-        return float(seconds), np.fromfile(self.folder / "u"), ", ".join([*words, f"{int(iterations)} iterations"])
-
-    def __call__(self, problem: Problem) -> Runs:
-        problem.f.tofile(self.folder / "f")
-        for rank, entries in enumerate([problem.diagonal, *reversed(problem.lower)]):
-            entries.tofile(self.folder / f"a{rank}")
-        times = {}
-        for setting in self.SETTINGS + self.CONSTANT_SETTINGS * problem.is_constant:
-            yield (result := self.run(problem, setting))
-            times[setting] = result[0] if problem.residual(result[1]) <= 1.05e-8 else np.inf
-        for _ in range(2):
-            yield self.run(problem, min(times, key=times.__getitem__))
-
-
-def solvers(hypre: Hypre) -> dict[str, Callable[[Problem], Runs]]:
-    return {
-        "vcycle": partial(ours, backend="cpu"),
-        "vcycle, repeat": ours_again,
-        "vcycle command": command,
-        "shaders": partial(ours, backend="gpu"),
-        "hypre": hypre,
-        "PyAMG": algebraic,
-        "sine transform": sine_transform,
-        "sparse LU": direct,
-    }
+SOLVERS: dict[str, Callable[[Problem], Runs]] = {
+    "vcycle": partial(ours, backend="cpu"),
+    "vcycle, repeat": ours_again,
+    "vcycle command": command,
+    "shaders": partial(ours, backend="gpu"),
+    "PyAMG": algebraic,
+    "sine transform": sine_transform,
+    "sparse LU": direct,
+}

@@ -1,10 +1,7 @@
-"""The problems of the comparison: zero Dirichlet sides on the unit box, and a random source."""
+"""The model problems: zero Dirichlet sides on the unit box, and a random source."""
 
 import numpy as np
-import scipy.sparse
-from numpy.typing import NDArray
-
-Array = NDArray[np.float64]
+from system import System
 
 PROBLEMS = [
     ("Poisson 255²", (255, 255), "constant"),
@@ -32,19 +29,12 @@ class Problem:
         elif kind == "ball":
             self.k[sum((x - 0.5) ** 2 for x in axes) < 0.0625] = 1000
 
-        self.diagonal = np.zeros(shape)
-        self.lower: list[Array] = []
-        """Each unknown's entry towards its lower neighbour along each axis."""
+        diagonal = np.zeros(shape)
+        lower = []
         for axis, n in enumerate(shape):
             line = np.moveaxis(self.k[(*self.inner[:axis], slice(None), *self.inner[axis + 1 :])], axis, 0)
             faces = 2 * (n + 1) ** 2 / (1 / line[1:] + 1 / line[:-1])
-            self.diagonal += np.moveaxis(faces[1:] + faces[:-1], 0, axis)
+            diagonal += np.moveaxis(faces[1:] + faces[:-1], 0, axis)
             faces[0] = 0
-            self.lower.append(np.ascontiguousarray(np.moveaxis(-faces[:-1], 0, axis)))
-        strides = [int(np.prod(shape[axis + 1 :])) for axis in range(len(shape))]
-        bands = [entries.ravel()[stride:] for entries, stride in zip(self.lower, strides, strict=True)]
-        offsets = [0, *strides, *(-stride for stride in strides)]
-        self.matrix = scipy.sparse.diags([self.diagonal.ravel(), *bands, *bands], offsets)
-
-    def residual(self, u: Array) -> float:
-        return float(np.linalg.norm(self.f.ravel() - self.matrix @ u.ravel()) / np.linalg.norm(self.f))
+            lower.append(np.ascontiguousarray(np.moveaxis(-faces[:-1], 0, axis)))
+        self.system = System(self.f, diagonal, lower)
