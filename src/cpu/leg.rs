@@ -3,8 +3,9 @@
 use super::pipeline::{self, Sliced};
 use super::prolong::Prolongator;
 use super::residual::evaluate_row;
-use super::restrict::Restrictor;
+use super::restrict::{Restrictor, transfer_scratch_len};
 use super::smooth::{relax, relax_from_zero};
+use super::sparse::add_from_aggregates;
 use super::stencil::{Arrays, HalfRow, Stencil};
 use super::store::Store;
 use crate::mesh::StorageLayout;
@@ -14,22 +15,38 @@ use crate::runtime::ThreadPool;
 use crate::runtime::memory::with_scratch;
 use crate::runtime::simd::{Real, vectorized};
 
+/// What a pass adds to the correction before its sweeps.
+#[derive(Clone, Copy, Default)]
+pub(super) enum First<'a, T> {
+    #[default]
+    Nothing,
+    Prolong(Prolongator<'a, T>),
+    AddAggregates {
+        of_slot: &'a [u32],
+        values: &'a [T],
+    },
+}
+
+/// What a pass does with the residual after its sweeps.
+#[derive(Default)]
+pub(super) enum Last<'a, T> {
+    #[default]
+    Nothing,
+    Restrict(Restrictor<'a>, &'a mut [T]),
+    StoreResidual(&'a mut [T]),
+}
+
 /// What one pass over a level does, in this order.
+#[derive(Default)]
 pub(super) struct Pass<'a, T> {
-    pub prolong: Option<Prolongator<'a, T>>,
+    pub first: First<'a, T>,
     /// Whether the first colour starts from zero.
     pub from_zero: bool,
     pub first_colour: usize,
     /// Two for each red-black sweep.
     pub colour_passes: usize,
     pub factor: f64,
-    pub restrict: Option<(Restrictor<'a>, &'a mut [T])>,
-}
-
-impl<T> Default for Pass<'_, T> {
-    fn default() -> Self {
-        Self { prolong: None, from_zero: false, first_colour: 0, colour_passes: 0, factor: 1.0, restrict: None }
-    }
+    pub last: Last<'a, T>,
 }
 
 /// Calls a kernel that is generic over the stencil and over whether the block is three-dimensional.
@@ -76,17 +93,20 @@ fn run_stages<T: Real, const IS_3D: bool>(
     rhs: &[T],
     x: &mut [T],
 ) {
-    let Pass { prolong, from_zero, first_colour, colour_passes: passes, factor, restrict } = pass;
-    let (restrictor, coarse) = restrict.map_or((None, &mut [][..]), |(restrictor, coarse)| (Some(restrictor), coarse));
-    // Stage 0 prolongs or clears the coarse level; then come the colours, and last the residual.
-    let stages = 1 + passes + usize::from(restrictor.is_some());
-    let scratch_len = prolong.map_or(0, |p| p.scratch_len()).max(restrictor.map_or(0, |r| r.scratch_len()));
-    let (fine_start, coarse_start) =
-        (|plane| layout.plane_start(plane), |plane| restrictor.map_or(0, |r| r.coarse_start(plane)));
+    let Pass { first, from_zero, first_colour, colour_passes, factor, last } = pass;
+    // Stage 0 prolongs, or clears the coarse level. Then come the colours, and last the residual.
+    let stages = 1 + colour_passes + usize::from(!matches!(last, Last::Nothing));
+    let (restrictor, output) = match last {
+        Last::Nothing => (None, &mut [][..]),
+        Last::Restrict(restrictor, coarse) => (Some(restrictor), coarse),
+        Last::StoreResidual(residual) => (None, residual),
+    };
+    let own_start = |plane| layout.plane_start(plane);
+    let output_start = |plane| restrictor.map_or(own_start(plane), |restrictor| restrictor.coarse_start(plane));
     let (factor, wraps) = (T::of(factor), layout.periodic[1] || layout.periodic[2]);
-    let arrays = (Sliced(x, &fine_start), Sliced(coarse, &coarse_start));
-    pipeline::run(pool, layout, stages, arrays, &|x| layout.wrap_ends(x), &|wave, x, coarse| {
-        with_scratch(scratch_len, |scratch: &mut [T]| {
+    let arrays = (Sliced(x, &own_start), Sliced(output, &output_start));
+    pipeline::run(pool, layout, stages, arrays, &|x| layout.wrap_ends(x), &|wave, x, output| {
+        with_scratch(transfer_scratch_len(layout), |scratch: &mut [T]| {
             scratch.fill(T::ZERO);
             // Each kernel is compiled on its own, which leaves it all the registers.
             macro_rules! each {
@@ -103,19 +123,32 @@ fn run_stages<T: Real, const IS_3D: bool>(
             }
             wave.each(|stage, plane, rows| {
                 let half = |row: usize| HalfRow::new(layout, plane, row, (first_colour + stage + 1 + plane + row) % 2);
-                match (stage, &prolong, &restrictor) {
-                    (0, Some(prolongator), _) => each!(row in rows => prolongator.add_row::<IS_3D>(stencil, [plane, row], scratch, x)),
-                    (0, _, Some(restrictor)) => return restrictor.clear(plane, rows, coarse),
+                match (stage, &first, &restrictor) {
+                    (0, First::Prolong(prolongator), _) => {
+                        each!(row in rows => prolongator.add_row::<IS_3D>(stencil, [plane, row], scratch, x))
+                    }
+                    (0, First::AddAggregates { of_slot, values }, _) => {
+                        let slots = layout.row_start(plane, rows.start)..layout.row_start(plane, rows.end);
+                        add_from_aggregates(&of_slot[slots.clone()], values, &mut x.data[slots.start - x.start..]);
+                    }
+                    (0, _, Some(restrictor)) => return restrictor.clear(plane, rows, output),
                     (0, ..) => return,
-                    (1, ..) if from_zero => each!(row in rows => relax_from_zero::<T, IS_3D>(stencil, layout, half(row), (stage, factor), rhs, x)),
-                    (_, _, Some(restrictor)) if stage > passes => {
-                        return each!(row in rows => if restrictor.takes([plane, row]) {
-                            let x = (&*x.data, x.start);
-                            evaluate_row::<T, IS_3D>(stencil, layout, [plane, row], Output::Residual, rhs, x, scratch);
-                            restrictor.add_row([plane, row], scratch, coarse);
+                    (1, ..) if from_zero => {
+                        each!(row in rows => relax_from_zero::<T, IS_3D>(stencil, layout, half(row), (stage, factor), rhs, x))
+                    }
+                    _ if stage <= colour_passes => {
+                        each!(row in rows => relax::<T, IS_3D>(stencil, layout, half(row), (stage, factor), rhs, x))
+                    }
+                    _ => {
+                        return each!(row in rows => if restrictor.is_none_or(|restrictor| restrictor.takes([plane, row])) {
+                            let (x, start) = ((&*x.data, x.start), layout.row_start(plane, row));
+                            let out = if restrictor.is_some() { &mut *scratch } else { &mut output.data[start - output.start..] };
+                            evaluate_row::<T, IS_3D>(stencil, layout, [plane, row], Output::Residual, rhs, x, out);
+                            if let Some(restrictor) = &restrictor {
+                                restrictor.add_row([plane, row], scratch, output);
+                            }
                         });
                     }
-                    _ => each!(row in rows => relax::<T, IS_3D>(stencil, layout, half(row), (stage, factor), rhs, x)),
                 }
                 if wraps {
                     layout.wrap_plane(&mut x.data[layout.plane_start(plane) - x.start..][..layout.plane_len], rows);

@@ -17,7 +17,7 @@ mod vector;
 
 pub(crate) use restrict::restrict_field;
 
-use self::leg::Pass;
+use self::leg::{First, Last, Pass};
 use self::prolong::Prolongator;
 use self::restrict::Restrictor;
 use self::store::Store;
@@ -61,12 +61,6 @@ impl<T: Real> Stores<T> {
 /// The layouts of two blocks that a tensor transfer joins.
 fn layouts<T: Real>(blocks: [&Block<T>; 2]) -> [&StorageLayout; 2] {
     blocks.map(|block| block.operator.layout().expect("tensor transfers join structured levels"))
-}
-
-impl<T: Real> Cpu<T> {
-    fn run_pass(&mut self, block: &Block<T>, pass: Pass<T>) {
-        leg::run(&self.pool, &block.operator, self.stores.of(block.id), pass);
-    }
 }
 
 impl<T: Real> Kernels<T> for Cpu<T> {
@@ -141,15 +135,13 @@ impl<T: Real> Kernels<T> for Cpu<T> {
                 self.evaluate(block, Output::Jacobi(factor), [Correction, Work], None);
                 self.stores.of(block.id).swap(Correction, Work);
             }
-            (Operator::Sparse(matrix), Some(_)) => {
-                self.evaluate(block, Output::Jacobi(factor), [Correction, Work], colour);
-                let range = matrix.slots_of(colour);
-                self.stores
-                    .of(block.id)
-                    .writing(Correction, |store, x| x[range.clone()].copy_from_slice(&store[Work][range]));
-            }
+            (Operator::Sparse(matrix), Some(colour)) => self
+                .stores
+                .of(block.id)
+                .writing(Correction, |store, x| sparse::relax(&self.pool, matrix, colour, factor, &store[Rhs], x)),
             (_, Some(first_colour)) => {
-                self.run_pass(block, Pass { from_zero, first_colour, colour_passes: 1, factor, ..Pass::default() })
+                let pass = Pass { from_zero, first_colour, colour_passes: 1, factor, ..Pass::default() };
+                leg::run(&self.pool, &block.operator, self.stores.of(block.id), pass);
             }
         }
     }
@@ -163,17 +155,26 @@ impl<T: Real> Kernels<T> for Cpu<T> {
             Some(Transfer::Sparse { restriction, .. }) => {
                 sparse::multiply(&self.pool, restriction, &store[Work], &mut below[Rhs], fine.is_split())
             }
+            Some(Transfer::Aggregates(aggregates)) => {
+                sparse::sum_aggregates(&self.pool, aggregates, &store[Work], &mut below[Rhs], fine.is_split())
+            }
             None => unreachable!("a level with a coarser one has a transfer"),
         }
     }
 
     fn prolong(&mut self, fine: &Block<T>, coarse: &Block<T>) {
-        if let Some(Transfer::Sparse { prolongation, .. }) = &fine.transfer {
-            let [store, below] = self.stores.of_pair(fine, coarse);
-            sparse::multiply(&self.pool, prolongation, &below[Correction], &mut store[Correction], true);
-            fine.operator.layout().inspect(|layout| layout.wrap(&self.pool, &mut store[Correction]));
-        } else {
-            self.fused_leg([fine, coarse], Leg::Up, Smoothing::NONE, false);
+        let [store, below] = self.stores.of_pair(fine, coarse);
+        let (x, values) = (&mut store[Correction], &below[Correction]);
+        match &fine.transfer {
+            Some(Transfer::Sparse { prolongation, .. }) => {
+                sparse::multiply(&self.pool, prolongation, values, x, true);
+                fine.operator.layout().inspect(|layout| layout.wrap(&self.pool, x));
+            }
+            // A ghost has the aggregate of the point that it stands for.
+            Some(Transfer::Aggregates(aggregates)) => {
+                self.pool.rows(x, 1, |slots, x| sparse::add_from_aggregates(&aggregates.of_slot[slots], values, x));
+            }
+            _ => drop(self.fused_leg([fine, coarse], Leg::Up, Smoothing::NONE, false)),
         }
     }
 
@@ -192,30 +193,31 @@ impl<T: Real> Kernels<T> for Cpu<T> {
         }
         let (first_colour, colour_passes) = (usize::from(smoothing.reversed), 2 * smoothing.sweeps);
         let mut pass = Pass { from_zero, first_colour, colour_passes, factor: smoothing.factor, ..Pass::default() };
+        let [store, next] = self.stores.of_pair(block, below);
+        let mut work = std::mem::take(&mut store[Work]);
         match (&block.transfer, leg) {
-            (Some(Transfer::Tensor { restriction, prolongation }), _) => {
-                let ([fine, coarse], [store, below]) = (layouts(blocks), self.stores.of_pair(block, below));
-                match leg {
-                    Leg::Down => {
-                        pass.restrict = Some((Restrictor { fine, coarse, tensor: restriction }, &mut below[Rhs]))
-                    }
-                    Leg::Up => {
-                        pass.prolong =
-                            Some(Prolongator { fine, coarse, tensor: prolongation, values: &below[Correction] })
-                    }
-                }
-                leg::run(&self.pool, &block.operator, store, pass);
+            (Some(Transfer::Tensor { restriction: tensor, .. }), Leg::Down) => {
+                let [fine, coarse] = layouts(blocks);
+                pass.last = Last::Restrict(Restrictor { fine, coarse, tensor }, &mut next[Rhs]);
             }
-            // With a sparse transfer only the sweeps are fused.
-            (_, Leg::Down) => {
-                self.run_pass(block, pass);
-                self.evaluate(block, Output::Residual, [Correction, Work], None);
-                self.restrict(block, below);
+            (Some(Transfer::Tensor { prolongation: tensor, .. }), Leg::Up) => {
+                let [fine, coarse] = layouts(blocks);
+                pass.first = First::Prolong(Prolongator { fine, coarse, tensor, values: &next[Correction] });
             }
-            (_, Leg::Up) => {
-                self.prolong(block, below);
-                self.run_pass(block, pass);
+            (Some(Transfer::Aggregates(aggregates)), Leg::Up) => {
+                pass.first = First::AddAggregates { of_slot: &aggregates.of_slot, values: &next[Correction] };
             }
+            (Some(Transfer::Sparse { prolongation, .. }), Leg::Up) => {
+                sparse::multiply(&self.pool, prolongation, &next[Correction], &mut store[Correction], true);
+                block.finest_layout().wrap(&self.pool, &mut store[Correction]);
+            }
+            _ => pass.last = Last::StoreResidual(&mut work),
+        }
+        let still_restricts = matches!(pass.last, Last::StoreResidual(_));
+        leg::run(&self.pool, &block.operator, store, pass);
+        store[Work] = work;
+        if still_restricts {
+            self.restrict(block, below);
         }
         true
     }

@@ -15,11 +15,6 @@ pub(super) struct Prolongator<'a, T> {
 }
 
 impl<T: Real> Prolongator<'_, T> {
-    /// Room for a coarse row as stored and in its natural order.
-    pub fn scratch_len(&self) -> usize {
-        2 * self.fine.row_len + 4 * LANES
-    }
-
     /// Adds the interpolated values to the unknowns of one row.
     #[inline(always)]
     pub fn add_row<const IS_3D: bool>(

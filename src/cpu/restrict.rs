@@ -10,6 +10,11 @@ use crate::runtime::ThreadPool;
 use crate::runtime::memory::with_scratch;
 use crate::runtime::simd::{LANES, Lanes, Real, vectorized};
 
+/// The scratch space of a transfer: a fine row, which is read a little past its end, and a coarse one.
+pub(super) fn transfer_scratch_len(fine: &StorageLayout) -> usize {
+    2 * fine.row_len + 4 * LANES
+}
+
 #[derive(Clone, Copy)]
 pub(super) struct Restrictor<'a> {
     pub fine: &'a StorageLayout,
@@ -18,11 +23,6 @@ pub(super) struct Restrictor<'a> {
 }
 
 impl Restrictor<'_> {
-    /// Room for a fine row, read a little past its end, and a coarse one.
-    pub fn scratch_len(&self) -> usize {
-        2 * self.fine.row_len + 4 * LANES
-    }
-
     /// Where the coarse plane under a fine one starts.
     pub fn coarse_start(&self, plane: usize) -> usize {
         self.coarse.plane_start(plane >> usize::from(self.tensor.axes[0].pattern.is_some()))
@@ -110,7 +110,7 @@ pub(crate) fn restrict_field<T: Real>(
     let (restrictor, count) = (Restrictor { fine, coarse, tensor }, fine.row_len / LANES);
     let (evens, odds) = (0..coarse.shape[2].div_ceil(2), coarse.odd_start()..coarse.odd_start() + coarse.shape[2] / 2);
     coarse.each_plane(pool, out, |plane, slots| {
-        with_scratch(restrictor.scratch_len(), |scratch: &mut [T]| {
+        with_scratch(transfer_scratch_len(fine), |scratch: &mut [T]| {
             vectorized(
                 #[inline(always)]
                 || {

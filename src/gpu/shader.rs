@@ -23,6 +23,7 @@ shaders! {
     Uniform "operator/uniform"
     Varying "operator/varying"
 
+    Aggregate "cycle/aggregate"
     Direct "cycle/direct"
     Gather "cycle/gather"
     Leg "cycle/leg"

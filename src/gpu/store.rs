@@ -39,6 +39,9 @@ pub(super) enum Array {
     RowStarts(Matrix),
     Columns(Matrix),
     Entries(Matrix),
+    /// The members of the aggregates for the way down, and each point's aggregate for the way up.
+    AggregateIndices(Leg),
+    AggregateRanges,
     /// The tables of a tensor transfer that has no regular pattern.
     Taps(Leg),
     /// The volumes, then each coordinate that g uses, then the numbers in g.
@@ -236,6 +239,11 @@ impl Device {
             Some(Transfer::Tensor { restriction, prolongation }) => {
                 self.send_taps(block.id, Leg::Down, restriction)?;
                 self.send_taps(block.id, Leg::Up, prolongation)
+            }
+            Some(Transfer::Aggregates(aggregates)) => {
+                self.send(block.id, Array::AggregateIndices(Leg::Down), &[&aggregates.members])?;
+                self.send(block.id, Array::AggregateIndices(Leg::Up), &[&aggregates.of_slot])?;
+                self.send(block.id, Array::AggregateRanges, &[&aggregates.ranges])
             }
             None => Ok(()),
         }

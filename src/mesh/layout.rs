@@ -89,6 +89,20 @@ impl StorageLayout {
         self.row_start(index[0], index[1]) + self.column_slot(index[2])
     }
 
+    /// The point in a slot, or the one whose ghost is there.
+    pub fn index(&self, slot: usize) -> Index {
+        let (plane, within) = (slot / self.plane_len, slot % self.plane_len);
+        let (row, place) = (within / self.row_len, within % self.row_len);
+        // Counting from the ghost before the first point keeps every index positive.
+        let column = if place + 1 >= self.odd_start() { 2 * (place + 1 - self.odd_start()) } else { 2 * place + 1 };
+        let past_ghosts = [plane + 1 - self.halo, row + usize::from(self.shape[1] == 1), column];
+        [0, 1, 2].map(|axis| match past_ghosts[axis] {
+            0 => self.shape[axis] - 1,
+            i if i > self.shape[axis] => 0,
+            i => i - 1,
+        })
+    }
+
     /// The slots of a point's neighbours, ghosts included, towards each end of each axis.
     pub fn neighbour_slots(&self, index: Index) -> [usize; 6] {
         let (own, start) = (self.slot(index), self.row_start(index[0], index[1]));
@@ -232,5 +246,7 @@ mod tests {
         let mut packed = vec![0.0_f64; layout.len()];
         layout.pack(&ThreadPool::default(), &(0..60).map(f64::from).collect::<Vec<_>>(), 1.0, &mut packed);
         assert_eq!(layout.neighbour_slots([0, 0, 0]).map(|slot| packed[slot]), [40.0, 20.0, 15.0, 5.0, 4.0, 1.0]);
+        let neighbours = [[1, 3, 4], [0, 3, 4], [2, 2, 4], [2, 0, 4], [2, 3, 3], [2, 3, 0]];
+        assert_eq!(layout.neighbour_slots([2, 3, 4]).map(|slot| layout.index(slot)), neighbours);
     }
 }

@@ -5,6 +5,7 @@
 
 use std::ops::Range;
 
+use super::aggregation::Aggregates;
 use super::hierarchy::{Block, BlockId, Transfer};
 use super::level_points::LevelPoints;
 use super::matrix::{ABSENT, SparseRows};
@@ -94,6 +95,17 @@ impl Window {
                 restriction: self.tensor(restriction, coarse),
                 prolongation: self.tensor(prolongation, coarse),
             },
+            Transfer::Aggregates(whole) => {
+                let halo = vec![whole.ranges.len() as u32 - 1; BLOCK_HALO * self.whole.plane_len];
+                let mut part =
+                    Aggregates { of_slot: [&halo, &whole.of_slot[self.slots()], &halo].concat(), ..Default::default() };
+                for coarse in 0..whole.ranges.len() {
+                    let (start, members) = (part.members.len() as u32, whole.members_of(coarse).iter());
+                    part.members.extend(members.filter_map(|&slot| Some(self.local_slot(slot as usize)? as u32)));
+                    part.ranges.push([start, part.members.len() as u32]);
+                }
+                Transfer::Aggregates(part)
+            }
             Transfer::Sparse { restriction, prolongation } => {
                 let (mut down, mut up) = (SparseRows::default(), SparseRows::default());
                 for row in 0..restriction.len() {
@@ -161,6 +173,7 @@ pub(super) fn split<T: Real>(levels: Vec<Block<T>>, plan: &Plan) -> Result<Vec<V
                 operator: window.operator(&whole.operator)?,
                 transfer: whole.transfer.as_ref().map(|transfer| window.transfer(transfer, coarse)),
                 smoothing: whole.smoothing,
+                is_revisited: whole.is_revisited,
                 points: whole.points.as_ref().map(|points| window.points(points, coarse)).transpose()?,
             })
         };

@@ -22,6 +22,11 @@ pub(crate) trait Levels {
     fn prolong(&mut self, level: usize);
     fn solve_coarsest(&mut self);
 
+    /// Whether even a V-cycle visits a level twice.
+    fn is_revisited(&self, _level: usize) -> bool {
+        false
+    }
+
     /// The whole way down from a level, which a back end may do in one pass over memory.
     fn descend(&mut self, level: usize, from_zero: bool) {
         if from_zero {
@@ -56,7 +61,7 @@ pub(crate) fn cycle(levels: &mut dyn Levels, level: usize, shape: Cycle, from_ze
 pub(crate) fn visit(levels: &mut dyn Levels, level: usize, shape: Cycle) {
     cycle(levels, level, shape, true);
     // Full multigrid repeats too: it is cheap down here, and halves the error handed up.
-    if shape != Cycle::V && level < levels.coarsest() {
+    if (shape != Cycle::V || levels.is_revisited(level)) && level < levels.coarsest() {
         cycle(levels, level, if shape == Cycle::W { Cycle::W } else { Cycle::V }, false);
     }
 }

@@ -102,7 +102,7 @@ impl<T: Real> Multigrid for Driver<T> {
         // Below the finest level, full multigrid visits the levels as an F-cycle does.
         let coarse_cycle = if plan.options.cycle == Cycle::Fmg { Cycle::F } else { plan.options.cycle };
         self.handoff = self.choose_handoff(plan).filter(|_| self.host.is_some()).map(|level| (level, coarse_cycle));
-        let Hierarchy { levels, direct } = &self.hierarchy;
+        let Hierarchy { levels, direct, .. } = &self.hierarchy;
         match self.handoff.zip(self.host.as_mut()) {
             Some(((level, _), host)) => {
                 self.kernels.prepare(system, &levels[..=level], None)?;

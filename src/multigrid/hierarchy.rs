@@ -1,5 +1,6 @@
 //! The operators and transfers of all the levels of a problem, as data that either back end runs.
 
+use super::aggregation::{Aggregates, Aggregator};
 use super::level_points::LevelPoints;
 use super::matrix::SparseRows;
 use super::operator::Operator;
@@ -23,6 +24,7 @@ pub(crate) enum Transfer<T> {
         restriction: Box<TensorTransfer>,
         prolongation: Box<TensorTransfer>,
     },
+    Aggregates(Aggregates),
     /// Each matrix has one row per slot of the block that it writes.
     Sparse {
         restriction: SparseRows<T>,
@@ -48,6 +50,8 @@ pub(crate) struct Block<T> {
     pub transfer: Option<Transfer<T>>,
     /// The relaxation on the way down and on the way up.
     pub smoothing: [Smoothing; 2],
+    /// Whether even a V-cycle visits this level twice.
+    pub is_revisited: bool,
     /// Present if the problem is nonlinear.
     pub points: Option<LevelPoints<T>>,
 }
@@ -60,7 +64,15 @@ impl<T: Real> Block<T> {
         smoothing: [Smoothing; 2],
         points: Option<LevelPoints<T>>,
     ) -> Self {
-        Self { id: BlockId { level, index: 0 }, first_plane: 0, operator, transfer: None, smoothing, points }
+        Self {
+            id: BlockId { level, index: 0 },
+            first_plane: 0,
+            operator,
+            transfer: None,
+            smoothing,
+            is_revisited: false,
+            points,
+        }
     }
 
     pub fn is_split(&self) -> bool {
@@ -85,16 +97,22 @@ pub(crate) struct Hierarchy<T> {
     /// The blocks of each level, the finest level first. The coarsest is never split.
     pub levels: Vec<Vec<Block<T>>>,
     pub direct: DirectSolver,
+    aggregator: Aggregator<T>,
 }
 
 impl<T: Real> Hierarchy<T> {
     /// Builds the levels of a problem, in the arrays of the present ones where they fit.
     pub fn rebuild(&mut self, system: &System, plan: &Plan, restrict_field: RestrictField<T>) -> Result<()> {
+        self.aggregator.reclaim(&mut self.levels);
+        if plan.levels != LevelKind::Aggregation {
+            self.aggregator = Aggregator::default();
+        }
         let old = std::mem::take(&mut self.levels).into_iter().flatten();
         let mut builder = geometric::Builder::new(system, plan, restrict_field, old);
         let mut levels = vec![builder.finest()?];
         let volumes = match plan.levels {
             LevelKind::Geometric => builder.extend(&mut levels)?,
+            LevelKind::Aggregation => self.aggregator.extend(&mut levels, system, plan)?,
             LevelKind::RugeStueben => algebraic::extend(&mut levels, system, plan)?,
         };
         let matrix = levels[levels.len() - 1].operator.matrix(&system.pool);
@@ -131,6 +149,8 @@ impl<T: Real> Hierarchy<T> {
                 Operator::Sparse(_) => "algebraic",
             };
             let split = if blocks.len() > 1 { format!(", {} blocks", blocks.len()) } else { String::new() };
+            let split =
+                split + if blocks[0].is_revisited && blocks[0].transfer.is_some() { ", visited twice" } else { "" };
             let (place, precision) = (place(level), std::any::type_name::<T>());
             table += &format!("{level:>5}  {count:>10}  {shape:<18}  {kind:<9}  {place} in {precision}{split}\n");
         }

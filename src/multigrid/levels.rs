@@ -127,6 +127,10 @@ impl<T: Real> Levels for LevelRunner<'_, T> {
         self.handoff.as_ref().map_or(self.hierarchy.levels.len() - 1, |handoff| handoff.level)
     }
 
+    fn is_revisited(&self, level: usize) -> bool {
+        self.blocks(level)[0].is_revisited
+    }
+
     fn clear(&mut self, level: usize) {
         self.clear_vector(level, Correction);
     }

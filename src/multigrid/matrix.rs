@@ -43,6 +43,16 @@ impl<T: Real> SparseRows<T> {
         self.starts.push(self.columns.len());
     }
 
+    /// Removes all rows, and makes room for about this many rows and entries.
+    pub fn clear(&mut self, rows: usize, entries: usize) {
+        self.starts.truncate(1);
+        self.columns.clear();
+        self.values.clear();
+        if self.starts.capacity() <= rows {
+            self.expect_more(rows + rows / 32, entries);
+        }
+    }
+
     fn expect_more(&mut self, rows: usize, entries: usize) {
         expect_more(&mut self.starts, rows);
         expect_more(&mut self.columns, entries);

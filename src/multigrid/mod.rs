@@ -1,5 +1,6 @@
 //! The mathematics of multigrid, written against the kernels that [`backend`] asks of a back end.
 
+pub(crate) mod aggregation;
 mod algebraic;
 pub(crate) mod anderson;
 pub(crate) mod backend;

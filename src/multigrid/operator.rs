@@ -32,7 +32,7 @@ impl<T> Varying<T> {
 }
 
 /// An algebraic level, stored colour by colour.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Sparse<T> {
     pub weights: SparseRows<T>,
     pub row_sum: Vec<T>,

@@ -9,7 +9,11 @@ const MAX_LEVELS: usize = 100;
 /// How each coarse level is made from the one before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum LevelKind {
+    /// For smooth coefficients.
     Geometric,
+    /// For all other symmetric, definite and linear problems.
+    Aggregation,
+    /// For the rest, and wherever the cycle has to converge quickly without a Krylov method.
     RugeStueben,
 }
 

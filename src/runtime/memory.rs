@@ -53,6 +53,17 @@ pub(crate) fn zeroed<T: Pod>(len: usize) -> Result<Vec<T>> {
     Ok(values)
 }
 
+/// Gives a vector the length `len`, with stale contents. It keeps its allocation if that is large enough,
+/// and otherwise gets some room to grow, as the next call will want about as much again.
+pub(crate) fn refit<T: Pod>(values: &mut Vec<T>, len: usize) -> Result<()> {
+    if values.capacity() < len {
+        *values = Vec::new();
+        *values = zeroed(len + len / 32)?;
+    }
+    values.resize(len, T::zeroed());
+    Ok(())
+}
+
 /// Reserves room for an estimated number of further values, if it can. Growing step by step would copy the values and
 /// fault in new pages each time.
 pub(crate) fn expect_more<T>(values: &mut Vec<T>, more: usize) {
@@ -92,12 +103,15 @@ impl<T: Pod> Aligned<T> {
         Ok(Self { start: values.as_ptr().align_offset(LINE).min(LINE), values, len })
     }
 
-    /// Makes the array `len` zeros, reusing the allocation if the length is unchanged.
+    /// Becomes `len` zeros, in the same allocation if that is about the right size.
     pub fn reset(&mut self, len: usize) -> Result<()> {
-        if self.len == len {
+        let capacity = self.values.len() - self.start;
+        if (len..=2 * len + 1024).contains(&capacity) {
+            self.len = len;
             self.fill(T::zeroed());
         } else {
-            *self = Self::zeroed(len)?;
+            // An array that has changed size once, as those of algebraic levels do, gets room to grow.
+            *self = Self { len, ..Self::zeroed(if self.len == 0 { len } else { len + len / 8 })? };
         }
         Ok(())
     }

@@ -33,6 +33,17 @@ pub(crate) trait Real:
     const ZERO: Self;
 
     fn of(value: f64) -> Self;
+
+    /// Unlike `f64::max` this takes one instruction. It returns `self` if `other` is NaN.
+    #[inline(always)]
+    fn larger(self, other: Self) -> Self {
+        if other > self { other } else { self }
+    }
+
+    #[inline(always)]
+    fn smaller(self, other: Self) -> Self {
+        if other < self { other } else { self }
+    }
 }
 
 impl Real for f32 {
@@ -78,23 +89,14 @@ impl<T: Real> Lanes<T> {
         self
     }
 
-    /// Unlike `f64::min` this takes one instruction. It returns `self` where `other` is NaN.
     #[inline(always)]
     pub fn min(self, other: Self) -> Self {
-        self.zip_with(
-            other,
-            #[inline(always)]
-            |a, b| if b < a { b } else { a },
-        )
+        self.zip_with(other, T::smaller)
     }
 
     #[inline(always)]
     pub fn max(self, other: Self) -> Self {
-        self.zip_with(
-            other,
-            #[inline(always)]
-            |a, b| if b > a { b } else { a },
-        )
+        self.zip_with(other, T::larger)
     }
 
     #[inline(always)]

@@ -102,6 +102,16 @@ pub(super) fn check_convection(options: &Options) -> Result<()> {
     if options.krylov == Krylov::Cg { Err(Error::unsupported(reason)) } else { Ok(()) }
 }
 
+/// The levels for coefficients that geometric ones do not suit. Aggregation is far cheaper to set up, but
+/// its corrections are piecewise constant, which suits neither FAS nor a monotone step, and it leans on
+/// conjugate gradients.
+fn algebraic_kind(facts: &Facts, options: &Options) -> LevelKind {
+    let is_definite = facts.is_symmetric && facts.is_linear() && !facts.may_be_indefinite;
+    let is_accelerated = options.krylov != Krylov::None && matches!(options.method, Method::Auto | Method::Enclosure);
+    let aggregates = options.coarsening == Coarsening::Auto && is_definite && is_accelerated && !facts.is_uniform;
+    if aggregates { LevelKind::Aggregation } else { LevelKind::RugeStueben }
+}
+
 /// The method for a problem, including those of the `earlier` fallbacks that still apply to it.
 pub(super) fn plan(facts: &Facts, options: &Options, is_symmetric_cycle: bool, earlier: &[Fallback]) -> Plan {
     let is_geometric = match options.coarsening {
@@ -118,7 +128,7 @@ pub(super) fn plan(facts: &Facts, options: &Options, is_symmetric_cycle: bool, e
     let needs_f64 = !facts.is_uniform && facts.survey.contrast > MAX_F32_CONTRAST && facts.has_f64;
     let mut plan = Plan {
         options: options.clone(),
-        levels: if is_geometric { LevelKind::Geometric } else { LevelKind::RugeStueben },
+        levels: if is_geometric { LevelKind::Geometric } else { algebraic_kind(facts, options) },
         krylov,
         precision: if needs_f64 && options.precision == Precision::Mixed {
             Precision::Double
@@ -133,7 +143,7 @@ pub(super) fn plan(facts: &Facts, options: &Options, is_symmetric_cycle: bool, e
     };
     for &fallback in earlier {
         if is_open(fallback, facts, &plan) {
-            apply(fallback, &mut plan);
+            apply(fallback, facts, &mut plan);
         }
     }
     let hands_off = plan.levels != LevelKind::Geometric && !facts.may_record;
@@ -187,10 +197,10 @@ fn is_open(fallback: Fallback, facts: &Facts, plan: &Plan) -> bool {
     }
 }
 
-fn apply(fallback: Fallback, plan: &mut Plan) {
+fn apply(fallback: Fallback, facts: &Facts, plan: &mut Plan) {
     match fallback {
         Fallback::Krylov(method) => plan.krylov = method,
-        Fallback::AlgebraicLevels => plan.levels = LevelKind::RugeStueben,
+        Fallback::AlgebraicLevels => plan.levels = algebraic_kind(facts, &plan.options),
         Fallback::LargerCoarsestLevel(size) => plan.coarsest_points = size,
         Fallback::DirectSolve => plan.is_direct = true,
         Fallback::DoublePrecision => plan.precision = Precision::Double,

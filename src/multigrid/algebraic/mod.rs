@@ -19,7 +19,13 @@ use crate::runtime::{ThreadPool, memory};
 const BYTES_PER_COUPLING: [f64; 2] = [200.0, 130.0];
 /// Across the seam of an odd ring a colour meets itself. Undamped, a pocket of two points there would swap for ever.
 const SEAM_FACTOR: f64 = 0.85;
-const JACOBI_FACTOR: f64 = 2.0 / 3.0;
+pub(super) const JACOBI_FACTOR: f64 = 2.0 / 3.0;
+
+/// The red-black relaxation factor of the finest level, which is `usual` unless a seam needs damping.
+pub(super) fn finest_factor(system: &System, usual: f64) -> f64 {
+    let has_odd_seam = (0..3).any(|axis| system.mesh.periodic[axis] && system.mesh.points.shape[axis] % 2 == 1);
+    if has_odd_seam { SEAM_FACTOR } else { usual }
+}
 
 /// Adds the coarse levels, and returns the volume at each slot of the coarsest.
 pub(super) fn extend<T: Real>(levels: &mut Vec<Block<T>>, system: &System, plan: &Plan) -> Result<Vec<f64>> {
@@ -27,9 +33,7 @@ pub(super) fn extend<T: Real>(levels: &mut Vec<Block<T>>, system: &System, plan:
     let couplings = 2 * system.mesh.axes().count() * system.len();
     memory::check(BYTES_PER_COUPLING[usize::from(system.is_symmetric())] * couplings as f64)?;
     let smoothing = plan.smoothing(1.0, JACOBI_FACTOR);
-    let has_odd_periodic_axis =
-        (0..3).any(|axis| system.mesh.periodic[axis] && system.mesh.points.shape[axis] % 2 == 1);
-    levels[0].smoothing = if has_odd_periodic_axis { plan.smoothing(SEAM_FACTOR, JACOBI_FACTOR) } else { smoothing };
+    levels[0].smoothing = plan.smoothing(finest_factor(system, 1.0), JACOBI_FACTOR);
     let step_from = |matrix: &Matrix, count: usize| {
         let goes_on = count < plan.max_levels() && (count == 1 || matrix.len() > plan.coarsest_points);
         goes_on.then(|| match system.is_symmetric() {

@@ -1,0 +1,91 @@
+//! The weights between aggregates.
+//!
+//! The Galerkin product would sum the fine weights w that cross from one aggregate to another. That takes
+//! the inside of an aggregate for a perfect conductor, which makes a uniform material twice too stiff and
+//! halves the correction. So each link is first put in series with half a link inside either aggregate:
+//!
+//! ```text
+//! w' = w / (1 + γ·w·(rᵢ + rⱼ)/2),    where rᵢ is one over the largest weight of point i.
+//! ```
+//!
+//! A weak link into a good conductor keeps its whole weight, as it should. No link falls below
+//! w/(1 + γ), so with γ < 1 a coarse correction never overshoots by a factor of two, and cycles converge.
+
+use std::ops::Range;
+
+use super::graph::Graph;
+use crate::multigrid::matrix::{ABSENT, SparseRows};
+use crate::runtime::ThreadPool;
+use crate::runtime::simd::Real;
+
+/// The rows that one thread has summed.
+#[derive(Debug, Default)]
+pub(super) struct Part<T> {
+    pub aggregates: Range<usize>,
+    pub weights: SparseRows<T>,
+    pub row_sums: Vec<T>,
+}
+
+/// The coarse operator, with its points in the order in which the aggregates were found.
+#[derive(Debug, Default)]
+pub(super) struct CoarseRows<T> {
+    parts: Vec<Part<T>>,
+    /// The parts from here on only keep their arrays for a larger level.
+    used: usize,
+}
+
+impl<T: Real> CoarseRows<T> {
+    pub fn parts(&self) -> &[Part<T>] {
+        &self.parts[..self.used]
+    }
+
+    /// Sums the rows of `count` aggregates.
+    pub fn sum<'m>(
+        &mut self,
+        pool: &ThreadPool,
+        graph: &impl Graph<T>,
+        resistances: &[T],
+        aggregate_of: &[u32],
+        count: usize,
+        members: &(impl Fn(usize) -> &'m [u32] + Sync),
+    ) {
+        let ranges = pool.cut(count, 32);
+        self.used = ranges.len();
+        self.parts.resize_with(self.parts.len().max(self.used), Part::default);
+        let (one, half_gamma) = (T::of(1.0), T::of(0.5 * super::knob("GAMMA", 0.8)));
+        pool.map(self.parts.iter_mut().zip(ranges).collect(), |(part, aggregates)| {
+            part.weights.clear(aggregates.len(), 8 * aggregates.len());
+            part.row_sums.clear();
+            for own in aggregates.clone() {
+                let SparseRows { starts, columns, values } = &mut part.weights;
+                let (first, mut row_sum) = (columns.len(), T::ZERO);
+                for &slot in members(own) {
+                    let (slot, resistance) = (slot as usize, resistances[slot as usize]);
+                    let sum = graph.row_sum(slot);
+                    if sum != T::ZERO {
+                        row_sum += sum / (one + half_gamma * (sum * resistance).smaller(T::of(2.0)));
+                    }
+                    graph.links(slot, |next, weight| {
+                        let other = aggregate_of[next];
+                        if other == own as u32 || weight == T::ZERO {
+                            return;
+                        }
+                        let weight = weight / (one + half_gamma * (weight * (resistance + resistances[next])));
+                        match columns[first..].iter().position(|&column| column == other) {
+                            Some(found) => values[first + found] += weight,
+                            // A point without an aggregate gets no correction, so it acts as a fixed one.
+                            None if other == ABSENT => row_sum += weight,
+                            None => {
+                                columns.push(other);
+                                values.push(weight);
+                            }
+                        }
+                    });
+                }
+                starts.push(columns.len());
+                part.row_sums.push(row_sum);
+            }
+            part.aggregates = aggregates;
+        });
+    }
+}

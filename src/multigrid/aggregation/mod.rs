@@ -1,0 +1,180 @@
+//! Coarse levels for real materials, by block aggregation.
+//!
+//! Each level is cut into blocks of two cells each way, and each strongly connected piece of a block
+//! becomes one coarse point, so a wall inside a block is never averaged away. Restriction sums over an
+//! aggregate, prolongation copies to it, and every level stays an M-matrix in difference form. Related
+//! methods are those of Notay (2010) and of Dick, Rogowsky and Westermann (2016).
+
+mod galerkin;
+mod graph;
+mod order;
+mod pieces;
+
+use self::galerkin::CoarseRows;
+use self::graph::{Cell, Graph, SparseGraph, StructuredGraph};
+use super::hierarchy::{Block, Transfer};
+use super::matrix::ABSENT;
+use super::operator::{Operator, Sparse};
+use super::plan::{Plan, Smoothing};
+use crate::discrete::System;
+use crate::problem::Result;
+use crate::runtime::ThreadPool;
+use crate::runtime::memory::refit;
+use crate::runtime::simd::Real;
+
+pub(crate) fn knob(name: &str, default: f64) -> f64 {
+    std::env::var(name).map_or(default, |v| v.parse().unwrap())
+}
+
+/// Which fine points make up each coarse one.
+#[derive(Debug, Default)]
+pub(crate) struct Aggregates {
+    /// The coarse slot of each fine slot. Those in no aggregate name a slot of padding, which stays zero.
+    pub of_slot: Vec<u32>,
+    /// The fine slots, aggregate by aggregate.
+    pub members: Vec<u32>,
+    /// For each coarse slot, where its members start and end.
+    pub ranges: Vec<[u32; 2]>,
+}
+
+impl Aggregates {
+    #[inline(always)]
+    pub fn members_of(&self, coarse: usize) -> &[u32] {
+        let [start, end] = self.ranges[coarse];
+        &self.members[start as usize..end as usize]
+    }
+}
+
+/// Builds the levels, and keeps its arrays so that an update allocates nothing.
+#[derive(Debug, Default)]
+pub(super) struct Aggregator<T> {
+    /// For each fine slot, one over its largest weight.
+    resistances: Vec<T>,
+    /// The cell of each slot of the fine level, unless that is structured.
+    fine_cells: Vec<Cell>,
+    /// For each aggregate, in the order in which they are found: its cell, where its members start, and its slot.
+    cells: Vec<Cell>,
+    starts: Vec<u32>,
+    slots: Vec<u32>,
+    rows: CoarseRows<T>,
+    /// The arrays of the previous hierarchy, the finest last.
+    spare_aggregates: Vec<Aggregates>,
+    spare_operators: Vec<Sparse<T>>,
+}
+
+impl<T: Real> Aggregator<T> {
+    /// Takes back the arrays that it gave to some levels.
+    pub fn reclaim(&mut self, levels: &mut [Vec<Block<T>>]) {
+        for block in levels.iter_mut().rev().filter_map(|blocks| blocks.first_mut()) {
+            if let Some(Transfer::Aggregates(aggregates)) = block.transfer.take() {
+                self.spare_aggregates.push(aggregates);
+            }
+            if let Operator::Sparse(operator) = &mut block.operator {
+                self.spare_operators.push(std::mem::take(operator));
+            }
+        }
+    }
+
+    /// Adds the coarse levels, and returns the volume at each slot of the coarsest.
+    pub fn extend(&mut self, levels: &mut Vec<Block<T>>, system: &System, plan: &Plan) -> Result<Vec<f64>> {
+        let tuned = |factor: f64, sweeps: usize| {
+            plan.smoothing(factor, super::algebraic::JACOBI_FACTOR)
+                .map(|leg| Smoothing { sweeps: if plan.options.sweeps.is_none() { sweeps } else { leg.sweeps }, ..leg })
+        };
+        levels[0].smoothing =
+            tuned(super::algebraic::finest_factor(system, knob("OMEGA0", 1.0)), knob("SWEEPS0", 2.0) as usize);
+        // The number of visits that the last level gets in one cycle.
+        let mut visits = 1.0_f64;
+        while levels.len() < plan.max_levels()
+            && (levels.len() == 1 || levels[levels.len() - 1].operator.points() > plan.coarsest_points)
+        {
+            let level = levels.len();
+            let (aggregates, operator) = match &levels[level - 1].operator {
+                Operator::Varying(layout, weights) => {
+                    self.coarsen(&system.pool, &StructuredGraph { layout, weights })?
+                }
+                Operator::Sparse(operator) => {
+                    let cells = std::mem::take(&mut self.fine_cells);
+                    let coarse = self.coarsen(&system.pool, &SparseGraph { operator, cells: &cells });
+                    self.fine_cells = cells;
+                    coarse?
+                }
+                Operator::Uniform(..) => unreachable!("constant coefficients are not aggregated"),
+            };
+            refit(&mut self.fine_cells, operator.row_sum.len())?;
+            self.slots.iter().zip(&self.cells).for_each(|(&slot, &cell)| self.fine_cells[slot as usize] = cell);
+            levels[level - 1].transfer = Some(Transfer::Aggregates(aggregates));
+            let sweeps = if level == 1 { knob("SWEEPS1", 1.0) } else { knob("SWEEPS2", 1.0) };
+            let mut coarse =
+                Block::new(level, Operator::Sparse(operator), tuned(knob("OMEGA", 1.0), sweeps as usize), None);
+            let share = coarse.operator.points() as f64 / system.unknowns.max(1) as f64;
+            coarse.is_revisited =
+                2.0 * visits * share <= knob("BUDGET", 0.8).powi(level as i32) && level >= knob("FIRSTW", 1.0) as usize;
+            visits *= if coarse.is_revisited { 2.0 } else { 1.0 };
+            levels.push(coarse);
+        }
+        self.spare_aggregates.clear();
+        self.spare_operators.clear();
+        // The volumes only spread a floating region's rounding error, so any positive ones will do.
+        Ok(vec![1.0; levels[levels.len() - 1].operator.len()])
+    }
+
+    fn coarsen(&mut self, pool: &ThreadPool, graph: &impl Graph<T>) -> Result<(Aggregates, Sparse<T>)> {
+        let mut aggregates = self.spare_aggregates.pop().unwrap_or_default();
+        let mut operator = self.spare_operators.pop().unwrap_or_default();
+        refit(&mut self.resistances, graph.len())?;
+        refit(&mut aggregates.of_slot, graph.len())?;
+        graph.find_resistances(pool, &mut self.resistances);
+        graph.find_pieces(pool, &self.resistances, &mut aggregates.of_slot);
+        pieces::adopt_lone_points(pool, graph, &self.resistances, &mut aggregates.of_slot);
+        self.list_members(graph, &mut aggregates)?;
+        graph.wrap(pool, &mut aggregates.of_slot);
+        graph.wrap(pool, &mut self.resistances);
+
+        let members = |aggregate: usize| {
+            &aggregates.members[self.starts[aggregate] as usize..self.starts[aggregate + 1] as usize]
+        };
+        self.rows.sum(pool, graph, &self.resistances, &aggregates.of_slot, self.cells.len(), &members);
+        order::store(pool, &self.rows, &self.cells, &mut self.slots, &mut operator)?;
+
+        let (slots, padding) = (&self.slots, operator.row_sum.len() as u32 - 1);
+        pool.update(&mut aggregates.of_slot, |_, aggregate| {
+            slots.get(aggregate as usize).map_or(padding, |&slot| slot)
+        });
+        refit(&mut aggregates.ranges, operator.row_sum.len())?;
+        aggregates.ranges[slots.len()..].fill([0; 2]);
+        for (&slot, range) in slots.iter().zip(self.starts.windows(2)) {
+            aggregates.ranges[slot as usize] = [range[0], range[1]];
+        }
+        Ok((aggregates, operator))
+    }
+
+    /// Numbers the aggregates, replaces each point's leader with that number, and sorts the points by it.
+    fn list_members(&mut self, graph: &impl Graph<T>, aggregates: &mut Aggregates) -> Result<()> {
+        let Aggregates { of_slot, members, .. } = aggregates;
+        // Until the last step, `members` holds the number of each leader.
+        refit(members, graph.len())?;
+        self.cells.clear();
+        for (slot, _) in of_slot.iter().enumerate().filter(|&(slot, &leader)| leader as usize == slot) {
+            members[slot] = self.cells.len() as u32;
+            self.cells.push(graph.cell(slot).map(|i| i / 2));
+        }
+        refit(&mut self.starts, self.cells.len() + 2)?;
+        self.starts.fill(0);
+        for leader in of_slot.iter_mut().filter(|leader| **leader != ABSENT) {
+            *leader = members[*leader as usize];
+            self.starts[*leader as usize + 2] += 1;
+        }
+        (2..self.starts.len()).for_each(|i| self.starts[i] += self.starts[i - 1]);
+        for (slot, &aggregate) in of_slot.iter().enumerate().filter(|&(_, &aggregate)| aggregate != ABSENT) {
+            let next = &mut self.starts[aggregate as usize + 1];
+            members[*next as usize] = slot as u32;
+            *next += 1;
+        }
+        // An aggregate of one point has no resistance inside it.
+        for range in self.starts.windows(2).filter(|range| range[1] == range[0] + 1) {
+            self.resistances[members[range[0] as usize] as usize] = T::ZERO;
+        }
+        Ok(())
+    }
+}
