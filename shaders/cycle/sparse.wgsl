@@ -1,13 +1,16 @@
 // `residual.wgsl` for an algebraic level, on the points from p.first on. With IN_PLACE they are one
 // colour, and the result replaces x.
 
+// The rows of a slice are interleaved, so neighbouring threads read neighbouring entries.
+const SLICE = 8u;
+
 fn visit(thread: u32) {
     let i = p.first + thread;
     let own = x[i];
     var diagonal = row_sums[i];
     var image = diagonal * own;
-    let end = starts[i + 1u];
-    for (var entry = starts[i]; entry < end; entry++) {
+    let end = starts[i / SLICE + 1u];
+    for (var entry = starts[i / SLICE] + i % SLICE; entry < end; entry += SLICE) {
         let weight = entries[entry];
         image += weight * (own - x[columns[entry]]);
         diagonal += weight;

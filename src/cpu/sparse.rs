@@ -1,17 +1,20 @@
 //! The kernels of algebraic levels. The twins of `sparse.wgsl`, `multiply.wgsl` and `aggregate.wgsl` in
 //! `shaders/cycle`.
 
+use std::ops::Range;
 use std::sync::atomic::{AtomicPtr, Ordering};
 
 use crate::multigrid::aggregation::Aggregates;
 use crate::multigrid::backend::Output;
 use crate::multigrid::matrix::SparseRows;
 use crate::multigrid::operator::Sparse;
+use crate::multigrid::sliced::SLICE;
 use crate::runtime::ThreadPool;
-use crate::runtime::simd::Real;
+use crate::runtime::simd::{Real, vectorized};
 
-/// A sparse row costs about as much as this many structured points.
-const ROW_COST: usize = 16;
+/// A compressed row costs about as much as this many structured points, and a sliced one half that.
+const ROW_COST: usize = 8;
+const SLICED_ROW_COST: usize = ROW_COST / 2;
 
 /// Sets `out[i] = value(i, out[i])`.
 fn each_row<T: Real>(pool: &ThreadPool, out: &mut [T], value: impl Fn(usize, T) -> T + Sync) {
@@ -51,56 +54,77 @@ pub(super) fn add_from_aggregates<T: Real>(of_slot: &[u32], coarse: &[T], out: &
     out.iter_mut().zip(of_slot).for_each(|(value, &slot)| *value += coarse[slot as usize]);
 }
 
-/// Row i of `A x`, and its diagonal.
+/// Gives `output` at the rows of one slice. `value(j)` is x at slot j, and is asked only for slots of the level.
 #[inline(always)]
-fn apply_row<T: Real>(level: &Sparse<T>, i: usize, x: impl Fn(usize) -> T) -> (T, T) {
-    let (own, row_sum) = (x(i), level.row_sum[i]);
-    let add = |(product, diagonal), (j, weight)| (product + weight * (own - x(j)), diagonal + weight);
-    level.weights.row(i).fold((row_sum * own, row_sum), add)
+fn evaluate_slice<T: Real>(level: &Sparse<T>, slice: usize, output: Output, rhs: &[T], value: impl Fn(usize) -> T) -> [T; SLICE] {
+    let (mut diagonal, rhs) = (level.row_sum.as_chunks::<SLICE>().0[slice], &rhs.as_chunks::<SLICE>().0[slice]);
+    let (mut own, mut product) = ([T::ZERO; SLICE], [T::ZERO; SLICE]);
+    for lane in 0..SLICE {
+        own[lane] = value(slice * SLICE + lane);
+        product[lane] = diagonal[lane] * own[lane];
+    }
+    for (columns, weights) in level.weights.slice(slice) {
+        for lane in 0..SLICE {
+            product[lane] += weights[lane] * (own[lane] - value(columns[lane] as usize));
+            diagonal[lane] += weights[lane];
+        }
+        std::hint::black_box(());
+    }
+    let mut result = diagonal;
+    match output {
+        Output::Residual => (0..SLICE).for_each(|lane| result[lane] = rhs[lane] - product[lane]),
+        Output::Product => result = product,
+        Output::Diagonal => {}
+        Output::Jacobi(factor) => {
+            (0..SLICE).for_each(|lane| result[lane] = own[lane] + T::of(factor) * (rhs[lane] - product[lane]) / diagonal[lane])
+        }
+    }
+    (0..SLICE).for_each(|lane| result[lane] = if diagonal[lane] == T::ZERO { T::ZERO } else { result[lane] });
+    result
 }
 
-/// Computes `output` at the points of one colour, or at all points.
+/// Computes `output` at the points of one colour, or at all points. Without `x` it works in place on
+/// `out`, which needs a colour: with [`Output::Jacobi`] that is a step of Gauss-Seidel.
 pub(super) fn evaluate<T: Real>(
     pool: &ThreadPool,
     level: &Sparse<T>,
     colour: Option<usize>,
     output: Output,
-    [rhs, x]: [&[T]; 2],
+    (rhs, x): (&[T], Option<&[T]>),
     out: &mut [T],
 ) {
-    let range = level.slots_of(colour);
-    let first = range.start;
-    each_row(pool, &mut out[range], |i, _| {
-        let (i, (product, diagonal)) = (first + i, apply_row(level, first + i, |j| x[j]));
-        match output {
-            _ if diagonal == T::ZERO => T::ZERO,
-            Output::Residual => rhs[i] - product,
-            Output::Product => product,
-            Output::Diagonal => diagonal,
-            Output::Jacobi(factor) => x[i] + T::of(factor) * (rhs[i] - product) / diagonal,
-        }
-    });
-}
-
-/// Relaxes the points of one colour in place.
-pub(super) fn relax<T: Real>(pool: &ThreadPool, level: &Sparse<T>, colour: usize, factor: f64, rhs: &[T], x: &mut [T]) {
-    let (slots, factor, len) = (level.colours[colour].clone(), T::of(factor), x.len());
-    assert!(slots.end <= len);
-    let shared = AtomicPtr::new(x.as_mut_ptr());
-    let relax_range = |range: std::ops::Range<usize>| {
-        let x = shared.load(Ordering::Relaxed);
-        for i in slots.start + range.start..slots.start + range.end {
-            // SAFETY: every index is below `len`. A thread writes only its own range of this colour's
-            // slots, and reads only slot i and its neighbours, none of which has this colour.
-            let value = |j: usize| unsafe { x.add(j.min(len - 1)).read() };
-            let (product, diagonal) = apply_row(level, i, value);
-            let relaxed = if diagonal == T::ZERO { T::ZERO } else { value(i) + factor * (rhs[i] - product) / diagonal };
-            // SAFETY: as above.
-            unsafe { x.add(i).write(relaxed) };
-        }
+    let (slots, len) = (level.slots_of(colour), level.weights.len());
+    assert!(slots.end <= len && out.len() == len && x.map_or(colour.is_some(), |x| x.len() == len));
+    let out = out.as_mut_ptr();
+    // Raw pointers cannot be shared between threads, but atomic ones can.
+    let shared = [x.map_or(out, |x| x.as_ptr().cast_mut()), out].map(AtomicPtr::new);
+    let evaluate_slots = |slots: Range<usize>| {
+        let [x, out] = shared.each_ref().map(|pointer| pointer.load(Ordering::Relaxed));
+        vectorized(
+            #[inline(always)]
+            || {
+                for slice in slots.start / SLICE..slots.end.div_ceil(SLICE) {
+                    let wanted = slots.start.max(slice * SLICE)..slots.end.min((slice + 1) * SLICE);
+                    // SAFETY: slots and columns are below `len`, the length of both arrays. Threads get whole
+                    // slices of one colour, so each writes only its own slots and reads only those and
+                    // their neighbours, which have other colours.
+                    unsafe {
+                        let result = evaluate_slice(level, slice, output, rhs, |slot| x.add(slot).read());
+                        if wanted.len() == SLICE {
+                            out.add(wanted.start).cast::<[T; SLICE]>().write(result);
+                        } else {
+                            wanted.for_each(|slot| out.add(slot).write(result[slot % SLICE]));
+                        }
+                    }
+                }
+            },
+        )
     };
-    match pool.threads_for(slots.len() * ROW_COST) {
-        1 => relax_range(0..slots.len()),
-        _ => drop(pool.map(pool.cut(slots.len(), ROW_COST), relax_range)),
+    if pool.threads_for(slots.len() * SLICED_ROW_COST) == 1 {
+        return evaluate_slots(slots);
     }
+    // The slices at either end are shared with other colours, so they are done before the threads start.
+    let (first, end) = (slots.start.div_ceil(SLICE), slots.end / SLICE);
+    [slots.start..first * SLICE, end * SLICE..slots.end].into_iter().for_each(evaluate_slots);
+    pool.map(pool.cut(end - first, SLICE * SLICED_ROW_COST), |part| evaluate_slots((first + part.start) * SLICE..(first + part.end) * SLICE));
 }

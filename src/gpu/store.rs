@@ -223,7 +223,7 @@ impl Device {
                 self.send(block.id, Array::RowSums, &[&varying.row_sum])
             }
             Operator::Sparse(sparse) => {
-                self.send_matrix(block.id, Matrix::Operator, &sparse.weights)?;
+                self.send_matrix(block.id, Matrix::Operator, sparse.weights.arrays())?;
                 self.send(block.id, Array::RowSums, &[&sparse.row_sum])
             }
         }

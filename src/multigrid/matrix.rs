@@ -25,8 +25,15 @@ impl<T: Real> SparseRows<T> {
 
     #[inline(always)]
     pub fn row(&self, i: usize) -> impl Iterator<Item = (usize, T)> + Clone {
+        let (columns, values) = self.entries(i);
+        columns.iter().zip(values).map(|(&column, &value)| (column as usize, value))
+    }
+
+    /// The columns and the values of row i.
+    #[inline(always)]
+    pub fn entries(&self, i: usize) -> (&[u32], &[T]) {
         let range = self.starts[i]..self.starts[i + 1];
-        self.columns[range.clone()].iter().zip(&self.values[range]).map(|(&column, &value)| (column as usize, value))
+        (&self.columns[range.clone()], &self.values[range])
     }
 
     /// The product of row i with a vector.
@@ -149,7 +156,7 @@ impl RowSum {
     }
 }
 
-/// An operator in difference form: `leak·u + Σ weight·(u − neighbour)`. The row sums are stored
+/// An operator in difference form: `row_sum·u + Σ weight·(u − neighbour)`. The row sums are stored
 /// rather than the diagonal, so that a floating region stays exactly singular in any precision.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Matrix {

@@ -3,11 +3,13 @@
 use std::ops::Range;
 
 use super::matrix::{ABSENT, Matrix, SparseRows};
+use super::sliced::SlicedRows;
 use crate::discrete::Uniform;
 use crate::mesh::{Index, StorageLayout};
+use crate::problem::Result;
 use crate::runtime::ThreadPool;
-use crate::runtime::memory::Aligned;
-use crate::runtime::simd::Real;
+use crate::runtime::memory::{Aligned, refit};
+use crate::runtime::simd::{LANES, Real};
 
 #[derive(Debug)]
 pub(crate) enum Operator<T> {
@@ -34,13 +36,54 @@ impl<T> Varying<T> {
 /// An algebraic level, stored colour by colour.
 #[derive(Debug, Default)]
 pub(crate) struct Sparse<T> {
-    pub weights: SparseRows<T>,
+    pub weights: SlicedRows<T>,
     pub row_sum: Vec<T>,
     /// No two points of a colour are coupled.
     pub colours: Vec<Range<usize>>,
 }
 
-impl<T> Sparse<T> {
+/// Within each run of this many points, rows of one length are stored together. Then a slice needs
+/// little padding, and neighbours still lie close in memory.
+const SORTING_WINDOW: usize = 2048;
+/// Rows at least this long count as equally long.
+const LONG_ROW: usize = 40;
+
+impl<T: Real> Sparse<T> {
+    /// Stores new rows, given as their columns and weights. `slots` comes with the colour of each row
+    /// and leaves with its slot, and `row_at` is workspace. At least one slot is left as padding.
+    pub fn refill<'r, V: Real>(
+        &mut self,
+        pool: &ThreadPool,
+        row: &(dyn Fn(usize) -> (&'r [u32], &'r [V]) + Sync),
+        row_sums: impl Iterator<Item = V>,
+        slots: &mut [u32],
+        row_at: &mut Vec<u32>,
+    ) -> Result<()> {
+        let (count, len) = (slots.len(), (slots.len() + 1).next_multiple_of(LANES));
+        // A counting sort by colour, window and length. A flow has many colours, and so wider windows.
+        let colours = slots.iter().max().map_or(0, |&last| last as usize + 1);
+        let window = SORTING_WINDOW * colours.div_ceil(8).max(1).next_power_of_two();
+        let per_colour = count.div_ceil(window) * (LONG_ROW + 1);
+        pool.update(slots, |i, colour| {
+            (colour as usize * per_colour + (i >> window.ilog2()) * (LONG_ROW + 1) + row(i).0.len().min(LONG_ROW)) as u32
+        });
+        let mut next = vec![0_u32; colours * per_colour + 1];
+        slots.iter().for_each(|&key| next[key as usize + 1] += 1);
+        (1..next.len()).for_each(|key| next[key] += next[key - 1]);
+        let ranges = (0..colours).map(|colour| next[colour * per_colour] as usize..next[(colour + 1) * per_colour] as usize);
+        self.colours = ranges.filter(|range| !range.is_empty()).collect();
+
+        refit(row_at, count)?;
+        refit(&mut self.row_sum, len)?;
+        self.row_sum[count..].fill(T::ZERO);
+        for ((slot, row_sum), i) in slots.iter_mut().zip(row_sums).zip(0..) {
+            let key = std::mem::replace(slot, next[*slot as usize]);
+            next[key as usize] += 1;
+            (row_at[*slot as usize], self.row_sum[*slot as usize]) = (i, T::of(row_sum.into()));
+        }
+        self.weights.refill(pool, len, &|slot| row_at.get(slot).map_or((&[], &[]), |&i| row(i as usize)), slots)
+    }
+
     /// The slots of one colour, or of all points.
     pub fn slots_of(&self, colour: Option<usize>) -> Range<usize> {
         colour.map_or(0..self.colours.last().map_or(0, |last| last.end), |colour| self.colours[colour].clone())

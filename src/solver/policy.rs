@@ -13,8 +13,8 @@ const COARSEST_POINTS: usize = 64;
 const LARGER_COARSEST_POINTS: [usize; 2] = [1_500, 20_000];
 /// The same for collocation, in vertices. The first is the usual size.
 pub(crate) const COLLOCATION_COARSEST_VERTICES: [usize; 4] = [40, 1_200, 20_000, 70_000];
-/// Beyond this contrast, f32 corrections are too coarse for the best conductors.
-const MAX_F32_CONTRAST: f64 = 1e9;
+/// Beyond this contrast, for a smooth k and for one that jumps, f32 corrections are too coarse for the best conductors.
+const MAX_F32_CONTRAST: [f64; 2] = [1e12, 1e9];
 /// Geometric levels are used up to this local contrast, for a smooth k and for one that jumps.
 const MAX_GEOMETRIC_CONTRAST: [f64; 2] = [100.0, 10.0];
 /// A patch of c this many times k/h² acts like fixed points, and geometric levels would smear it out.
@@ -125,7 +125,7 @@ pub(super) fn plan(facts: &Facts, options: &Options, is_symmetric_cycle: bool, e
         Krylov::Auto => Krylov::None,
         chosen => chosen,
     };
-    let needs_f64 = !facts.is_uniform && facts.survey.contrast > MAX_F32_CONTRAST && facts.has_f64;
+    let needs_f64 = !facts.is_uniform && facts.survey.contrast > MAX_F32_CONTRAST[usize::from(facts.survey.has_jumps)] && facts.has_f64;
     let mut plan = Plan {
         options: options.clone(),
         levels: if is_geometric { LevelKind::Geometric } else { algebraic_kind(facts, options) },
@@ -249,7 +249,7 @@ fn trigger(fallback: Fallback) -> (usize, f64, usize) {
         Fallback::Krylov(Krylov::Cg) => (2, 0.2, 2),
         Fallback::Krylov(_) => (4, 0.45, 25),
         Fallback::Anderson => (4, 0.35, 0),
-        Fallback::AlgebraicLevels => (4, 0.45, 25),
+        Fallback::AlgebraicLevels => (4, 0.45, 15),
         Fallback::LargerCoarsestLevel(_) => (4, 0.6, 10),
         Fallback::DirectSolve | Fallback::DoublePrecision => (6, 0.75, 10),
         Fallback::ActiveSet => (5, 0.6, 10),

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use vcycle::files::{Equation, ProblemFile};
 use vcycle::{Problem, collocation};
 
+use crate::pinned::pinned;
 use crate::devices::{assert_ran_on, everywhere};
 use crate::largest;
 
@@ -17,21 +18,21 @@ fn problem_files_match_their_recorded_answers_on_every_back_end() {
     for line in table.lines().skip(1) {
         let cells: Vec<_> = line.split(',').collect();
         let file = ProblemFile::read(folder.join(cells[0]).with_extension("toml")).unwrap();
-        for (rank, options) in everywhere(&file.options.clone().tolerance(1e-12)).iter().enumerate() {
+        for (backend, options) in everywhere(&file.options.clone().tolerance(1e-12)).iter().enumerate() {
             let (u, report, points) = match &file.equation {
                 Equation::Differences(problem) => {
                     let solution = vcycle::solve(problem, &file.f, options).unwrap();
-                    assert_ran_on(rank, &solution.report);
+                    assert_ran_on(backend, &solution.report);
                     (solution.u, solution.report, problem.clone())
                 }
                 Equation::Collocation(problem) => {
                     let solution = collocation::Solver::new(problem, options).unwrap().solve(&file.f).unwrap();
-                    assert_eq!(solution.report.notes.iter().any(|note| note.contains("ran on the CPU")), rank > 0);
+                    assert_eq!(solution.report.notes.iter().any(|note| note.contains("ran on the CPU")), backend > 0);
                     (solution.spline.u(), solution.report, Problem::new(problem.grid().clone()))
                 }
                 _ => unreachable!(),
             };
-            assert!(report.iterations <= 20, "{line}: {report}");
+            assert!(pinned(&report) <= 20, "{line}: {report}");
             assert_eq!(u.shape().iter().map(usize::to_string).collect::<Vec<_>>().join("x"), cells[1]);
             let figures = [
                 u.fold(f64::MAX, |a, &b| a.min(b)),
@@ -41,12 +42,12 @@ fn problem_files_match_their_recorded_answers_on_every_back_end() {
             for (figure, expected) in figures.iter().zip(&cells[2..]).filter(|(_, expected)| !expected.is_empty()) {
                 assert!(
                     (figure - expected.parse::<f64>().unwrap()).abs() <= 1e-6 * largest(&u),
-                    "{line}: {figure} on {rank}"
+                    "{line}: {figure} on {backend}"
                 );
             }
             if let Ok(expected) = cells[5].parse::<f64>() {
                 let error = largest(&(&u - points.sample(file.exact.as_ref().unwrap()).unwrap()));
-                assert!((error / expected - 1.0).abs() < 0.01, "{line}: {error} on {rank}");
+                assert!((error / expected - 1.0).abs() < 0.01, "{line}: {error} on {backend}");
             }
         }
     }

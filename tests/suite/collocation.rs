@@ -5,7 +5,9 @@ use vcycle::files::{Equation, ProblemFile};
 use vcycle::ndarray::ArrayD;
 use vcycle::{Boundary, Field, Grid, Options, Side};
 
-use crate::reference::{eliminate, gap};
+use crate::pinned::pinned;
+use crate::direct::eliminate;
+use crate::reference::gap;
 use crate::{assert_refused, expression, largest};
 
 /// One of Gary's two problems, its source and its exact values.
@@ -30,7 +32,7 @@ fn errors_match_an_independent_implementation() {
             let solution = Solver::new(&problem, &tight()).unwrap().solve(f).unwrap();
             assert!(
                 (largest(&(solution.spline.u() - exact)) / expected - 1.0).abs() < 0.02
-                    && solution.report.iterations <= 12
+                    && pinned(&solution.report) <= 12
             );
         }
     }
@@ -120,7 +122,7 @@ fn the_order_is_four_with_every_kind_of_side_and_corner() {
         let errors = [[18, 14], [36, 28]].map(|cells| {
             let (problem, f) = manufactured(cells, kinds, u);
             let solution = Solver::new(&problem, &tight()).unwrap().solve(f).unwrap();
-            assert!(solution.report.iterations <= 25, "{kinds:b}: {}", solution.report);
+            assert!(pinned(&solution.report) <= 25, "{kinds:b}: {}", solution.report);
             largest(
                 &(solution.spline.u() - vcycle::Problem::new(problem.grid().clone()).sample(expression(u[0])).unwrap()),
             )

@@ -10,10 +10,9 @@ pub fn open(with_f64: bool, limits: wgpu::Limits) -> Gpu {
     let _turn = OPENING.lock();
     let has_f64 = |adapter: &wgpu::Adapter| adapter.features().contains(wgpu::Features::SHADER_F64);
     let adapters = adapters();
-    let adapter = adapters.iter().find(|adapter| has_f64(adapter) == with_f64).or(adapters.first());
-    let adapter = adapter.expect("no GPU adapter: scripts/test installs the software ones");
-    let required_features =
-        if with_f64 { adapter.features() & wgpu::Features::SHADER_F64 } else { wgpu::Features::empty() };
+    let adapter = adapters.iter().find(|adapter| has_f64(adapter) == with_f64).or(adapters.first().filter(|_| !with_f64));
+    let adapter = adapter.expect("no GPU adapter, or none with f64: scripts/test installs the software ones");
+    let required_features = if with_f64 { wgpu::Features::SHADER_F64 } else { wgpu::Features::empty() };
     let request = adapter.request_device(&wgpu::DeviceDescriptor {
         required_features,
         required_limits: limits,
@@ -23,7 +22,7 @@ pub fn open(with_f64: bool, limits: wgpu::Limits) -> Gpu {
     Gpu::new(device, queue)
 }
 
-/// A device with f64 where an adapter has it, and one without.
+/// A device with f64, and one without.
 pub fn gpus() -> &'static [Gpu; 2] {
     static GPUS: OnceLock<[Gpu; 2]> = OnceLock::new();
     GPUS.get_or_init(|| {
@@ -63,9 +62,9 @@ pub fn everywhere(options: &Options) -> [Options; 3] {
     [options.clone().backend(Backend::Cpu), options.clone().gpu(&gpus()[0]), options.clone().gpu(&gpus()[1])]
 }
 
-/// `rank` is a place in [`everywhere`].
+/// `backend` is an index into [`everywhere`].
 #[track_caller]
-pub fn assert_ran_on(rank: usize, report: &Report) {
-    assert_eq!(report.backend, if rank == 0 { Backend::Cpu } else { Backend::Gpu });
-    assert!(rank == 0 || report.counters.unwrap().dispatches > 0);
+pub fn assert_ran_on(backend: usize, report: &Report) {
+    assert_eq!(report.backend, if backend == 0 { Backend::Cpu } else { Backend::Gpu });
+    assert!(backend == 0 || report.counters.unwrap().dispatches > 0);
 }

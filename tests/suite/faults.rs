@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use vcycle::interop::wgpu;
 use vcycle::{Boundary, Error, Grid, Layout, Options, Problem, Side, Solver, solve};
 
-use crate::devices::{cpu, everywhere, open};
+use crate::devices::{assert_ran_on, cpu, everywhere, open};
 use crate::{count_from, largest, noise};
 
 #[test]
@@ -28,10 +28,15 @@ fn a_destroyed_device_is_an_error_that_leaves_the_array_and_the_cpu_usable() {
 }
 
 #[test]
-fn a_grid_beyond_the_limits_is_refused_and_one_near_them_uses_the_host() {
+fn a_grid_beyond_the_limits_is_split_or_refused_and_one_near_them_uses_the_host() {
     let options = Options::new()
         .gpu(&open(true, wgpu::Limits { max_storage_buffer_binding_size: 400 << 10, ..Default::default() }));
-    let refusal = Solver::new(&Problem::new(Grid::new([64, 64, 64])), &options).unwrap_err();
+    let large = Problem::new(Grid::new([64, 64, 64]));
+    let [split, whole] = [&options, &cpu()].map(|options| solve(&large, 1.0, options).unwrap());
+    assert_ran_on(1, &split.report);
+    assert!(largest(&(split.u - whole.u)) < 1e-9 && split.report.iterations == whole.report.iterations);
+    // A block has whole planes, and here one plane is already too large.
+    let refusal = Solver::new(&Problem::new(Grid::new([8, 340, 340])), &options).unwrap_err();
     assert!(matches!(refusal, Error::DeviceLimit { .. }) && refusal.to_string().contains("400 KiB"), "{refusal}");
     let problem = Problem::new(Grid::new([30, 30, 62]));
     let solution = solve(&problem, 1.0, &options).unwrap();
@@ -66,9 +71,8 @@ fn many_warm_solves_in_a_closed_box_do_not_drift() {
     let [a, b] = [1, 2].map(|seed| noise(&[14, 11], seed)).map(|f| &f - f.mean().unwrap());
     let source = |step: usize| &a + &b * (0.001 * step as f64).sin();
     // Under the validation layers a solve on a device is slow, so the usual run there is shorter.
-    for (options, count) in
-        everywhere(&Options::new()).iter().zip([10_000, count_from("VCYCLE_WARM_SOLVES", 200) as usize])
-    {
+    let on_device = count_from("VCYCLE_WARM_SOLVES", 200) as usize;
+    for (options, count) in everywhere(&Options::new()).iter().zip([10_000, on_device, on_device]) {
         let (mut solver, mut u) = (Solver::new(&problem, options).unwrap(), &a * 0.0);
         let reports: Vec<_> = (0..count).map(|step| solver.solve_into(source(step), &mut u).unwrap()).collect();
         assert!(reports[1..].iter().all(|report| report.iterations <= 5));

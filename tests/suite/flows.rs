@@ -2,6 +2,7 @@
 
 use vcycle::{Boundary, Error, Field, Grid, Layout, Problem, Side, Solver, solve};
 
+use crate::pinned::pinned;
 use crate::devices::{assert_ran_on, cpu, everywhere};
 use crate::{expression, largest};
 
@@ -10,7 +11,7 @@ fn a_smooth_source_in_a_closed_eddy_needs_no_change_of_method() {
     let eddy = ["5120 * sin(pi*x) * cos(pi*y)", "-5120 * cos(pi*x) * sin(pi*y)"];
     let problem = Problem::new(Grid::new([512, 512])).b(eddy.map(|text| Field::expression(text).unwrap()));
     let vcycle::Solution { u, report, .. } = solve(&problem, 1.0, &cpu()).unwrap();
-    assert!(report.iterations <= 20 && report.notes.is_empty(), "{report}");
+    assert!(pinned(&report) <= 20 && report.notes.is_empty(), "{report}");
     // A quarter turn maps the problem onto itself.
     assert!(largest(&(&u - &u.t().slice(ndarray::s![..;-1, ..]).into_dyn())) < 1e-6 * largest(&u));
 }
@@ -41,10 +42,10 @@ fn a_flow_through_a_floating_box_carries_the_source_that_its_solution_needs() {
         let problem = problem.b(vec![speed; cells.len()]);
         let exact = problem.sample(expression("cos(pi*x)")).unwrap();
         let f = expression(&format!("pi^2 * cos(pi*x) - ({speed}) * pi * sin(pi*x)"));
-        for (rank, options) in everywhere(&cpu()).iter().enumerate() {
+        for (backend, options) in everywhere(&cpu()).iter().enumerate() {
             let solution = solve(&problem, &f, options).unwrap_or_else(|error| panic!("{cells:?}: {error}"));
-            assert_ran_on(rank, &solution.report);
-            assert!(solution.report.iterations <= 20 && solution.report.imbalance < 0.05, "{}", solution.report);
+            assert_ran_on(backend, &solution.report);
+            assert!(pinned(&solution.report) <= 20 && solution.report.imbalance < 0.05, "{}", solution.report);
             assert!(largest(&(solution.u - &exact)) < 0.03, "{cells:?}");
         }
         // This source sums to nothing, yet no u gives it.
@@ -65,7 +66,7 @@ fn a_value_given_only_downstream_of_a_strong_flow_is_refused() {
             let refusal = solver.update(&problem.b([200.0, 0.0])).unwrap_err();
             assert!(matches!(refusal, Error::Invalid { .. }) && refusal.to_string().contains("upstream"), "{refusal}");
             let solution = solver.solve(0.0).unwrap();
-            assert!(largest(&(solution.u - 5.0)) < 1e-6 && solution.report.iterations <= 15, "{}", solution.report);
+            assert!(largest(&(solution.u - 5.0)) < 1e-6 && pinned(&solution.report) <= 15, "{}", solution.report);
         }
     }
 }

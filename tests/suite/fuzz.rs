@@ -1,36 +1,43 @@
 //! Damaged input for each parser: any answer will do but a panic or a hang. `VCYCLE_FUZZ` sets how much.
 
-use fastrand::Rng;
+use std::cell::Cell;
+
+use proptest::collection::vec;
+use proptest::prelude::any;
+use proptest::sample::Index;
 use vcycle::files::{Equation, ProblemFile, read_field};
 use vcycle::{Field, Grid, Problem};
 
-use crate::count_from;
+use crate::{check_property, count_from};
 use crate::files::{PROBLEM, npy, with_file};
 
 const PIECES: &str = "( ) [ ] { } , ; \" ' = . - ^ ** e 0 1 9999999999999999999999 1e999 nan \n \t \0 é \u{feff} where( u pi < == # \\ file all 0,1,2 True";
 
-/// Runs `parse` on mutations of the samples, and checks that it both accepts and refuses some.
-fn fuzz(samples: &[&[u8]], parse: impl Fn(&[u8]) -> bool + std::panic::RefUnwindSafe) {
-    let (pieces, count): (Vec<_>, _) = (PIECES.split(' ').collect(), count_from("VCYCLE_FUZZ", 5000));
-    let accepts = |&seed: &u64| {
-        let mut rng = Rng::with_seed(seed);
-        let mut bytes = samples[rng.usize(..samples.len())].to_vec();
-        for _ in 0..rng.usize(1..5) {
-            let start = rng.usize(..=bytes.len());
-            let end = (start + rng.usize(..6)).min(bytes.len());
-            let replacement = match rng.u8(..5) {
-                0 => vec![],
-                1 => vec![rng.u8(..)],
-                2 => bytes[start..end].repeat(rng.usize(..400)),
-                _ => pieces[rng.usize(..pieces.len())].into(),
-            };
-            bytes.splice(start..end, replacement);
-        }
-        std::panic::catch_unwind(|| parse(&bytes))
-            .unwrap_or_else(|_| panic!("seed {seed}: {:?}", String::from_utf8_lossy(&bytes)))
+/// Replaces a few bytes at some place with nothing, a byte, many copies of themselves, or a telling piece.
+fn mutate(bytes: &mut Vec<u8>, (place, length, kind, choice): (Index, usize, u8, Index)) {
+    let (start, pieces) = (place.index(bytes.len() + 1), PIECES.split(' ').collect::<Vec<_>>());
+    let end = (start + length).min(bytes.len());
+    let replacement = match kind {
+        0 => vec![],
+        1 => vec![choice.index(256) as u8],
+        2 => bytes[start..end].repeat(choice.index(400)),
+        _ => choice.get(&pieces).as_bytes().into(),
     };
-    let accepted = (0..count).filter(accepts).count() as u64;
-    assert!(0 < accepted && accepted < count);
+    bytes.splice(start..end, replacement);
+}
+
+/// Runs `parse` on mutations of the samples. It must accept the samples, and a fair share of the mutations.
+fn fuzz(samples: &[&[u8]], parse: impl Fn(&[u8]) -> bool) {
+    assert!(samples.iter().all(|sample| parse(sample)));
+    let (count, accepted) = (count_from("VCYCLE_FUZZ", 5000), Cell::new(0));
+    let mutations = vec((any::<Index>(), 0..6_usize, 0..5_u8, any::<Index>()), 1..5);
+    check_property(count, (any::<Index>(), mutations), |(sample, mutations)| {
+        let mut bytes = sample.get(samples).to_vec();
+        mutations.into_iter().for_each(|mutation| mutate(&mut bytes, mutation));
+        accepted.set(accepted.get() + u64::from(parse(&bytes)));
+        Ok(())
+    });
+    assert!((count / 200..count * 9 / 10).contains(&accepted.get()), "{} of {count} were accepted", accepted.get());
 }
 
 #[test]

@@ -6,6 +6,7 @@ use vcycle::kernels::{Kernel, Kernels};
 use vcycle::ndarray::ArrayD;
 use vcycle::{Error, Field, Grid, Layout, Options, Problem, Solver, solve};
 
+use crate::pinned::pinned;
 use crate::devices::{cpu, gpus};
 use crate::reference::{DIRICHLET, NEUMANN, Spec, roughened};
 use crate::{assert_refused, largest, noise};
@@ -31,7 +32,7 @@ fn only_the_source_and_the_answer_cross_the_bus_with_or_without_f64() {
     for gpu in gpus() {
         let solution = solve(&spec.problem(), &spec.f, &Options::new().gpu(gpu).tolerance(1e-11)).unwrap();
         let counters = solution.report.counters.unwrap();
-        assert!(system.relative_residual(&solution.u) <= 1e-11 && solution.report.iterations <= 8);
+        assert!(system.relative_residual(&solution.u) <= 1e-11 && pinned(&solution.report) <= 8);
         assert!((counters.bytes_up + counters.bytes_down) as f64 <= 1.1 * 16.0 * spec.f.len() as f64, "{counters:?}");
         assert!(counters.device_bytes <= 40 * solution.report.unknowns as u64, "{counters:?}");
     }
@@ -43,7 +44,7 @@ fn residuals_on_the_host_give_the_same_answer() {
     let solution =
         solve(&spec.problem(), &spec.f, &Options::new().gpu(&gpus()[1].clone().host_residuals(true)).tolerance(1e-11))
             .unwrap();
-    assert!(spec.assemble(true).relative_residual(&solution.u) <= 1e-11 && solution.report.iterations <= 10);
+    assert!(spec.assemble(true).relative_residual(&solution.u) <= 1e-11 && pinned(&solution.report) <= 10);
     assert!(solution.report.counters.unwrap().bytes_down > 4 * (spec.f.len() * solution.report.iterations) as u64);
 }
 
@@ -79,7 +80,7 @@ pub fn solve_in_buffers(gpu: &Gpu) {
         let [f, solved, recorded] =
             [&spec.f, &noise(spec.f.shape(), 3), &noise(spec.f.shape(), 4)].map(|values| buffer(gpu, values, is_f64));
         let report = solver.solve_on_device(array(&f), array(&solved)).unwrap();
-        assert!(report.iterations <= 30 && report.counters.unwrap().bytes_down < 4000, "{report}");
+        assert!(pinned(&report) <= 30 && report.counters.unwrap().bytes_down < 4000, "{report}");
         let mut encoder = gpu.device().create_command_encoder(&Default::default());
         solver.record_cycles(&mut encoder, array(&f), array(&recorded), 30).unwrap();
         // A solve in between must not disturb what was recorded.

@@ -3,6 +3,7 @@
 use vcycle::ndarray::ArrayD;
 use vcycle::{Boundary, Coarsening, Error, Field, Grid, Krylov, Layout, Options, Problem, Side, Solver, solve};
 
+use crate::pinned::pinned;
 use crate::devices::{assert_ran_on, cpu, everywhere};
 use crate::materials::{Material, materials};
 use crate::reference::{DIRICHLET, NEUMANN, Spec, assortment, gap, roughened};
@@ -16,7 +17,7 @@ fn rough_problems_equal_a_direct_solve_with_either_coarsening() {
         for options in everywhere(&Options::new().tolerance(1e-12).remove_imbalance(true).coarsening(coarsening)) {
             let solution = solve(&spec.problem(), &spec.f, &options).unwrap_or_else(|error| panic!("{rank}: {error}"));
             assert!(
-                gap(&solution.u, &expected) < 1e-7 && solution.report.iterations <= 60,
+                gap(&solution.u, &expected) < 1e-7 && pinned(&solution.report) <= 60,
                 "{rank}: {}",
                 solution.report
             );
@@ -32,10 +33,10 @@ fn hard_materials_stay_within_their_iteration_limits() {
             solve(&problem, &f, &cpu().remove_imbalance(true).tolerance(1e-11).coarsening(Coarsening::Algebraic))
                 .unwrap()
                 .u;
-        for (rank, options) in everywhere(&Options::new().remove_imbalance(true))[..2].iter().enumerate() {
+        for (backend, options) in everywhere(&Options::new().remove_imbalance(true))[..2].iter().enumerate() {
             let solution = solve(&problem, &f, options).unwrap_or_else(|error| panic!("{name}: {error}"));
-            assert_ran_on(rank, &solution.report);
-            assert!(solution.report.iterations <= limit, "{name}: {}", solution.report);
+            assert_ran_on(backend, &solution.report);
+            assert!(pinned(&solution.report) <= limit, "{name}: {}", solution.report);
             assert!(largest(&(solution.u - &expected)) < 1e-5 * largest(&expected), "{name}");
         }
     }
@@ -48,7 +49,7 @@ fn counts_on_hard_materials_grow_by_at_most_half_from_128_to_1024_cells() {
         let solution = solve(problem, &f, &cpu().remove_imbalance(true));
         let report = solution.unwrap_or_else(|error| panic!("{name}: {error}")).report;
         assert!(report.residual <= 1e-8, "{name}: {report}");
-        report.iterations
+        pinned(&report)
     };
     for (small, large) in materials(128, 2).iter().zip(&materials(1024, 2)) {
         let counts = [small, large].map(count);
@@ -66,7 +67,7 @@ fn both_krylov_methods_run_on_every_back_end() {
             let solution = solve(&spec.problem(), &spec.f, &options).unwrap();
             assert!(
                 gap(&solution.u, &expected) < 1e-9
-                    && solution.report.iterations <= 14
+                    && pinned(&solution.report) <= 14
                     && solution.report.krylov == krylov,
                 "{}",
                 solution.report
@@ -173,7 +174,7 @@ fn a_pocket_across_the_seam_of_an_odd_ring_is_solved() {
     spec.k[0].iter_mut().enumerate().for_each(|(i, k)| *k = f64::from(i % 5 != 1 && i != 79));
     let solution = solve(&spec.problem(), &spec.f, &cpu().remove_imbalance(true)).unwrap();
     assert!(
-        gap(&solution.u, &spec.assemble(true).solve()) < 1e-7 && solution.report.iterations <= 10,
+        gap(&solution.u, &spec.assemble(true).solve()) < 1e-7 && pinned(&solution.report) <= 10,
         "{}",
         solution.report
     );

@@ -1,9 +1,12 @@
 //! The integration tests, in one program so that they share devices and compiled pipelines.
 
+mod blocks;
 mod cases;
 mod collocation;
 mod command;
 mod devices;
+mod direct;
+mod fallbacks;
 mod faults;
 mod files;
 mod flows;
@@ -15,11 +18,16 @@ mod materials;
 mod monotone;
 mod nonlinear;
 mod parity;
+mod pinned;
 mod poisson;
 mod properties;
+mod random;
 mod reference;
+mod stopping;
 mod theory;
 
+use proptest::strategy::Strategy;
+use proptest::test_runner::{Config, RngSeed, TestCaseError, TestRunner};
 use vcycle::ndarray::ArrayD;
 
 fn largest(values: &ArrayD<f64>) -> f64 {
@@ -39,6 +47,13 @@ fn expression(text: &str) -> vcycle::Field<'static> {
 /// A count that a long run raises through the environment.
 fn count_from(variable: &str, usual: u64) -> u64 {
     std::env::var(variable).map_or(usual, |count| count.parse().unwrap())
+}
+
+/// Checks a property on `cases` values drawn from the seed `VCYCLE_SEED`, and shrinks the first that fails.
+fn check_property<S: Strategy>(cases: u64, strategy: S, check: impl Fn(S::Value) -> Result<(), String>) {
+    let rng_seed = RngSeed::Fixed(count_from("VCYCLE_SEED", 0));
+    let config = Config { cases: cases as u32, rng_seed, failure_persistence: None, max_shrink_iters: 200, ..Config::default() };
+    TestRunner::new(config).run(&strategy, |value| check(value).map_err(TestCaseError::fail)).unwrap_or_else(|failure| panic!("{failure}"));
 }
 
 #[track_caller]

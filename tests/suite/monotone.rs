@@ -8,6 +8,7 @@ use vcycle::{
     Approach, Boundary, Cycle, Error, Grid, Layout, Method, Options, Problem, Progress, Reaction, Side, Solver, solve,
 };
 
+use crate::pinned::pinned;
 use crate::devices::{cpu, everywhere};
 use crate::nonlinear::example;
 use crate::reference::{DIRICHLET, NEUMANN, Spec, gap};
@@ -79,7 +80,7 @@ fn sequences_and_enclosures_bracket_elliptic_and_obstacle_solutions() {
                 );
                 let solution = solution
                     .unwrap_or_else(|error| panic!("{cells:?} {strength} {height} {method} {approach}: {error}"));
-                assert!(gap(&solution.u, &expected) < 1e-5 && solution.report.iterations <= 70, "{}", solution.report);
+                assert!(gap(&solution.u, &expected) < 1e-5 && pinned(&solution.report) <= 70, "{}", solution.report);
                 assert_eq!(
                     solution.report.steps.len(),
                     if method == Method::Monotone { solution.report.iterations } else { 0 }
@@ -121,13 +122,13 @@ fn fixed_point_sequences_bracket_the_direct_solution() {
             )
             .unwrap();
             assert!(
-                gap(&solution.u, &expected) < 1e-7 && solution.report.iterations <= 50,
+                gap(&solution.u, &expected) < 1e-7 && pinned(&solution.report) <= 50,
                 "{n} {approach}: {}",
                 solution.report
             );
         }
         let fas = mfunction::solve(&Grid::new([n, n]), &map, &Options::new()).unwrap();
-        assert!(gap(&fas.u, &expected) < 1e-7 && fas.report.iterations <= 18, "{}", fas.report);
+        assert!(gap(&fas.u, &expected) < 1e-7 && pinned(&fas.report) <= 18, "{}", fas.report);
     }
 }
 
@@ -146,7 +147,7 @@ fn an_m_function_is_solved_in_three_dimensions() {
     let grid = Grid::new([14, 11, 16]);
     let solution = mfunction::solve(&grid, &function, &Options::new().tolerance(1e-10)).unwrap();
     let error = largest(&(solution.u - Problem::new(grid).sample(vcycle::Field::function(exact)).unwrap()));
-    assert!(error < 1e-9 && solution.report.iterations <= 40, "{error}: {}", solution.report);
+    assert!(error < 1e-9 && pinned(&solution.report) <= 40, "{error}: {}", solution.report);
 }
 
 #[test]
@@ -174,7 +175,7 @@ fn the_enclosure_narrows_to_a_millionth_within_twelve_cycles() {
         let (report, (lower, upper)) = (solver.solve(0.0).unwrap().report, solver.enclosure().unwrap());
         let inside: ArrayD<f64> = (&expected - &lower) * (&upper - &expected);
         assert!(inside.iter().all(|&product| product >= 0.0));
-        assert!(report.iterations <= 12 && report.enclosure_width.unwrap() <= 1e-6 * largest(&expected), "{report}");
+        assert!(pinned(&report) <= 12 && report.enclosure_width.unwrap() <= 1e-6 * largest(&expected), "{report}");
     }
 }
 

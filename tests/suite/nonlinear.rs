@@ -3,6 +3,7 @@
 use vcycle::files::{Equation, ProblemFile};
 use vcycle::{Boundary, Cycle, Error, Field, Grid, Layout, Options, Problem, Reaction, Side, Solver, solve};
 
+use crate::pinned::pinned;
 use crate::devices::{assert_ran_on, cpu, everywhere};
 use crate::reference::{DIRICHLET, NEUMANN, Spec, gap, roughened};
 use crate::{expression, largest};
@@ -37,12 +38,12 @@ fn reactions_and_bounds_equal_a_direct_newton_solve() {
             let expected = system.solve_with(|u| [20.0 * u.sinh(), 20.0 * u.cosh()], lower.as_slice().unwrap());
             let problem = spec.problem().g(Reaction::expression("20 * sinh(u)").unwrap());
             let problem = if is_bounded { problem.lower(&lower) } else { problem };
-            for (rank, options) in everywhere(&Options::new().cycle(cycle).tolerance(1e-11)).iter().enumerate() {
+            for (backend, options) in everywhere(&Options::new().cycle(cycle).tolerance(1e-11)).iter().enumerate() {
                 let mut solver = Solver::new(&problem, options).unwrap();
                 let solution = solver.solve(&spec.f).unwrap();
-                assert_ran_on(rank, &solution.report);
+                assert_ran_on(backend, &solution.report);
                 assert!(
-                    gap(&solution.u, &expected) < 1e-7 && solution.report.iterations <= 30,
+                    gap(&solution.u, &expected) < 1e-7 && pinned(&solution.report) <= 30,
                     "{cells:?}: {}",
                     solution.report
                 );
@@ -68,14 +69,14 @@ fn published_bratu_and_obstacle_figures_are_reproduced() {
 fn bratu_converges_just_below_the_fold_and_fails_cleanly_above() {
     for options in &everywhere(&Options::new())[..2] {
         let solution = solve(&bratu(&[256, 256], 6.8), 0.0, options).unwrap();
-        assert!((1.3..1.39).contains(&largest(&solution.u)) && solution.report.iterations <= 25, "{}", solution.report);
+        assert!((1.3..1.39).contains(&largest(&solution.u)) && pinned(&solution.report) <= 25, "{}", solution.report);
         let Err(Error::NotConverged(last)) = solve(&bratu(&[256, 256], 7.0), 0.0, options) else {
             panic!("there is no solution")
         };
         assert!(
             largest(&last.u).is_finite()
                 && last.report.history.iter().all(|residual| residual.is_finite())
-                && last.report.iterations <= 50,
+                && pinned(&last.report) <= 50,
             "{}",
             last.report
         );
@@ -92,7 +93,7 @@ fn smooth_problems_take_at_most_ten_cycles_at_any_size() {
         for g in [Reaction::expression("30 * u^3").unwrap(), Reaction::function(|_, u| 30.0 * u.powi(3))] {
             let solution = solve(&problem.clone().g(g), &f, &cpu()).unwrap();
             assert!(
-                solution.report.iterations <= 10 && largest(&(solution.u - &u)) < 1.0 / (cells[0] * cells[0]) as f64,
+                pinned(&solution.report) <= 10 && largest(&(solution.u - &u)) < 1.0 / (cells[0] * cells[0]) as f64,
                 "{cells:?}: {}",
                 solution.report
             );
@@ -110,7 +111,7 @@ fn a_hard_start_still_converges() {
             .unwrap()
             .solve_observed(0.0, Some(Field::from(-40.0)), |_| std::ops::ControlFlow::Continue(()))
             .unwrap();
-        assert!(largest(&(far.u - &expected)) < 1e-7 && far.report.iterations <= 40, "{}", far.report);
+        assert!(largest(&(far.u - &expected)) < 1e-7 && pinned(&far.report) <= 40, "{}", far.report);
     }
 }
 
@@ -120,7 +121,7 @@ fn the_ball_obstacle_takes_few_more_cycles_as_the_grid_doubles() {
         let (problem, file) = example("ball-obstacle", cells);
         let solution = solve(&problem, 0.0, &cpu()).unwrap();
         assert!(largest(&(solution.u - problem.sample(file.exact.unwrap()).unwrap())) < 10.0 / (cells * cells) as f64);
-        solution.report.iterations
+        pinned(&solution.report)
     });
     assert!(counts[3] <= 20 && counts.windows(2).all(|pair| pair[1] <= pair[0] + 2), "{counts:?}");
 }
@@ -138,7 +139,7 @@ fn a_stiff_inclusion_rests_on_an_obstacle() {
         let u = solution.u.as_slice().unwrap();
         let left = system.norm(|at| system.residual(at, u).max((floor[at] - u[at]) * system.diagonal(at)));
         assert!(
-            left <= 1.1e-8 * system.norm(|at| system.rhs[at]) && solution.report.iterations <= 80,
+            left <= 1.1e-8 * system.norm(|at| system.rhs[at]) && pinned(&solution.report) <= 80,
             "{}",
             solution.report
         );
@@ -151,7 +152,7 @@ fn a_source_that_a_bound_absorbs_does_not_loosen_the_tolerance() {
     let [gentle, crushing] =
         ["where(x < 0.3, -100, 1)", "where(x < 0.3, -1e9, 1)"].map(|f| solve(&problem, expression(f), &cpu()).unwrap());
     assert!(
-        largest(&gentle.u) > 0.04 && largest(&(crushing.u - gentle.u)) < 1e-8 && crushing.report.iterations <= 25,
+        largest(&gentle.u) > 0.04 && largest(&(crushing.u - gentle.u)) < 1e-8 && pinned(&crushing.report) <= 25,
         "{}",
         crushing.report
     );

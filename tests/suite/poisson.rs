@@ -5,6 +5,7 @@ use vcycle::{
     Smoother, Solver, Stop, solve,
 };
 
+use crate::pinned::pinned;
 use crate::devices::{assert_ran_on, cpu, everywhere, gpus, has_f64};
 use crate::reference::{DIRICHLET, NEUMANN, Spec, assortment, gap};
 use crate::{expression, largest, noise};
@@ -13,11 +14,11 @@ use crate::{expression, largest, noise};
 fn solves_equal_a_direct_solve_of_the_assembled_matrix() {
     for spec in assortment() {
         let expected = spec.assemble(true).solve();
-        for (rank, options) in everywhere(&Options::new().tolerance(1e-11).remove_imbalance(true)).iter().enumerate() {
+        for (backend, options) in everywhere(&Options::new().tolerance(1e-11).remove_imbalance(true)).iter().enumerate() {
             let solution = solve(&spec.problem(), &spec.f, options).unwrap();
-            assert_ran_on(rank, &solution.report);
+            assert_ran_on(backend, &solution.report);
             assert!(
-                gap(&solution.u, &expected) < 1e-8 && solution.report.iterations <= 14,
+                gap(&solution.u, &expected) < 1e-8 && pinned(&solution.report) <= 14,
                 "{:?} {:?}: {}",
                 spec.cells,
                 spec.ends,
@@ -49,7 +50,7 @@ fn every_combination_of_smoother_transfers_and_cycle_converges() {
                 let solution = solve(&spec.problem(), &spec.f, options)
                     .unwrap_or_else(|error| panic!("{cells:?} {rank}: {error}"));
                 assert!(
-                    system.relative_residual(&solution.u) < 1.01e-8 && solution.report.iterations <= 30,
+                    system.relative_residual(&solution.u) < 1.01e-8 && pinned(&solution.report) <= 30,
                     "{cells:?} {rank}: {}",
                     solution.report
                 );
@@ -67,7 +68,7 @@ fn defaults_need_at_most_ten_iterations_and_twelve_with_stretched_cells() {
             spec.spacing[rank % cells.len()] *= stretch;
             let solution = solve(&spec.problem(), &spec.f, &cpu().remove_imbalance(true)).unwrap();
             assert!(
-                solution.report.iterations <= if stretch == 1.0 { 10 } else { 12 },
+                pinned(&solution.report) <= if stretch == 1.0 { 10 } else { 12 },
                 "{cells:?} {rank} {stretch}: {}",
                 solution.report
             );
@@ -114,15 +115,15 @@ fn each_precision_stops_at_its_own_floor_and_says_so() {
     for (precision, range) in
         [(Precision::Single, 1e-9..1e-4), (Precision::Mixed, 1e-18..1e-13), (Precision::Double, 1e-18..1e-13)]
     {
-        for (rank, options) in everywhere(&Options::new().tolerance(0.0).precision(precision)).iter().enumerate() {
+        for (backend, options) in everywhere(&Options::new().tolerance(0.0).precision(precision)).iter().enumerate() {
             let result = solve(&spec.problem(), &spec.f, options);
-            if precision == Precision::Double && rank > 0 && !has_f64(&gpus()[rank - 1]) {
+            if precision == Precision::Double && backend > 0 && !has_f64(&gpus()[backend - 1]) {
                 assert!(matches!(result, Err(Error::DeviceLimit { .. })));
                 continue;
             }
             let solution = result.unwrap();
             assert!(
-                solution.report.stop == Stop::Rounding && solution.report.iterations <= 16,
+                solution.report.stop == Stop::Rounding && pinned(&solution.report) <= 16,
                 "{precision}: {}",
                 solution.report
             );

@@ -3,7 +3,9 @@
 use vcycle::ndarray::{ArrayD, Dimension};
 use vcycle::{Boundary, Field, Grid, Layout, Problem, Side};
 
-const SIDES: [[Side; 2]; 3] =
+use crate::direct::{Row, solve_rows};
+
+pub const SIDES: [[Side; 2]; 3] =
     [[Side::XLower, Side::XUpper], [Side::YLower, Side::YUpper], [Side::ZLower, Side::ZUpper]];
 
 /// alpha and beta at each end, or `None` for a periodic axis.
@@ -19,6 +21,10 @@ pub struct Spec {
     pub ends: Vec<Ends>,
     /// The size of the data on the sides and at fixed points.
     pub data: f64,
+    /// The value about which that data varies.
+    pub offset: f64,
+    /// A further factor on the data of Neumann sides.
+    pub inflow: f64,
     pub k: Vec<ArrayD<f64>>,
     /// Central differences, so only for Dirichlet or periodic vertex grids at cell Péclet numbers below 2.
     pub b: Vec<f64>,
@@ -27,9 +33,9 @@ pub struct Spec {
     pub f: ArrayD<f64>,
 }
 
-/// `Σ entry·u = rhs` at each unknown, in the equation's units.
+/// The equation at each unknown, in the equation's units.
 pub struct Assembled {
-    pub rows: Vec<Vec<(usize, f64)>>,
+    pub rows: Vec<Row>,
     pub rhs: Vec<f64>,
     pub given: Vec<Option<f64>>,
     pub volumes: Vec<f64>,
@@ -38,11 +44,13 @@ pub struct Assembled {
     sizes: Vec<f64>,
 }
 
-fn wave(size: f64, [x, y, z]: [f64; 3], side: usize) -> f64 {
-    size * (1.0 + side as f64 + 2.0 * x - y + 3.0 * z).sin()
-}
-
 impl Spec {
+    /// The data of a side, or with `side` 6 of the fixed points, whose condition has this alpha.
+    fn wave(&self, [x, y, z]: [f64; 3], side: usize, [alpha, _]: [f64; 2]) -> f64 {
+        let wave = self.data * (1.0 + side as f64 + 2.0 * x - y + 3.0 * z).sin();
+        if alpha == 0.0 { self.inflow * wave } else { alpha * (self.offset + wave) }
+    }
+
     pub fn new(cells: &[usize], layout: Layout, ends: &[Ends]) -> Self {
         let shape: Vec<_> = cells
             .iter()
@@ -56,6 +64,8 @@ impl Spec {
             layout,
             ends: ends[..cells.len()].to_vec(),
             data: 1.0,
+            offset: 0.0,
+            inflow: 1.0,
             k: vec![&zeros + 1.0; cells.len()],
             b: vec![0.0; cells.len()],
             c: zeros.clone(),
@@ -66,18 +76,19 @@ impl Spec {
 
     pub fn problem(&self) -> Problem<'_> {
         let upper: Vec<_> = self.cells.iter().zip(&self.spacing).map(|(&n, h)| n as f64 * h).collect();
-        let data = |side: usize| Field::function(move |position| wave(self.data, position, side));
+        let data = |side: usize, law: [f64; 2]| Field::function(move |position| self.wave(position, side, law));
         let mut problem = Problem::new(Grid::new(&self.cells).upper(upper).layout(self.layout));
         for (axis, end) in (0..self.cells.len()).flat_map(|axis| [(axis, 0), (axis, 1)]) {
             let condition = match self.ends[axis].map(|ends| ends[end]) {
                 None => Boundary::periodic(),
-                Some(DIRICHLET) => Boundary::dirichlet(data(2 * axis + end)),
-                Some(NEUMANN) => Boundary::neumann(data(2 * axis + end)),
-                Some([alpha, beta]) => Boundary::robin(alpha, beta, data(2 * axis + end)),
+                Some(DIRICHLET) => Boundary::dirichlet(data(2 * axis + end, DIRICHLET)),
+                Some(NEUMANN) => Boundary::neumann(data(2 * axis + end, NEUMANN)),
+                Some([alpha, beta]) => Boundary::robin(alpha, beta, data(2 * axis + end, [alpha, beta])),
             };
             problem = problem.boundary(SIDES[axis][end], condition);
         }
-        problem.k_per_axis(&self.k).b(self.b.clone()).c(&self.c).fixed(&self.fixed, data(6))
+        let problem = problem.k_per_axis(&self.k).b(self.b.clone()).c(&self.c);
+        if self.fixed.iter().any(|&mask| mask != 0.0) { problem.fixed(&self.fixed, data(6, DIRICHLET)) } else { problem }
     }
 
     fn position(&self, index: &[usize]) -> [f64; 3] {
@@ -93,7 +104,7 @@ impl Spec {
         let mut is_pinned = Vec::new();
         for (at, (index, &f)) in self.f.indexed_iter().enumerate() {
             let index = index.slice();
-            let (mut row, mut terms, mut leak, mut volume, mut held) = (vec![], vec![f], self.c[index], 1.0, vec![]);
+            let (mut row, mut terms, mut row_sum, mut volume, mut given) = (vec![], vec![f], self.c[index], 1.0, vec![]);
             for (axis, &i) in index.iter().enumerate() {
                 let (h, k, last) = (self.spacing[axis], self.k[axis][index], shape[axis] - 1);
                 let is_half = self.layout == Layout::Vertex && self.ends[axis].is_some() && (i == 0 || i == last);
@@ -103,14 +114,14 @@ impl Spec {
                     if let Some([alpha, beta]) = self.ends[axis].map(|ends| ends[end]).filter(|_| i == end * last) {
                         let mut position = self.position(index);
                         position[axis] = (end * self.cells[axis]) as f64 * h;
-                        let value = wave(self.data, position, 2 * axis + end);
+                        let value = self.wave(position, 2 * axis + end, [alpha, beta]);
                         // The inflow is (value − alpha·u) over this, once the face's value is eliminated.
                         let resistance = beta
                             + if self.layout == Layout::Cell && alpha != 0.0 { alpha * h / (2.0 * k) } else { 0.0 };
                         if resistance == 0.0 {
-                            held.push(value / alpha);
+                            given.push(value / alpha);
                         } else {
-                            leak += alpha / resistance / width;
+                            row_sum += alpha / resistance / width;
                             terms.push(value / resistance / width);
                         }
                         continue;
@@ -122,18 +133,17 @@ impl Spec {
                     let weight = face / (h * width) + [0.5, -0.5][end] * self.b[axis] / h;
                     let neighbour = next.iter().zip(strides).map(|(&i, &stride)| i * stride as usize).sum();
                     if weight != 0.0 && neighbour != at {
-                        row.extend([(at, weight), (neighbour, -weight)]);
+                        row.push((neighbour, weight));
                     }
                 }
             }
-            all.given.push(match held.len() {
-                _ if self.fixed[index] != 0.0 => Some(wave(self.data, self.position(index), 6)),
-                0 => (row.is_empty() && leak == 0.0).then_some(0.0),
-                count => Some(held.iter().sum::<f64>() / count as f64),
+            all.given.push(match given.len() {
+                _ if self.fixed[index] != 0.0 => Some(self.wave(self.position(index), 6, DIRICHLET)),
+                0 => (row.is_empty() && row_sum == 0.0).then_some(0.0),
+                count => Some(given.iter().sum::<f64>() / count as f64),
             });
-            row.push((at, leak));
-            is_pinned.push(leak != 0.0 || all.given[at].is_some() || !may_float);
-            all.rows.push(row);
+            is_pinned.push(row_sum != 0.0 || all.given[at].is_some() || !may_float);
+            all.rows.push(Row { links: row, row_sum, rhs: 0.0 });
             all.rhs.push(terms.iter().sum());
             all.sizes.push(terms.iter().map(|term| term.abs()).sum());
             all.volumes.push(volume);
@@ -151,9 +161,7 @@ impl Assembled {
                 (Vec::from_iter((!std::mem::replace(&mut seen[seed], true)).then_some(seed)), 0);
             while let Some(&at) = region.get(next) {
                 region.extend(
-                    self.rows[at]
-                        .iter()
-                        .map(|entry| entry.0)
+                    self.rows[at].links.iter().map(|link| link.0)
                         .filter(|&other| !std::mem::replace(&mut seen[other], true)),
                 );
                 next += 1;
@@ -176,18 +184,20 @@ impl Assembled {
     }
 
     pub fn diagonal(&self, at: usize) -> f64 {
-        self.rows[at].iter().filter(|entry| entry.0 == at).map(|entry| entry.1).sum()
+        self.rows[at].diagonal()
     }
 
+    /// In difference form, so that an offset in u cancels exactly.
     pub fn residual(&self, at: usize, u: &[f64]) -> f64 {
-        self.rhs[at] - self.rows[at].iter().map(|&(other, entry)| entry * u[other]).sum::<f64>()
+        let Row { links, row_sum, .. } = &self.rows[at];
+        row_sum.mul_add(-u[at], self.rhs[at]) - links.iter().map(|&(other, weight)| weight * (u[at] - u[other])).sum::<f64>()
     }
 
     /// The size of the terms that cancel in a residual.
     pub fn terms(&self, at: usize, u: &[f64]) -> f64 {
-        self.sizes[at]
-            + self.rhs[at].abs()
-            + self.rows[at].iter().map(|&(other, entry)| (entry * u[other]).abs()).sum::<f64>()
+        let Row { links, row_sum, .. } = &self.rows[at];
+        let linked = links.iter().map(|&(other, weight)| weight.abs() * (u[at].abs() + u[other].abs()));
+        self.sizes[at] + self.rhs[at].abs() + (row_sum * u[at]).abs() + linked.sum::<f64>()
     }
 
     pub fn norm(&self, value: impl Fn(usize) -> f64) -> f64 {
@@ -204,60 +214,45 @@ impl Assembled {
         self.norm(|at| self.residual(at, u.as_slice().unwrap())) / self.norm(|at| self.residual(at, &start))
     }
 
-    /// Newton's method with an active set, each step solved by dense elimination. `g` gives the value and the slope.
-    pub fn solve_with(&self, g: impl Fn(f64) -> [f64; 2], lower: &[f64]) -> Vec<f64> {
-        let (n, mut u) = (self.rows.len(), self.start());
-        for _ in 0..60 {
-            let mut matrix = vec![vec![0.0; n + 1]; n];
-            for (at, row) in matrix.iter_mut().enumerate() {
-                let [value, slope] = g(u[at]);
-                let (residual, gap) =
-                    (self.residual(at, &u) - value, lower.get(at).map_or(f64::NEG_INFINITY, |lower| lower - u[at]));
-                if self.given[at].is_some() || residual < gap * self.diagonal(at) {
-                    (row[at], row[n]) = (1.0, if self.given[at].is_some() { 0.0 } else { gap });
-                } else {
-                    self.rows[at]
-                        .iter()
-                        .chain(&[(at, slope), (n, residual)])
-                        .for_each(|&(other, entry)| row[other] += entry);
+    /// Newton's method with an active set, which for a linear problem is iterative refinement. `g` gives
+    /// the value and the slope, and `bounds` the limits at a point.
+    pub fn refine(&self, mut u: Vec<f64>, g: impl Fn(f64) -> [f64; 2], bounds: impl Fn(usize) -> [f64; 2]) -> Vec<f64> {
+        let size = |values: &[f64]| values.iter().fold(0.0, |size: f64, value| size.max(value.abs()));
+        // A floating region is solved with its best connected point held still, and shifted afterwards.
+        let anchor = |region: &Vec<usize>| *region.iter().max_by(|&&a, &&b| self.diagonal(a).total_cmp(&self.diagonal(b))).unwrap();
+        let anchors: Vec<_> = self.floating.iter().map(anchor).collect();
+        for _ in 0..200 {
+            let row = |at: usize| {
+                let ([value, slope], [below, above]) = (g(u[at]), bounds(at).map(|bound| bound - u[at]));
+                let (rhs, moved_by) = (self.residual(at, &u) - value, |rhs| Row { links: vec![], row_sum: 1.0, rhs });
+                match self.given[at] {
+                    Some(given) => moved_by(given - u[at]),
+                    None if anchors.contains(&at) => moved_by(0.0),
+                    None if rhs < below * self.diagonal(at).abs() => moved_by(below),
+                    None if rhs > above * self.diagonal(at).abs() => moved_by(above),
+                    None => Row { links: self.rows[at].links.clone(), row_sum: self.rows[at].row_sum + slope, rhs },
                 }
-            }
-            for region in &self.floating {
-                matrix[region[0]].fill(0.0);
-                region.iter().for_each(|&at| matrix[region[0]][at] = self.volumes[at]);
-            }
-            let step = eliminate(matrix);
+            };
+            let step = solve_rows(&(0..u.len()).map(row).collect::<Vec<_>>());
             u.iter_mut().zip(&step).for_each(|(u, step)| *u += step);
-            let size = |values: &[f64]| values.iter().fold(0.0, |size: f64, value| size.max(value.abs()));
-            if size(&step) <= 1e-10 * size(&u) {
+            for region in &self.floating {
+                let mean = self.mean(region, &u);
+                region.iter().for_each(|&at| u[at] -= mean);
+            }
+            if size(&step) <= 1e-9 * size(&u) {
                 return u;
             }
         }
         panic!("the reference did not converge")
     }
 
+    pub fn solve_with(&self, g: impl Fn(f64) -> [f64; 2], lower: &[f64]) -> Vec<f64> {
+        self.refine(self.start(), g, |at| [lower.get(at).map_or(f64::NEG_INFINITY, |&lower| lower), f64::INFINITY])
+    }
+
     pub fn solve(&self) -> Vec<f64> {
         self.solve_with(|_| [0.0; 2], &[])
     }
-}
-
-/// Gaussian elimination on rows that end in their right-hand side.
-pub fn eliminate(mut matrix: Vec<Vec<f64>>) -> Vec<f64> {
-    let n = matrix.len();
-    for column in 0..n {
-        let best = (column..n).max_by(|&a, &b| matrix[a][column].abs().total_cmp(&matrix[b][column].abs())).unwrap();
-        matrix.swap(column, best);
-        let (pivot, below) = matrix[column..].split_first_mut().unwrap();
-        for row in below.iter_mut().filter(|row| row[column] != 0.0) {
-            let share = row[column] / pivot[column];
-            row.iter_mut().zip(&*pivot).skip(column).for_each(|(entry, pivot)| *entry -= share * pivot);
-        }
-    }
-    let mut x = vec![0.0; n];
-    for i in (0..n).rev() {
-        x[i] = (matrix[i][n] - (i + 1..n).map(|j| matrix[i][j] * x[j]).sum::<f64>()) / matrix[i][i];
-    }
-    x
 }
 
 /// The largest difference, as a share of the largest expected value.
@@ -274,7 +269,7 @@ pub fn assortment() -> Vec<Spec> {
     for cells in [&[97][..], &[2, 3], &[23, 18], &[3, 70], &[7, 6, 9], &[34, 2, 3]] {
         for (layout, first, step) in [Layout::Vertex, Layout::Cell]
             .into_iter()
-            .flat_map(|layout| (0..7).map(move |rank| (layout, rank % 5, rank / 3)))
+            .flat_map(|layout| (0..7).map(move |case| (layout, case % 5, case / 3)))
         {
             all.push(Spec::new(cells, layout, &[0, 1, 2].map(|axis| kinds[(first + step * axis) % 5])));
         }

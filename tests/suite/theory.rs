@@ -6,7 +6,8 @@ use vcycle::ndarray::{Array2, ArrayD};
 use vcycle::{Grid, Layout, Options, Precision, Preconditioner, Problem, Smoother};
 
 use crate::devices::{cpu, everywhere, gpus, has_f64};
-use crate::reference::{DIRICHLET, NEUMANN, Spec, eliminate, roughened};
+use crate::direct::eliminate;
+use crate::reference::{DIRICHLET, NEUMANN, Spec, roughened};
 use crate::{largest, noise};
 
 /// The growth per step under repeated application.
@@ -84,7 +85,7 @@ fn the_preconditioner_meets_its_defining_identity_with_unequal_smoothers() {
     let points: Vec<usize> = system.unknowns().collect();
     let (len, index) = (points.len(), |i: usize| [points[i] / (n + 1), points[i] % (n + 1)]);
     let a = Array2::from_shape_fn((len, len), |(i, j)| {
-        system.rows[points[i]].iter().filter(|entry| entry.0 == points[j]).map(|entry| entry.1).sum::<f64>()
+        system.rows[points[i]].entry(points[i], points[j])
     });
     let coarse = |c: usize| [1 + c / 3, 1 + c % 3];
     let hat = |fine: usize, coarse: usize| (1.0 - fine.abs_diff(2 * coarse) as f64 / 2.0).max(0.0);
@@ -105,8 +106,8 @@ fn the_preconditioner_meets_its_defining_identity_with_unequal_smoothers() {
         .post_smoother(Smoother::RedBlack)
         .sweeps([2, 1])
         .relaxation(omega);
-    for (rank, options) in everywhere(&options).into_iter().enumerate() {
-        let is_double = rank == 0 || has_f64(&gpus()[rank - 1]);
+    for (backend, options) in everywhere(&options).into_iter().enumerate() {
+        let is_double = backend == 0 || has_f64(&gpus()[backend - 1]);
         let all = dense_inverse(&spec, &if is_double { options.precision(Precision::Double) } else { options });
         let actual = error_of(Array2::from_shape_fn((len, len), |(i, j)| all[[points[i], points[j]]]));
         assert!(largest(&(actual - &expected).into_dyn()) < if is_double { 1e-13 } else { 1e-5 });

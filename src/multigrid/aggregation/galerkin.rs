@@ -13,17 +13,21 @@
 
 use std::ops::Range;
 
-use super::graph::Graph;
+use super::graph::{Cell, Graph};
 use crate::multigrid::matrix::{ABSENT, SparseRows};
 use crate::runtime::ThreadPool;
 use crate::runtime::simd::Real;
 
+/// The γ of the formula above. On drops, bubbles, pores, grains, foam and log-normal fields in two and
+/// three dimensions, iterations fall steadily as it nears the limit of one.
+const GAMMA: f64 = 0.95;
+
 /// The rows that one thread has summed.
 #[derive(Debug, Default)]
-pub(super) struct Part<T> {
-    pub aggregates: Range<usize>,
-    pub weights: SparseRows<T>,
-    pub row_sums: Vec<T>,
+struct Part<T> {
+    aggregates: Range<usize>,
+    weights: SparseRows<T>,
+    row_sums: Vec<T>,
 }
 
 /// The coarse operator, with its points in the order in which the aggregates were found.
@@ -35,8 +39,28 @@ pub(super) struct CoarseRows<T> {
 }
 
 impl<T: Real> CoarseRows<T> {
-    pub fn parts(&self) -> &[Part<T>] {
-        &self.parts[..self.used]
+    /// The columns and the weights of a row.
+    #[inline(always)]
+    pub fn entries(&self, row: usize) -> (&[u32], &[T]) {
+        let part = &self.parts[self.parts[..self.used].partition_point(|part| part.aggregates.end <= row)];
+        part.weights.entries(row - part.aggregates.start)
+    }
+
+    pub fn row_sums(&self) -> impl Iterator<Item = T> {
+        self.parts[..self.used].iter().flat_map(|part| part.row_sums.iter().copied())
+    }
+
+    /// Gives each aggregate a colour that no earlier neighbour has. That is the colour of its cell on a
+    /// chessboard where possible, so that most points are red or black.
+    pub fn colour(&self, cells: &[Cell], colours: &mut [u32]) {
+        for part in &self.parts[..self.used] {
+            for (row, own) in part.aggregates.clone().enumerate() {
+                let earlier = part.weights.entries(row).0.iter().map(|&other| other as usize).filter(|&other| other < own);
+                let is_free = |colour: &u32| earlier.clone().all(|other| colours[other] != *colour);
+                let preferred = cells[own].iter().sum::<u32>() % 2;
+                colours[own] = Some(preferred).filter(is_free).or_else(|| (2..).find(is_free)).unwrap_or(preferred);
+            }
+        }
     }
 
     /// Sums the rows of `count` aggregates.
@@ -52,7 +76,7 @@ impl<T: Real> CoarseRows<T> {
         let ranges = pool.cut(count, 32);
         self.used = ranges.len();
         self.parts.resize_with(self.parts.len().max(self.used), Part::default);
-        let (one, half_gamma) = (T::of(1.0), T::of(0.5 * super::knob("GAMMA", 0.8)));
+        let (one, half_gamma) = (T::of(1.0), T::of(0.5 * GAMMA));
         pool.map(self.parts.iter_mut().zip(ranges).collect(), |(part, aggregates)| {
             part.weights.clear(aggregates.len(), 8 * aggregates.len());
             part.row_sums.clear();

@@ -7,7 +7,6 @@
 
 mod galerkin;
 mod graph;
-mod order;
 mod pieces;
 
 use self::galerkin::CoarseRows;
@@ -22,9 +21,15 @@ use crate::runtime::ThreadPool;
 use crate::runtime::memory::refit;
 use crate::runtime::simd::Real;
 
-pub(crate) fn knob(name: &str, default: f64) -> f64 {
-    std::env::var(name).map_or(default, |v| v.parse().unwrap())
-}
+// These constants were tuned on drops, bubbles, pores, grains, foam and log-normal fields, in two and
+// three dimensions.
+/// Over-relaxation saves about one iteration in ten.
+const RELAXATION_FACTOR: f64 = 1.2;
+/// The sweeps on the finest level, where they are fused into one pass, and on the others.
+const SWEEPS: [usize; 2] = [2, 1];
+/// A level is visited twice if all visits to level l then cost at most this to the power l of a visit to the
+/// finest. So the work of a cycle stays bounded even where levels shrink slowly, as under anisotropy.
+const WORK_RATIO: f64 = 0.8;
 
 /// Which fine points make up each coarse one.
 #[derive(Debug, Default)]
@@ -56,6 +61,8 @@ pub(super) struct Aggregator<T> {
     cells: Vec<Cell>,
     starts: Vec<u32>,
     slots: Vec<u32>,
+    /// The inverse of `slots`.
+    aggregate_at: Vec<u32>,
     rows: CoarseRows<T>,
     /// The arrays of the previous hierarchy, the finest last.
     spare_aggregates: Vec<Aggregates>,
@@ -82,7 +89,7 @@ impl<T: Real> Aggregator<T> {
                 .map(|leg| Smoothing { sweeps: if plan.options.sweeps.is_none() { sweeps } else { leg.sweeps }, ..leg })
         };
         levels[0].smoothing =
-            tuned(super::algebraic::finest_factor(system, knob("OMEGA0", 1.0)), knob("SWEEPS0", 2.0) as usize);
+            tuned(super::algebraic::finest_factor(system, RELAXATION_FACTOR), SWEEPS[0]);
         // The number of visits that the last level gets in one cycle.
         let mut visits = 1.0_f64;
         while levels.len() < plan.max_levels()
@@ -104,12 +111,11 @@ impl<T: Real> Aggregator<T> {
             refit(&mut self.fine_cells, operator.row_sum.len())?;
             self.slots.iter().zip(&self.cells).for_each(|(&slot, &cell)| self.fine_cells[slot as usize] = cell);
             levels[level - 1].transfer = Some(Transfer::Aggregates(aggregates));
-            let sweeps = if level == 1 { knob("SWEEPS1", 1.0) } else { knob("SWEEPS2", 1.0) };
             let mut coarse =
-                Block::new(level, Operator::Sparse(operator), tuned(knob("OMEGA", 1.0), sweeps as usize), None);
+                Block::new(level, Operator::Sparse(operator), tuned(RELAXATION_FACTOR, SWEEPS[1]), None);
             let share = coarse.operator.points() as f64 / system.unknowns.max(1) as f64;
             coarse.is_revisited =
-                2.0 * visits * share <= knob("BUDGET", 0.8).powi(level as i32) && level >= knob("FIRSTW", 1.0) as usize;
+                2.0 * visits * share <= WORK_RATIO.powi(level as i32);
             visits *= if coarse.is_revisited { 2.0 } else { 1.0 };
             levels.push(coarse);
         }
@@ -135,7 +141,9 @@ impl<T: Real> Aggregator<T> {
             &aggregates.members[self.starts[aggregate] as usize..self.starts[aggregate + 1] as usize]
         };
         self.rows.sum(pool, graph, &self.resistances, &aggregates.of_slot, self.cells.len(), &members);
-        order::store(pool, &self.rows, &self.cells, &mut self.slots, &mut operator)?;
+        refit(&mut self.slots, self.cells.len())?;
+        self.rows.colour(&self.cells, &mut self.slots);
+        operator.refill(pool, &|row| self.rows.entries(row), self.rows.row_sums(), &mut self.slots, &mut self.aggregate_at)?;
 
         let (slots, padding) = (&self.slots, operator.row_sum.len() as u32 - 1);
         pool.update(&mut aggregates.of_slot, |_, aggregate| {

@@ -12,12 +12,13 @@ use super::operator::{Operator, Sparse};
 use super::plan::{Plan, Smoothing};
 use crate::discrete::System;
 use crate::problem::Result;
-use crate::runtime::simd::{LANES, Real};
+use crate::runtime::simd::Real;
 use crate::runtime::{ThreadPool, memory};
 
 /// The peak need of the set-up, per coupling of the finest level: with convection and without.
 const BYTES_PER_COUPLING: [f64; 2] = [200.0, 130.0];
-/// Across the seam of an odd ring a colour meets itself. Undamped, a pocket of two points there would swap for ever.
+/// Where a periodic axis of odd length wraps round, two points of one colour are neighbours. Without
+/// damping, an isolated pair of them would exchange their values for ever.
 const SEAM_FACTOR: f64 = 0.85;
 pub(super) const JACOBI_FACTOR: f64 = 2.0 / 3.0;
 
@@ -72,7 +73,9 @@ fn attach<T: Real>(
     step: &Step,
     smoothing: [Smoothing; 2],
 ) -> Result<(Block<T>, Vec<u32>)> {
-    let (operator, slots) = store(&step.coarse, &colour::colours(&step.coarse.weights, !system.is_symmetric()));
+    let Matrix { weights, row_sum, .. } = &step.coarse;
+    let (mut operator, mut slots) = (Sparse::default(), colour::colours(weights, !system.is_symmetric()));
+    operator.refill(&system.pool, &|i| weights.entries(i), row_sum.iter().copied(), &mut slots, &mut Vec::new())?;
     let len = operator.row_sum.len();
     let restriction = step.restriction.stored(&slots, len, fine_slots);
     let prolongation = step.prolongation.stored(fine_slots, fine.operator.len(), &slots);
@@ -129,24 +132,3 @@ fn galerkin(
     Matrix { weights, row_sum, slots: Vec::new() }
 }
 
-/// Gives the rows slots colour by colour, and stores them in that order.
-fn store<T: Real>(matrix: &Matrix, colour_of: &[u32]) -> (Sparse<T>, Vec<u32>) {
-    let len = matrix.len();
-    let mut sizes = vec![0; colour_of.iter().max().map_or(0, |&last| last as usize + 1)];
-    colour_of.iter().for_each(|&colour| sizes[colour as usize] += 1);
-    let mut end = 0;
-    let mut colours: Vec<_> = sizes
-        .iter()
-        .map(|size| {
-            end += size;
-            end - size..end
-        })
-        .collect();
-    let mut free = colours.clone();
-    let slots: Vec<u32> =
-        colour_of.iter().filter_map(|&colour| free[colour as usize].next()).map(|slot| slot as u32).collect();
-    colours.retain(|colour| !colour.is_empty());
-    let mut row_sum = vec![T::ZERO; len.max(1).next_multiple_of(LANES)];
-    slots.iter().zip(&matrix.row_sum).for_each(|(&slot, &value)| row_sum[slot as usize] = T::of(value));
-    (Sparse { weights: matrix.weights.stored(&slots, row_sum.len(), &slots), row_sum, colours }, slots)
-}
