@@ -1,4 +1,8 @@
-//! From a user's problem to a [`System`].
+//! Assembles a [`System`] from a user's problem.
+//!
+//! Constant coefficients give a [`Uniform`] operator, which needs no arrays. Otherwise each face gets the weight
+//! `k·area/h²` and each point the row sum `c·V`. Convection and the boundary conditions are then added, and the fixed
+//! points are eliminated.
 
 use super::boundary_face::BoundaryFace;
 use super::conductance::FaceConductance;
@@ -10,12 +14,13 @@ use crate::problem::{Error, Event, Layout, Problem, Result};
 use crate::runtime::simd::{power_of_two_below, vectorized};
 use crate::runtime::{ThreadPool, memory};
 
-/// What a solve holds per point, the answer included, for refusing a grid before allocating it.
+/// The bytes per point that a solve needs, the answer included, with constant and with varying coefficients. They allow
+/// a grid that is too large to be refused before anything is allocated.
 const UNIFORM_BYTES: f64 = 32.0;
 const VARYING_BYTES: f64 = 110.0;
 
 impl System {
-    /// Assembles a problem, into the arrays of `spare` if it has any. Bad input leaves `spare` whole.
+    /// Assembles a problem, and reuses the arrays of `spare` if it has any. Bad input leaves `spare` unchanged.
     pub fn new(problem: &Problem, pool: &ThreadPool, spare: Option<&mut System>) -> Result<Self> {
         let mesh = problem.mesh()?;
         let points = mesh.points;
@@ -88,7 +93,7 @@ impl System {
         system.read_values(problem)?;
 
         if !is_uniform {
-            // A flow can still be refused.
+            // `add_flow` can still refuse the problem, so with convection the arrays of `spare` must not be taken.
             let spare = spare.filter(|_| velocity.is_none());
             let mut faces = match spare.map(|spare| std::mem::replace(&mut spare.stencil, Stencil::Uniform)) {
                 Some(Stencil::Varying(faces)) => faces,
@@ -115,7 +120,7 @@ impl System {
         Ok(system)
     }
 
-    /// Notes each side that has no unknowns because k is zero along it.
+    /// Records an event for each side that has no unknowns because k is zero along it.
     fn note_dropped_sides(&mut self) {
         let is_dead = |index| self.regions.dead.binary_search(&(self.mesh.points.offset(index) as u32)).is_ok();
         let dropped = self.boundary_faces.iter().filter(|side| {
@@ -126,6 +131,7 @@ impl System {
         self.events.extend(events);
     }
 
+    /// Adds convection to `faces`, and checks that a linear problem still determines u everywhere.
     fn add_flow(&mut self, faces: &mut Faces, problem: &Problem, velocity: &[convection::Component]) -> Result<()> {
         let points = self.mesh.points;
         let leaking = |boundary_faces: &[BoundaryFace]| -> Vec<usize> {
@@ -144,7 +150,8 @@ impl System {
         upstream::check_reach(&self.mesh, faces, &diffusion, is_tied, &were_tied)
     }
 
-    /// Turns each coupling to a held point into a leak and a link.
+    /// Eliminates the fixed points. Each weight towards one moves into the row sum of its neighbour, and is recorded as
+    /// a link so that the fixed value can be added to that neighbour's right-hand side.
     fn eliminate_fixed(&mut self) {
         let (mesh, points) = (self.mesh, self.mesh.points);
         let mut fixed_bits = vec![0_u64; points.len().div_ceil(64)];
@@ -186,7 +193,7 @@ impl System {
     }
 }
 
-/// The held points, the fixed ones first.
+/// Lists each fixed point once: first those of the user's mask, then the vertices on Dirichlet sides.
 fn find_fixed(
     problem: &Problem,
     mesh: &Mesh,
@@ -220,6 +227,8 @@ fn find_fixed(
     Ok(held)
 }
 
+/// Builds the 1D operator of one axis. A Dirichlet side lies a whole cell from the outermost unknown of a vertex grid
+/// and half a cell from that of a cell grid, which gives the row sums 1 and 2.
 fn operator(mesh: &Mesh, boundary_faces: &[BoundaryFace], axis: usize, is_uniform: bool) -> AxisOperator {
     let len = mesh.points.shape[axis];
     let periodic = mesh.periodic[axis];
@@ -251,7 +260,7 @@ fn operator(mesh: &Mesh, boundary_faces: &[BoundaryFace], axis: usize, is_unifor
     operator
 }
 
-/// `c` is one value or one per point.
+/// Sets the face weights to `k·area/h²` and the row sums to `c·V`. `c` holds a single value or one per point.
 fn fill_diffusion(faces: &mut Faces, mesh: &Mesh, k: &FaceConductance, c: &[f64], pool: &ThreadPool) -> Result<()> {
     let points = mesh.points;
     let [_, rows, columns] = points.shape;

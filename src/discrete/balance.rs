@@ -1,4 +1,7 @@
-//! The net source of floating regions, which no solution can carry.
+//! The compatibility condition of singular problems.
+//!
+//! A floating region, such as a box with only Neumann or periodic sides, has a solution only if its sources sum to
+//! zero. The net source is therefore removed before the solve, and a large one is reported as an error.
 
 use super::System;
 use crate::problem::{Error, Result};
@@ -14,7 +17,7 @@ pub(crate) struct Balance {
 }
 
 impl Balance {
-    /// The region that lost the largest share of its source, and that share.
+    /// Returns the region that lost the largest share of its source, and that share.
     pub fn worst(&self) -> (usize, f64) {
         let shares =
             self.nets.iter().zip(&self.totals).map(|(net, total)| if *total > 0.0 { net.abs() / total } else { 0.0 });
@@ -23,11 +26,13 @@ impl Balance {
 }
 
 impl System {
-    /// With convection, the source that a floating region can carry is known only once it is solved.
+    /// Whether there is convection in a floating region. The left null vector is then not constant, so the incompatible
+    /// part of the source is known only after the solve.
     pub fn drifts(&self) -> bool {
         !self.is_symmetric() && !self.regions.floating.is_empty()
     }
 
+    /// Fails if a region lost more than [`MAX_IMBALANCE`] of its source, unless `remove_any` allows that.
     pub fn check_imbalance(&self, (region, share): (usize, f64), remove_any: bool) -> Result<()> {
         if share > MAX_IMBALANCE && !remove_any {
             let points = self.mesh.points;
@@ -39,7 +44,7 @@ impl System {
         Ok(())
     }
 
-    /// Removes each floating region's net source.
+    /// Makes `rhs` compatible by removing each floating region's net source.
     pub fn balance(&self, rhs: &mut [f64]) -> Balance {
         if self.regions.floating.is_empty() {
             return Balance::default();
@@ -56,9 +61,14 @@ impl System {
         balance
     }
 
-    /// Adds what a drifting solution `u` leaves of `rhs`. `spare` is overwritten.
-    pub fn settle_balance(&self, balance: &mut Balance, u: &[f64], rhs: &[f64], spare: &mut [f64]) {
-        self.unbalanced_residual(u, rhs, spare);
-        balance.nets.iter_mut().zip(self.region_sums(spare, false, |value| value)).for_each(|(net, left)| *net += left);
+    /// Completes `balance` after the solve of a system that [drifts](Self::drifts), by adding the net residual of the
+    /// solution `u` in each region. `scratch` is overwritten.
+    pub fn settle_balance(&self, balance: &mut Balance, u: &[f64], rhs: &[f64], scratch: &mut [f64]) {
+        self.unbalanced_residual(u, rhs, scratch);
+        balance
+            .nets
+            .iter_mut()
+            .zip(self.region_sums(scratch, false, |value| value))
+            .for_each(|(net, residual)| *net += residual);
     }
 }

@@ -1,15 +1,16 @@
-//! The Jacobian of a nonlinear system, as a linear one.
+//! The Jacobian `A + V·g′(u)` of a nonlinear system, as a linear system for Newton and active-set steps.
 
 use super::regions::Regions;
 use super::{Faces, Stencil, Survey, System};
 use crate::problem::Result;
 use crate::runtime::memory;
 
-/// Keeps a region that has not yet met its bound from being singular.
+/// This share of the diagonal is added to each row sum, so that a region with no active bound is not singular.
 const LEAST_ROW_SUM: f64 = 1e-13;
 
 impl System {
-    /// The equation for a change in `u` that is zero at the points marked `is_active`.
+    /// Returns the equation for a correction to `u` that is zero at the points marked `is_active`. Those points are
+    /// eliminated like fixed ones, so the weights towards them move into the row sums.
     pub fn linearised(&self, u: &[f64], is_active: &[bool]) -> Result<Self> {
         let (mut faces, mut backward) = (Faces::default(), <[Vec<f64>; 3]>::default());
         let coupling =
@@ -36,9 +37,10 @@ impl System {
             if is_active[at] || !row.is_unknown() {
                 return 0.0;
             }
-            let cut: f64 = row.neighbours.iter().filter(|(next, _)| is_active[*next]).map(|(_, weight)| weight).sum();
+            let eliminated: f64 =
+                row.neighbours.iter().filter(|(next, _)| is_active[*next]).map(|(_, weight)| weight).sum();
             let slope = Some(self.reaction_at(index, u[at])[1]).filter(|slope| slope.is_finite());
-            row.row_sum + cut + slope.unwrap_or(0.0) + LEAST_ROW_SUM * row.diagonal()
+            row.row_sum + eliminated + slope.unwrap_or(0.0) + LEAST_ROW_SUM * row.diagonal()
         });
         Ok(Self {
             pool: self.pool.clone(),

@@ -19,6 +19,7 @@ impl System {
         Ok(())
     }
 
+    /// Samples the boundary values, fixed values and bounds. A vertex on several Dirichlet sides takes their mean.
     pub(super) fn read_values(&mut self, problem: &Problem) -> Result<()> {
         let points = self.mesh.points;
         self.boundary_faces.iter_mut().try_for_each(|side| side.read_values(&problem.sides, &self.mesh))?;
@@ -41,6 +42,7 @@ impl System {
         self.read_bounds(problem)
     }
 
+    /// Samples the bounds, and checks that they are ordered and that the fixed values lie between them.
     fn read_bounds(&mut self, problem: &Problem) -> Result<()> {
         if problem.bounds.iter().all(Option::is_none) {
             return Ok(());
@@ -60,7 +62,7 @@ impl System {
                 return Err(samplers[0].refuse(index, "at most the upper bound there (the bounds are crossed)"));
             }
         }
-        // Expressions that agree on paper may differ by rounding.
+        // A bound and a fixed value that are equal in exact arithmetic may differ by rounding, which is tolerated.
         let size = self.fixed.iter().fold(1.0, |size: f64, point| size.max(point.value.abs()));
         for point in &mut self.fixed {
             let index = points.index(point.offset);
@@ -80,6 +82,7 @@ impl System {
         Ok(())
     }
 
+    /// Lists what the boundary conditions and the eliminated fixed points add to the right-hand side.
     pub(super) fn collect_inflow(&mut self) {
         let mut inflow = std::mem::take(&mut self.inflow);
         inflow.clear();
@@ -94,8 +97,8 @@ impl System {
         self.inflow = inflow;
     }
 
-    /// Sets `rhs` to V·f plus the inflow, and zero at points that are no unknowns.
-    /// Returns an event if some of the source was lost that way.
+    /// Sets `rhs` to V·f plus the inflow at the unknowns, and to zero elsewhere. Returns an event if that discards a
+    /// part of the source that the user probably meant to act.
     pub fn load_source(&self, f: &Field, rhs: &mut [f64]) -> Result<Option<Event>> {
         let points = self.mesh.points;
         let (sampler, columns) = (Sampler::new("f", f, points)?, points.shape[2]);
@@ -103,7 +106,7 @@ impl System {
             let mut probe = 0.0;
             for (line, row) in lines.zip(part.chunks_exact_mut(columns)) {
                 sampler.row(line, row);
-                // Stays zero unless a value is infinite or NaN.
+                // The sum of `value·0` is zero unless a value is infinite or NaN, and needs no branches.
                 probe += vectorized(
                     #[inline(always)]
                     || sum_by(row, |value| value * 0.0),
@@ -118,7 +121,7 @@ impl System {
             probe
         });
         if probes.iter().any(|probe| *probe != 0.0) {
-            // A formula may be singular where it is not needed, but an array is just wrong.
+            // A function may be singular at points that are not unknowns, but an array must be finite everywhere.
             let matters = |index| !sampler.is_function() || self.is_unknown(index);
             if let Some((index, _)) =
                 points.indices().zip(&*rhs).find(|(index, value)| !value.is_finite() && matters(*index))
@@ -133,7 +136,7 @@ impl System {
         };
         let in_insulators = take_sources(&mut self.regions.dead.iter().map(|&offset| offset as usize));
         let at_fixed_points = take_sources(&mut self.fixed.iter().map(|point| point.offset));
-        // Most sources run on under the fixed points, so that is worth a note only if nothing else is left.
+        // A source usually extends over the fixed points too, so losing it there is noted only if none is left.
         let event = in_insulators.or(at_fixed_points.filter(|_| rhs.iter().all(|&value| value == 0.0)));
         self.inflow.iter().for_each(|&(offset, amount)| rhs[offset] += amount);
         Ok(event)

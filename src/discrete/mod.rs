@@ -1,8 +1,8 @@
-//! The discrete equation on the finest grid, in f64, by which every answer is judged.
+//! The finite-volume discretisation on the finest grid. It is kept in f64, and every answer is judged by its residual.
 //!
-//! Each row is multiplied by its point's share V of a cell, which makes diffusion symmetric. It is
-//! kept in difference form, `row_sum·u + Σ weight·(u − neighbour)`, which loses no digits to
-//! cancellation. Fixed points are eliminated into the row sums and the right-hand side.
+//! Each row is multiplied by its point's control volume V, as a fraction of a cell, which makes diffusion symmetric.
+//! Rows are kept in difference form, `row_sum·u + Σ weight·(u − neighbour)`, which loses no digits to cancellation.
+//! Fixed points are eliminated into the row sums and the right-hand side.
 
 mod assemble;
 mod balance;

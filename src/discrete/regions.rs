@@ -1,12 +1,18 @@
-//! Connected regions that nothing pins, and points that are coupled to nothing.
+//! Finds the null space of the operator from the connected regions of the grid.
+//!
+//! A region is pinned if it has a nonzero row sum, which c, a Dirichlet or Robin side or an eliminated fixed point
+//! gives it. Otherwise it is floating, and u is determined there only up to a constant. A dead point is one that is
+//! coupled to nothing and has no row sum, as inside an insulator. It is not an unknown.
 
 use super::{Stencil, System};
 use crate::problem::Result;
 use crate::runtime::memory;
 use crate::runtime::simd::{sum_by, vectorized};
 
+/// The label of a point that is in no floating region.
 const PINNED: u32 = u32::MAX;
 
+/// A floating region, with the offset of its first point and its volume in cells.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Region {
     pub first_point: usize,
@@ -16,13 +22,14 @@ pub(crate) struct Region {
 #[derive(Debug, Default)]
 pub(crate) struct Regions {
     pub floating: Vec<Region>,
-    /// Each point's floating region. Empty if there is none, or if one covers the grid.
+    /// The index of each point's floating region. This is empty if none floats or if every face conducts.
     labels: Vec<u32>,
+    /// The offsets of the dead points, in ascending order.
     pub dead: Vec<u32>,
 }
 
 impl Regions {
-    /// Where every face conducts, whatever pins one point pins them all.
+    /// Finds the floating regions and dead points. If all faces conduct, the grid is one region and needs no search.
     pub(super) fn find(system: &System, all_faces_conduct: bool, is_pinned: bool) -> Result<Self> {
         let (mesh, len) = (&system.mesh, system.len());
         let may_float = system.is_linear();
@@ -36,7 +43,7 @@ impl Regions {
             }
         };
 
-        // Union-find whose roots are the lowest points, so a parent always precedes its child.
+        // This is union-find with the lowest point of each set as its root, so a parent always precedes its child.
         let mut labels = memory::zeroed::<u32>(len)?;
         labels.iter_mut().zip(0..).for_each(|(label, own)| *label = own);
         let mut is_coupled = vec![false; len];
@@ -91,6 +98,7 @@ impl Regions {
     }
 }
 
+/// Finds the root of a point's set, with path halving.
 fn root(parents: &mut [u32], mut point: usize) -> usize {
     while parents[point] as usize != point {
         parents[point] = parents[parents[point] as usize];
@@ -100,7 +108,7 @@ fn root(parents: &mut [u32], mut point: usize) -> usize {
 }
 
 impl System {
-    /// The sum of `term(value)` over each floating region, each term times V if `by_volume`.
+    /// Sums `term(value)` over each floating region. With `by_volume` each term is weighted by V.
     pub(super) fn region_sums(
         &self,
         values: &[f64],
@@ -135,7 +143,7 @@ impl System {
         (0..count).map(|region| parts.iter().map(|sums| sums[region]).sum()).collect()
     }
 
-    /// V inside a row and at its two ends, or ones.
+    /// Returns V in the interior of a row and at its two ends, or ones if `by_volume` is false.
     #[inline]
     pub(super) fn row_volumes(&self, line: usize, by_volume: bool) -> (f64, f64) {
         let rows = self.mesh.points.shape[1];
@@ -143,7 +151,8 @@ impl System {
         if by_volume { (inner, inner * self.mesh.width(2, 0)) } else { (1.0, 1.0) }
     }
 
-    /// Spreads minus each region's total evenly over its volume, as densities or (`by_volume`) as amounts.
+    /// Subtracts `total / volume` from the values in each floating region. With `by_volume` that is multiplied by V, as
+    /// it must be for a right-hand side or a residual.
     pub(super) fn subtract_totals(&self, values: &mut [f64], totals: &[f64], by_volume: bool) {
         let means: Vec<f64> =
             totals.iter().zip(&self.regions.floating).map(|(total, region)| total / region.volume).collect();
@@ -173,7 +182,7 @@ impl System {
         for _ in 0..if self.regions.floating.is_empty() { 0 } else { 2 } {
             let totals = self.region_sums(u, true, |value| value);
             self.subtract_totals(u, &totals, false);
-            // A mean far larger than what is left leaves its own rounding error behind.
+            // Subtracting a mean far larger than the remainder leaves a rounding error, which a second pass removes.
             if self
                 .regions
                 .floating

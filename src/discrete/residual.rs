@@ -1,4 +1,7 @@
-//! The f64 residual and its norms.
+//! The f64 residual `rhs − A u − V·g(u)` and its norms.
+//!
+//! Every row carries a factor V. The norms are Euclidean norms with that factor divided out, so that they are in the
+//! units of the differential equation.
 
 use super::{Stencil, System};
 use crate::mesh::Index;
@@ -28,14 +31,15 @@ fn vector(values: &[f64], i: usize) -> Lanes<f64> {
     Lanes(values[i..i + LANES].as_chunks().0[0])
 }
 
+/// Rearranges the result of `Uniform::weights` into the row sum and a flat array of six weights.
 #[inline(always)]
 fn flattened(([a, b, c], row_sum): ([[f64; 2]; 3], f64)) -> (f64, [f64; 6]) {
     (row_sum, [a[0], a[1], b[0], b[1], c[0], c[1]])
 }
 
 impl System {
-    /// `rhs − A u` along one row, without g and the bounds. `u` starts at offset `base` of the grid.
-    /// `reached` is told the first column of each vector, so that it can prefetch.
+    /// Computes `rhs − A u` along one row, without g and the bounds. `u` starts at offset `base` of the grid. `reached`
+    /// is called with the first column of each vector, so that the caller can prefetch.
     #[inline(always)]
     pub fn linear_residual_row(
         &self,
@@ -52,7 +56,7 @@ impl System {
         if is_uniform && !self.uniform.is_unknown([plane, row, unknowns.start]) {
             return out.fill(0.0);
         }
-        // A missing neighbour is the point itself, so any finite weight does.
+        // The point itself stands in for a missing neighbour. The difference is then zero, whatever the finite weight.
         let beside = |axis, end| {
             self.mesh.neighbour([plane, row, 0], axis, end).map_or(start, |next| self.mesh.points.offset(next))
         };
@@ -119,7 +123,7 @@ impl System {
         }
     }
 
-    /// V·g(u) and its derivative at an unknown.
+    /// Returns V·g(u) and its derivative at an unknown.
     #[inline]
     pub fn reaction_at(&self, index: Index, u: f64) -> [f64; 2] {
         let Some(g) = &self.g else { return [0.0; 2] };
@@ -127,7 +131,7 @@ impl System {
         [volume * g.value, volume * g.slope]
     }
 
-    /// `rhs − A u − V·g(u)` along one row, without the bounds.
+    /// Computes `rhs − A u − V·g(u)` along one row, without the bounds.
     #[inline(always)]
     fn residual_row(&self, u: &[f64], rhs: &[f64], line: usize, out: &mut [f64]) {
         self.linear_residual_row((u, 0), rhs, line, out, |_| ());
@@ -142,7 +146,9 @@ impl System {
         }
     }
 
-    /// The part of a residual that no bound accounts for. It is continuous in u.
+    /// Returns the residual of the complementarity problem, `min(|residual|, room·diagonal)` with the sign of
+    /// `residual`, where `room` is the distance to the bound that the residual pushes towards. It vanishes on an active
+    /// bound, and is continuous in u.
     #[inline]
     pub fn complementarity(&self, index: Index, u: f64, residual: f64) -> f64 {
         let [lower, upper] = self.bounds_at(self.mesh.points.offset(index));
@@ -153,7 +159,7 @@ impl System {
         residual.abs().min(room.max(0.0) * self.row(index).diagonal().abs()).copysign(residual)
     }
 
-    /// The sum of squares of a row of amounts, in the equation's units and times `scale`.
+    /// Returns `Σ (scale·amount / V)²` over one row.
     #[inline(always)]
     pub fn squares_of_row(&self, line: usize, amounts: &[f64], scale: f64) -> f64 {
         let (inner, outer) = self.row_volumes(line, true);
@@ -167,7 +173,8 @@ impl System {
             + if outer == inner { 0.0 } else { ends * (1.0 / (outer * outer) - 1.0 / (inner * inner)) }
     }
 
-    /// The norm in the equation's units of some rows, safe from overflow. `fill` makes a row, or returns one that is stored.
+    /// Computes a norm row by row, and repeats it with scaling if the squares come near overflow or underflow. `fill`
+    /// either writes a row into its scratch argument or returns one that is already stored.
     fn norm_of<'v>(&self, fill: &(dyn Fn(usize, &mut [f64]) -> Option<&'v [f64]> + Sync)) -> f64 {
         let [planes, rows, columns] = self.mesh.points.shape;
         let squares = |scale: f64| -> f64 {
@@ -199,11 +206,12 @@ impl System {
         })
     }
 
-    /// The norm of amounts such as a right-hand side, in the equation's units.
+    /// Returns the norm of `amounts / V`, for a right-hand side or a residual.
     pub fn norm(&self, amounts: &[f64]) -> f64 {
         self.norm_of(&|line, row| Some(&amounts[line * row.len()..][..row.len()]))
     }
 
+    /// Applies [`Self::complementarity`] to one row of residuals.
     fn complement_row(&self, u: &[f64], line: usize, residual: &mut [f64]) {
         let [_, rows, columns] = self.mesh.points.shape;
         for (column, value) in residual.iter_mut().enumerate() {
@@ -211,7 +219,7 @@ impl System {
         }
     }
 
-    /// The norm that the stopping rule uses, computed from nothing but `u` and `rhs`.
+    /// Returns the norm that the stopping rule uses, without storing the residual.
     pub fn residual_norm(&self, u: &[f64], rhs: &[f64]) -> f64 {
         self.norm_of_rows(|line, row| {
             vectorized(
@@ -224,6 +232,7 @@ impl System {
         })
     }
 
+    /// Stores the residual without removing its net sum over floating regions.
     pub(super) fn unbalanced_residual(&self, u: &[f64], rhs: &[f64], out: &mut [f64]) {
         let columns = self.mesh.points.shape[2];
         self.pool.rows(out, columns, |lines, part| {
@@ -236,7 +245,7 @@ impl System {
         });
     }
 
-    /// Stores the residual, bounds ignored, and returns the norm that the stopping rule uses.
+    /// Stores the residual without regard to the bounds, and returns the norm that the stopping rule uses.
     pub fn residual(&self, u: &[f64], rhs: &[f64], out: &mut [f64]) -> f64 {
         let columns = self.mesh.points.shape[2];
         self.unbalanced_residual(u, rhs, out);
@@ -251,7 +260,7 @@ impl System {
         })
     }
 
-    /// The size of the terms that cancel in one point's residual.
+    /// Sums the magnitudes of the terms in one point's residual. Its rounding error is proportional to this sum.
     #[inline]
     pub fn terms_at(&self, index: Index, u: &[f64], rhs: &[f64]) -> f64 {
         let (row, offset) = (self.row(index), self.mesh.points.offset(index));
@@ -264,7 +273,7 @@ impl System {
         row.neighbours.iter().fold(own, |sum, &(next, weight)| sum + weight * (u[offset].abs() + u[next].abs()))
     }
 
-    /// The norm of the terms that cancel in the residual.
+    /// Returns the norm of [`Self::terms_at`], which determines the smallest residual that rounding allows.
     pub fn cancelling_terms(&self, u: &[f64], rhs: &[f64]) -> f64 {
         let rows = self.mesh.points.shape[1];
         self.norm_of_rows(|line, row| {

@@ -32,14 +32,14 @@ impl Scales {
 
 /// Running extremes of u and sums of flows, one for each lane of a vector.
 #[derive(Clone, Copy)]
-struct Tally {
+struct Accumulator {
     low: Lanes<f64>,
     high: Lanes<f64>,
     flow: Lanes<f64>,
     flow_change: Lanes<f64>,
 }
 
-impl Tally {
+impl Accumulator {
     /// Adds a row. The last vector is padded with a value of u from the row, and with zeros for the rest.
     #[inline(always)]
     fn add_row(mut self, rows: [&[f64]; 4]) -> Self {
@@ -59,7 +59,7 @@ impl Tally {
 
     #[inline(always)]
     fn add(self, [u, rhs, row_sum, step]: [Lanes<f64>; 4]) -> Self {
-        // Where a large c or alpha holds u, the two terms cancel and what is left is rounding error.
+        // Where a large c or alpha dictates u, the two terms cancel. Their rounding error must not count as a flow.
         let net = (rhs - row_sum * u).abs() - Lanes::splat(4.0 * f64::EPSILON) * rhs.abs();
         Self {
             low: self.low.min(u),
@@ -74,32 +74,32 @@ impl System {
     /// Measures `u`. `step_along` fills a row of the last step.
     pub fn scales(&self, u: &[f64], rhs: &[f64], step_along: &(dyn Fn(usize, &mut [f64]) + Sync)) -> Scales {
         let [planes, rows, columns] = self.mesh.points.shape;
-        let tallies = self.pool.map(self.pool.cut(planes * rows, columns), |lines| {
+        let parts = self.pool.map(self.pool.cut(planes * rows, columns), |lines| {
             with_scratch(3 * columns, |scratch: &mut [f64]| {
                 let (step, scratch) = scratch.split_at_mut(columns);
                 let (row_sums, sources) = scratch.split_at_mut(columns);
                 let [low, high, flow] = [f64::INFINITY, f64::NEG_INFINITY, 0.0].map(Lanes::splat);
-                lines.fold(Tally { low, high, flow, flow_change: flow }, |tally, line| {
+                lines.fold(Accumulator { low, high, flow, flow_change: flow }, |sums, line| {
                     step_along(line, step);
                     let (u, rhs) = (&u[line * columns..][..columns], &rhs[line * columns..][..columns]);
                     let rhs = if self.is_linear() { rhs } else { self.net_sources(line, u, rhs, sources) };
                     vectorized(
                         #[inline(always)]
-                        || tally.add_row([u, rhs, self.row_sums_along(line, row_sums), step]),
+                        || sums.add_row([u, rhs, self.row_sums_along(line, row_sums), step]),
                     )
                 })
             })
         });
-        let extremes = tallies.iter().flat_map(|tally| [tally.low.0, tally.high.0]).flatten();
+        let extremes = parts.iter().flat_map(|sums| [sums.low.0, sums.high.0]).flatten();
         Scales {
-            flow: tallies.iter().map(|tally| total(tally.flow)).sum(),
-            flow_change: tallies.iter().map(|tally| total(tally.flow_change)).sum(),
+            flow: parts.iter().map(|sums| total(sums.flow)).sum(),
+            flow_change: parts.iter().map(|sums| total(sums.flow_change)).sum(),
             flow_rounding: self.flow_rounding(),
             ..Scales::of_values(extremes)
         }
     }
 
-    /// Measures `u`, whose last step is stored like it.
+    /// Measures `u`, given the last step as an array of the same layout.
     pub fn scales_after(&self, u: &[f64], rhs: &[f64], step: &[f64]) -> Scales {
         self.scales(u, rhs, &|line, row| row.copy_from_slice(&step[line * row.len()..][..row.len()]))
     }
@@ -109,6 +109,7 @@ impl System {
         f64::EPSILON * self.inflow.iter().map(|(_, amount)| amount.abs()).sum::<f64>()
     }
 
+    /// Returns the matrix row sums along one grid row. A uniform operator computes them in `scratch`.
     #[inline(always)]
     fn row_sums_along<'a>(&'a self, line: usize, scratch: &'a mut [f64]) -> &'a [f64] {
         let [_, rows, columns] = self.mesh.points.shape;
@@ -128,7 +129,8 @@ impl System {
         scratch
     }
 
-    /// One row of `rhs − V·g(u)`. It is zero on a bound, which absorbs the source there.
+    /// Computes one row of `rhs − V·g(u)`. An active bound absorbs the source, so a point on one gets `row_sum·u`,
+    /// which makes its net flow zero.
     fn net_sources<'a>(&self, line: usize, u: &[f64], rhs: &[f64], out: &'a mut [f64]) -> &'a [f64] {
         let [_, rows, columns] = self.mesh.points.shape;
         for (column, net) in out.iter_mut().enumerate() {

@@ -1,5 +1,6 @@
-//! How much the coefficients vary, measured at every point so that no wall can be missed. The solver
-//! chooses its coarse levels and its precision from these figures.
+//! Measures how much the coefficients vary. The solver chooses its coarse levels and its precision from these figures.
+//!
+//! Every point is examined, because a sample could miss a thin layer that decides the solution.
 
 use super::conductance::FaceConductance;
 use crate::mesh::{Mesh, Points};
@@ -9,6 +10,7 @@ use crate::runtime::simd::vectorized;
 /// Neighbouring values of k that differ by more than this factor make a jump.
 const JUMP: f64 = 2.0;
 
+/// A summary of the coefficients of a problem.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Survey {
     /// The typical k/h² along each axis.
@@ -30,6 +32,7 @@ impl Survey {
     /// Surveys k. The caller adds what it knows of c, the sides and the fixed points.
     pub(super) fn of_conductance(mesh: &Mesh, k: &FaceConductance, pool: &ThreadPool) -> Self {
         let mut survey = Self::of_uniform([0.0; 3]);
+        // These are the least and the greatest k/h² so far.
         let mut weights = [f64::INFINITY, 0.0_f64];
         let mut previous: Option<(&[f64], Variation)> = None;
         for (axis, _) in mesh.axes() {
@@ -45,8 +48,9 @@ impl Survey {
             let [least, greatest] = [variation.least, variation.greatest].map(|k| k / points.spacing[axis].powi(2));
             weights = [weights[0].min(least), weights[1].max(greatest)];
             survey.strengths[axis] = if least == greatest { least } else { least.sqrt() * greatest.sqrt() };
-            let reach = (0..3).map(|along| variation.steepest[along] * (points.shape[along] as f64 / 4.0).max(1.0));
-            let local_contrast = reach.fold(0.0, f64::max).exp2().min(greatest / least);
+            let log_ratios =
+                (0..3).map(|along| variation.steepest[along] * (points.shape[along] as f64 / 4.0).max(1.0));
+            let local_contrast = log_ratios.fold(0.0, f64::max).exp2().min(greatest / least);
             survey.local_contrast = survey.local_contrast.max(local_contrast);
             survey.has_jumps |= variation.steepest.iter().any(|&slope| slope > JUMP.log2());
             survey.has_insulators |= variation.has_zeros;

@@ -7,13 +7,14 @@ use crate::mesh::{Index, Mesh};
 use crate::problem::{Event, Reaction};
 use crate::runtime::ThreadPool;
 
-/// Weights that vary from point to point. Points that are no unknowns have none.
+/// The weights of a variable-coefficient operator. They are all zero at a point that is not an unknown.
 #[derive(Debug, Default)]
 pub(crate) struct Faces {
     /// Each point's weight towards its upper neighbour along each axis.
     pub forward: [Vec<f64>; 3],
-    /// That neighbour's weight back, where convection makes it differ.
+    /// That neighbour's weight towards the point, if convection makes it differ from `forward`.
     pub backward: Option<[Vec<f64>; 3]>,
+    /// The sum of each row of the matrix, which is its diagonal minus its weights.
     pub row_sum: Vec<f64>,
 }
 
@@ -24,9 +25,10 @@ impl Faces {
     }
 }
 
+/// How the operator is stored.
 #[derive(Debug)]
 pub(crate) enum Stencil {
-    /// [`System::uniform`] is the operator.
+    /// The coefficients are constant, and [`System::uniform`] is the operator.
     Uniform,
     Varying(Faces),
 }
@@ -35,22 +37,24 @@ pub(crate) enum Stencil {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct FixedPoint {
     pub offset: usize,
-    /// By `[fixed]`, rather than by a side.
+    /// Whether the user's mask fixes the point, rather than a Dirichlet side.
     pub by_mask: bool,
     pub value: f64,
 }
 
-/// An eliminated coupling: `weight` times a held value belongs in a point's right-hand side.
+/// An eliminated coupling to a fixed point. The right-hand side at `offset` gains `weight` times the fixed value.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct EliminatedLink {
     pub offset: u32,
+    /// An index into [`System::fixed`].
     pub fixed: u32,
     pub weight: f64,
 }
 
-/// One row in difference form. A missing neighbour is the point itself with no weight.
+/// One row of the matrix in difference form. A missing neighbour is given as the point itself, with zero weight.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Row {
+    /// The offset and weight of each neighbour, at the index `2·axis + end`.
     pub neighbours: [(usize, f64); 6],
     pub row_sum: f64,
 }
@@ -72,18 +76,19 @@ impl Row {
         self.row_sum != 0.0 || self.neighbours.iter().any(|(_, weight)| *weight != 0.0)
     }
 
-    /// The row applied to a field whose value at the row's own point is `own`.
+    /// Applies the row to a field whose value at the row's own point is `own`.
     #[inline(always)]
     pub fn apply(&self, own: f64, field: impl Fn(usize) -> f64) -> f64 {
         self.neighbours.iter().fold(self.row_sum * own, |sum, &(at, weight)| sum + weight * (own - field(at)))
     }
 }
 
+/// The discrete equation `A u + V·g(u) = rhs` with its bounds. The right-hand side is stored by the caller.
 #[derive(Debug)]
 pub(crate) struct System {
     pub mesh: Mesh,
     pub pool: ThreadPool,
-    /// The operator if it is uniform, and in any case the geometry that transfers follow.
+    /// The operator if the coefficients are constant. In every case it gives the geometry for the grid transfers.
     pub uniform: Uniform,
     pub stencil: Stencil,
     pub regions: Regions,
@@ -93,14 +98,15 @@ pub(crate) struct System {
     pub events: Vec<Event>,
     /// A power of two near the largest weights, by which the levels are divided to fit in f32.
     pub scale: f64,
-    /// Whether some leak is negative, so that the operator may be indefinite.
+    /// Whether some row sum is negative, so that the operator may be indefinite.
     pub has_negative_row_sum: bool,
     pub g: Option<Reaction>,
+    /// The lower and the upper bound on u at each point.
     pub bounds: [Option<Vec<f64>>; 2],
     pub(super) boundary_faces: Vec<BoundaryFace>,
     pub(super) fixed: Vec<FixedPoint>,
     pub(super) links: Vec<EliminatedLink>,
-    /// What the sides and held points add to the right-hand side.
+    /// What the boundary conditions and fixed points add to the right-hand side, as offsets and amounts.
     pub(super) inflow: Vec<(usize, f64)>,
 }
 
@@ -164,13 +170,13 @@ impl System {
         }
     }
 
-    /// Every point that is no unknown, with the value that it has in a solution.
+    /// Yields the offset of every point that is not an unknown, with the value that it has in a solution.
     pub fn given(&self) -> impl Iterator<Item = (usize, f64)> {
         let dead = self.regions.dead.iter().map(|&offset| (offset as usize, 0.0));
         dead.chain(self.fixed.iter().map(|point| (point.offset, point.value)))
     }
 
-    /// Makes `u` admissible: within the bounds, with the given values in place.
+    /// Projects `u` onto the bounds, and sets the points that are not unknowns to their given values.
     pub fn admit(&self, u: &mut [f64]) {
         if self.has_bounds() {
             self.pool.update(u, |offset, value| {

@@ -1,15 +1,15 @@
-//! Constant-coefficient operators, which separate into one chain of points per axis.
+//! Constant-coefficient operators, which are sums of tensor products of 1D operators, and their coarsening.
 
 use std::ops::Range;
 
 use crate::mesh::Index;
 
-/// One axis with unit conductance. However often it is coarsened, only its two outermost unknowns
-/// differ from the rest, so it needs no tables.
+/// The 1D diffusion operator of one axis for k = 1, with lengths measured in cells of the finest grid. However often it
+/// is coarsened, only its two outermost unknowns differ from the rest, so it needs no tables.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct AxisOperator {
     pub len: usize,
-    /// Leaves out the vertices on Dirichlet sides.
+    /// The points that are unknowns, which are all but the vertices on Dirichlet sides.
     pub unknowns: Range<usize>,
     pub periodic: bool,
     /// The conductance between neighbours.
@@ -17,8 +17,9 @@ pub(crate) struct AxisOperator {
     /// The conductance from the first and from the last point to the ghost beyond it, which lies across
     /// the seam of a periodic axis or in another block. It is zero on a side of the box.
     pub end_couplings: [f64; 2],
+    /// The width of an interior control volume.
     pub width: f64,
-    /// Added to the width of the first and of the last unknown.
+    /// What is added to `width` for the first and for the last unknown.
     pub extra_widths: [f64; 2],
     /// The conductance from the first and from the last unknown to its side.
     pub row_sums: [f64; 2],
@@ -65,13 +66,13 @@ impl AxisOperator {
         }
     }
 
-    /// Whether every other point still leaves an unknown.
+    /// Whether taking every other point still leaves an unknown.
     pub fn can_coarsen(&self) -> bool {
         self.unknowns.len() >= 2
     }
 
-    /// Coarse point j is fine point 2j. An odd ring keeps or drops its last point, whichever leaves
-    /// the gap across the seam nearer to the others.
+    /// Returns the number of coarse points. Coarse point j is fine point 2j. A periodic axis with an odd number of
+    /// points keeps or drops its last one, whichever leaves the gap across the seam nearer to the other gaps.
     pub fn coarse_len(&self) -> usize {
         if self.periodic && self.end_couplings[1] > self.coupling {
             self.len / 2
@@ -80,8 +81,8 @@ impl AxisOperator {
         }
     }
 
-    /// Linear interpolation to fine point `i`, as (coarse point, weight). Past the last coarse point
-    /// it follows the side's condition.
+    /// Returns the linear interpolation to fine point `i`, as pairs of a coarse point and its weight. Beyond the last
+    /// coarse point it follows the homogeneous boundary condition, or wraps round a periodic axis.
     pub fn interpolation(&self, i: usize) -> [(usize, f64); 2] {
         let last = self.coarse_len() - 1;
         let (left, unused) = ((i / 2).min(last), (0, 0.0));
@@ -99,11 +100,12 @@ impl AxisOperator {
         }
     }
 
+    /// Returns the resistance of the fine faces in series between the last and first coarse points of a periodic axis.
     pub fn coarse_seam_resistance(&self) -> f64 {
         (self.len + 1 - 2 * self.coarse_len()) as f64 / self.coupling + 1.0 / self.end_couplings[1]
     }
 
-    /// The Galerkin product with linear interpolation, its widths lumped.
+    /// Returns the Galerkin operator `Pᵀ A P` for linear interpolation P, with the widths (the mass matrix) lumped.
     pub fn coarsened(&self) -> Self {
         let len = self.coarse_len();
         let unknowns = self.unknowns.start..len;
@@ -128,12 +130,13 @@ impl AxisOperator {
     }
 }
 
-/// `Σ strength·(chain along one axis ⊗ widths of the others) + reaction·volume`.
+/// The operator `Σ strength·(1D operator of one axis ⊗ widths of the others) + reaction·volume`.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Uniform {
     pub axes: [AxisOperator; 3],
     /// k/h² of the finest grid along each axis.
     pub strengths: [f64; 3],
+    /// The coefficient c.
     pub reaction: f64,
 }
 
@@ -148,7 +151,7 @@ impl Uniform {
         (0..3).all(|axis| self.axes[axis].unknowns.contains(&index[axis]))
     }
 
-    /// An unknown's weights towards each end of each axis, and its leak.
+    /// Returns an unknown's weights towards each end of each axis, and its row sum.
     #[inline(always)]
     pub fn weights(&self, index: Index) -> ([[f64; 2]; 3], f64) {
         let [a, b, c] = &self.axes;
@@ -157,10 +160,10 @@ impl Uniform {
         let mut weights = [[0.0; 2]; 3];
         let mut row_sum = self.reaction * widths[0] * areas[0];
         for axis in 0..3 {
-            let (chain, conductance) = (&self.axes[axis], self.strengths[axis] * areas[axis]);
-            let [lower, upper] = chain.couplings_at(index[axis]);
+            let (operator, conductance) = (&self.axes[axis], self.strengths[axis] * areas[axis]);
+            let [lower, upper] = operator.couplings_at(index[axis]);
             weights[axis] = [conductance * lower, conductance * upper];
-            row_sum += conductance * chain.row_sum_at(index[axis]);
+            row_sum += conductance * operator.row_sum_at(index[axis]);
         }
         (weights, row_sum)
     }
