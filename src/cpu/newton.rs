@@ -1,4 +1,7 @@
-//! The nonlinear solve on the coarsest level: Newton's method with an active set.
+//! The nonlinear solve on the coarsest level: a damped, projected Newton method with an active set.
+//!
+//! Each step solves `(A + V·g′) step = residual` directly, with a zero step at the points that are in contact with a
+//! bound. With a g, the step is then halved until the norm of the residual falls.
 
 use super::fas::PointEquation;
 use crate::multigrid::Factors;
@@ -7,12 +10,13 @@ use crate::runtime::simd::Real;
 
 const MAX_STEPS: usize = 30;
 const MAX_HALVINGS: usize = 20;
+/// The iteration stops once the norm of the residual has fallen by this factor.
 const REDUCTION: f64 = 1e-4;
 
-/// The change that solves the level, or the best one found if the level has no solution.
+/// Returns the correction x that solves the level, or the best one found if the level has no solution.
 pub(super) fn solve<T: Real>(matrix: &Matrix, equation: &PointEquation<T>, rhs: &[f64]) -> Vec<f64> {
     let (len, slot) = (matrix.len(), |i: usize| matrix.slots[i] as usize);
-    // The residuals, the slopes of g, and the norm of what the bounds do not account for.
+    // Returns the residuals, the slopes of V·g, and the norm of the complementarity residual.
     let measure = |x: &[f64]| {
         let (mut residuals, mut slopes, mut squares) = (Vec::with_capacity(len), Vec::with_capacity(len), 0.0);
         for i in 0..len {
@@ -30,18 +34,18 @@ pub(super) fn solve<T: Real>(matrix: &Matrix, equation: &PointEquation<T>, rhs: 
         (residuals, slopes, squares.sqrt())
     };
     let mut x = vec![0.0; len];
-    let (mut residuals, mut slopes, first) = measure(&x);
-    let mut norm = first;
+    let (mut residuals, mut slopes, initial_norm) = measure(&x);
+    let mut norm = initial_norm;
     for _ in 0..MAX_STEPS {
-        if norm <= REDUCTION * first || norm.is_nan() {
+        if norm <= REDUCTION * initial_norm || norm.is_nan() {
             break;
         }
-        let frozen: Vec<bool> = (0..len).map(|i| equation.is_in_contact(slot(i), x[i], residuals[i])).collect();
-        // Where nothing pins the Jacobian, a shift gives a finite step for the line search to cut down.
-        let floats = !frozen.contains(&true)
+        let is_active: Vec<bool> = (0..len).map(|i| equation.is_in_contact(slot(i), x[i], residuals[i])).collect();
+        // If all its row sums vanish the Jacobian is singular. A shift then gives a finite step for the line search.
+        let is_singular = !is_active.contains(&true)
             && (0..len).all(|i| (matrix.row_sum[i] + slopes[i]).abs() <= 1e-10 * matrix.diagonal(i));
-        let shift = |i: usize| if floats { 1e-6 * matrix.diagonal(i) } else { 0.0 };
-        let Ok(factors) = Factors::new(matrix, |i| slopes[i] + shift(i), frozen) else { break };
+        let shift = |i: usize| if is_singular { 1e-6 * matrix.diagonal(i) } else { 0.0 };
+        let Ok(factors) = Factors::new(matrix, |i| slopes[i] + shift(i), is_active) else { break };
         let mut step = residuals.clone();
         factors.solve(&mut step);
         let trials = (0..MAX_HALVINGS).map(|halvings| {

@@ -1,32 +1,34 @@
-//! Runs several stages over the planes of a level in one pass through memory, on several threads.
+//! Wavefront temporal blocking: runs several stages, such as the colours of red-black sweeps, over the planes of a
+//! level in one pass through memory, on several threads.
 //!
-//! Each stage follows the one before it a plane apart. A thread takes a slab and stops one plane
-//! further from its neighbours with each stage; the wedges left between slabs are finished
-//! afterwards. The result is that of running the stages one after another, whatever the threads.
-//! Large planes are taken in bands of rows, each stage again a row behind the one before.
+//! Each stage follows one plane behind the stage before it. A thread takes a slab of planes, and with each stage stops
+//! one plane further from the neighbouring slabs, so that it covers a trapezoid. The wedges left between the slabs are
+//! finished afterwards. The result is that of running the stages one after another, for any number of threads. Large
+//! planes are divided into bands of rows, in which each stage likewise lags by one row.
 
 use std::ops::Range;
 
 use crate::mesh::StorageLayout;
 use crate::runtime::ThreadPool;
 
-/// With this many slots per plane in a band, all the planes under way fit in a core's own cache.
+/// With this many slots per plane in a band, all the planes in the wavefront fit in a core's own cache.
 const BAND_SLOTS: usize = 10_000;
 
 /// The part of an array that one thread may change.
 pub(super) struct Window<'a, T> {
     pub data: &'a mut [T],
-    /// The place of `data[0]` in the whole array.
+    /// The index of `data[0]` in the whole array.
     pub start: usize,
 }
 
-/// An array, and where in it the data of each even plane starts.
+/// An array, with a function that gives the index at which the data of each even plane starts.
 pub(super) struct Sliced<'a, T>(pub &'a mut [T], pub &'a (dyn Fn(usize) -> usize + Sync));
 
 impl<T> Sliced<'_, T> {
+    /// Splits the array into one window for each span of planes. The spans must ascend and must not overlap.
     fn windows(&mut self, spans: &[Range<usize>], planes: usize) -> Vec<Window<'_, T>> {
         let (len, start_of) = (self.0.len(), self.1);
-        let place = |plane: usize| {
+        let offset = |plane: usize| {
             if plane == 0 {
                 0
             } else if plane == planes {
@@ -38,7 +40,7 @@ impl<T> Sliced<'_, T> {
         let (mut rest, mut taken) = (&mut *self.0, 0);
         let cut = |span: &Range<usize>| {
             let (start, end, data);
-            (start, end) = (place(span.start), place(span.end));
+            (start, end) = (offset(span.start), offset(span.end));
             (data, rest) = std::mem::take(&mut rest)[start - taken..].split_at_mut(end - start);
             taken = end;
             Window { data, start }
@@ -47,12 +49,13 @@ impl<T> Sliced<'_, T> {
     }
 }
 
-/// Stage s covers the planes from `ends[0] + slopes[0]·(s + 1)` up to the like for index 1.
+/// A trapezoid of planes and stages, which is one thread's job. Stage s covers the planes from
+/// `ends[0] + slopes[0]·(s + 1)` up to, but not including, `ends[1] + slopes[1]·(s + 1)`.
 pub(super) struct Wave {
     ends: [usize; 2],
     slopes: [isize; 2],
     stages: Range<usize>,
-    /// The rows of a plane, and of a band.
+    /// The number of rows in a plane and in a band.
     rows: [usize; 2],
 }
 
@@ -62,7 +65,8 @@ impl Wave {
         self.ends[end].saturating_add_signed(self.slopes[end] * (stage as isize + 1))
     }
 
-    /// Calls `work(stage, plane, rows)` in an order that respects the stages.
+    /// Calls `work(stage, plane, rows)` in wavefront order, so that a stage runs only once the stage before it has
+    /// finished the neighbouring planes and rows.
     #[inline(always)]
     pub fn each(&self, mut work: impl FnMut(usize, usize, Range<usize>)) {
         let (last, [rows, band]) = (self.stages.end - 1, self.rows);
@@ -85,8 +89,10 @@ impl Wave {
 
 type Work<'w, A, B, R> = dyn Fn(&Wave, &mut Window<A>, &mut Window<B>) -> R + Sync + 'w;
 
-/// A stage may read `a` one plane either way, and change `a` in its plane and `b` within one of it.
-/// `wrap` refreshes the ghost planes of `a`. Returns what each call of `work` returns.
+/// Runs `stages` stages over all planes, and returns the result of each call of `work`.
+///
+/// A stage may change `a` in its own plane and read it in the two neighbouring ones, and may change `b` within one
+/// plane of its own. `wrap` refreshes the ghost planes of `a`.
 pub(super) fn run<A: Send, B: Send, R: Send>(
     pool: &ThreadPool,
     layout: &StorageLayout,
@@ -129,6 +135,7 @@ pub(super) fn run<A: Send, B: Send, R: Send>(
             &mut b,
         ));
     }
+    // The wedge across the periodic seam comes last, one stage at a time, as each stage needs fresh ghost planes.
     if is_periodic {
         for stage in 0..stages {
             let depth = stage + 1;

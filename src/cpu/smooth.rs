@@ -1,18 +1,21 @@
-//! Red-black relaxation of one row. The twin of `shaders/smooth.wgsl`.
+//! Red-black Gauss-Seidel relaxation of one row: `x += factor·(rhs − A x) / diagonal` at the points of one colour.
+//!
+//! The GPU's version is `shaders/cycle/smooth.wgsl`.
 
 use super::pipeline::Window;
 use super::stencil::{HalfRow, Stencil, six, vectors, vectors_mut};
 use crate::mesh::StorageLayout;
 use crate::runtime::simd::{LANES, Lanes, Real, prefetch};
 
-/// A colour pass's share in fetching the plane that the pipeline reaches next: one parity of half the arrays.
-struct Ahead<T> {
+/// Prefetches the plane that the wavefront reaches next. Four consecutive colour passes share that work, and each
+/// fetches one column parity of half of the arrays.
+struct Prefetcher<T> {
     vector: *const T,
     half: usize,
     start: usize,
 }
 
-impl<T: Real> Ahead<T> {
+impl<T: Real> Prefetcher<T> {
     #[inline(always)]
     fn new(layout: &StorageLayout, row: HalfRow, stage: usize, rhs: &[T], x: &Window<T>) -> Self {
         let (half, start) =
@@ -27,6 +30,7 @@ impl<T: Real> Ahead<T> {
     }
 }
 
+/// Relaxes the points of one colour in a row. `stage` only decides what is prefetched.
 #[inline(always)]
 pub(super) fn relax<T: Real, const IS_3D: bool>(
     stencil: &impl Stencil<T>,
@@ -36,7 +40,7 @@ pub(super) fn relax<T: Real, const IS_3D: bool>(
     rhs: &[T],
     x: &mut Window<T>,
 ) {
-    let ahead = Ahead::new(layout, half, stage, rhs, x);
+    let prefetcher = Prefetcher::new(layout, half, stage, rhs, x);
     let (count, origin, around) = (stencil.count(), x.start, half.neighbours(layout));
     let (before, rest) = x.data.split_at_mut(half.start - origin);
     let (own, after) = rest.split_at_mut(count * LANES);
@@ -53,7 +57,7 @@ pub(super) fn relax<T: Real, const IS_3D: bool>(
         half,
         #[inline(always)]
         |i, weights| {
-            ahead.fetch(stencil, i);
+            prefetcher.fetch(stencil, i);
             let value = Lanes(own[i]);
             (value + factor * weights.inverse * (Lanes(rhs[i]) - weights.apply::<IS_3D>(value, &around, i)))
                 .store(&mut own[i]);
@@ -61,7 +65,7 @@ pub(super) fn relax<T: Real, const IS_3D: bool>(
     );
 }
 
-/// The first colour's pass from a zero guess, which reads nothing of `x` and zeroes the other colour.
+/// Relaxes the first colour from a zero guess. It reads nothing of `x`, and sets the other colour to zero.
 #[inline(always)]
 pub(super) fn relax_from_zero<T: Real, const IS_3D: bool>(
     stencil: &impl Stencil<T>,
@@ -71,7 +75,7 @@ pub(super) fn relax_from_zero<T: Real, const IS_3D: bool>(
     rhs: &[T],
     x: &mut Window<T>,
 ) {
-    let ahead = Ahead::new(layout, half, stage, rhs, x);
+    let prefetcher = Prefetcher::new(layout, half, stage, rhs, x);
     let (count, factor) = (stencil.count(), Lanes::splat(factor));
     let row = &mut x.data[layout.row_start(half.plane, half.row) - x.start..];
     let (even, odd) = row.split_at_mut(layout.odd_start());
@@ -81,7 +85,7 @@ pub(super) fn relax_from_zero<T: Real, const IS_3D: bool>(
         half,
         #[inline(always)]
         |i, weights| {
-            ahead.fetch(stencil, i);
+            prefetcher.fetch(stencil, i);
             (factor * weights.inverse * Lanes(rhs[i])).store(&mut own[i]);
             other[i] = [T::ZERO; LANES];
         },

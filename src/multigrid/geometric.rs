@@ -1,8 +1,9 @@
-//! Structured levels: every other point along each strongly coupled axis.
+//! Builds geometric coarse levels, by standard coarsening or semicoarsening: a level takes every other point along each
+//! strongly coupled axis.
 //!
-//! The coarse operator is the Galerkin product with linear interpolation, lumped back to 3, 5 or 7
-//! points. Lumping only adds energy, so a correction cannot overshoot however k jumps, and for
-//! constant coefficients the result is the usual rediscretisation.
+//! The coarse operator is the Galerkin product `Pᵀ A P` with linear interpolation P, lumped back to 3, 5 or 7 points.
+//! Lumping only adds energy, so a correction cannot overshoot however k jumps. For constant coefficients the result is
+//! the usual rediscretisation.
 
 use super::hierarchy::{Block, RestrictField, Transfer};
 use super::level_points::LevelPoints;
@@ -15,26 +16,31 @@ use crate::problem::{Prolongation, Restriction, Result, Smoother};
 use crate::runtime::memory::Aligned;
 use crate::runtime::simd::Real;
 
-/// An axis waits while it is weaker than this share of the strongest.
+/// An axis is not coarsened while its coupling is below this share of the strongest, because a point smoother does not
+/// smooth the error along it.
 const STRONG_SHARE: f64 = 0.33;
 
-/// Best relaxation factors by the number of axes being coarsened, from measured V(2,2) cycles.
+/// The best relaxation factors in measured V(2,2) cycles, indexed by the number of axes that are coarsened.
 const RED_BLACK_FACTORS: [f64; 4] = [1.0, 1.0, 1.18, 1.3];
+/// The damping factors 2d/(2d + 1), which give Jacobi its best smoothing factor when d axes are coarsened.
 const JACOBI_FACTORS: [f64; 4] = [1.0, 2.0 / 3.0, 0.8, 6.0 / 7.0];
 
-/// The red-black sweeps of coarse levels where k jumps, and their factor.
+/// The number of red-black sweeps on coarse levels where k jumps, and their over-relaxation factor.
 const JUMP_SWEEPS: usize = 3;
 const JUMP_FACTOR: f64 = 1.55;
 
-/// The largest level that is factored in order to keep resolving the waves of a negative c.
+/// With a negative c, coarsening stops before a level is too coarse to resolve the waves, provided that this leaves at
+/// most so many unknowns for the direct solver.
 const MAX_WAVE_POINTS: usize = 20_000;
 
+/// Builds the levels of a hierarchy from the finest downwards.
 pub(super) struct Builder<'s, T> {
     system: &'s System,
     plan: &'s Plan,
     restrict_field: RestrictField<T>,
     /// The geometry of the level built last, and its operator if the system is uniform.
     geometry: Uniform,
+    /// The arrays of the previous hierarchy, which are reused where their layout fits.
     spare: Vec<(StorageLayout, Aligned<T>)>,
 }
 
@@ -64,6 +70,7 @@ impl<'s, T: Real> Builder<'s, T> {
         StorageLayout::new(self.geometry.axes.each_ref().map(|operator| operator.len), self.system.mesh.periodic)
     }
 
+    /// Returns an array for a layout. A reused one still holds its old values.
     fn array(&mut self, layout: &StorageLayout) -> Result<Aligned<T>> {
         match self.spare.iter().position(|(shape, _)| shape == layout) {
             Some(found) => Ok(self.spare.swap_remove(found).1),
@@ -71,7 +78,7 @@ impl<'s, T: Real> Builder<'s, T> {
         }
     }
 
-    /// One array for each axis that has faces.
+    /// Makes and fills one array for each axis that has faces.
     fn per_axis(&mut self, layout: &StorageLayout, fill: impl Fn(usize, &mut [T])) -> Result<[Aligned<T>; 3]> {
         let mut arrays: [Aligned<T>; 3] = Default::default();
         for axis in (0..3).filter(|&axis| axis == 2 || layout.shape[axis] > 1) {
@@ -81,6 +88,7 @@ impl<'s, T: Real> Builder<'s, T> {
         Ok(arrays)
     }
 
+    /// Builds the finest level, which is the system divided by its scale and converted to the working precision.
     pub fn finest(&mut self) -> Result<Block<T>> {
         let (system, layout) = (self.system, self.layout());
         let operator = match &system.stencil {
@@ -107,7 +115,7 @@ impl<'s, T: Real> Builder<'s, T> {
         Block::new(level, operator, self.plan.smoothing(RED_BLACK_FACTORS[axes], JACOBI_FACTORS[axes]), points)
     }
 
-    /// Each axis's coupling per unit volume, or `None` where it has run out of points.
+    /// Returns each axis's coupling per unit volume, or `None` if the axis has too few points to be coarsened.
     fn strengths(&self) -> [Option<f64>; 3] {
         [0, 1, 2].map(|axis| {
             let operator = &self.geometry.axes[axis];
@@ -125,8 +133,8 @@ impl<'s, T: Real> Builder<'s, T> {
 
     fn is_coarse_enough(&self) -> bool {
         let unknowns: usize = self.geometry.axes.iter().map(|operator| operator.unknowns.len()).product();
-        let loses_waves = -self.geometry.reaction > self.strongest() / 16.0;
-        unknowns <= self.plan.coarsest_points || (loses_waves && unknowns <= MAX_WAVE_POINTS)
+        let would_lose_waves = -self.geometry.reaction > self.strongest() / 16.0;
+        unknowns <= self.plan.coarsest_points || (would_lose_waves && unknowns <= MAX_WAVE_POINTS)
     }
 
     /// Adds the coarse levels, and returns the volume at each slot of the coarsest.
@@ -147,18 +155,20 @@ impl<'s, T: Real> Builder<'s, T> {
         Ok(volumes)
     }
 
+    /// Builds the level below `fine`, and stores the transfers between the two in `fine`.
     fn coarsen(&mut self, fine: &mut Block<T>) -> Result<Block<T>> {
         let (coarsens, axes, fine_layout) = (self.axes_to_coarsen(), self.geometry.axes.clone(), self.layout());
-        let tensor = |rule: &dyn Fn(usize, &AxisOperator) -> AxisTransfer| {
+        let tensor = |transfer: &dyn Fn(usize, &AxisOperator) -> AxisTransfer| {
             TensorTransfer::new([0, 1, 2].map(|axis| {
-                if coarsens[axis] { rule(axis, &axes[axis]) } else { AxisTransfer::identity(axes[axis].len) }
+                if coarsens[axis] { transfer(axis, &axes[axis]) } else { AxisTransfer::identity(axes[axis].len) }
             }))
         };
         let linear = tensor(&|_, operator| AxisTransfer::linear(operator));
         let restriction = match self.plan.options.restriction {
             Restriction::FullWeighting => linear.clone(),
             Restriction::Injection => {
-                // A red-black sweep leaves the whole residual on the colour of the coarse points.
+                // This is half injection. A red-black sweep leaves the whole residual on the colour of the coarse
+                // points, so plain injection would double it.
                 let down = fine.smoothing[0];
                 let one_colour = (0..3).all(|axis| coarsens[axis] || axes[axis].unknowns.len() == 1);
                 let halve = down.smoother == Smoother::RedBlack && down.sweeps > 0 && one_colour;
@@ -178,7 +188,7 @@ impl<'s, T: Real> Builder<'s, T> {
             self.geometry.axes[axis] = axes[axis].coarsened();
         }
         let (layout, pool, restrict_field) = (self.layout(), &self.system.pool, self.restrict_field);
-        let gather = |tensor: &TensorTransfer, values: &[T], out: &mut [T]| {
+        let restrict = |tensor: &TensorTransfer, values: &[T], out: &mut [T]| {
             restrict_field(pool, [&fine_layout, &layout], tensor, values, out)
         };
         let operator = match &fine.operator {
@@ -188,11 +198,12 @@ impl<'s, T: Real> Builder<'s, T> {
                         if axis == normal { AxisTransfer::faces(operator) } else { AxisTransfer::linear(operator) }
                     })
                 };
-                let mut faces =
-                    |all: &[Aligned<T>; 3]| self.per_axis(&layout, |axis, out| gather(&across(axis), &all[axis], out));
+                let mut faces = |all: &[Aligned<T>; 3]| {
+                    self.per_axis(&layout, |axis, out| restrict(&across(axis), &all[axis], out))
+                };
                 let (forward, backward) = (faces(&varying.forward)?, varying.backward.as_ref().map(faces).transpose()?);
                 let mut row_sum = self.array(&layout)?;
-                gather(&linear, &varying.row_sum, &mut row_sum);
+                restrict(&linear, &varying.row_sum, &mut row_sum);
                 Operator::Varying(layout, Varying { forward, backward, row_sum })
             }
             _ => Operator::Uniform(layout, self.geometry.clone()),
@@ -201,18 +212,19 @@ impl<'s, T: Real> Builder<'s, T> {
             let pairs = ndarray::indices(layout.shape).into_iter().map(Index::from).map(|index| {
                 (layout.slot(index), fine_layout.slot([0, 1, 2].map(|axis| index[axis] << usize::from(coarsens[axis]))))
             });
-            points.coarsened(layout.len(), pairs, |volumes, out| gather(&linear, volumes, out))
+            points.coarsened(layout.len(), pairs, |volumes, out| restrict(&linear, volumes, out))
         });
         let mut level = self.level(fine.id.level + 1, operator, points.transpose()?);
-        level.smoothing = level.smoothing.map(|leg| self.firmed_for_jumps(leg));
+        level.smoothing = level.smoothing.map(|leg| self.strengthened_for_jumps(leg));
         Ok(level)
     }
 
-    /// Every coarse level blurs a jump anew, which leaves an error along it that only relaxation can reach.
-    fn firmed_for_jumps(&self, leg: Smoothing) -> Smoothing {
+    /// Strengthens the default smoothing of a coarse level if k jumps. Every coarse level blurs a jump again, which
+    /// leaves an error along it that only relaxation can reduce.
+    fn strengthened_for_jumps(&self, leg: Smoothing) -> Smoothing {
         let (options, survey) = (&self.plan.options, &self.system.survey);
-        let is_ours = options.sweeps.is_none() && options.relaxation.is_none() && leg.smoother == Smoother::RedBlack;
-        if survey.has_jumps && self.system.is_linear() && is_ours && leg.factor > 1.0 {
+        let is_default = options.sweeps.is_none() && options.relaxation.is_none() && leg.smoother == Smoother::RedBlack;
+        if survey.has_jumps && self.system.is_linear() && is_default && leg.factor > 1.0 {
             Smoothing { sweeps: JUMP_SWEEPS, factor: JUMP_FACTOR, ..leg }
         } else {
             leg

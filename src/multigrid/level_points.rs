@@ -1,4 +1,5 @@
-//! What a nonlinear level knows about its points.
+//! The volumes and positions of a level's points, which the full approximation scheme (FAS) needs in order to evaluate
+//! g on every level.
 
 use super::matrix::ABSENT;
 use crate::discrete::System;
@@ -7,14 +8,15 @@ use crate::problem::Result;
 use crate::runtime::memory::Aligned;
 use crate::runtime::simd::Real;
 
-/// One value per storage slot.
+/// The points of one block. The arrays are indexed by storage slot.
 #[derive(Debug)]
 pub(crate) struct LevelPoints<T> {
-    /// The weight of g in each row.
+    /// The weight of g in each row, which is the control volume over the system's scale. It is zero where there is no
+    /// unknown.
     pub volumes: Aligned<T>,
     /// The coordinates, if g uses them.
     pub positions: Vec<Aligned<T>>,
-    /// For each slot of the coarse block below, the slot of this block at the same position, if any.
+    /// For each slot of the coarse block below, the slot of this block at the same position, or [`ABSENT`].
     pub coinciding: Vec<u32>,
 }
 
@@ -38,8 +40,8 @@ impl<T: Real> LevelPoints<T> {
         Ok(Self { volumes: Aligned::zeroed(len)?, positions, coinciding: Vec::new() })
     }
 
-    /// The points of the next level. `pairs` gives the coarse and the fine slot of each, and
-    /// `restrict` sums amounts onto the coarse level.
+    /// Builds the points of the next coarser level, which has `len` slots, and records `self.coinciding`. `pairs` gives
+    /// the coarse and the fine slot of each coarse point, and `restrict` sums the volumes onto the coarse level.
     pub fn coarsened(
         &mut self,
         len: usize,

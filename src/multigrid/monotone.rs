@@ -1,13 +1,18 @@
-//! Zou's monotone relaxation and step, for any M-function.
+//! The relaxation and the damped coarse-grid correction of Zou's monotone multigrid method, for any M-function L.
 //!
-//! `direction` is 1 for sub-solutions, which rise, and −1 for super-solutions, which fall.
+//! A sub-solution has the defect `f − L u ≥ 0` at every point and lies below the solution. A super-solution has the
+//! opposite sign and lies above it. `direction` is 1 for sub-solutions, which rise, and −1 for super-solutions, which
+//! fall. Both operations preserve `slack = direction·defect ≥ 0` up to rounding: relaxation stops short of each point's
+//! root, and the correction `u + d·correction` takes a step d that is small enough.
 
 use crate::problem::{Approach, Error, Method, Options, Result};
 use crate::runtime::ThreadPool;
 
-/// Red-black relaxation leaves no slack on one colour, which forces every step to zero.
+/// The smoother is damped Jacobi, because red-black relaxation leaves no slack on one colour and so forces d to zero.
 pub(crate) const JACOBI_FACTOR: f64 = 2.0 / 3.0;
+/// The most values of d that are tried for one correction.
 const STEP_TRIALS: usize = 8;
+/// The most iterations of the search for one point's root.
 const POINT_TRIALS: usize = 60;
 
 /// Refuses over-relaxation for the methods that it would carry past the solution.
@@ -20,7 +25,7 @@ pub(crate) fn check_factor(options: &Options) -> Result<()> {
     Ok(())
 }
 
-/// The directions that the options allow, the preferred first.
+/// Returns the directions that the options allow, with the preferred one first.
 pub(crate) fn directions(options: &Options) -> &'static [f64] {
     match options.approach {
         Approach::Below => &[1.0],
@@ -29,85 +34,92 @@ pub(crate) fn directions(options: &Options) -> &'static [f64] {
     }
 }
 
-/// An equation whose defect falls with a point's own value and rises with every other.
+/// An equation `L u = f` with an M-function L: a point's defect falls as its own value rises, and does not fall as any
+/// other value rises.
 pub(crate) trait Equation: Sync {
     fn pool(&self) -> &ThreadPool;
-    /// `f − L u` at one point, whose value is taken to be `own`. Zero where there is no unknown.
+    /// Returns `f − L u` at one point, whose value is taken to be `own`. It is zero where there is no unknown.
     fn defect(&self, u: &[f64], at: usize, own: f64) -> f64;
-    /// An estimate of how fast the defect falls with the point's own value.
+    /// Estimates the diagonal of the Jacobian of L, which is how fast the defect falls with the point's own value.
     fn stiffness(&self, u: &[f64], at: usize) -> f64;
-    /// How much of the defect may be rounding error.
+    /// Estimates the rounding error of the defect.
     fn noise(&self, u: &[f64], at: usize) -> f64;
+    /// Returns the lower and the upper bound on u at a point.
     fn bounds(&self, at: usize) -> [f64; 2];
 
-    /// By how much a point is on the right side. A bound that it starts from excuses it.
+    /// Returns `direction·defect`. A sub-solution on its lower bound, or a super-solution on its upper one, cannot be
+    /// beyond the solution whatever its defect, so there the slack is at least zero.
     fn slack(&self, u: &[f64], at: usize, direction: f64) -> f64 {
         let [lower, upper] = self.bounds(at);
         let slack = direction * self.defect(u, at, u[at]);
-        let is_excused = if direction > 0.0 { u[at] <= lower } else { u[at] >= upper };
-        if is_excused { slack.max(0.0) } else { slack }
+        let is_on_bound = if direction > 0.0 { u[at] <= lower } else { u[at] >= upper };
+        if is_on_bound { slack.max(0.0) } else { slack }
     }
 
-    /// How far beyond rounding a point is on the wrong side. NaN if the defect is.
+    /// Returns `−slack` if the slack is negative by more than rounding error, NaN if it is NaN, and otherwise zero.
     fn violation(&self, u: &[f64], at: usize, direction: f64) -> f64 {
         let slack = self.slack(u, at, direction);
         if slack >= 0.0 || -slack <= self.noise(u, at) && slack.is_finite() { 0.0 } else { -slack }
     }
 }
 
-/// The value between a point's own and the root of `defect` that is `factor` of the way there, or less.
+/// Moves the value `own` about `factor` of the way to the root of `defect`, or less, and never past the root.
+///
+/// The search starts with a Newton step and continues by the secant method, safeguarded by bisection. `near` is a step
+/// that falls short of the root, and `far` one that passes it.
 pub(crate) fn relax_point(own: f64, stiffness: f64, factor: f64, defect: impl Fn(f64) -> f64) -> f64 {
-    let first = defect(own);
-    let (mut near, mut far, mut step) = (0.0, None::<f64>, first / stiffness);
-    if first == 0.0 || !step.is_finite() || own + step == own {
+    let initial = defect(own);
+    let (mut near, mut far, mut step) = (0.0, None::<f64>, initial / stiffness);
+    if initial == 0.0 || !step.is_finite() || own + step == own {
         return own;
     }
     for _ in 0..POINT_TRIALS {
-        let share = defect(own + step) / first;
-        if share.abs() <= 0.05 && (factor < 1.0 || share >= 0.0) {
+        let remaining = defect(own + step) / initial;
+        if remaining.abs() <= 0.05 && (factor < 1.0 || remaining >= 0.0) {
             let moved = own + factor * step;
-            if share >= 0.0 || defect(moved) / first >= 0.0 {
+            if remaining >= 0.0 || defect(moved) / initial >= 0.0 {
                 return moved;
             }
         }
-        if share > 0.0 {
+        if remaining > 0.0 {
             near = step
         } else {
             far = Some(step)
         }
-        let secant = step / (1.0 - share);
+        let secant = step / (1.0 - remaining);
         step = match far {
             Some(far) if (0.1..0.99).contains(&((secant - near) / (far - near))) => secant,
             Some(far) => 0.5 * (near + far),
-            None if share < 0.9 => secant,
+            None if remaining < 0.9 => secant,
             None => 10.0 * step,
         };
     }
     if far.is_some() { own + factor * near } else { own }
 }
 
-/// Jacobi sweeps that never move a point against `direction`. With `direction` zero they may move either way.
+/// Runs nonlinear Jacobi sweeps that never move a point against `direction`. If `direction` is zero, points may move
+/// either way. `scratch` is overwritten.
 pub(crate) fn relax(
     equation: &impl Equation,
     u: &mut [f64],
-    spare: &mut [f64],
+    scratch: &mut [f64],
     direction: f64,
     sweeps: usize,
     factor: f64,
 ) {
     for _ in 0..sweeps {
         let old = &*u;
-        equation.pool().update(spare, |at, _| {
+        equation.pool().update(scratch, |at, _| {
             let moved = relax_point(old[at], equation.stiffness(old, at), factor, |own| equation.defect(old, at, own));
             let [lower, upper] = equation.bounds(at);
             if direction * (moved - old[at]) < 0.0 || moved == old[at] { old[at] } else { moved.max(lower).min(upper) }
         });
-        u.copy_from_slice(spare);
+        u.copy_from_slice(scratch);
     }
 }
 
-/// Moves `u` by d times `correction`, with the largest d up to 1 that keeps it on its side, or with
-/// the `fixed` one. Returns d.
+/// Adds d times `correction` to `u`, and returns d. Unless `fixed` prescribes it, d is reduced from 1 until the result
+/// is still a sub- or super-solution, and is zero if no trial succeeds. `trial` is overwritten.
 pub(crate) fn advance(
     equation: &impl Equation,
     u: &mut [f64],
@@ -127,14 +139,15 @@ pub(crate) fn advance(
             u.copy_from_slice(trial);
             return d;
         }
-        // The share of the step that each point must give up, which is exact if the equation is linear.
+        // Linear interpolation of each point's slack gives the share of the step that must be given up. This is exact
+        // if the equation is linear.
         let excess = pool.max(old.len(), |at| match equation.violation(trial, at, direction) {
             0.0 => 0.0,
             violation if violation.is_finite() => violation / (violation + equation.slack(old, at, direction).max(0.0)),
             _ => 0.9,
         });
         if excess == 0.0 {
-            // The better of two sub-solutions at each point is again one.
+            // The pointwise maximum of two sub-solutions is one too, as is the minimum of two super-solutions.
             pool.update(u, |at, old| if direction * (trial[at] - old) > 0.0 { trial[at] } else { old });
             return d;
         }

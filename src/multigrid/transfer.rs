@@ -1,8 +1,11 @@
-//! One-dimensional transfer rules. Geometric transfers are their tensor products.
+//! Restriction and prolongation along one axis. The transfers between geometric levels are their tensor products.
+//!
+//! Residuals are integrals over control volumes, so restriction sums them: full weighting has the stencil
+//! `[1/2, 1, 1/2]`, the transpose of linear interpolation, with no further factor of 1/2.
 
 use crate::discrete::AxisOperator;
 
-/// A weight between a fine and a coarse point.
+/// One entry of a transfer matrix: the weight between a fine and a coarse point.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Tap {
     pub fine: usize,
@@ -19,13 +22,14 @@ pub(crate) struct AxisTransfer {
     /// The weights of coarse point j with fine points 2j − 1, 2j and 2j + 1, where those exist.
     /// `None` if the axis is not coarsened.
     pub pattern: Option<[f64; 3]>,
-    /// In order of their fine points.
+    /// What must be added to the pattern to give the true weights, sorted by fine point.
     pub corrections: Vec<Tap>,
-    /// Where the pattern holds between all unknowns but for the fine point past the last coarse one: its weight.
+    /// The weight between the last coarse point and the fine point beyond it, if the pattern holds between all other
+    /// unknowns. A kernel can then do without `corrections`.
     pub tail: Option<f64>,
 }
 
-/// Rules are regular further than this from the ends, unless they say otherwise.
+/// Only this many fine points at each end can depart from the pattern, except in quadratic interpolation.
 const IRREGULAR_ENDS: usize = 4;
 
 impl AxisTransfer {
@@ -39,6 +43,8 @@ impl AxisTransfer {
         Self { tail, ..Self::new(operator, [0.5, 1.0, 0.5], IRREGULAR_ENDS, |i| operator.interpolation(i).to_vec()) }
     }
 
+    /// Quadratic interpolation through three coarse points, with the weights 3/8, 3/4 and −1/8. It is linear where
+    /// there are too few points.
     pub fn quadratic(operator: &AxisOperator) -> Self {
         let last = operator.coarse_len() - 1;
         Self::new(operator, [0.5, 1.0, 0.5], operator.len, |i| match i / 2 {
@@ -48,7 +54,8 @@ impl AxisTransfer {
         })
     }
 
-    /// The density at the coinciding point times `share`, as an amount in the coarse cell.
+    /// Injection: a coarse point takes `share` times the residual of the coinciding fine point, rescaled from the fine
+    /// control volume to the coarse one.
     pub fn injection(operator: &AxisOperator, share: f64) -> Self {
         let coarse = operator.coarsened();
         Self::new(operator, [0.0, 2.0 * share, 0.0], IRREGULAR_ENDS, |i| {
@@ -57,7 +64,7 @@ impl AxisTransfer {
         })
     }
 
-    /// Coarsens the faces across this axis. Each counts with the square of its share of the coarse
+    /// Restricts the weights of the faces normal to this axis. Each counts with the square of its share of the coarse
     /// interval, as in the Galerkin product.
     pub fn faces(operator: &AxisOperator) -> Self {
         let last = operator.coarse_len() - 1;
@@ -71,13 +78,15 @@ impl AxisTransfer {
         })
     }
 
+    /// Builds a transfer whose true weights at a fine point are `taps`. They are compared with `pattern` at the first
+    /// and last `irregular` points, and the differences become the corrections.
     fn new(
         operator: &AxisOperator,
         pattern: [f64; 3],
         irregular: usize,
         taps: impl Fn(usize) -> Vec<(usize, f64)>,
     ) -> Self {
-        let mut rule = Self {
+        let mut transfer = Self {
             fine_len: operator.len,
             coarse_len: operator.coarse_len(),
             pattern: Some(pattern),
@@ -87,13 +96,14 @@ impl AxisTransfer {
         for fine in
             (0..irregular.min(operator.len)).chain(operator.len.saturating_sub(irregular).max(irregular)..operator.len)
         {
-            let undone = rule.regular(fine).map(|(coarse, weight)| (coarse, -weight));
-            let differences = merged(taps(fine).into_iter().chain(undone));
-            rule.corrections.extend(differences.into_iter().map(|(coarse, weight)| Tap { fine, coarse, weight }));
+            let minus_pattern = transfer.regular(fine).map(|(coarse, weight)| (coarse, -weight));
+            let differences = merged(taps(fine).into_iter().chain(minus_pattern));
+            transfer.corrections.extend(differences.into_iter().map(|(coarse, weight)| Tap { fine, coarse, weight }));
         }
-        rule
+        transfer
     }
 
+    /// Yields the coarse points and weights that the pattern alone gives a fine point.
     fn regular(&self, fine: usize) -> impl Iterator<Item = (usize, f64)> + use<> {
         let (j, coarse_len) = (fine / 2, self.coarse_len);
         let taps = match self.pattern {
@@ -104,7 +114,7 @@ impl AxisTransfer {
         taps.into_iter().filter(move |&(coarse, weight)| coarse < coarse_len && weight != 0.0)
     }
 
-    /// For each fine point, its (coarse point, weight) pairs.
+    /// Lists the coarse points and weights of each fine point, which are the rows of the prolongation matrix.
     pub fn by_fine(&self) -> Vec<Taps> {
         let mut corrections = self.corrections.iter().peekable();
         let taps_of = |fine| {
@@ -118,7 +128,7 @@ impl AxisTransfer {
         (0..self.fine_len).map(taps_of).collect()
     }
 
-    /// For each coarse point, its (fine point, weight) pairs.
+    /// Transposes `by_fine`, to list the fine points and weights of each coarse point.
     pub fn by_coarse(&self, by_fine: &[Taps]) -> Vec<Taps> {
         let mut table = vec![Taps::default(); self.coarse_len];
         for (fine, taps) in by_fine.iter().enumerate() {
@@ -134,7 +144,8 @@ fn merged(taps: impl Iterator<Item = (usize, f64)>) -> Vec<(usize, f64)> {
     sum.as_slice().to_vec()
 }
 
-/// The few (point, weight) pairs of one point. Five is reached on a ring coarsened to one point.
+/// The points and weights in one row of a transfer matrix. The most is five, on a periodic axis that is coarsened to
+/// one point.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Taps {
     taps: [(usize, f64); 5],
@@ -142,6 +153,7 @@ pub(crate) struct Taps {
 }
 
 impl Taps {
+    /// Adds to the weight of a point, and drops the point if its weight becomes zero.
     fn add(&mut self, (point, weight): (usize, f64)) {
         let slot = self.as_slice().iter().position(|tap| tap.0 == point).unwrap_or(self.len);
         if slot == self.len {

@@ -57,15 +57,17 @@ impl Equation for DiscreteProblem<'_> {
     }
 }
 
+/// The barrier function w of a system. It is zero at the points that are not unknowns.
 #[derive(Debug)]
 pub(super) struct Barrier {
     w: Vec<f64>,
-    /// False where nothing but g or a bound pins the solution. Then w is one, and its multiple is searched for.
+    /// Whether A w ≥ D holds. It does not if only g or a bound makes the solution unique. Then w is one at every
+    /// unknown, and its multiple is found by search.
     is_strict: bool,
 }
 
 impl Barrier {
-    /// `system` is as it was on return.
+    /// Computes the barrier of the linear part of `system`. The bounds and g are removed meanwhile, and put back.
     pub fn new(system: &mut System, options: &Options, backend: &BackendChoice, workspace: &Workspace) -> Result<Self> {
         let method = options.method;
         if !system.regions.floating.is_empty() {
@@ -84,6 +86,8 @@ impl Barrier {
         })
     }
 
+    /// Solves A w = D roughly, and scales w up to make good the shortfall. If that fails it returns the barrier that is
+    /// not strict, or `None` if a row sum is negative.
     fn of_linear_part(
         system: &System,
         options: &Options,
@@ -96,7 +100,8 @@ impl Barrier {
         let is_pinned = pool.max(w.len(), |at| system.row(points.index(at)).row_sum.abs()) > 0.0;
         let precision = if options.precision == Precision::Double { Precision::Double } else { Precision::Mixed };
         let options = options.clone().krylov(Krylov::Auto).cycle(Cycle::V).precision(precision).max_iterations(100);
-        // The first tolerance does for even weights. With a large contrast it says nothing of the weak rows.
+        // The first tolerance is enough if the diagonals are alike. With a large contrast the norm says nothing about
+        // the weak rows, so a second solve goes on as far as it can.
         for tolerance in [0.1 / (w.len() as f64).sqrt(), 0.0].into_iter().filter(|_| is_pinned) {
             let mut state = SolverState::new(system, &options, backend.clone(), false)?;
             let mut monitor = Monitor::new(&options.clone().tolerance(tolerance), system.norm(&diagonals));
@@ -121,17 +126,18 @@ impl Barrier {
         Ok((!system.has_negative_row_sum).then_some(Self { w, is_strict: false }))
     }
 
-    /// Writes to `out` a sub-solution (`direction` 1) or super-solution (−1) near `u`, checked point
-    /// by point. A `proof` holds despite rounding; otherwise it holds up to rounding. Returns false if none was found.
+    /// Writes to `out` a sub-solution (`direction` 1) or super-solution (−1) near `u`, and checks it point by point.
+    /// With `proof` the defect must have the right sign by a margin that covers rounding, and otherwise only up to
+    /// rounding. Returns false if none was found.
     pub fn shift(&self, equation: DiscreteProblem, u: &[f64], direction: f64, proof: bool, out: &mut [f64]) -> bool {
         let (system, pool) = (equation.system, equation.pool());
-        let lack = |field: &[f64], at: usize, units: f64| {
+        let deficit = |field: &[f64], at: usize, units: f64| {
             if !proof {
                 return equation.violation(field, at, direction);
             }
             let [lower, upper] = equation.bounds(at);
-            let is_excused = if direction > 0.0 { field[at] <= lower } else { field[at] >= upper };
-            if is_excused {
+            let is_on_bound = if direction > 0.0 { field[at] <= lower } else { field[at] >= upper };
+            if is_on_bound {
                 0.0
             } else {
                 units * equation.noise(field, at) - direction * equation.defect(field, at, field[at])
@@ -140,14 +146,14 @@ impl Barrier {
         let mut amount = pool.max(u.len(), |at| {
             let index = system.mesh.points.index(at);
             let gain = if self.is_strict { system.row(index).magnitude() } else { equation.stiffness(u, at) };
-            if self.w[at] == 0.0 { 0.0 } else { lack(u, at, 1.5 * ROUNDING_UNITS) / gain }
+            if self.w[at] == 0.0 { 0.0 } else { deficit(u, at, 1.5 * ROUNDING_UNITS) / gain }
         });
         for trial in 0..SHIFT_TRIALS {
             pool.update(out, |at, _| {
                 let [lower, upper] = equation.bounds(at);
                 if self.w[at] == 0.0 { u[at] } else { (u[at] - direction * amount * self.w[at]).max(lower).min(upper) }
             });
-            if pool.max(u.len(), |at| lack(out, at, ROUNDING_UNITS)) == 0.0 {
+            if pool.max(u.len(), |at| deficit(out, at, ROUNDING_UNITS)) == 0.0 {
                 return true;
             }
             // A steep g may overflow at the full amount, and then far less is enough.
@@ -172,18 +178,18 @@ impl Barrier {
         samples: usize,
     ) -> Result<()> {
         let (Some(g), points) = (&system.g, system.mesh.points) else { return Ok(()) };
-        let falls_at = |at: usize| {
+        let decreases_at = |at: usize| {
             let values =
                 (0..=samples).map(|sample| from[at] + (to[at] - from[at]) * sample as f64 / samples.max(1) as f64);
-            // A slope this small beside what the barrier gains is rounding error in g.
+            // A negative slope that is this small beside D/w is taken to be rounding error in g.
             let index = points.index(at);
             let least_slope = -1e-9 * if self.is_strict { system.row(index).magnitude() / self.w[at] } else { 1.0 };
             values.filter(|_| self.w[at] != 0.0).find(|&u| g.evaluate(points.position(index), u).slope < least_slope)
         };
-        if system.pool.max(from.len(), |at| f64::from(falls_at(at).is_some())) == 0.0 {
+        if system.pool.max(from.len(), |at| f64::from(decreases_at(at).is_some())) == 0.0 {
             return Ok(());
         }
-        let (at, u) = (0..from.len()).find_map(|at| Some((at, falls_at(at)?))).unwrap_or_default();
+        let (at, u) = (0..from.len()).find_map(|at| Some((at, decreases_at(at)?))).unwrap_or_default();
         Err(Error::unsupported(format!(
             "method = \"{}\" needs a g that does not decrease in u, but it decreases at u = {u:.6} (index {:?}); use method = \"auto\"",
             options.method,

@@ -1,4 +1,5 @@
-//! The f64 arrays that some methods need, kept from one solve to the next.
+//! A pool of f64 scratch arrays. They are kept from one solve to the next, so that their pages are faulted in only
+//! once.
 
 use std::sync::{Arc, Mutex};
 
@@ -9,23 +10,23 @@ use crate::runtime::memory;
 pub(super) struct Workspace(Arc<Mutex<Vec<Vec<f64>>>>);
 
 impl Workspace {
-    /// An array with stale contents.
+    /// Lends an array of `len` values, which may still hold those of its last use.
     pub fn lend(&self, len: usize) -> Result<ScratchArray> {
         let kept = self.0.lock().ok().and_then(|mut arrays| arrays.pop()).filter(|array| array.len() == len);
-        Ok(ScratchArray { values: kept.map_or_else(|| memory::zeroed(len), Ok)?, home: self.clone() })
+        Ok(ScratchArray { values: kept.map_or_else(|| memory::zeroed(len), Ok)?, workspace: self.clone() })
     }
 }
 
-/// Goes back to its workspace when dropped.
+/// An array that returns to its workspace when it is dropped.
 #[derive(Debug)]
 pub(super) struct ScratchArray {
     values: Vec<f64>,
-    home: Workspace,
+    workspace: Workspace,
 }
 
 impl Drop for ScratchArray {
     fn drop(&mut self) {
-        if let Ok(mut arrays) = self.home.0.lock() {
+        if let Ok(mut arrays) = self.workspace.0.lock() {
             arrays.push(std::mem::take(&mut self.values));
         }
     }
