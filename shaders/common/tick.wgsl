@@ -1,4 +1,5 @@
-// Ends every submission. Some drivers report killed work as done; a missing tick gives them away.
+// Increments a counter at the end of every submission. Some drivers report killed work as done, and the host detects
+// that from a count that is too low.
 
 fn visit(thread: u32) {
     ticks[0] += 1u;

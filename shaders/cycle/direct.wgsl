@@ -1,4 +1,5 @@
-// The coarsest level, by its inverse, which is stored column by column.
+// Solves the coarsest level by multiplying with its dense inverse. That is stored column by column, so that
+// neighbouring threads read neighbouring entries.
 
 fn visit(row: u32) {
     var sum = real(0.0);

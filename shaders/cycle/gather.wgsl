@@ -1,6 +1,8 @@
-// Any tensor-product transfer, from tables: periodic axes, injection and quadratic prolongation.
-// `taps` holds, from p.tables on for each axis, where each point's taps start.
-// A tap is a point and a weight, given as the sum of two f32.
+// Applies any tensor-product transfer from tables. It serves the cases that `transfer.wgsl` does not, such as periodic
+// axes, injection and quadratic prolongation.
+//
+// A tap is three words: an input point, and its weight as the sum of two f32 values. From p.tables[axis] on, `taps`
+// holds the index at which the taps of each output point along that axis start.
 
 fn taps_of(axis: u32, i: u32) -> vec2<u32> {
     return vec2(taps[p.tables[axis] + i], taps[p.tables[axis] + i + 1u]);

@@ -1,12 +1,16 @@
-// A whole leg of a 2D level in one pass: prolongation and sweeps, or sweeps, residual and restriction.
+// One leg of the cycle on a 2D level, fused into one pass through memory. Going DOWN it runs red-black sweeps and
+// restricts the residual by full weighting. Going up it adds the interpolated correction and runs the sweeps.
 //
-// A thread keeps DEPTH planes of eight columns in registers, and trades only their rim with its
-// neighbours. Each colour spoils one more layer at the edge of the tile, so tiles overlap by one
-// thread across and by p.halo planes along. The result goes to another array, as neighbours still read x.
+// A workgroup takes a tile. Each thread keeps a block of DEPTH planes by eight columns in registers, and exchanges only
+// its halo with its neighbours. Each colour pass invalidates one more layer at the edge of the tile, so tiles overlap
+// by one thread across the columns and by p.halo planes. The result goes to another array, because other tiles still
+// read x.
 
+// A tile has this many threads each way.
 const SIDE = 16u;
 
-// The block's first plane, which is even, and its first place. Outside the level they wrap round.
+// The first plane of the thread's block, which is even, and its quad within a half row. Before the start of the level
+// these wrap round to large numbers, which `is_present` rejects.
 var<private> origin: vec2<u32>;
 
 fn is_present(plane: u32, place: u32) -> bool {
@@ -19,7 +23,7 @@ fn site_of(plane: u32, place: u32, colour: u32) -> Site {
     return site;
 }
 
-// The coarse level's values along an even plane.
+// Returns the coarse correction, interpolated along an even fine plane.
 fn coarse_plane(plane: u32, place: u32) -> Halves {
     let j = (origin.x + plane) / 2u;
     let exists = j < p.coarse_shape.x && origin.y + place < p.shape.w;
@@ -47,16 +51,18 @@ var<workgroup> first_planes: array<quad, GROUP>;
 var<workgroup> last_planes: array<quad, GROUP>;
 var<workgroup> edges: array<array<quad, GROUP>, DEPTH / 4u>;
 
-// By plane, then by colour.
+// The block's x and right-hand side are indexed by plane and then by colour.
 var<private> values: array<array<quad, 2>, DEPTH>;
 var<private> sources: array<array<quad, 2>, DEPTH>;
 var<private> halos: array<Halo, 2>;
+// The thread's index in its workgroup.
 var<private> me: u32;
 
 fn beside(offset: i32) -> u32 {
     return u32(i32(me) + offset) % GROUP;
 }
 
+// Exchanges the halo of one colour with the four neighbouring threads, through workgroup memory.
 fn trade(colour: u32) {
     first_planes[me] = values[0][colour];
     last_planes[me] = values[DEPTH - 1u][colour];
@@ -113,6 +119,7 @@ fn add(plane: u32, colour: u32, change: quad) {
     values[plane][colour] = at_unknowns(weights(site_of(plane, 0u, colour)), values[plane][colour] + change);
 }
 
+// Adds the bilinear interpolant of the coarse correction to the block.
 fn prolong() {
     var lower = coarse_plane(0u, 0u);
     for (var plane = 0u; plane < DEPTH; plane += 2u) {
@@ -136,6 +143,7 @@ fn is_owned(plane: u32) -> bool {
     return me % SIDE - 1u < SIDE - 2u && me / SIDE * DEPTH + plane - p.halo < SIDE * DEPTH - 2u * p.halo;
 }
 
+// Restricts the residual by full weighting, first along each plane and then across the planes.
 fn restrict_residual() {
     var rows: array<quad, DEPTH>;
     var ends: array<real, DEPTH>;

@@ -1,4 +1,5 @@
-// A sparse transfer: output = rows·input, or with ADDS, output += rows·input.
+// Restriction or prolongation by a matrix M in compressed sparse row form: `output = M·input`, or with ADDS,
+// `output += M·input`.
 
 fn visit(row: u32) {
     var sum = real(0.0);

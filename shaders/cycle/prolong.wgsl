@@ -1,4 +1,5 @@
-// Adds the linear interpolant along the axes that are HALVED. A thread writes eight fine columns.
+// Prolongation: adds the coarse correction to x, interpolated linearly along each axis whose HALVED flag is set. A
+// thread writes eight fine columns.
 
 // The weights of fine point i with coarse points i/2 and i/2 + 1.
 fn shares(i: u32, halved: bool, axis: u32) -> vec2<real> {

@@ -1,4 +1,5 @@
-// Everything that is a function of A·x at a point. One of RESIDUAL, PRODUCT, DIAGONAL and JACOBI is set.
+// The kernels that apply the operator of a structured level. One flag selects the output: RESIDUAL gives `rhs − A x`,
+// PRODUCT gives `A x`, DIAGONAL gives the diagonal D, and JACOBI gives `x + p.factor·(rhs − A x) / D`.
 
 fn evaluate(site: Site) -> quad {
     let w = weights(site);

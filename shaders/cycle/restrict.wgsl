@@ -1,5 +1,6 @@
-// Full weighting along the axes that are HALVED. A thread reads eight fine columns.
+// Restriction by full weighting along each axis whose HALVED flag is set. A thread reads eight fine columns.
 
+// Returns the weight between coarse point j and fine point 2j + offset.
 fn share(j: u32, offset: i32, axis: u32) -> real {
     return select(select(real(0.5), upper_weight(vec4(j), axis).x, offset > 0), real(1.0), offset == 0);
 }

@@ -1,4 +1,5 @@
-// One colour of a red-black sweep, in place, with no thread for the other colour.
+// One colour of a red-black Gauss-Seidel sweep, in place: `x += p.factor·(rhs − A x) / diagonal`. Each colour fills
+// whole quads, so no thread is spent on the other one. FROM_ZERO starts from x = 0, and clears the other colour.
 
 fn visit(thread: u32) {
     let index = own_index(thread);

@@ -1,5 +1,6 @@
-// `residual.wgsl` for an algebraic level, on the points from p.first on. With IN_PLACE they are one
-// colour, and the result replaces x.
+// The residual, diagonal or Jacobi update of an algebraic level, whose weights are in compressed sparse row form. The
+// threads cover the points from p.first on. With IN_PLACE those are one colour and the result replaces x, which gives
+// multicolour Gauss-Seidel.
 
 fn visit(thread: u32) {
     let i = p.first + thread;

@@ -1,7 +1,10 @@
-// Linear interpolation and its transpose along axes that are not periodic. Coarse point j is fine
-// point 2j, and only the fine point past the last coarse one has a weight of its own, p.tails.
-// `coarse` is in pairs: the eight fine columns of a place lie over one even and one odd pair.
+// Linear interpolation and its transpose, full weighting, along axes that are not periodic. Coarse point j is fine
+// point 2j. Only the fine point beyond the last coarse one has an irregular weight, which is p.tails[axis].
+//
+// `coarse` is bound as pairs of values, because a thread's eight fine columns lie over two even and two odd coarse
+// ones.
 
+// Eight consecutive columns, split by parity.
 struct Halves {
     even: quad,
     odd: quad,
@@ -16,7 +19,7 @@ fn coarse_columns(place: u32) -> vec4<u32> {
     return vec4(4u * place) + vec4(0u, 1u, 2u, 3u);
 }
 
-// A coarse row's values at eight fine columns.
+// Interpolates a coarse row to eight fine columns.
 fn interpolated_row(plane: u32, row: u32, place: u32) -> Halves {
     let start = 2u * row_slot(p.coarse_steps, plane, row) + place;
     let even = coarse[start];
@@ -25,7 +28,7 @@ fn interpolated_row(plane: u32, row: u32, place: u32) -> Halves {
     return Halves(own, upper_weight(coarse_columns(place), 2u) * own + 0.5 * quad(own.yzw, coarse[start + 1u].x));
 }
 
-// What eight fine columns give to four coarse ones. The first also takes half of the column before.
+// Restricts eight fine columns to four coarse ones. The caller must add half of the preceding fine column to the first.
 fn gathered_row(fine: Halves, place: u32) -> quad {
     return fine.even + upper_weight(coarse_columns(place), 2u) * fine.odd + 0.5 * quad(0.0, fine.odd.xyz);
 }

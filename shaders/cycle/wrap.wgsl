@@ -1,4 +1,5 @@
-// Refreshes the ghosts of periodic axes. A thread serves one line of points along each of them.
+// Refreshes the halo of each periodic axis, by copying the first and last points of every grid line to the ghosts at
+// its opposite ends. A thread serves one line along each such axis.
 
 fn mirror(first: u32, last: u32, before: u32, after: u32) {
     x[before] = x[last];

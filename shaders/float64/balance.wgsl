@@ -1,4 +1,5 @@
-// Spreads minus a total evenly over a closed box, as amounts (BY_VOLUME) or as densities.
+// Subtracts the mean over a box in which u is determined only up to a constant. With BY_VOLUME the mean is weighted by
+// each point's volume, which makes a source compatible. Without it, a solution is given a mean of zero.
 
 fn visit(offset: u32) {
     let volume = volumes[offset];

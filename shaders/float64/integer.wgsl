@@ -1,5 +1,5 @@
-// IEEE f64 arithmetic in pairs of integers, low word first, rounded to nearest. Unlike two-float
-// arithmetic it is safe from a driver's optimiser, and has f64's range and memory format.
+// IEEE f64 arithmetic for adapters that lack it, emulated in pairs of u32 with the low word first and rounded to
+// nearest. Unlike double-single arithmetic it is safe from a driver's optimiser, and has f64's range and memory format.
 // Subnormals count as zero, and infinity and NaN are passed on without being told apart.
 
 alias float64 = vec2<u32>;
@@ -9,6 +9,7 @@ const NOT_FINITE = 2047;
 
 fn exponent_of(a: float64) -> i32 { return i32((a.y >> 20u) & 0x7ffu); }
 
+// `plus` and `minus` treat their arguments as 64-bit integers.
 fn plus(a: float64, b: float64) -> float64 {
     let low = a.x + b.x;
     return vec2(low, a.y + b.y + u32(low < a.x));
@@ -16,7 +17,7 @@ fn plus(a: float64, b: float64) -> float64 {
 
 fn minus(a: float64, b: float64) -> float64 { return vec2(a.x - b.x, a.y - b.y - u32(a.x < b.x)); }
 
-// Both shifts take 0 to 63 places. WGSL's own count only the low five bits.
+// Both shifts take 0 to 63 bits. WGSL's own shifts use only the low five bits of the count.
 fn shifted_left(a: float64, by: u32) -> float64 {
     let n = by & 31u;
     let near = vec2(a.x << n, (a.y << n) | ((a.x >> 1u) >> (31u - n)));
@@ -32,7 +33,7 @@ fn shifted_right(a: float64, by: u32) -> float64 {
 // The significand with its leading one at bit 63.
 fn significand(a: float64) -> float64 { return shifted_left(a, 11u) | vec2(0u, SIGN); }
 
-// The number nearest to digits·2^(exponent − 1023 − 63).
+// Returns the number nearest to digits·2^(exponent − 1023 − 63), with ties to even.
 fn rounded(sign: u32, exponent: i32, digits: float64) -> float64 {
     let zeros = select(countLeadingZeros(digits.y), 32u + countLeadingZeros(digits.x), digits.y == 0u);
     let normal = shifted_left(digits, zeros & 63u);
@@ -49,6 +50,7 @@ fn f64_is_negative(a: float64) -> bool { return (a.y & SIGN) != 0u && !f64_is_ze
 
 fn f64_abs(a: float64) -> float64 { return vec2(a.x, a.y & ~SIGN); }
 
+// Aligns the smaller operand with the larger. The bits that are shifted out leave a sticky bit for the rounding.
 fn f64_add(first: float64, second: float64) -> float64 {
     let swaps = (minus(f64_abs(first), f64_abs(second)).y & SIGN) != 0u;
     let a = select(first, second, swaps);
@@ -63,6 +65,7 @@ fn f64_add(first: float64, second: float64) -> float64 {
 
 fn f64_subtract(a: float64, b: float64) -> float64 { return f64_add(a, b ^ vec2(0u, SIGN)); }
 
+// Returns the 64-bit product of two u32 values.
 fn long_product(a: u32, b: u32) -> float64 {
     let lowest = (a & 0xffffu) * (b & 0xffffu);
     let lower = (a >> 16u) * (b & 0xffffu) + (lowest >> 16u);
@@ -83,7 +86,7 @@ fn f64_multiply(a: float64, b: float64) -> float64 {
     return select(result, vec2(0u, 0x7ff80000u), any(exponents == vec2(NOT_FINITE)));
 }
 
-// `factor` is a power of two near one.
+// Multiplies by `factor`, which must be a power of two near one, by adding to the exponent.
 fn f64_scale(a: float64, factor: f32) -> float64 {
     let by = i32(bitcast<u32>(factor) >> 23u) - 127;
     let scaled = vec2(a.x, a.y + (bitcast<u32>(by) << 20u));
@@ -97,6 +100,7 @@ fn f64_of(a: f32) -> float64 {
     return select(vec2(bits << 29u, (bits & SIGN) | (biased << 20u) | ((bits >> 3u) & 0xfffffu)), vec2(0u), exponent == 0u);
 }
 
+// Rounds to f32, with ties away from zero.
 fn narrow(a: float64) -> f32 {
     let exponent = exponent_of(a) - 896;
     let size = (u32(exponent) << 23u) + ((a.y & 0xfffffu) << 3u) + (a.x >> 29u) + ((a.x >> 28u) & 1u);

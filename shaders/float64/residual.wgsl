@@ -1,5 +1,6 @@
-// The f64 residual times p.scale, stored in the working precision and squared for its norm. With TERMS
-// it is the size of the terms that cancel in the residual, and nothing is stored.
+// The residual of the defect correction. It is computed in f64, multiplied by p.scale, stored in the working precision
+// and squared for its norm. With TERMS nothing is stored, and the norm is that of the magnitudes of the residual's
+// terms, which determine its rounding error.
 
 const F64_EPSILON: real = 2.220446e-16;
 

@@ -1,7 +1,8 @@
-// One row of the finest level's equation in f64. The arrays hold the points in their natural order,
-// after p.halo ghosts. An operator fragment defines `row_of`.
+// One row of the finest level's equation in f64. The arrays hold the points in their natural order, after p.halo
+// ghosts. Either `float64/uniform.wgsl` or `float64/varying.wgsl` defines `row_of`.
 
-// The row is `row_sum·u + outflow`. With TERMS, `outflow` is the size of the terms that cancel in it.
+// The row of A u is `row_sum·u + outflow`, where `outflow` is Σ weight·(u − neighbour). With TERMS it is Σ weight·(|u|
+// + |neighbour|) instead.
 struct Row {
     is_unknown: bool,
     row_sum: float64,

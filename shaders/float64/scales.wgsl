@@ -1,6 +1,6 @@
-// What the stopping rule measures; see `Scales` in src/discrete/scales.rs. The sums are the total flow
-// and the last step's change to it. The maxima are of |u| and of the distance from the value at
-// p.origin, which is at least half the range of u and, unlike two extremes in f32, survives an offset.
+// Measures the scales for the stopping rule (see `Scales` in src/discrete/scales.rs). The two sums are the total flow
+// and the last step's change to it. The two maxima are of |u − u[p.origin]| and of |u|. The first is at least half the
+// range of u, and unlike a difference of two extremes in f32 it stays accurate when u has a large offset.
 
 const FLOW_ROUNDING: real = 8.881784e-16;
 

@@ -1,4 +1,4 @@
-// The f64 operations on given pairs, for the host to compare with its own.
+// Applies the f64 operations to given pairs of operands, so that the host can compare the results with its own.
 
 fn visit(thread: u32) {
     let a = operands[2u * thread];

@@ -1,4 +1,5 @@
-// u += p.factor·step, for two neighbouring points per thread. The reduction finds the largest |step|.
+// The update of the defect correction, `u += p.factor·step` in f64, for two neighbouring points per thread. The
+// reduction finds the largest |step|.
 
 fn term(thread: u32) -> quad {
     let first = index_of(thread, p.shape.y, (p.shape.z + 1u) / 2u) * vec3(1u, 1u, 2u);

@@ -1,8 +1,8 @@
-// Moves a field between the caller's buffer and a block's f64 array: the SOURCE, the ANSWER, or with
-// neither flag the first guess. A fragment defines `fetch` and `store` for the caller's element type.
+// Copies a field between a user buffer and a block's f64 array. It reads the SOURCE, writes the ANSWER, or with neither
+// flag reads the initial guess. Either `user_f32.wgsl` or `user_f64.wgsl` defines `fetch` and `store`.
 //
-// `volumes` is zero where there is no unknown. There `boundary_terms` holds the value of u, and
-// elsewhere what the sides add to the source.
+// `volumes` is zero where there is no unknown. There `boundary_terms` holds the value of u, and elsewhere what the
+// boundary conditions add to the source.
 
 fn visit(point: u32) {
     let offset = p.first_point + point;

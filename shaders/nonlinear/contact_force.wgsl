@@ -1,5 +1,5 @@
-// Where a bound absorbs the residual of a fine point, the coarse point at the same position is pressed
-// against its own bound with the same force per volume. `points` starts with the volumes.
+// Injects the contact force. Where a bound absorbs the residual of a fine point, the coinciding coarse point is pressed
+// against its own bound with the same force per volume. `points` and `coarse_points` start with the volumes.
 
 fn visit(slot: u32) {
     let fine = coinciding[slot];

@@ -1,5 +1,7 @@
-// Forward-mode differentiation, in f32: adapters have no dependable f64 exp or sin. WGSL need not
-// honour infinity, so what would overflow is capped above HUGE, where the caller takes it as too large.
+// Forward-mode differentiation with dual numbers, by the same rules as src/problem/expression/dual.rs.
+//
+// It is in f32 because adapters have no dependable f64 exp or sin. WGSL need not honour infinity, so a result that
+// would overflow is capped at a value above HUGE in `fas.wgsl`, which treats it as too large.
 
 struct Dual {
     value: f32,
@@ -9,6 +11,7 @@ struct Dual {
 const MAX_EXPONENT = 80.0;
 const TINY = 1e-35;
 
+// Applies the chain rule. A zero slope stays zero even where the derivative is not finite.
 fn chained(a: Dual, value: f32, derivative: f32) -> Dual {
     return Dual(value, select(a.slope * derivative, 0.0, a.slope == 0.0));
 }
@@ -55,6 +58,7 @@ fn dual_tanh(a: Dual) -> Dual {
 fn dual_add(a: Dual, b: Dual) -> Dual { return Dual(a.value + b.value, a.slope + b.slope); }
 fn dual_subtract(a: Dual, b: Dual) -> Dual { return Dual(a.value - b.value, a.slope - b.slope); }
 
+// Applies the chain rule to a function of two arguments, whose partial derivatives are `by_a` and `by_b`.
 fn both(a: Dual, b: Dual, value: f32, by_a: f32, by_b: f32) -> Dual {
     return Dual(value, chained(a, 0.0, by_a).slope + chained(b, 0.0, by_b).slope);
 }

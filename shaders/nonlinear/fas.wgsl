@@ -1,14 +1,23 @@
-// The pointwise parts of the full approximation scheme. One of RELAX, REBASE, SUBTRACT_REACTION, RELEASE_CONTACT and
-// PROJECT is set. `points` holds the volumes, each coordinate and then g's numbers, p.len apart.
+// The pointwise parts of the full approximation scheme (FAS). A level solves `A x + V·(g(base + x) − g(base)) = rhs`
+// for x between two bounds. The CPU's version is src/cpu/fas.rs.
+//
+// One flag selects the step. RELAX relaxes x, REBASE stores g and its slope at the base, and SUBTRACT_REACTION turns a
+// linear residual into the nonlinear one. PROJECT moves x within its bounds, and RELEASE_CONTACT zeroes the residual on
+// the active set.
+//
+// `points` holds the volumes, each coordinate and then the constants in g, p.len apart.
 
 const HUGE: real = 1e30;
 const SMALL: real = 1e-3;
 const NEWTON_STEPS = 40u;
 
+// Returns a constant of g. The constants are read at run time because WGSL rejects a constant expression that
+// overflows.
 fn literal(i: u32) -> f32 {
     return f32(points[(1u + p.coordinates) * p.len + i]);
 }
 
+// Evaluates g and its slope, and keeps the slope finite.
 fn react(slot: u32, u: real) -> vec2<real> {
     var position = vec3(0.0);
     for (var axis = 0u; axis < p.coordinates; axis++) {
@@ -26,7 +35,8 @@ fn bounds_at(slot: u32) -> vec2<real> {
     return vec2(-HUGE, HUGE);
 }
 
-// V·(g(base + x) − g(base)) and its slope.
+// Returns V·(g(base + x) − g(base)) and its slope. Where the difference would cancel, g is linearised or its slope is
+// integrated by the trapezoidal rule.
 fn change(slot: u32, own: real) -> vec2<real> {
     let before = at_base[slot];
     if abs(own) <= SMALL * abs(base[slot]) {
@@ -44,6 +54,8 @@ fn within(value: real, ends: vec2<real>) -> real {
     return min(max(value, ends.x), ends.y);
 }
 
+// Returns x after one step of projected nonlinear relaxation. Newton's method, safeguarded by bisection, reduces the
+// point's residual to a quarter. `near` is the best value so far, and `far` one that went too far.
 fn relax(slot: u32, own: real, linear_residual: real) -> real {
     let diagonal = diagonals[slot];
     let ends = bounds_at(slot);
@@ -87,8 +99,8 @@ fn relax(slot: u32, own: real, linear_residual: real) -> real {
     return select(within(own + factor * (near - own), ends), near, near <= ends.x || near >= ends.y);
 }
 
-// A run of slots, or with CHEQUERED one colour of a structured level: p.lines is (rows, slots per
-// half row) and p.steps as in `grid.wgsl`.
+// The threads cover consecutive slots from p.first on, or with CHEQUERED the colour p.first of a structured level. Then
+// p.lines holds the numbers of rows and of slots per half row, and p.steps is as in `common/grid.wgsl`.
 fn slot_of(thread: u32) -> u32 {
     if !CHEQUERED {
         return p.first + thread;

@@ -1,5 +1,5 @@
-// Injection: each coarse point takes the value of the fine point at the same position. The base gains
-// the fine correction x, and a bound on the correction loses it.
+// Injection: each coarse point takes the value of the fine point at the same position. The coarse base is the fine base
+// plus the fine correction x, so x is subtracted from a bound on the correction.
 
 fn visit(slot: u32) {
     let fine = coinciding[slot];

@@ -1,5 +1,7 @@
-// What every structured kernel does with an operator's `weights(site)`.
+// The 3-, 5- or 7-point stencil in difference form, `A x = row_sum·x + Σ weight·(x − neighbour)`, for four points at a
+// time. Either `uniform.wgsl` or `varying.wgsl` supplies `weights(site)`.
 
+// One value for each neighbour: in the adjacent planes, in the adjacent rows, and in the adjacent columns.
 struct Star {
     below: quad,
     above: quad,
@@ -21,7 +23,8 @@ fn weights_from(toward: Star, row_sum: quad, inside: vec4<bool>) -> Weights {
     return Weights(toward, row_sum, select(quad(0.0), sum, inside));
 }
 
-// The neighbours along a row: `other` is the quad of the other parity, and `edge` the value that it lacks.
+// Returns the neighbours within a row. `other` is the quad of the other parity, which holds all of them but one, and
+// `edge` is that one.
 fn star_along(parity: u32, other: quad, edge: real) -> Star {
     var star: Star;
     star.left = select(quad(edge, other.xyz), other, parity == 1u);
@@ -43,6 +46,7 @@ fn neighbours(site: Site) -> Star {
     return star;
 }
 
+// Returns A·x.
 fn product(w: Weights, own: quad, around: Star) -> quad {
     var sum = w.row_sum * own + (w.toward.left * (own - around.left) + w.toward.right * (own - around.right));
     if PLANES {
@@ -54,10 +58,12 @@ fn product(w: Weights, own: quad, around: Star) -> quad {
     return sum;
 }
 
+// Sets the values to zero at the points that are not unknowns.
 fn at_unknowns(w: Weights, values: quad) -> quad {
     return select(quad(0.0), values, w.diagonal != quad(0.0));
 }
 
+// Returns `own + p.factor·residual / diagonal`, the update of both Jacobi and Gauss-Seidel relaxation.
 fn relaxed(w: Weights, own: quad, residual: quad) -> quad {
     return at_unknowns(w, own + p.factor * residual / select(w.diagonal, quad(1.0), w.diagonal == quad(0.0)));
 }

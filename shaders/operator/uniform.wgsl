@@ -1,5 +1,7 @@
-// The constant-coefficient operator: one `AxisOperator` per axis, and no arrays.
+// The constant-coefficient operator. It reads no arrays, as the parameters hold one `AxisOperator` per axis (see
+// src/discrete/uniform.rs).
 
+// The 1D operator of one axis at four points: their widths, their couplings to each neighbour, and their row sums.
 struct Links {
     width: quad,
     lower: quad,
@@ -7,7 +9,8 @@ struct Links {
     row_sum: quad,
 }
 
-// `middle` is (coupling, both end couplings, width) and `ends` (both extra widths, both row sums), with the axis's strength multiplied in.
+// `middle` holds the coupling, both end couplings and the width, and `ends` both extra widths and both row sums. The
+// couplings and row sums are already multiplied by the axis's strength.
 fn links(i: vec4<u32>, unknowns: vec2<u32>, middle: quad, ends: quad) -> Links {
     let first = i == vec4(unknowns.x);
     let last = i + 1u == vec4(unknowns.y);
@@ -19,6 +22,7 @@ fn links(i: vec4<u32>, unknowns: vec2<u32>, middle: quad, ends: quad) -> Links {
     );
 }
 
+// An index below the range wraps round to a large number, so one comparison tests both ends.
 fn is_within(i: u32, range: vec2<u32>) -> bool {
     return i - range.x < range.y - range.x;
 }

@@ -1,5 +1,5 @@
-// The variable-coefficient operator. Each axis's array holds the weights towards the upper
-// neighbours; those back from them start at p.backward, which is zero without convection.
+// The variable-coefficient operator. Each axis's array holds the weights towards the upper neighbours. The weights in
+// the opposite direction start at p.backward, which is zero without convection because the two are then equal.
 
 fn weights(site: Site) -> Weights {
     var toward: Star;

@@ -1,4 +1,5 @@
-// to = keep·to + factor·added. Without KEEPS it is the plain copy that bandwidths are compared with.
+// Computes `to = keep·to + factor·added`. Without KEEPS it does not read `to`, and is the plain copy with which the
+// bandwidths of other kernels are compared.
 
 fn visit(thread: u32) {
     var value = p.factor * added[thread];

@@ -1,4 +1,4 @@
-// The inner product over the points, ghosts left out.
+// The first round of the inner product of `a` and `b`. Ghosts and padding are left out.
 
 fn products(site: Site) -> quad {
     return select(quad(0.0), a[site.slot] * b[site.slot], is_inside(site));

@@ -7,23 +7,24 @@ use super::recorder::Recorder;
 use crate::problem::Result;
 
 const UPLOAD_PIECE: usize = 16 << 20;
-/// Running out of staging memory loses the device.
+/// An upload waits for the device once this many bytes are staged, as running out of staging memory loses the device.
 const MAX_IN_FLIGHT: usize = 128 << 20;
+/// The least and the greatest size in bytes of the staging buffer for readbacks.
 const STAGING_RANGE: [usize; 2] = [1 << 18, 32 << 20];
-/// The ticks come first in the staging buffer.
+/// The staging buffer starts with this many bytes for the device's count of completed submissions.
 const HEADER: usize = 16;
 
 impl Recorder {
-    /// `offset` counts values.
+    /// Writes `values` to a buffer. `offset` counts values, not bytes.
     pub fn upload<V: Pod>(&mut self, buffer: &wgpu::Buffer, offset: usize, values: &[V]) {
-        // The queue writes before the next submission, which would overtake the queued dispatches.
+        // wgpu performs writes at the start of the next submission, so they would overtake the queued dispatches.
         if self.has_pending() {
             self.submit(|_| ());
         }
         let starts = (offset * size_of::<V>()..).step_by(UPLOAD_PIECE);
         for (piece, start) in bytemuck::cast_slice::<V, u8>(values).chunks(UPLOAD_PIECE).zip(starts) {
             if self.in_flight > MAX_IN_FLIGHT {
-                // A fault is sticky, and the next readback reports it.
+                // The recorder remembers a fault, and the next readback reports it.
                 drop(self.finish());
             }
             self.attempt(|context| {
@@ -40,7 +41,8 @@ impl Recorder {
         self.download::<u32>(Vec::new())
     }
 
-    /// Fills each slice from its buffer, starting at the given value, with one wait if they are small.
+    /// Fills each slice from its buffer, starting at an offset that counts values. Slices that fit in the staging
+    /// buffer together need only one wait.
     pub fn download<V: Pod>(&mut self, targets: Vec<(&wgpu::Buffer, usize, &mut [V])>) -> Result<()> {
         let total: usize = targets.iter().map(|(.., values)| size_of_val(*values)).sum();
         let wanted = total.div_ceil(4).next_multiple_of(16).clamp(STAGING_RANGE[0], STAGING_RANGE[1]) + HEADER;
@@ -65,6 +67,7 @@ impl Recorder {
         self.status()
     }
 
+    /// Reads pieces that fit in the staging buffer together, and checks that the device ran every submission.
     fn read_batch(&mut self, mut batch: Vec<(&wgpu::Buffer, usize, &mut [u8])>) -> Option<()> {
         let (staging, ticks, mut end) = (self.staging.clone()?, self.ticks()?, HEADER);
         self.submit(|encoder| {

@@ -1,4 +1,4 @@
-//! A device, and what its solvers share: the pipelines and the verdict on its arithmetic.
+//! A wgpu device and what its solvers share: the cache of compiled pipelines, and the result of the f64 self-test.
 
 use std::collections::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -19,13 +19,14 @@ pub(crate) struct Context {
     pub queue: wgpu::Queue,
     pub info: wgpu::AdapterInfo,
     pub limits: wgpu::Limits,
-    /// Set after any fault, so that the library opens a new device for the next solver.
+    /// This is set after any fault, so that the library opens a new device for the next solver.
     pub has_failed: AtomicBool,
     /// Whether the f64 arithmetic of the shaders gave the host's answers.
     pub(super) is_exact: OnceLock<bool>,
     pipelines: Mutex<HashMap<Variant, Pipeline>>,
 }
 
+/// Locks a mutex even if it is poisoned, since wgpu may panic while one is held.
 pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
@@ -51,16 +52,17 @@ impl Context {
         self.info.device_type == wgpu::DeviceType::Cpu
     }
 
+    /// Returns the size in bytes of the largest array that a kernel can bind.
     pub(super) fn max_binding(&self) -> u64 {
         // Shaders count scalars in 32 bits, some of them signed.
         self.limits.max_storage_buffer_binding_size.min(self.limits.max_buffer_size).min(u32::MAX.into())
     }
 
-    /// Runs calls to wgpu, turning its errors and its panics on a lost device into a reason.
+    /// Runs calls to wgpu, and turns its errors, and its panics on a lost device, into an error message.
     pub(super) fn guarded<R>(&self, work: impl FnOnce() -> Result<R, String>) -> Result<R, String> {
-        // GL has one context, and wgpu panics if a thread waits long for it.
+        // OpenGL has a single context, and wgpu panics if a thread waits long for it, so threads queue here instead.
         static GL: Mutex<()> = Mutex::new(());
-        let _turn = (self.info.backend == wgpu::Backend::Gl).then(|| lock(&GL));
+        let _guard = (self.info.backend == wgpu::Backend::Gl).then(|| lock(&GL));
         let scoped = || {
             let filters = [wgpu::ErrorFilter::Validation, wgpu::ErrorFilter::Internal, wgpu::ErrorFilter::OutOfMemory];
             let scopes = filters.map(|filter| self.device.push_error_scope(filter));
@@ -75,6 +77,7 @@ impl Context {
         catch_unwind(AssertUnwindSafe(scoped)).unwrap_or_else(|_| Err("the device was lost".into()))
     }
 
+    /// Blocks until the device has finished all submitted work.
     pub(super) fn wait(&self) -> Result<(), String> {
         let everything = wgpu::PollType::Wait { submission_index: None, timeout: None };
         self.device.poll(everything).map(drop).map_err(|error| error.to_string())
@@ -89,7 +92,7 @@ impl Context {
         })
     }
 
-    /// The parameters come first.
+    /// Binds `buffers` in order. The first is the uniform buffer of parameters.
     pub(super) fn bind_group(&self, pipeline: &Pipeline, buffers: &[wgpu::Buffer]) -> wgpu::BindGroup {
         let entry = |(buffer, binding): (&'_ wgpu::Buffer, u32)| {
             (binding, (buffer.size() / 4 * 4).min(self.max_binding() / 16 * 16))
@@ -106,6 +109,7 @@ impl Context {
         })
     }
 
+    /// Returns a variant's pipeline if it is in the cache.
     pub(super) fn compiled(&self, variant: &Variant) -> Option<Pipeline> {
         lock(&self.pipelines).get(variant).cloned()
     }
@@ -119,7 +123,7 @@ impl Context {
         Ok(pipeline)
     }
 
-    /// The source of every pipeline so far that needs no f64.
+    /// Returns the WGSL source of every cached pipeline that needs no native f64.
     pub fn portable_sources(&self) -> Vec<String> {
         lock(&self.pipelines).keys().filter(|variant| !variant.needs_f64()).map(Variant::source).collect()
     }
@@ -157,15 +161,16 @@ impl Context {
         Pipeline { compute, layout }
     }
 
-    /// Software adapters compile at the first dispatch, so one is made on scraps, to keep that time apart.
+    /// Dispatches a pipeline once on dummy buffers. Software adapters compile at the first dispatch, and that time
+    /// should count as compilation rather than as solving.
     fn warm_up(&self, variant: &Variant, pipeline: &Pipeline) -> Result<(), String> {
         let usages =
             [wgpu::BufferUsages::UNIFORM].into_iter().chain(variant.arrays.iter().map(|_| wgpu::BufferUsages::STORAGE));
-        let scraps: Vec<_> = usages.map(|usage| self.buffer(1024, usage)).collect();
+        let dummies: Vec<_> = usages.map(|usage| self.buffer(1024, usage)).collect();
         let mut encoder = self.device.create_command_encoder(&Default::default());
         let mut pass = encoder.begin_compute_pass(&Default::default());
         pass.set_pipeline(&pipeline.compute);
-        pass.set_bind_group(0, &self.bind_group(pipeline, &scraps), &[]);
+        pass.set_bind_group(0, &self.bind_group(pipeline, &dummies), &[]);
         pass.dispatch_workgroups(1, 1, 1);
         drop(pass);
         self.queue.submit([encoder.finish()]);

@@ -1,22 +1,27 @@
-//! One dispatch, described by name. The shader's header and the bytes of its parameters both come
-//! from this one description, so they cannot fall out of step.
+//! The description of one dispatch: its shader fragments, constants, arrays and parameters.
+//!
+//! The WGSL declarations and the bytes of the parameters are both generated from this description, so they cannot
+//! disagree.
 
 use std::fmt::Write;
 use std::sync::Arc;
 
 use super::shader::Shader;
 
-/// Everything that decides a pipeline.
+/// Everything that determines the source of a kernel, and so the key of its pipeline in the cache.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Variant {
     pub shaders: Vec<Shader>,
     is_double: bool,
+    /// The number of threads in a workgroup.
     group: usize,
     flags: Vec<(&'static str, bool)>,
     counts: Vec<(&'static str, usize)>,
-    /// Name, element type and whether it is written.
+    /// The name and element type of each storage array, and whether the kernel writes to it.
     pub arrays: Vec<(&'static str, &'static str, bool)>,
+    /// The name and WGSL type of each parameter.
     fields: Vec<(&'static str, &'static str)>,
+    /// WGSL that is generated at run time, such as the user's g.
     generated: Option<Arc<str>>,
 }
 
@@ -25,6 +30,7 @@ impl Variant {
         self.is_double || self.shaders.contains(&Shader::F64Native)
     }
 
+    /// Returns the kernel's WGSL: the generated declarations, followed by the fragments.
     pub fn source(&self) -> String {
         let mut text = String::from(if self.needs_f64() { "enable wgpu_f64;\n" } else { "" });
         let mut line = |arguments: std::fmt::Arguments| writeln!(text, "{arguments}").expect("a string takes any text");
@@ -45,8 +51,8 @@ impl Variant {
     }
 }
 
-/// Writes out each function's outermost loops from zero to one of `counts`. WGSL cannot ask for that,
-/// and a driver that keeps the loops moves their arrays out of registers.
+/// Unrolls each function's outermost loops that run from zero to one of `counts`. WGSL has no attribute for that, and a
+/// driver that keeps the loops moves their arrays out of registers. Loops are recognised by their indentation.
 fn unrolled(source: &str, counts: &[(&str, usize)]) -> String {
     const OPENING: &str = "\n    for (var ";
     let mut parts = source.split(OPENING);
@@ -67,6 +73,7 @@ fn unrolled(source: &str, counts: &[(&str, usize)]) -> String {
     text
 }
 
+/// A kernel with the buffers, parameter values and number of threads for one dispatch.
 pub(super) struct Launch {
     pub variant: Variant,
     pub buffers: Vec<wgpu::Buffer>,
@@ -76,8 +83,9 @@ pub(super) struct Launch {
     pub threads: usize,
 }
 
-/// The fewest workgroups that any adapter allows along one dimension.
+/// Every adapter allows at least this many workgroups along one dimension.
 const MAX_GROUPS_ACROSS: usize = 65_535;
+/// The default number of threads in a workgroup.
 pub(super) const GROUP: usize = 64;
 
 impl Launch {
@@ -93,12 +101,14 @@ impl Launch {
         launch.index("threads", [threads]).index("groups_across", [across])
     }
 
+    /// Returns the number of workgroups along x and y. The second dimension is used only when the first is too short.
     pub fn groups(&self) -> [usize; 2] {
         let groups = self.threads.div_ceil(self.variant.group).max(1);
         let down = groups.div_ceil(MAX_GROUPS_ACROSS);
         [groups.div_ceil(down), down]
     }
 
+    /// Appends a shader fragment.
     pub fn with(mut self, shader: Shader) -> Self {
         self.variant.shaders.push(shader);
         self
@@ -109,6 +119,7 @@ impl Launch {
         self
     }
 
+    /// Declares a boolean WGSL constant. Each value makes a separate pipeline.
     pub fn flag(mut self, name: &'static str, value: bool) -> Self {
         self.variant.flags.push((name, value));
         self
@@ -119,6 +130,7 @@ impl Launch {
         names.iter().fold(self, |launch, &name| launch.flag(name, name == chosen))
     }
 
+    /// Declares a `u32` WGSL constant. Outermost loops up to it are unrolled.
     pub fn count(mut self, name: &'static str, value: usize) -> Self {
         self.variant.counts.push((name, value));
         self
@@ -143,7 +155,7 @@ impl Launch {
         self.bind(name, element, buffer, true)
     }
 
-    /// Scalars and vectors of two or four are aligned to their size.
+    /// Appends a parameter. WGSL aligns scalars, and vectors of two or four, to their size.
     fn field(mut self, name: &'static str, kind: &'static str, bytes: &[u8]) -> Self {
         self.variant.fields.push((name, kind));
         self.parameters.resize(self.parameters.len().next_multiple_of(bytes.len()), 0);
@@ -151,16 +163,18 @@ impl Launch {
         self
     }
 
+    /// Adds a parameter of one, two or four `u32` values.
     pub fn index<const N: usize>(self, name: &'static str, values: [usize; N]) -> Self {
         let kind = ["u32", "vec2<u32>", "vec4<u32>"][N / 2];
         self.field(name, kind, bytemuck::cast_slice(&values.map(|value| value as u32)))
     }
 
-    /// One value per axis, in a vector of four.
+    /// Adds a parameter with one value per axis, in a vector of four.
     pub fn per_axis(self, name: &'static str, value: impl Fn(usize) -> usize) -> Self {
         self.index(name, [value(0), value(1), value(2), 0])
     }
 
+    /// Adds a parameter of one, two or four values in the working precision.
     pub fn real<const N: usize>(self, name: &'static str, values: [f64; N]) -> Self {
         let kind = ["real", "vec2<real>", "quad"][N / 2];
         if self.variant.is_double {
@@ -170,6 +184,7 @@ impl Launch {
         }
     }
 
+    /// Adds an f64 parameter, whose bytes are the same for native and for emulated arithmetic.
     pub fn float64(self, name: &'static str, value: f64) -> Self {
         self.field(name, "float64", &value.to_le_bytes())
     }

@@ -1,6 +1,6 @@
-//! Queues dispatches, submits them in batches, and counts what it asks of the device.
+//! Queues dispatches, submits them in batches, and counts the work that is sent to the device.
 //!
-//! A fault is sticky: later work is dropped, and the next readback reports it.
+//! The first fault is remembered. All later work is dropped, and the next readback reports the fault.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -14,13 +14,14 @@ use super::launch::{Launch, Variant};
 use super::shader::Shader;
 use crate::problem::{Counters, Error, Result};
 
-/// Watchdogs kill long submissions. These are milliseconds of work on the slowest GPU.
+/// Driver watchdogs kill long submissions, so these limits keep a batch to milliseconds of work on a slow GPU.
 const MAX_PENDING_THREADS: usize = 1 << 24;
 const MAX_PENDING_DISPATCHES: usize = 512;
 /// Parameters are padded to the alignment of their widest member.
 const PARAMETER_ALIGNMENT: usize = 32;
 
-/// Volatile launches are kept apart, lest they overwrite parameters that the caller has recorded.
+/// A pipeline, its buffers, and whether the launch is volatile. Volatile launches have their own bindings, so that they
+/// cannot overwrite parameters that are recorded in the caller's encoder.
 type Key = (Variant, Vec<wgpu::Buffer>, bool);
 
 /// A pipeline's buffers with one set of parameters.
@@ -39,9 +40,11 @@ pub(super) struct Recorder {
     pub compilations: Vec<(Instant, Duration)>,
     /// Whether the dispatches are meant for the caller's encoder, so that nothing may submit them.
     pub is_holding: bool,
-    /// The device counts the submissions that it completes here.
+    /// A counter that the device increments at the end of each submission. A readback compares it with `submitted` to
+    /// detect work that was dropped.
     pub ticks: Option<wgpu::Buffer>,
     pub submitted: u64,
+    /// The mappable buffer through which readbacks pass.
     pub staging: Option<wgpu::Buffer>,
     /// Bytes sent since the last wait, which wgpu holds in staging memory.
     pub in_flight: usize,
@@ -72,6 +75,7 @@ impl Recorder {
         }
     }
 
+    /// Records a fault. Only the first reason is kept.
     pub fn fail(&mut self, reason: String) {
         self.context.has_failed.store(true, Ordering::Relaxed);
         self.fault.get_or_insert(reason);
@@ -81,14 +85,14 @@ impl Recorder {
         self.fault.clone().map_or(Ok(()), |reason| Err(Error::Device { reason }))
     }
 
-    /// Calls wgpu, unless the device has already failed.
+    /// Calls wgpu unless the device has already failed, and records any fault.
     pub fn attempt<R>(&mut self, work: impl FnOnce(&Context) -> Result<R, String>) -> Option<R> {
         self.status().ok()?;
         let context = self.context.clone();
         context.guarded(|| work(&context)).map_err(|reason| self.fail(reason)).ok()
     }
 
-    /// A buffer of zeros that kernels can use.
+    /// Allocates a storage buffer that is filled with zeros.
     pub fn allocate(&mut self, bytes: u64) -> Result<wgpu::Buffer> {
         let (bytes, limit) = (bytes.max(1).next_multiple_of(32), self.context.max_binding());
         if bytes > limit {
@@ -105,28 +109,29 @@ impl Recorder {
         self.status().map(|()| buffer.expect("there was no fault"))
     }
 
-    /// Lets go of bind groups, which keep their buffers alive.
+    /// Drops the bind groups that refer to discarded buffers, which they would otherwise keep alive.
     pub fn forget_bindings(&mut self, is_gone: impl Fn(&wgpu::Buffer) -> bool) {
         self.bindings.retain(|(_, buffers, _), _| !buffers.iter().any(&is_gone));
     }
 
-    /// Says that the parameters used so far will not be needed again.
+    /// Submits the queued work, and allows the parameter buffers used so far to be overwritten.
     pub fn outdate_parameters(&mut self) {
         self.submit(|_| ());
         self.outdated_before = self.submitted;
     }
 
-    /// The bytes of the buffers that the recorder itself holds.
+    /// Returns the size of the buffers that the recorder itself holds.
     pub fn own_bytes(&self) -> u64 {
         let uniforms = self.bindings.values().flat_map(|(_, all)| all).map(|binding| &binding.uniform);
         uniforms.chain(&self.staging).chain(&self.ticks).map(wgpu::Buffer::size).sum()
     }
 
+    /// Returns a variant's pipeline, and compiles it if it is not in the cache.
     fn pipeline(&mut self, variant: &Variant) -> Option<Pipeline> {
         if let Some(pipeline) = self.context.compiled(variant) {
             return Some(pipeline);
         }
-        // Work already under way is not to be timed as compilation.
+        // A software adapter finishes its earlier work first, so that this is not timed as compilation.
         self.attempt(|context| if context.is_software() { context.wait() } else { Ok(()) })?;
         let started = Instant::now();
         let pipeline = self.context.compile(variant);
@@ -134,6 +139,7 @@ impl Recorder {
         pipeline.map_err(|reason| self.fail(reason)).ok()
     }
 
+    /// Queues a launch, and submits the queue if it has grown long.
     pub fn dispatch(&mut self, launch: Launch) {
         self.enqueue(launch);
         if self.pending_threads >= MAX_PENDING_THREADS || self.pending.len() >= MAX_PENDING_DISPATCHES {
@@ -141,34 +147,36 @@ impl Recorder {
         }
     }
 
+    /// Queues a launch with a binding that already has its parameters, or else with a free or a new one. Repeated
+    /// cycles therefore upload only the parameters that change.
     fn enqueue(&mut self, launch: Launch) -> Option<()> {
         self.status().ok()?;
         let groups = launch.groups();
         let Launch { variant, buffers, mut parameters, is_volatile, threads } = launch;
         parameters.resize(parameters.len().next_multiple_of(PARAMETER_ALIGNMENT), 0);
         let key = (variant, buffers, is_volatile);
-        let (pipeline, mut known) =
+        let (pipeline, mut cached) =
             self.bindings.remove(&key).or_else(|| Some((self.pipeline(&key.0)?, Vec::new())))?;
-        let index = known.iter().position(|binding| binding.parameters == parameters).or_else(|| {
+        let index = cached.iter().position(|binding| binding.parameters == parameters).or_else(|| {
             let free_before = if is_volatile { self.submitted } else { self.outdated_before };
-            let index = known.iter().position(|binding| binding.used_in < free_before).unwrap_or(known.len());
+            let index = cached.iter().position(|binding| binding.used_in < free_before).unwrap_or(cached.len());
             self.counters.bytes_up += parameters.len() as u64;
             self.attempt(|context| {
-                if index == known.len() {
+                if index == cached.len() {
                     let uniform =
                         context.buffer(parameters.len() as u64, BufferUsages::UNIFORM | BufferUsages::COPY_DST);
                     let group = context.bind_group(&pipeline, &[std::slice::from_ref(&uniform), &key.1].concat());
-                    known.push(Binding { parameters: Vec::new(), uniform, group, used_in: 0 });
+                    cached.push(Binding { parameters: Vec::new(), uniform, group, used_in: 0 });
                 }
-                context.queue.write_buffer(&known[index].uniform, 0, &parameters);
-                known[index].parameters = parameters;
+                context.queue.write_buffer(&cached[index].uniform, 0, &parameters);
+                cached[index].parameters = parameters;
                 Ok(index)
             })
         })?;
-        known[index].used_in = self.submitted;
-        self.pending.push((pipeline.compute.clone(), known[index].group.clone(), groups));
+        cached[index].used_in = self.submitted;
+        self.pending.push((pipeline.compute.clone(), cached[index].group.clone(), groups));
         self.pending_threads += threads;
-        self.bindings.insert(key, (pipeline, known));
+        self.bindings.insert(key, (pipeline, cached));
         Some(())
     }
 
@@ -193,7 +201,7 @@ impl Recorder {
         !self.pending.is_empty()
     }
 
-    /// Submits the queued dispatches, a tick, and whatever `finish` adds.
+    /// Submits the queued dispatches, an increment of `ticks`, and whatever `finish` adds.
     pub fn submit(&mut self, finish: impl FnOnce(&mut wgpu::CommandEncoder)) -> Option<()> {
         if self.is_holding {
             return None;
@@ -211,6 +219,7 @@ impl Recorder {
         })
     }
 
+    /// Returns the device's counter of submissions, which is allocated on first use.
     pub fn ticks(&mut self) -> Option<wgpu::Buffer> {
         if self.ticks.is_none() {
             self.ticks = self.allocate(4).ok();
