@@ -16,6 +16,9 @@ pub(crate) struct Scales {
     pub flow: f64,
     /// An upper bound on how much the last step changed those flows, `Σ |row sum × step|`.
     pub flow_change: f64,
+    /// By how much the flows fail to balance, beyond rounding. The exact ones balance, so this is a lower
+    /// bound on their error.
+    pub flow_imbalance: f64,
     /// The error in the flows through the sides that rounding u to f64 causes.
     pub flow_rounding: f64,
     /// An error in u that the method knows of although its steps do not show it.
@@ -37,6 +40,8 @@ struct Accumulator {
     high: Lanes<f64>,
     flow: Lanes<f64>,
     flow_change: Lanes<f64>,
+    net: Lanes<f64>,
+    rounding: Lanes<f64>,
 }
 
 impl Accumulator {
@@ -60,12 +65,14 @@ impl Accumulator {
     #[inline(always)]
     fn add(self, [u, rhs, row_sum, step]: [Lanes<f64>; 4]) -> Self {
         // Where a large c or alpha dictates u, the two terms cancel. Their rounding error must not count as a flow.
-        let net = (rhs - row_sum * u).abs() - Lanes::splat(4.0 * f64::EPSILON) * rhs.abs();
+        let (net, rounding) = (rhs - row_sum * u, Lanes::splat(4.0 * f64::EPSILON) * rhs.abs());
         Self {
             low: self.low.min(u),
             high: self.high.max(u),
-            flow: self.flow + net.max(Lanes::splat(0.0)),
+            flow: self.flow + (net.abs() - rounding).max(Lanes::splat(0.0)),
             flow_change: self.flow_change + (row_sum * step).abs(),
+            net: self.net + net,
+            rounding: self.rounding + rounding,
         }
     }
 }
@@ -79,7 +86,7 @@ impl System {
                 let (step, scratch) = scratch.split_at_mut(columns);
                 let (row_sums, sources) = scratch.split_at_mut(columns);
                 let [low, high, flow] = [f64::INFINITY, f64::NEG_INFINITY, 0.0].map(Lanes::splat);
-                lines.fold(Accumulator { low, high, flow, flow_change: flow }, |sums, line| {
+                lines.fold(Accumulator { low, high, flow, flow_change: flow, net: flow, rounding: flow }, |sums, line| {
                     step_along(line, step);
                     let (u, rhs) = (&u[line * columns..][..columns], &rhs[line * columns..][..columns]);
                     let rhs = if self.is_linear() { rhs } else { self.net_sources(line, u, rhs, sources) };
@@ -91,9 +98,12 @@ impl System {
             })
         });
         let extremes = parts.iter().flat_map(|sums| [sums.low.0, sums.high.0]).flatten();
+        let sum = |pick: fn(&Accumulator) -> Lanes<f64>| parts.iter().map(|sums| total(pick(sums))).sum::<f64>();
+        let flow = sum(|sums| sums.flow);
         Scales {
-            flow: parts.iter().map(|sums| total(sums.flow)).sum(),
-            flow_change: parts.iter().map(|sums| total(sums.flow_change)).sum(),
+            flow,
+            flow_change: sum(|sums| sums.flow_change),
+            flow_imbalance: self.flow_imbalance(sum(|sums| sums.net), sum(|sums| sums.rounding) + 1e-12 * flow),
             flow_rounding: self.flow_rounding(),
             ..Scales::of_values(extremes)
         }
@@ -102,6 +112,11 @@ impl System {
     /// Measures `u`, given the last step as an array of the same layout.
     pub fn scales_after(&self, u: &[f64], rhs: &[f64], step: &[f64]) -> Scales {
         self.scales(u, rhs, &|line, row| row.copy_from_slice(&step[line * row.len()..][..row.len()]))
+    }
+
+    /// See [`Scales::flow_imbalance`]. Convection and bounds add flows of their own, so with them it is unknown.
+    pub fn flow_imbalance(&self, net: f64, rounding: f64) -> f64 {
+        if self.is_symmetric() && !self.has_bounds() { (net.abs() - rounding).max(0.0) } else { 0.0 }
     }
 
     /// See [`Scales::flow_rounding`].

@@ -39,7 +39,7 @@ impl Survey {
             let (points, values) = k.samples(axis);
             let variation = match previous {
                 Some((same, variation)) if std::ptr::eq(same, values) => variation,
-                _ => Variation::measure(points, values, pool),
+                _ => Variation::measure(points, mesh.periodic, values, pool),
             };
             previous = Some((values, variation));
             if variation.greatest == 0.0 {
@@ -81,7 +81,7 @@ impl Variation {
     ///
     /// The bits of a positive f64, read as an integer, are 2⁵² times a piecewise linear log₂ of it,
     /// so the whole pass needs only integer comparisons.
-    fn measure(points: &Points, values: &[f64], pool: &ThreadPool) -> Self {
+    fn measure(points: &Points, periodic: [bool; 3], values: &[f64], pool: &ThreadPool) -> Self {
         let columns = points.shape[2].min(values.len());
         let bits = |value: &f64| (value.to_bits() & i64::MAX as u64) as i64;
         let parts = pool.map(pool.cut(values.len() / columns, columns), |lines| {
@@ -99,6 +99,12 @@ impl Variation {
                             if values.len() > 1 && index[axis] + 1 < points.shape[axis] {
                                 let next = &values[start + stride..][..columns - usize::from(axis == 2)];
                                 let changes = row.iter().zip(next).map(|(a, b)| (bits(a) - bits(b)).abs());
+                                steepest[axis] = changes.fold(steepest[axis], i64::max);
+                            }
+                            // On a periodic axis the first points are also neighbours of the last.
+                            if values.len() > 1 && periodic[axis] && index[axis] == 0 {
+                                let last = &values[start + (points.shape[axis] - 1) * stride..][..if axis == 2 { 1 } else { columns }];
+                                let changes = row.iter().zip(last).map(|(a, b)| (bits(a) - bits(b)).abs());
                                 steepest[axis] = changes.fold(steepest[axis], i64::max);
                             }
                         }

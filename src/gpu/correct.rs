@@ -236,27 +236,34 @@ impl F64Kernels for Device {
         // The results are in f32, so values of u count in `unit`, and flows in `unit` times a typical weight.
         let (system, unit) = (host.system, power_of_two_below(unit));
         let flow_unit = unit * system.scale;
-        let measure = |block: &F64Block| {
+        let measure = |block: &F64Block, is_balance: bool| {
             let is_unknown = |&offset: &usize| system.is_unknown(system.mesh.points.index(offset));
             let origin = block.points.clone().find(is_unknown).map_or(0, |offset| offset - block.points.start);
             self.over_rows(Shader::F64Scales, system, block)
                 .flag("TERMS", false)
+                .flag("BALANCE", is_balance)
                 .index("origin", [block.halo + origin])
                 .float64("value_scale", 1.0 / unit)
                 .float64("flow_scale", 1.0 / flow_unit)
                 .float64("step_scale", factor / flow_unit)
                 .reads("step", "real", self.buffers.get(block.id, vector))
         };
-        let partials = self.reduce_partly(volatile(self.f64_blocks.iter().map(measure).collect()), 0);
-        self.total(partials, 0);
+        let passes = [false, true].map(|is_balance| self.f64_blocks.iter().map(|block| measure(block, is_balance)).collect());
+        for (slot, launches) in passes.into_iter().enumerate() {
+            let partials = self.reduce_partly(volatile(launches), 0);
+            self.total(partials, slot);
+        }
+        let results = self.results(2)?;
         // Capping keeps an overflow from passing for a huge allowance.
-        let [flow, flow_change, range, size] = self.results(1)?[0].map(|figure| figure.min(f32::MAX.into()));
+        let [flow, flow_change, range, size] = results[0].map(|figure| figure.min(f32::MAX.into()));
         let given = Scales::of_values(system.given().map(|(_, value)| value));
         Ok(Scales {
             range: (range * unit).max(given.range),
             size: (size * unit).max(given.size),
             flow: flow * flow_unit,
             flow_change: flow_change * flow_unit,
+            // The sum is in f32, which adds a rounding error of its own.
+            flow_imbalance: system.flow_imbalance(results[1][0], results[1][1] + 1e-6 * flow) * flow_unit,
             flow_rounding: system.flow_rounding(),
             known_error: 0.0,
         })

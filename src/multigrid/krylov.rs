@@ -24,6 +24,11 @@ pub(crate) struct Accelerator {
     lengths: Vec<f64>,
     steps: usize,
     is_fresh: bool,
+    /// The most by which GCR has had to lengthen a correction, which shows how far a cycle can fall short.
+    stretch: f64,
+    /// How many times the last step the error may be, going by the cycle's correction. GCR looks only at
+    /// the residual, so it can stand still while the error is large.
+    pub shortfall: f64,
 }
 
 /// The vectors of a remembered direction and of its image under A.
@@ -38,7 +43,7 @@ impl Accelerator {
             Krylov::Gcr => 2 * GCR_DEPTH,
             _ => 0,
         })?;
-        Ok(Self { method, lengths: Vec::new(), steps: 0, is_fresh: true })
+        Ok(Self { method, lengths: Vec::new(), steps: 0, is_fresh: true, stretch: 1.0, shortfall: 1.0 })
     }
 
     /// The step to take, given the residual and the cycle's correction.
@@ -50,7 +55,7 @@ impl Accelerator {
         };
         if step.is_none() {
             // After a breakdown the method starts afresh from a plain cycle.
-            (self.lengths, self.steps) = (Vec::new(), 0);
+            (self.lengths, self.steps, self.shortfall) = (Vec::new(), 0, 1.0);
         }
         Ok(step.unwrap_or(PLAIN_STEP))
     }
@@ -92,16 +97,20 @@ impl Accelerator {
             multigrid.combine(image, 1.0, (-overlap / self.lengths[other], stored(other).1));
         }
         let is_first = std::mem::take(&mut self.is_fresh);
-        let dots = multigrid.dots(&[[image, Rhs], [image, image], [Rhs, Rhs]][..2 + usize::from(is_first)])?;
+        let pairs = [[image, Rhs], [image, image], [Correction, Correction], [direction, direction], [Rhs, Rhs]];
+        let dots = multigrid.dots(&pairs[..4 + usize::from(is_first)])?;
         let (step, gain) = (dots[0] / dots[1], dots[0] * dots[0] / dots[1]);
         // The first cycle on a smooth source cuts the error but raises the residual. GCR would refuse
         // it, and then meet the same direction again and again.
-        if (is_first && gain < LEAST_FIRST_GAIN * dots[2]) || !step.is_finite() || !dots[1].is_normal() {
+        if (is_first && gain < LEAST_FIRST_GAIN * dots[4]) || !step.is_normal() || !dots[1].is_normal() {
             return Ok(None);
         }
         self.lengths.resize(self.lengths.len().max(slot + 1), 0.0);
         self.lengths[slot] = dots[1];
         self.steps += 1;
+        let stretch = step.abs() * (dots[3] / dots[2]).sqrt();
+        self.stretch = self.stretch.max(stretch);
+        self.shortfall = (self.stretch / stretch).max(1.0);
 
         // Rounding leaves some residual along the old images, which no new direction could reach.
         leftovers.retain(|&(other, leftover)| leftover * leftover / self.lengths[other] > 1e-4 * gain);

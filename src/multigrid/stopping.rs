@@ -188,6 +188,11 @@ impl Monitor {
         self.steps.windows(2).rev().take(2).map(|pair| if pair[1] == 0.0 { 0.0 } else { pair[1] / pair[0] })
     }
 
+    /// The mean ratio of the last ten steps, which a slow method cannot hide by two lucky ones.
+    fn recent_rate(&self) -> Option<f64> {
+        self.steps.last_chunk().map(|&[first, .., last]: &[f64; 11]| (last / first).powf(0.1))
+    }
+
     fn residual_ratio(&self) -> f64 {
         self.residual() / self.history[self.iterations().saturating_sub(1)]
     }
@@ -200,7 +205,7 @@ impl Monitor {
             }
             Trust::Full => (UNKNOWN_RATE, 1.0),
             Trust::Within(factor) if self.steps.len() < 2 => (UNKNOWN_RATE, factor),
-            Trust::Within(factor) => (self.step_ratios().fold(FASTEST_TRUSTED_RATE, f64::max), factor),
+            Trust::Within(factor) => (self.step_ratios().chain(self.recent_rate()).fold(FASTEST_TRUSTED_RATE, f64::max), factor),
         };
         understatement * series_tail(rate.min(SLOWEST_RATE))
     }
@@ -228,7 +233,7 @@ impl Monitor {
     /// Says whether to stop. Call it once after each record.
     pub fn verdict(&mut self, probe: &mut dyn Probe) -> Result<Option<Stop>> {
         let residual = self.residual();
-        if residual == 0.0 {
+        if residual == 0.0 && self.steps.is_empty() {
             return Ok(Some(Stop::Tolerance));
         } else if !residual.is_finite() || residual > DIVERGED * self.history[0].max(1.0) {
             return Ok(Some(Stop::Diverged));
@@ -264,8 +269,8 @@ impl Monitor {
         self.measured = Some((scales, 0.0));
         let [allowed, allowed_flow] =
             [scales.range, scales.flow].map(|scale| ERROR_IN_TOLERANCES * self.tolerance * scale.min(f64::MAX));
-        let flow_bound = scales.flow_change * self.steps_to_go();
-        let is_accurate = MARGIN * self.error_bound() <= allowed && MARGIN * flow_bound <= allowed_flow;
+        let flow_bound = (MARGIN * scales.flow_change * self.steps_to_go()).max(2.0 * scales.flow_imbalance);
+        let is_accurate = self.residual() == 0.0 || (MARGIN * self.error_bound() <= allowed && flow_bound <= allowed_flow);
         if is_accurate && self.residual() <= self.tolerance {
             let is_representable = f64::EPSILON * scales.size <= allowed && scales.flow_rounding <= allowed_flow;
             return Ok(Some(if is_representable { Stop::Tolerance } else { Stop::Rounding }));
@@ -333,7 +338,7 @@ mod tests {
     }
 
     const UNIT: Scales =
-        Scales { range: 1.0, size: 1.0, flow: 1.0, flow_change: 0.0, flow_rounding: 0.0, known_error: 0.0 };
+        Scales { range: 1.0, size: 1.0, flow: 1.0, flow_change: 0.0, flow_imbalance: 0.0, flow_rounding: 0.0, known_error: 0.0 };
 
     /// Feeds `figures(iteration)`, a residual and a step, to a monitor until it stops.
     fn run(scales: Scales, trust: Trust, figures: impl Fn(i32) -> [f64; 2]) -> Report {

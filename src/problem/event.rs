@@ -10,7 +10,7 @@ use super::{Krylov, Side};
 pub(crate) enum Fallback {
     /// Accelerate the cycles with this Krylov method.
     Krylov(Krylov),
-    /// Replace geometric coarse levels with ones that follow the coefficients.
+    /// Replace the coarse levels with Ruge-Stüben ones, which cost the most to build and fail the least.
     AlgebraicLevels,
     /// Stop coarsening at this many unknowns, so that the direct solver sees more of the problem.
     LargerCoarsestLevel(usize),

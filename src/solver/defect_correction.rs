@@ -229,7 +229,7 @@ impl Iteration for DefectCorrection<'_> {
             let step = (factor / self.scale / system.scale, vector);
             let outcome = self.correct(Some(step))?;
             self.last_step = (step, outcome.largest_change);
-            Ok(outcome)
+            Ok(Step { largest_change: outcome.largest_change * self.accelerator.shortfall, ..outcome })
         })
     }
 

@@ -122,7 +122,11 @@ impl Solver {
         self.check_grid(problem)?;
         self.state.check(problem)?;
         let pool = self.system.pool.clone();
-        self.system = System::new(problem, &pool, Some(&mut self.system))?;
+        let was_uniform = self.system.is_uniform();
+        // Running out of memory can happen after the old weights have been given up for the new ones.
+        self.system = System::new(problem, &pool, Some(&mut self.system))
+            .inspect_err(|_| self.state.has_lost_system |= self.system.is_uniform() != was_uniform)?;
+        self.state.has_lost_system = false;
         (self.barrier, self.enclosure) = (None, None);
         self.state.update(&self.system)?;
         self.unreported[0] += started.elapsed().as_secs_f64();

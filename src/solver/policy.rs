@@ -143,7 +143,7 @@ pub(super) fn plan(facts: &Facts, options: &Options, is_symmetric_cycle: bool, e
     };
     for &fallback in earlier {
         if is_open(fallback, facts, &plan) {
-            apply(fallback, facts, &mut plan);
+            apply(fallback, &mut plan);
         }
     }
     let hands_off = plan.levels != LevelKind::Geometric && !facts.may_record;
@@ -177,7 +177,7 @@ fn is_open(fallback: Fallback, facts: &Facts, plan: &Plan) -> bool {
         }
         Fallback::AlgebraicLevels => {
             let could_gain = !facts.is_uniform || (facts.is_linear() && !facts.may_be_indefinite);
-            chooses_levels && plan.levels == LevelKind::Geometric && could_gain
+            chooses_levels && plan.levels != LevelKind::RugeStueben && could_gain
         }
         Fallback::LargerCoarsestLevel(size) => {
             let has_room = plan.coarsest_points < size.min(facts.unknowns / 2);
@@ -197,10 +197,10 @@ fn is_open(fallback: Fallback, facts: &Facts, plan: &Plan) -> bool {
     }
 }
 
-fn apply(fallback: Fallback, facts: &Facts, plan: &mut Plan) {
+fn apply(fallback: Fallback, plan: &mut Plan) {
     match fallback {
         Fallback::Krylov(method) => plan.krylov = method,
-        Fallback::AlgebraicLevels => plan.levels = algebraic_kind(facts, &plan.options),
+        Fallback::AlgebraicLevels => plan.levels = LevelKind::RugeStueben,
         Fallback::LargerCoarsestLevel(size) => plan.coarsest_points = size,
         Fallback::DirectSolve => plan.is_direct = true,
         Fallback::DoublePrecision => plan.precision = Precision::Double,

@@ -32,7 +32,7 @@ const DISC: &str = "where((x - 0.45)^2 + (y - 0.55)^2 < 0.07, 1000, 1)";
 fn poisson() {
     assert_blocks_change_nothing(&square(), Options::new());
     assert_blocks_change_nothing(&square(), Options::new().cycle(Cycle::Fmg).smoother(Smoother::Jacobi));
-    assert_blocks_change_nothing(&Problem::new(Grid::new([66, 11, 14]).layout(Layout::Cell)), Options::new().cycle(Cycle::W));
+    assert_blocks_change_nothing(&Problem::new(Grid::new([66, 19, 22]).layout(Layout::Cell)), Options::new().cycle(Cycle::W));
 }
 
 #[test]

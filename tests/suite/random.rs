@@ -102,7 +102,7 @@ impl Draw {
         spec.b = spec.spacing.iter().map(|h| if flows { unit * 3.8 * (rng.f64() - 0.5) / h } else { 0.0 }).collect();
         spec.k.iter_mut().for_each(|k| *k *= unit);
         [&mut spec.c, &mut spec.f].into_iter().for_each(|values| *values *= unit / (length * length));
-        spec.inflow = source * unit / length;
+        (spec.inflow, spec.length) = (source * unit / length, length);
         spec
     }
 }

@@ -25,6 +25,8 @@ pub struct Spec {
     pub offset: f64,
     /// A further factor on the data of Neumann sides.
     pub inflow: f64,
+    /// The distance over which the data varies.
+    pub length: f64,
     pub k: Vec<ArrayD<f64>>,
     /// Central differences, so only for Dirichlet or periodic vertex grids at cell Péclet numbers below 2.
     pub b: Vec<f64>,
@@ -47,7 +49,7 @@ pub struct Assembled {
 impl Spec {
     /// The data of a side, or with `side` 6 of the fixed points, whose condition has this alpha.
     fn wave(&self, [x, y, z]: [f64; 3], side: usize, [alpha, _]: [f64; 2]) -> f64 {
-        let wave = self.data * (1.0 + side as f64 + 2.0 * x - y + 3.0 * z).sin();
+        let wave = self.data * (1.0 + side as f64 + (2.0 * x - y + 3.0 * z) / self.length).sin();
         if alpha == 0.0 { self.inflow * wave } else { alpha * (self.offset + wave) }
     }
 
@@ -66,6 +68,7 @@ impl Spec {
             data: 1.0,
             offset: 0.0,
             inflow: 1.0,
+            length: 1.0,
             k: vec![&zeros + 1.0; cells.len()],
             b: vec![0.0; cells.len()],
             c: zeros.clone(),
@@ -169,6 +172,10 @@ impl Assembled {
             if !region.is_empty() && region.iter().all(|&at| !is_pinned[at]) {
                 let mean = self.mean(&region, &self.rhs);
                 region.iter().for_each(|&at| self.rhs[at] -= mean);
+                // An even source leaves nothing but rounding error.
+                if region.iter().all(|&at| self.rhs[at].abs() <= 1e-13 * mean.abs()) {
+                    region.iter().for_each(|&at| self.rhs[at] = 0.0);
+                }
                 self.floating.push(region);
             }
         }

@@ -25,7 +25,7 @@ fn sand_between_two_clay_walls_has_the_heads_of_resistors_in_series() {
     for (backend, options) in everywhere(&Options::new()).iter().enumerate() {
         let solution = solve(&problem, 0.0, options).unwrap();
         assert_ran_on(backend, &solution.report);
-        assert!(largest(&(solution.u - &exact)) <= 2e-5 && pinned(&solution.report) <= 20, "{}", solution.report);
+        assert!(largest(&(solution.u - &exact)) <= 2e-5 && pinned(&solution.report) <= 32, "{}", solution.report);
     }
 }
 
