@@ -123,7 +123,9 @@ impl<T: Real> Kernels<T> for Cpu<T> {
         self.stores.of(block.id).writing(to, |store, out| {
             let inputs = [&store[Rhs][..], &store[from]];
             match &block.operator {
-                Operator::Sparse(matrix) => sparse::evaluate(&self.pool, matrix, colour, output, (inputs[0], Some(inputs[1])), out),
+                Operator::Sparse(matrix) => {
+                    sparse::evaluate(&self.pool, matrix, colour, output, (inputs[0], Some(inputs[1])), out)
+                }
                 operator => leg::evaluate(&self.pool, operator, store, output, inputs, out),
             }
         });
@@ -135,10 +137,9 @@ impl<T: Real> Kernels<T> for Cpu<T> {
                 self.evaluate(block, Output::Jacobi(factor), [Correction, Work], None);
                 self.stores.of(block.id).swap(Correction, Work);
             }
-            (Operator::Sparse(matrix), _) => self
-                .stores
-                .of(block.id)
-                .writing(Correction, |store, x| sparse::evaluate(&self.pool, matrix, colour, Output::Jacobi(factor), (&store[Rhs], None), x)),
+            (Operator::Sparse(matrix), _) => self.stores.of(block.id).writing(Correction, |store, x| {
+                sparse::evaluate(&self.pool, matrix, colour, Output::Jacobi(factor), (&store[Rhs], None), x)
+            }),
             (_, Some(first_colour)) => {
                 let pass = Pass { from_zero, first_colour, colour_passes: 1, factor, ..Pass::default() };
                 leg::run(&self.pool, &block.operator, self.stores.of(block.id), pass);

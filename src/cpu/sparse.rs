@@ -56,7 +56,13 @@ pub(super) fn add_from_aggregates<T: Real>(of_slot: &[u32], coarse: &[T], out: &
 
 /// Gives `output` at the rows of one slice. `value(j)` is x at slot j, and is asked only for slots of the level.
 #[inline(always)]
-fn evaluate_slice<T: Real>(level: &Sparse<T>, slice: usize, output: Output, rhs: &[T], value: impl Fn(usize) -> T) -> [T; SLICE] {
+fn evaluate_slice<T: Real>(
+    level: &Sparse<T>,
+    slice: usize,
+    output: Output,
+    rhs: &[T],
+    value: impl Fn(usize) -> T,
+) -> [T; SLICE] {
     let (mut diagonal, rhs) = (level.row_sum.as_chunks::<SLICE>().0[slice], &rhs.as_chunks::<SLICE>().0[slice]);
     let (mut own, mut product) = ([T::ZERO; SLICE], [T::ZERO; SLICE]);
     for lane in 0..SLICE {
@@ -75,9 +81,8 @@ fn evaluate_slice<T: Real>(level: &Sparse<T>, slice: usize, output: Output, rhs:
         Output::Residual => (0..SLICE).for_each(|lane| result[lane] = rhs[lane] - product[lane]),
         Output::Product => result = product,
         Output::Diagonal => {}
-        Output::Jacobi(factor) => {
-            (0..SLICE).for_each(|lane| result[lane] = own[lane] + T::of(factor) * (rhs[lane] - product[lane]) / diagonal[lane])
-        }
+        Output::Jacobi(factor) => (0..SLICE)
+            .for_each(|lane| result[lane] = own[lane] + T::of(factor) * (rhs[lane] - product[lane]) / diagonal[lane]),
     }
     (0..SLICE).for_each(|lane| result[lane] = if diagonal[lane] == T::ZERO { T::ZERO } else { result[lane] });
     result
@@ -126,5 +131,7 @@ pub(super) fn evaluate<T: Real>(
     // The slices at either end are shared with other colours, so they are done before the threads start.
     let (first, end) = (slots.start.div_ceil(SLICE), slots.end / SLICE);
     [slots.start..first * SLICE, end * SLICE..slots.end].into_iter().for_each(evaluate_slots);
-    pool.map(pool.cut(end - first, SLICE * SLICED_ROW_COST), |part| evaluate_slots((first + part.start) * SLICE..(first + part.end) * SLICE));
+    pool.map(pool.cut(end - first, SLICE * SLICED_ROW_COST), |part| {
+        evaluate_slots((first + part.start) * SLICE..(first + part.end) * SLICE)
+    });
 }

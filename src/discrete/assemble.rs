@@ -24,8 +24,10 @@ impl System {
     pub fn new(problem: &Problem, pool: &ThreadPool, spare: Option<&mut System>) -> Result<Self> {
         let mesh = problem.mesh()?;
         let points = mesh.points;
+        let in_hand =
+            spare.as_ref().map_or(0.0, |spare| if spare.is_uniform() { UNIFORM_BYTES } else { VARYING_BYTES });
         let check_memory =
-            |bytes: f64| if spare.is_some() { Ok(()) } else { memory::check(bytes * points.len() as f64) };
+            |bytes: f64| if bytes > in_hand { memory::check(bytes * points.len() as f64) } else { Ok(()) };
         check_memory(UNIFORM_BYTES)?;
 
         let k = FaceConductance::new(&problem.k, &mesh, pool)?;
@@ -34,9 +36,9 @@ impl System {
         let c_range = c_sampler.range(pool, &c, f64::MIN, "finite")?;
         let velocity = convection::velocity(problem, &mesh, pool)?;
         let boundary_faces = BoundaryFace::all(&problem.sides, &mesh, &k)?;
-        let held = find_fixed(problem, &mesh, &boundary_faces, pool)?;
+        let fixed = find_fixed(problem, &mesh, &boundary_faces, pool)?;
 
-        let has_mask = held.first().is_some_and(|point| point.by_mask);
+        let has_mask = fixed.first().is_some_and(|point| point.by_mask);
 
         let is_uniform = mesh.axes().all(|(axis, _)| k.constant(axis).is_some_and(|k| k > 0.0))
             && c_range[0] == c_range[1]
@@ -86,19 +88,21 @@ impl System {
             g: problem.g.clone(),
             bounds: [None, None],
             boundary_faces,
-            fixed: held,
+            fixed,
             links: Vec::new(),
             inflow: Vec::new(),
         };
         system.read_values(problem)?;
 
+        let mut spare_regions = Regions::default();
         if !is_uniform {
             // `add_flow` can still refuse the problem, so with convection the arrays of `spare` must not be taken.
-            let spare = spare.filter(|_| velocity.is_none());
-            let mut faces = match spare.map(|spare| std::mem::replace(&mut spare.stencil, Stencil::Uniform)) {
-                Some(Stencil::Varying(faces)) => faces,
-                _ => Faces::default(),
-            };
+            let mut faces = Faces::default();
+            if let Some(spare) = spare.filter(|spare| velocity.is_none() && !spare.is_uniform())
+                && let Stencil::Varying(old) = std::mem::replace(&mut spare.stencil, Stencil::Uniform)
+            {
+                (faces, spare_regions) = (old, std::mem::take(&mut spare.regions));
+            }
             fill_diffusion(&mut faces, &mesh, &k, &c, pool)?;
             faces.backward = None;
             if let Some(velocity) = &velocity {
@@ -113,7 +117,7 @@ impl System {
         system.has_negative_row_sum |= row_sums().any(|row_sum| row_sum < 0.0);
         let is_pinned = c_range != [0.0; 2] || !system.fixed.is_empty() || row_sums().any(|row_sum| row_sum != 0.0);
         system.eliminate_fixed();
-        system.regions = Regions::find(&system, k.range[0] > 0.0 && points.len() > 1, is_pinned)?;
+        system.regions = Regions::find(&system, k.range[0] > 0.0 && points.len() > 1, is_pinned, spare_regions)?;
         system.unknowns = points.len() - system.fixed.len() - system.regions.dead.len();
         system.collect_inflow();
         system.note_dropped_sides();
@@ -134,31 +138,34 @@ impl System {
     /// Adds convection to `faces`, and checks that a linear problem still determines u everywhere.
     fn add_flow(&mut self, faces: &mut Faces, problem: &Problem, velocity: &[convection::Component]) -> Result<()> {
         let points = self.mesh.points;
-        let leaking = |boundary_faces: &[BoundaryFace]| -> Vec<usize> {
+        let pinned_by_sides = |boundary_faces: &[BoundaryFace]| -> Vec<usize> {
             let terms =
                 boundary_faces.iter().flat_map(BoundaryFace::touching).filter(|(_, term)| term.row_sum() != 0.0);
             terms.map(|(index, _)| points.offset(index)).collect()
         };
-        let were_tied = leaking(&self.boundary_faces);
+        let were_pinned = pinned_by_sides(&self.boundary_faces);
         let diffusion = convection::add(faces, &mut self.boundary_faces, &self.mesh, &problem.k, velocity);
         if !self.is_linear() {
             return Ok(());
         }
-        let mut is_tied: Vec<bool> = faces.row_sum.iter().map(|&row_sum| row_sum != 0.0).collect();
-        let held = self.fixed.iter().map(|held| held.offset);
-        held.chain(leaking(&self.boundary_faces)).for_each(|offset| is_tied[offset] = true);
-        upstream::check_reach(&self.mesh, faces, &diffusion, is_tied, &were_tied)
+        let mut is_pinned: Vec<bool> = faces.row_sum.iter().map(|&row_sum| row_sum != 0.0).collect();
+        let fixed = self.fixed.iter().map(|point| point.offset);
+        fixed.chain(pinned_by_sides(&self.boundary_faces)).for_each(|offset| is_pinned[offset] = true);
+        upstream::check_reach(&self.mesh, faces, &diffusion, is_pinned, &were_pinned)
     }
 
     /// Eliminates the fixed points. Each weight towards one moves into the row sum of its neighbour, and is recorded as
     /// a link so that the fixed value can be added to that neighbour's right-hand side.
     fn eliminate_fixed(&mut self) {
         let (mesh, points) = (self.mesh, self.mesh.points);
+        if self.fixed.is_empty() {
+            return;
+        }
         let mut fixed_bits = vec![0_u64; points.len().div_ceil(64)];
-        self.fixed.iter().for_each(|held| fixed_bits[held.offset / 64] |= 1 << (held.offset % 64));
+        self.fixed.iter().for_each(|point| fixed_bits[point.offset / 64] |= 1 << (point.offset % 64));
         self.links.reserve(self.fixed.len());
-        for (slot, held) in self.fixed.iter().enumerate() {
-            let index = points.index(held.offset);
+        for (slot, point) in self.fixed.iter().enumerate() {
+            let index = points.index(point.offset);
             for (axis, end) in [(0, 0), (0, 1), (1, 0), (1, 1), (2, 0), (2, 1)] {
                 let Some(next) = mesh.neighbour(index, axis, end) else { continue };
                 let offset = points.offset(next);
@@ -167,7 +174,7 @@ impl System {
                     Stencil::Uniform if !is_free => 0.0,
                     Stencil::Uniform => self.uniform.strengths[axis] * mesh.area(axis, next),
                     Stencil::Varying(faces) => {
-                        let face = if end == 0 { offset } else { held.offset };
+                        let face = if end == 0 { offset } else { point.offset };
                         let forward = std::mem::take(&mut faces.forward[axis][face]);
                         let backward =
                             faces.backward.as_mut().map_or(forward, |all| std::mem::take(&mut all[axis][face]));
@@ -187,7 +194,7 @@ impl System {
                 }
             }
             if let Stencil::Varying(faces) = &mut self.stencil {
-                faces.row_sum[held.offset] = 0.0;
+                faces.row_sum[point.offset] = 0.0;
             }
         }
     }
@@ -200,31 +207,31 @@ fn find_fixed(
     boundary_faces: &[BoundaryFace],
     pool: &ThreadPool,
 ) -> Result<Vec<FixedPoint>> {
-    let mut held = Vec::new();
+    let mut fixed = Vec::new();
     let mut is_fixed = Vec::new();
     if let Some((mask, _)) = &problem.fixed {
         let sampler = Sampler::new("the mask of fixed points", mask, mesh.points)?;
         let mask = sampler.values(pool)?;
         if sampler.range(pool, &mask, f64::MIN, "finite")? != [0.0; 2] {
             is_fixed = mask.iter().map(|&value| value != 0.0).collect();
-            held.extend((0..mask.len()).filter(|&offset| is_fixed[offset]).map(|offset| FixedPoint {
+            fixed.extend((0..mask.len()).filter(|&offset| is_fixed[offset]).map(|offset| FixedPoint {
                 offset,
                 by_mask: true,
                 value: 0.0,
             }));
         }
     }
-    for (rank, side) in boundary_faces.iter().enumerate() {
+    for (position, side) in boundary_faces.iter().enumerate() {
         for (index, _) in side.touching().filter(|(_, term)| term.fixed_factor != 0.0) {
             let offset = mesh.points.offset(index);
             if is_fixed.get(offset) != Some(&true)
-                && boundary_faces[..rank].iter().all(|side| side.fixed_value(index).is_none())
+                && boundary_faces[..position].iter().all(|side| side.fixed_value(index).is_none())
             {
-                held.push(FixedPoint { offset, by_mask: false, value: 0.0 });
+                fixed.push(FixedPoint { offset, by_mask: false, value: 0.0 });
             }
         }
     }
-    Ok(held)
+    Ok(fixed)
 }
 
 /// Builds the 1D operator of one axis. A Dirichlet side lies a whole cell from the outermost unknown of a vertex grid

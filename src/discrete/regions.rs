@@ -4,13 +4,16 @@
 //! gives it. Otherwise it is floating, and u is determined there only up to a constant. A dead point is one that is
 //! coupled to nothing and has no row sum, as inside an insulator. It is not an unknown.
 
-use super::{Stencil, System};
+use super::{Faces, Stencil, System};
+use crate::mesh::Index;
 use crate::problem::Result;
 use crate::runtime::memory;
 use crate::runtime::simd::{sum_by, vectorized};
 
 /// The label of a point that is in no floating region.
 const PINNED: u32 = u32::MAX;
+/// During the search, this bit marks a root whose set is pinned. Offsets are below it, as the limit on points ensures.
+const PINNED_ROOT: u32 = 1 << 31;
 
 /// A floating region, with the offset of its first point and its volume in cells.
 #[derive(Clone, Copy, Debug)]
@@ -26,11 +29,14 @@ pub(crate) struct Regions {
     labels: Vec<u32>,
     /// The offsets of the dead points, in ascending order.
     pub dead: Vec<u32>,
+    /// The array of the last search, kept for the next if `labels` does not hold it.
+    spare_labels: Vec<u32>,
 }
 
 impl Regions {
     /// Finds the floating regions and dead points. If all faces conduct, the grid is one region and needs no search.
-    pub(super) fn find(system: &System, all_faces_conduct: bool, is_pinned: bool) -> Result<Self> {
+    /// The arrays of `spare` are reused.
+    pub(super) fn find(system: &System, all_faces_conduct: bool, is_pinned: bool, spare: Self) -> Result<Self> {
         let (mesh, len) = (&system.mesh, system.len());
         let may_float = system.is_linear();
         let faces = match &system.stencil {
@@ -43,52 +49,51 @@ impl Regions {
             }
         };
 
-        // This is union-find with the lowest point of each set as its root, so a parent always precedes its child.
-        let mut labels = memory::zeroed::<u32>(len)?;
-        labels.iter_mut().zip(0..).for_each(|(label, own)| *label = own);
-        let mut is_coupled = vec![false; len];
-        for (offset, index) in mesh.points.indices().enumerate() {
-            for (axis, _) in
-                mesh.axes().filter(|&(axis, _)| faces.forward[axis][offset] + faces.backward()[axis][offset] != 0.0)
-            {
-                let Some(next) = mesh.neighbour(index, axis, 1).map(|next| mesh.points.offset(next)) else {
-                    continue;
-                };
-                (is_coupled[offset], is_coupled[next]) = (true, true);
-                let (a, b) = (root(&mut labels, offset), root(&mut labels, next));
-                labels[a.max(b)] = a.min(b) as u32;
-            }
-        }
-        let mut is_pinned = vec![false; len];
+        let Self { mut floating, mut dead, labels, spare_labels } = spare;
+        let mut labels = if labels.is_empty() { spare_labels } else { labels };
+        memory::refit(&mut labels, len)?;
+        join_neighbours(system, faces, &mut labels);
         for offset in (0..len).filter(|&offset| faces.row_sum[offset] != 0.0) {
-            is_pinned[root(&mut labels, offset)] = true;
+            let root = root(&mut labels, offset, 0);
+            labels[root] |= PINNED_ROOT;
         }
-        system.fixed.iter().for_each(|point| is_pinned[point.offset] = true);
+        system.fixed.iter().for_each(|point| labels[point.offset] |= PINNED_ROOT);
 
-        let mut regions = Self::default();
-        for (offset, index) in mesh.points.indices().enumerate() {
-            let parent = labels[offset] as usize;
-            labels[offset] = if parent != offset {
-                labels[parent]
-            } else if is_pinned[offset] {
-                PINNED
-            } else if !is_coupled[offset] {
-                regions.dead.push(offset as u32);
-                PINNED
-            } else if may_float {
-                regions.floating.push(Region { first_point: offset, volume: 0.0 });
-                regions.floating.len() as u32 - 1
-            } else {
-                PINNED
-            };
-            if let Some(region) = regions.floating.get_mut(labels[offset] as usize) {
-                region.volume += mesh.volume(index);
+        // A parent precedes its child, so one pass in order gives every point the label of its root.
+        floating.clear();
+        dead.clear();
+        let ([_, rows, columns], strides) = (mesh.points.shape, mesh.points.strides());
+        // A root is the first point of its set, so its links lead forwards, or back across a periodic side.
+        let is_coupled = |index: Index, offset: usize| {
+            (0..3).any(|axis| {
+                let wraps = mesh.periodic[axis] && index[axis] == 0;
+                let last = offset + (mesh.points.shape[axis] - 1) * strides[axis];
+                mesh.points.shape[axis] > 1 && (conducts(faces, axis, offset) || (wraps && conducts(faces, axis, last)))
+            })
+        };
+        for line in 0..len / columns {
+            for (column, offset) in (line * columns..(line + 1) * columns).enumerate() {
+                let (parent, index) = ((labels[offset] & !PINNED_ROOT) as usize, [line / rows, line % rows, column]);
+                labels[offset] = if parent != offset {
+                    labels[parent]
+                } else if labels[offset] & PINNED_ROOT != 0 {
+                    PINNED
+                } else if !is_coupled(index, offset) {
+                    dead.push(offset as u32);
+                    PINNED
+                } else if may_float {
+                    floating.push(Region { first_point: offset, volume: 0.0 });
+                    floating.len() as u32 - 1
+                } else {
+                    PINNED
+                };
+                if let Some(region) = floating.get_mut(labels[offset] as usize) {
+                    region.volume += mesh.volume(index);
+                }
             }
         }
-        if !regions.floating.is_empty() {
-            regions.labels = labels;
-        }
-        Ok(regions)
+        let (labels, spare_labels) = if floating.is_empty() { (Vec::new(), labels) } else { (labels, Vec::new()) };
+        Ok(Self { floating, labels, dead, spare_labels })
     }
 
     /// Whether one floating region holds every unknown.
@@ -98,13 +103,74 @@ impl Regions {
     }
 }
 
-/// Finds the root of a point's set, with path halving.
-fn root(parents: &mut [u32], mut point: usize) -> usize {
-    while parents[point] as usize != point {
-        parents[point] = parents[parents[point] as usize];
-        point = parents[point] as usize;
+/// Whether the face above a point along an axis has a weight.
+#[inline(always)]
+fn conducts(faces: &Faces, axis: usize, offset: usize) -> bool {
+    let has_weight = |weights: &[f64]| weights.get(offset).is_some_and(|&weight| weight != 0.0);
+    has_weight(&faces.forward[axis]) || faces.backward.as_ref().is_some_and(|backward| has_weight(&backward[axis]))
+}
+
+/// Finds the root of a point's set, with path halving. `parents` starts at the point `first`.
+#[inline(always)]
+fn root(parents: &mut [u32], mut point: usize, first: usize) -> usize {
+    let parent = |parents: &[u32], point: usize| (parents[point - first] & !PINNED_ROOT) as usize;
+    while parent(parents, point) != point {
+        let above = parent(parents, parent(parents, point));
+        (parents[point - first], point) = (above as u32, above);
     }
     point
+}
+
+/// Merges the sets of two points under the lower of their roots.
+#[inline(always)]
+fn join(parents: &mut [u32], points: [usize; 2], first: usize) {
+    let [a, b] = points.map(|point| root(parents, point, first));
+    parents[a.max(b) - first] = a.min(b) as u32;
+}
+
+/// Union-find over the faces that conduct. Each thread labels a slab, and the faces between slabs
+/// and across periodic sides are joined afterwards.
+fn join_neighbours(system: &System, faces: &Faces, parents: &mut [u32]) {
+    let (mesh, [planes, rows, columns]) = (&system.mesh, system.mesh.points.shape);
+    let (strides, conducts) = (mesh.points.strides(), |axis: usize, offset: usize| conducts(faces, axis, offset));
+    let slabs = system.pool.rows(parents, rows * columns, |slab, parents| {
+        let first = slab.start * rows * columns;
+        for line in slab.start * rows..slab.end * rows {
+            // Each run of linked points in a row starts as one set.
+            let (start, mut leader) = (line * columns, 0);
+            for offset in start..start + columns {
+                let has_left = offset > start && conducts(2, offset - 1);
+                leader = if has_left { leader } else { offset as u32 };
+                parents[offset - first] = leader;
+            }
+            let earlier_rows = [(0, line / rows > slab.start), (1, line % rows > 0)];
+            for (axis, _) in earlier_rows.into_iter().filter(|&(_, exists)| exists) {
+                // Two runs that lie side by side are joined once, where they first touch.
+                let mut is_joined = false;
+                for offset in start..start + columns {
+                    let (below, touches) = (offset - strides[axis], conducts(axis, offset - strides[axis]));
+                    if touches & !is_joined {
+                        join(parents, [below, offset], first);
+                    }
+                    is_joined = (is_joined | touches) & conducts(2, offset) & conducts(2, below);
+                }
+            }
+        }
+        slab.end
+    });
+    let between_slabs = slabs.into_iter().filter(|&end| end < planes).map(|end| (0, end - 1));
+    let periodic = (0..3).filter(|&axis| mesh.periodic[axis]).map(|axis| (axis, mesh.points.shape[axis] - 1));
+    for (axis, position) in between_slabs.chain(periodic) {
+        let mut shape = mesh.points.shape;
+        shape[axis] = 1;
+        for mut index in ndarray::indices(shape).into_iter().map(Index::from) {
+            index[axis] = position;
+            let offset = mesh.points.offset(index);
+            if let Some(next) = mesh.neighbour(index, axis, 1).filter(|_| conducts(axis, offset)) {
+                join(parents, [offset, mesh.points.offset(next)], 0);
+            }
+        }
+    }
 }
 
 impl System {

@@ -86,15 +86,18 @@ impl System {
                 let (step, scratch) = scratch.split_at_mut(columns);
                 let (row_sums, sources) = scratch.split_at_mut(columns);
                 let [low, high, flow] = [f64::INFINITY, f64::NEG_INFINITY, 0.0].map(Lanes::splat);
-                lines.fold(Accumulator { low, high, flow, flow_change: flow, net: flow, rounding: flow }, |sums, line| {
-                    step_along(line, step);
-                    let (u, rhs) = (&u[line * columns..][..columns], &rhs[line * columns..][..columns]);
-                    let rhs = if self.is_linear() { rhs } else { self.net_sources(line, u, rhs, sources) };
-                    vectorized(
-                        #[inline(always)]
-                        || sums.add_row([u, rhs, self.row_sums_along(line, row_sums), step]),
-                    )
-                })
+                lines.fold(
+                    Accumulator { low, high, flow, flow_change: flow, net: flow, rounding: flow },
+                    |sums, line| {
+                        step_along(line, step);
+                        let (u, rhs) = (&u[line * columns..][..columns], &rhs[line * columns..][..columns]);
+                        let rhs = if self.is_linear() { rhs } else { self.net_sources(line, u, rhs, sources) };
+                        vectorized(
+                            #[inline(always)]
+                            || sums.add_row([u, rhs, self.row_sums_along(line, row_sums), step]),
+                        )
+                    },
+                )
             })
         });
         let extremes = parts.iter().flat_map(|sums| [sums.low.0, sums.high.0]).flatten();

@@ -22,6 +22,8 @@ pub(crate) struct Survey {
     pub local_contrast: f64,
     /// Whether k jumps between two neighbours, or some points inside the box are fixed.
     pub has_jumps: bool,
+    /// The largest ratio of k between two neighbours, which is huge beside an insulator.
+    pub largest_jump: f64,
     /// Whether k is zero in some places and not in others.
     pub has_insulators: bool,
     /// The largest c or Robin coefficient that acts on only a part of the box or of a side, over k/h².
@@ -53,6 +55,8 @@ impl Survey {
             let local_contrast = log_ratios.fold(0.0, f64::max).exp2().min(greatest / least);
             survey.local_contrast = survey.local_contrast.max(local_contrast);
             survey.has_jumps |= variation.steepest.iter().any(|&slope| slope > JUMP.log2());
+            survey.largest_jump =
+                variation.steepest.iter().fold(survey.largest_jump, |jump, slope| jump.max(slope.exp2()));
             survey.has_insulators |= variation.has_zeros;
         }
         survey.contrast = (weights[1] / weights[0]).max(1.0);
@@ -61,7 +65,15 @@ impl Survey {
 
     /// The survey of constant coefficients.
     pub fn of_uniform(strengths: [f64; 3]) -> Self {
-        Self { strengths, contrast: 1.0, local_contrast: 1.0, has_jumps: false, has_insulators: false, penalty: 0.0 }
+        Self {
+            strengths,
+            contrast: 1.0,
+            local_contrast: 1.0,
+            has_jumps: false,
+            largest_jump: 1.0,
+            has_insulators: false,
+            penalty: 0.0,
+        }
     }
 }
 
@@ -103,7 +115,8 @@ impl Variation {
                             }
                             // On a periodic axis the first points are also neighbours of the last.
                             if values.len() > 1 && periodic[axis] && index[axis] == 0 {
-                                let last = &values[start + (points.shape[axis] - 1) * stride..][..if axis == 2 { 1 } else { columns }];
+                                let last = &values[start + (points.shape[axis] - 1) * stride..]
+                                    [..if axis == 2 { 1 } else { columns }];
                                 let changes = row.iter().zip(last).map(|(a, b)| (bits(a) - bits(b)).abs());
                                 steepest[axis] = changes.fold(steepest[axis], i64::max);
                             }

@@ -248,7 +248,8 @@ impl F64Kernels for Device {
                 .float64("step_scale", factor / flow_unit)
                 .reads("step", "real", self.buffers.get(block.id, vector))
         };
-        let passes = [false, true].map(|is_balance| self.f64_blocks.iter().map(|block| measure(block, is_balance)).collect());
+        let passes =
+            [false, true].map(|is_balance| self.f64_blocks.iter().map(|block| measure(block, is_balance)).collect());
         for (slot, launches) in passes.into_iter().enumerate() {
             let partials = self.reduce_partly(volatile(launches), 0);
             self.total(partials, slot);

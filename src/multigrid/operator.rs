@@ -65,12 +65,14 @@ impl<T: Real> Sparse<T> {
         let window = SORTING_WINDOW * colours.div_ceil(8).max(1).next_power_of_two();
         let per_colour = count.div_ceil(window) * (LONG_ROW + 1);
         pool.update(slots, |i, colour| {
-            (colour as usize * per_colour + (i >> window.ilog2()) * (LONG_ROW + 1) + row(i).0.len().min(LONG_ROW)) as u32
+            (colour as usize * per_colour + (i >> window.ilog2()) * (LONG_ROW + 1) + row(i).0.len().min(LONG_ROW))
+                as u32
         });
         let mut next = vec![0_u32; colours * per_colour + 1];
         slots.iter().for_each(|&key| next[key as usize + 1] += 1);
         (1..next.len()).for_each(|key| next[key] += next[key - 1]);
-        let ranges = (0..colours).map(|colour| next[colour * per_colour] as usize..next[(colour + 1) * per_colour] as usize);
+        let ranges =
+            (0..colours).map(|colour| next[colour * per_colour] as usize..next[(colour + 1) * per_colour] as usize);
         self.colours = ranges.filter(|range| !range.is_empty()).collect();
 
         refit(row_at, count)?;

@@ -29,14 +29,14 @@ impl<T: Real> SlicedRows<T> {
 
     /// The first entry of each row of a slice, then the second, and so on.
     #[inline(always)]
-    pub fn slice(&self, slice: usize) -> impl Iterator<Item = (&[u32; SLICE], &[T; SLICE])> {
+    pub fn slice(&self, slice: usize) -> impl ExactSizeIterator<Item = (&[u32; SLICE], &[T; SLICE])> {
         let range = self.0.starts[slice]..self.0.starts[slice + 1];
         self.0.columns[range.clone()].as_chunks().0.iter().zip(self.0.values[range].as_chunks().0)
     }
 
     /// The entries of one row, padding included.
     #[inline(always)]
-    pub fn row(&self, i: usize) -> impl Iterator<Item = (usize, T)> {
+    pub fn row(&self, i: usize) -> impl ExactSizeIterator<Item = (usize, T)> {
         self.slice(i / SLICE).map(move |(columns, values)| (columns[i % SLICE] as usize, values[i % SLICE]))
     }
 
@@ -54,7 +54,9 @@ impl<T: Real> SlicedRows<T> {
         let SparseRows { mut starts, mut columns, mut values } = std::mem::take(&mut self.0);
         let slices = len / SLICE;
         refit(&mut starts, slices + 1)?;
-        pool.update(&mut starts[1..], |slice, _| (0..SLICE).fold(0, |width, lane| row(slice * SLICE + lane).0.len().max(width)));
+        pool.update(&mut starts[1..], |slice, _| {
+            (0..SLICE).fold(0, |width, lane| row(slice * SLICE + lane).0.len().max(width))
+        });
         (0..slices).for_each(|slice| starts[slice + 1] = starts[slice] + SLICE * starts[slice + 1]);
         refit(&mut columns, starts[slices])?;
         refit(&mut values, starts[slices])?;
@@ -73,7 +75,9 @@ impl<T: Real> SlicedRows<T> {
                 values.fill([T::ZERO; SLICE]);
                 for lane in 0..SLICE {
                     let given = row(slice * SLICE + lane);
-                    for ((columns, values), (&column, &value)) in columns.iter_mut().zip(&mut *values).zip(given.0.iter().zip(given.1)) {
+                    for ((columns, values), (&column, &value)) in
+                        columns.iter_mut().zip(&mut *values).zip(given.0.iter().zip(given.1))
+                    {
                         (columns[lane], values[lane]) = (slot_of[column as usize], T::of(value.into()));
                     }
                 }

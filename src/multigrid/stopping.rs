@@ -205,7 +205,9 @@ impl Monitor {
             }
             Trust::Full => (UNKNOWN_RATE, 1.0),
             Trust::Within(factor) if self.steps.len() < 2 => (UNKNOWN_RATE, factor),
-            Trust::Within(factor) => (self.step_ratios().chain(self.recent_rate()).fold(FASTEST_TRUSTED_RATE, f64::max), factor),
+            Trust::Within(factor) => {
+                (self.step_ratios().chain(self.recent_rate()).fold(FASTEST_TRUSTED_RATE, f64::max), factor)
+            }
         };
         understatement * series_tail(rate.min(SLOWEST_RATE))
     }
@@ -270,7 +272,8 @@ impl Monitor {
         let [allowed, allowed_flow] =
             [scales.range, scales.flow].map(|scale| ERROR_IN_TOLERANCES * self.tolerance * scale.min(f64::MAX));
         let flow_bound = (MARGIN * scales.flow_change * self.steps_to_go()).max(2.0 * scales.flow_imbalance);
-        let is_accurate = self.residual() == 0.0 || (MARGIN * self.error_bound() <= allowed && flow_bound <= allowed_flow);
+        let is_accurate =
+            self.residual() == 0.0 || (MARGIN * self.error_bound() <= allowed && flow_bound <= allowed_flow);
         if is_accurate && self.residual() <= self.tolerance {
             let is_representable = f64::EPSILON * scales.size <= allowed && scales.flow_rounding <= allowed_flow;
             return Ok(Some(if is_representable { Stop::Tolerance } else { Stop::Rounding }));
@@ -280,15 +283,16 @@ impl Monitor {
         if step > self.epsilon.sqrt() * scales.size {
             self.floor = None;
             return Ok(None);
-        } else if self.floor.is_none() {
-            self.floor = Some(self.floor_for(probe.cancelling_terms()?));
         }
         let understatement = if let Trust::Within(factor) = self.trust { factor } else { 1.0 };
         let remaining = (understatement * step).max(scales.known_error);
         let is_rounded = remaining.min(self.error_bound()) <= 4.0 * self.epsilon * scales.size;
         let is_noise = (step == 0.0 || has_stagnated(&self.steps, 3, 0.8)) && remaining <= self.noise();
-        let is_at_floor = Some(self.residual()) <= self.floor;
-        Ok((is_at_floor && (is_accurate || is_rounded || is_noise)).then_some(Stop::Rounding))
+        let is_settled = is_accurate || is_rounded || is_noise;
+        if self.floor.is_none() && (is_settled || self.residual() > self.tolerance) {
+            self.floor = Some(self.floor_for(probe.cancelling_terms()?));
+        }
+        Ok((is_settled && Some(self.residual()) <= self.floor).then_some(Stop::Rounding))
     }
 
     /// Fills in what a report says about convergence.
@@ -337,8 +341,15 @@ mod tests {
         }
     }
 
-    const UNIT: Scales =
-        Scales { range: 1.0, size: 1.0, flow: 1.0, flow_change: 0.0, flow_imbalance: 0.0, flow_rounding: 0.0, known_error: 0.0 };
+    const UNIT: Scales = Scales {
+        range: 1.0,
+        size: 1.0,
+        flow: 1.0,
+        flow_change: 0.0,
+        flow_imbalance: 0.0,
+        flow_rounding: 0.0,
+        known_error: 0.0,
+    };
 
     /// Feeds `figures(iteration)`, a residual and a step, to a monitor until it stops.
     fn run(scales: Scales, trust: Trust, figures: impl Fn(i32) -> [f64; 2]) -> Report {

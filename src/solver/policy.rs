@@ -13,8 +13,9 @@ const COARSEST_POINTS: usize = 64;
 const LARGER_COARSEST_POINTS: [usize; 2] = [1_500, 20_000];
 /// The same for collocation, in vertices. The first is the usual size.
 pub(crate) const COLLOCATION_COARSEST_VERTICES: [usize; 4] = [40, 1_200, 20_000, 70_000];
-/// Beyond this contrast, for a smooth k and for one that jumps, f32 corrections are too coarse for the best conductors.
+/// Beyond this contrast, for a graded k and for one with sharp jumps, f32 corrections are too coarse for the best conductors.
 const MAX_F32_CONTRAST: [f64; 2] = [1e12, 1e9];
+const SHARP_JUMP: f64 = 100.0;
 /// Geometric levels are used up to this local contrast, for a smooth k and for one that jumps.
 const MAX_GEOMETRIC_CONTRAST: [f64; 2] = [100.0, 10.0];
 /// A patch of c this many times k/h² acts like fixed points, and geometric levels would smear it out.
@@ -125,7 +126,9 @@ pub(super) fn plan(facts: &Facts, options: &Options, is_symmetric_cycle: bool, e
         Krylov::Auto => Krylov::None,
         chosen => chosen,
     };
-    let needs_f64 = !facts.is_uniform && facts.survey.contrast > MAX_F32_CONTRAST[usize::from(facts.survey.has_jumps)] && facts.has_f64;
+    let needs_f64 = !facts.is_uniform
+        && facts.survey.contrast > MAX_F32_CONTRAST[usize::from(facts.survey.has_jumps)]
+        && facts.has_f64;
     let mut plan = Plan {
         options: options.clone(),
         levels: if is_geometric { LevelKind::Geometric } else { algebraic_kind(facts, options) },

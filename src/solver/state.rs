@@ -103,7 +103,8 @@ impl SolverState {
         let facts = backend.facts(system, options);
         let plan = policy::plan(&facts, options, is_symmetric_cycle, &[]);
         let (multigrid, events, fallbacks) = (backend.multigrid(plan.precision), Vec::new(), Vec::new());
-        let mut state = Self { multigrid, plan, backend, events, facts, fallbacks, is_whole: false, has_lost_system: false };
+        let mut state =
+            Self { multigrid, plan, backend, events, facts, fallbacks, is_whole: false, has_lost_system: false };
         state.rebuild(system).map(|()| state)
     }
 
@@ -160,7 +161,10 @@ impl SolverState {
     /// Finishes a rebuild that ran out of memory, or fails again.
     pub fn mend(&mut self, system: &System) -> Result<()> {
         if self.has_lost_system {
-            return Err(Error::invalid("problem", "the last update ran out of memory halfway; update the solver again"));
+            return Err(Error::invalid(
+                "problem",
+                "the last update ran out of memory halfway; update the solver again",
+            ));
         }
         if self.is_whole { Ok(()) } else { self.rebuild(system) }
     }

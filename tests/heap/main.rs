@@ -32,6 +32,22 @@ fn repeated_work_allocates_no_grid_and_leaks_nothing() {
     assert!(measure(|| solves(10..10_010)).1 < 2_000);
 }
 
+/// Drops that move, with insulating or conducting space between them.
+fn an_update_allocates_nothing_of_the_size_of_the_grid() {
+    let n = 600;
+    for between in [0.0, 1e-4] {
+        let [first, second] = [0.0, 0.3].map(|shift: f64| {
+            let is_drop = |(i, j): (usize, usize)| (0.05 * i as f64 + shift).sin() * (0.07 * j as f64).cos() > -0.2;
+            Array2::from_shape_fn((n, n), |index| if is_drop(index) { 1.0 } else { between })
+        });
+        let problem = |k| Problem::new(Grid::new([n, n]).layout(Layout::Cell)).k(k);
+        let mut solver = Solver::new(&problem(&first), &Options::new().backend(Backend::Cpu)).unwrap();
+        solver.update(&problem(&second)).unwrap();
+        let peak = measure(|| solver.update(&problem(&first)).unwrap()).2;
+        assert!(peak < n * n, "{peak} bytes");
+    }
+}
+
 /// A software adapter's memory is the process's, so a cap on that exhausts the device.
 #[cfg(target_os = "linux")]
 fn exhausted_device_memory_is_an_error() {
@@ -68,6 +84,7 @@ fn exhausted_device_memory_is_an_error() {
 #[test]
 fn memory_is_reused_and_running_out_is_survived() {
     repeated_work_allocates_no_grid_and_leaks_nothing();
+    an_update_allocates_nothing_of_the_size_of_the_grid();
     #[cfg(target_os = "linux")]
     exhausted_device_memory_is_an_error();
 }

@@ -1,7 +1,9 @@
 //! A grid that is split into blocks gives the answer of the whole grid, in as many iterations.
 
 use vcycle::kernels::in_blocks;
-use vcycle::{Boundary, Coarsening, Cycle, Grid, Krylov, Layout, Method, Options, Problem, Reaction, Side, Smoother, Solver};
+use vcycle::{
+    Boundary, Coarsening, Cycle, Grid, Krylov, Layout, Method, Options, Problem, Reaction, Side, Smoother, Solver,
+};
 
 use crate::devices::{assert_ran_on, everywhere};
 use crate::{expression, largest};
@@ -32,13 +34,19 @@ const DISC: &str = "where((x - 0.45)^2 + (y - 0.55)^2 < 0.07, 1000, 1)";
 fn poisson() {
     assert_blocks_change_nothing(&square(), Options::new());
     assert_blocks_change_nothing(&square(), Options::new().cycle(Cycle::Fmg).smoother(Smoother::Jacobi));
-    assert_blocks_change_nothing(&Problem::new(Grid::new([66, 19, 22]).layout(Layout::Cell)), Options::new().cycle(Cycle::W));
+    assert_blocks_change_nothing(
+        &Problem::new(Grid::new([66, 19, 22]).layout(Layout::Cell)),
+        Options::new().cycle(Cycle::W),
+    );
 }
 
 #[test]
 fn a_periodic_box() {
     for cells in [[70, 36], [67, 35]] {
-        assert_blocks_change_nothing(&Problem::new(Grid::new(cells)).boundary(Side::All, Boundary::periodic()), Options::new());
+        assert_blocks_change_nothing(
+            &Problem::new(Grid::new(cells)).boundary(Side::All, Boundary::periodic()),
+            Options::new(),
+        );
     }
 }
 

@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use vcycle::files::{Equation, ProblemFile};
 use vcycle::{Problem, collocation};
 
-use crate::pinned::pinned;
 use crate::devices::{assert_ran_on, everywhere};
 use crate::largest;
+use crate::pinned::pinned;
 
 #[test]
 fn problem_files_match_their_recorded_answers_on_every_back_end() {

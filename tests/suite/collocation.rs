@@ -5,8 +5,8 @@ use vcycle::files::{Equation, ProblemFile};
 use vcycle::ndarray::ArrayD;
 use vcycle::{Boundary, Field, Grid, Options, Side};
 
-use crate::pinned::pinned;
 use crate::direct::eliminate;
+use crate::pinned::pinned;
 use crate::reference::gap;
 use crate::{assert_refused, expression, largest};
 

@@ -10,7 +10,8 @@ pub fn open(with_f64: bool, limits: wgpu::Limits) -> Gpu {
     let _turn = OPENING.lock();
     let has_f64 = |adapter: &wgpu::Adapter| adapter.features().contains(wgpu::Features::SHADER_F64);
     let adapters = adapters();
-    let adapter = adapters.iter().find(|adapter| has_f64(adapter) == with_f64).or(adapters.first().filter(|_| !with_f64));
+    let adapter =
+        adapters.iter().find(|adapter| has_f64(adapter) == with_f64).or(adapters.first().filter(|_| !with_f64));
     let adapter = adapter.expect("no GPU adapter, or none with f64: scripts/test installs the software ones");
     let required_features = if with_f64 { wgpu::Features::SHADER_F64 } else { wgpu::Features::empty() };
     let request = adapter.request_device(&wgpu::DeviceDescriptor {

@@ -15,7 +15,11 @@ impl Row {
 
     /// The coefficient of uⱼ in row i.
     pub fn entry(&self, i: usize, j: usize) -> f64 {
-        if i == j { self.diagonal() } else { -self.links.iter().filter(|link| link.0 == j).map(|link| link.1).sum::<f64>() }
+        if i == j {
+            self.diagonal()
+        } else {
+            -self.links.iter().filter(|link| link.0 == j).map(|link| link.1).sum::<f64>()
+        }
     }
 }
 

@@ -1,6 +1,9 @@
 //! Each change of method happens when it is needed, and never when it is not or when it is forbidden.
 
-use vcycle::{Boundary, Coarsening, Error, Field, Grid, Krylov, Layout, Method, Options, Problem, Report, Side, Solver, collocation, solve};
+use vcycle::{
+    Boundary, Coarsening, Error, Field, Grid, Krylov, Layout, Method, Options, Problem, Report, Side, Solver,
+    collocation, solve,
+};
 
 use crate::devices::cpu;
 use crate::pinned::pinned;
@@ -47,26 +50,35 @@ fn weak_smoothing_brings_in_conjugate_gradients() {
 
 #[test]
 fn conjugate_gradients_on_a_lopsided_cycle_give_way_to_gcr() {
-    assert_fires("gcr acceleration", &cpu().coarsening(Coarsening::Geometric).precision(vcycle::Precision::Double), |is_hard, options| {
-        report_of(&turning(if is_hard { 5.0 } else { 0.2 }), 1.0, &options.clone().sweeps([0, 2]))
-    });
+    assert_fires(
+        "gcr acceleration",
+        &cpu().coarsening(Coarsening::Geometric).precision(vcycle::Precision::Double),
+        |is_hard, options| report_of(&turning(if is_hard { 5.0 } else { 0.2 }), 1.0, &options.clone().sweeps([0, 2])),
+    );
 }
 
 #[test]
 fn levels_that_do_not_suit_the_material_are_replaced_and_stay_so_after_an_update() {
-    assert_fires("algebraic coarse levels", &cpu(), |is_hard, options| report_of(&turning(if is_hard { 8.0 } else { 0.2 }), 1.0, options));
+    assert_fires("algebraic coarse levels", &cpu(), |is_hard, options| {
+        report_of(&turning(if is_hard { 8.0 } else { 0.2 }), 1.0, options)
+    });
     let mut solver = Solver::new(&turning(8.0), &cpu()).unwrap();
     let first = solver.solve(1.0).unwrap();
     solver.update(&turning(8.0)).unwrap();
     let second = solver.solve(1.0).unwrap();
     assert!(changes(&second.report).is_empty() && second.report.krylov == Krylov::Cg, "{}", second.report);
-    assert!(second.report.iterations <= first.report.iterations && largest(&(second.u - &first.u)) < 1e-6 * largest(&first.u));
+    assert!(
+        second.report.iterations <= first.report.iterations
+            && largest(&(second.u - &first.u)) < 1e-6 * largest(&first.u)
+    );
 }
 
 #[test]
 fn short_waves_need_a_larger_coarsest_level_and_the_shortest_a_direct_solve() {
     for (change, c) in [("a coarsest level of up to 1500", -1500.0), ("a direct solve", -9000.0)] {
-        assert_fires(change, &cpu(), |is_hard, options| report_of(&square(100).c(if is_hard { c } else { -5.0 }), 1.0, options));
+        assert_fires(change, &cpu(), |is_hard, options| {
+            report_of(&square(100).c(if is_hard { c } else { -5.0 }), 1.0, options)
+        });
     }
 }
 
@@ -82,7 +94,11 @@ fn a_long_thin_conductor_in_a_poor_one_needs_f64_cycles() {
 fn a_stiff_inclusion_on_an_obstacle_needs_the_active_set_method() {
     assert_fires("an active-set method", &cpu(), |is_hard, options| {
         let k = if is_hard { expression("where((x - 0.5)^2 + (y - 0.45)^2 < 0.06, 1000, 1)") } else { 1.0.into() };
-        report_of(&square(200).k(k).lower(if is_hard { expression("-0.1 - 0.3 * sin(9*x)^2") } else { (-0.5).into() }), -8.0, options)
+        report_of(
+            &square(200).k(k).lower(if is_hard { expression("-0.1 - 0.3 * sin(9*x)^2") } else { (-0.5).into() }),
+            -8.0,
+            options,
+        )
     });
 }
 
@@ -98,7 +114,8 @@ fn short_monotone_steps_bring_in_a_companion_solve() {
 #[test]
 fn slow_collocation_cycles_are_accelerated() {
     assert_fires("Anderson acceleration", &cpu(), |is_hard, options| {
-        let problem = collocation::Problem::new(Grid::new([32, 32])).uxx(1.0).uyy(1.0).u(if is_hard { 400.0 } else { 0.0 });
+        let problem =
+            collocation::Problem::new(Grid::new([32, 32])).uxx(1.0).uyy(1.0).u(if is_hard { 400.0 } else { 0.0 });
         collocation::Solver::new(&problem, options)?.solve(1.0).map(|solution| solution.report)
     });
 }

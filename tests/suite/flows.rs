@@ -2,8 +2,8 @@
 
 use vcycle::{Boundary, Error, Field, Grid, Layout, Problem, Side, Solver, solve};
 
-use crate::pinned::pinned;
 use crate::devices::{assert_ran_on, cpu, everywhere};
+use crate::pinned::pinned;
 use crate::{expression, largest};
 
 #[test]

@@ -8,8 +8,8 @@ use proptest::sample::Index;
 use vcycle::files::{Equation, ProblemFile, read_field};
 use vcycle::{Field, Grid, Problem};
 
-use crate::{check_property, count_from};
 use crate::files::{PROBLEM, npy, with_file};
+use crate::{check_property, count_from};
 
 const PIECES: &str = "( ) [ ] { } , ; \" ' = . - ^ ** e 0 1 9999999999999999999999 1e999 nan \n \t \0 é \u{feff} where( u pi < == # \\ file all 0,1,2 True";
 

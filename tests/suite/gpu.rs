@@ -6,8 +6,8 @@ use vcycle::kernels::{Kernel, Kernels};
 use vcycle::ndarray::ArrayD;
 use vcycle::{Error, Field, Grid, Layout, Options, Problem, Solver, solve};
 
-use crate::pinned::pinned;
 use crate::devices::{cpu, gpus};
+use crate::pinned::pinned;
 use crate::reference::{DIRICHLET, NEUMANN, Spec, roughened};
 use crate::{assert_refused, largest, noise};
 

@@ -3,9 +3,9 @@
 use vcycle::ndarray::ArrayD;
 use vcycle::{Boundary, Coarsening, Error, Field, Grid, Krylov, Layout, Options, Problem, Side, Solver, solve};
 
-use crate::pinned::pinned;
 use crate::devices::{assert_ran_on, cpu, everywhere};
 use crate::materials::{Material, materials};
+use crate::pinned::pinned;
 use crate::reference::{DIRICHLET, NEUMANN, Spec, assortment, gap, roughened};
 use crate::{expression, largest, noise};
 

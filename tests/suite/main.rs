@@ -52,8 +52,11 @@ fn count_from(variable: &str, usual: u64) -> u64 {
 /// Checks a property on `cases` values drawn from the seed `VCYCLE_SEED`, and shrinks the first that fails.
 fn check_property<S: Strategy>(cases: u64, strategy: S, check: impl Fn(S::Value) -> Result<(), String>) {
     let rng_seed = RngSeed::Fixed(count_from("VCYCLE_SEED", 0));
-    let config = Config { cases: cases as u32, rng_seed, failure_persistence: None, max_shrink_iters: 200, ..Config::default() };
-    TestRunner::new(config).run(&strategy, |value| check(value).map_err(TestCaseError::fail)).unwrap_or_else(|failure| panic!("{failure}"));
+    let config =
+        Config { cases: cases as u32, rng_seed, failure_persistence: None, max_shrink_iters: 200, ..Config::default() };
+    TestRunner::new(config)
+        .run(&strategy, |value| check(value).map_err(TestCaseError::fail))
+        .unwrap_or_else(|failure| panic!("{failure}"));
 }
 
 #[track_caller]

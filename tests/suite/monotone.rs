@@ -8,9 +8,9 @@ use vcycle::{
     Approach, Boundary, Cycle, Error, Grid, Layout, Method, Options, Problem, Progress, Reaction, Side, Solver, solve,
 };
 
-use crate::pinned::pinned;
 use crate::devices::{cpu, everywhere};
 use crate::nonlinear::example;
+use crate::pinned::pinned;
 use crate::reference::{DIRICHLET, NEUMANN, Spec, gap};
 use crate::{assert_refused, expression, largest};
 

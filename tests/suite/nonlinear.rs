@@ -3,8 +3,8 @@
 use vcycle::files::{Equation, ProblemFile};
 use vcycle::{Boundary, Cycle, Error, Field, Grid, Layout, Options, Problem, Reaction, Side, Solver, solve};
 
-use crate::pinned::pinned;
 use crate::devices::{assert_ran_on, cpu, everywhere};
+use crate::pinned::pinned;
 use crate::reference::{DIRICHLET, NEUMANN, Spec, gap, roughened};
 use crate::{expression, largest};
 

@@ -5,8 +5,8 @@ use vcycle::{
     Smoother, Solver, Stop, solve,
 };
 
-use crate::pinned::pinned;
 use crate::devices::{assert_ran_on, cpu, everywhere, gpus, has_f64};
+use crate::pinned::pinned;
 use crate::reference::{DIRICHLET, NEUMANN, Spec, assortment, gap};
 use crate::{expression, largest, noise};
 
@@ -14,7 +14,8 @@ use crate::{expression, largest, noise};
 fn solves_equal_a_direct_solve_of_the_assembled_matrix() {
     for spec in assortment() {
         let expected = spec.assemble(true).solve();
-        for (backend, options) in everywhere(&Options::new().tolerance(1e-11).remove_imbalance(true)).iter().enumerate() {
+        for (backend, options) in everywhere(&Options::new().tolerance(1e-11).remove_imbalance(true)).iter().enumerate()
+        {
             let solution = solve(&spec.problem(), &spec.f, options).unwrap();
             assert_ran_on(backend, &solution.report);
             assert!(

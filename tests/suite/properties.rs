@@ -67,7 +67,8 @@ impl Case {
         let start = system.start();
         let reference = system.norm(|at| system.residual(at, &start).abs().min(bound * system.diagonal(at).abs()));
         let noise = 8.0 * f64::EPSILON * system.norm(|at| system.terms(at, u) + self.g(u[at])[0].abs());
-        let is_changed = |(given, u): (&Option<f64>, &f64)| given.is_some_and(|given| (given - u).abs() > 1e-12 * (1.0 + u.abs()));
+        let is_changed =
+            |(given, u): (&Option<f64>, &f64)| given.is_some_and(|given| (given - u).abs() > 1e-12 * (1.0 + u.abs()));
         if u.iter().any(|value| !value.is_finite() || value.abs() > bound) {
             Err("the answer is not finite or not within its bounds".into())
         } else if system.given.iter().zip(u).any(is_changed) {
@@ -86,7 +87,8 @@ impl Case {
         let epsilon = if settings.precision == Precision::Single { f32::EPSILON.into() } else { f64::EPSILON };
         let (error, rounding) = (largest(&(u - &exact)), 100.0 * epsilon * largest(&exact));
         // A solve that stops at the rounding floor must be at least as good as the default tolerance asks.
-        let allowed = 1000.0 * if report.stop == Stop::Rounding { settings.tolerance.max(1e-8) } else { settings.tolerance };
+        let allowed =
+            1000.0 * if report.stop == Stop::Rounding { settings.tolerance.max(1e-8) } else { settings.tolerance };
         if error > (allowed * range).max(10.0 * rounding) {
             return Err(format!("the error is {error:e} in a range of {range:e}"));
         }
@@ -102,7 +104,8 @@ impl Case {
             let fluxes = problem.fluxes(&self.spec.f, u).unwrap();
             Array::from_iter(sides.iter().map(|&side| fluxes.outflow(side))).into_dyn()
         };
-        let (values, [f, c]) = (exact.as_slice().unwrap(), [&self.spec.f, &self.spec.c].map(|field| field.as_slice().unwrap()));
+        let (values, [f, c]) =
+            (exact.as_slice().unwrap(), [&self.spec.f, &self.spec.c].map(|field| field.as_slice().unwrap()));
         // A point's imbalance is zero at an unknown, and the flow into a fixed point elsewhere.
         let inside = (0..values.len()).map(|at| {
             let source = f[at] - c[at] * values[at] - self.g(values[at])[0];
@@ -118,7 +121,11 @@ impl Case {
         let total = (across + inside.sum::<f64>()) * self.spec.spacing.iter().product::<f64>();
         let last_digits = exact * (noise(exact.shape(), 1) * 16.0 * f64::EPSILON);
         let [error, rounding] = [u, &(exact + last_digits)].map(|u| largest(&(flows(u) - flows(exact))));
-        if error <= allowed * total + rounding { Ok(()) } else { Err(format!("a flow is off by {error:e} of {total:e}")) }
+        if error <= allowed * total + rounding {
+            Ok(())
+        } else {
+            Err(format!("a flow is off by {error:e} of {total:e}"))
+        }
     }
 }
 
@@ -144,8 +151,10 @@ struct Settings {
 impl Settings {
     /// The defaults for half the problems, and a GPU for a tenth.
     fn new(rng: &mut Rng, is_symmetric: bool) -> Self {
-        let (is_default, gpu) = (rng.bool(), gpus().get(rng.usize(..20)).filter(|_| std::env::var_os("NOGPU").is_none()));
-        let precisions = &[Precision::Mixed, Precision::Single, Precision::Double][..2 + usize::from(gpu.is_none_or(has_f64))];
+        let (is_default, gpu) =
+            (rng.bool(), gpus().get(rng.usize(..20)).filter(|_| std::env::var_os("NOGPU").is_none()));
+        let precisions =
+            &[Precision::Mixed, Precision::Single, Precision::Double][..2 + usize::from(gpu.is_none_or(has_f64))];
         let (options, tolerance, precision) = match is_default {
             true => (cpu(), 1e-8, Precision::Mixed),
             false => (random_options(rng, is_symmetric), pick(rng, &[1e-4, 1e-8, 1e-11, 0.0]), pick(rng, precisions)),
@@ -155,7 +164,12 @@ impl Settings {
             Some(gpu) => options.gpu(&gpu.clone().tuning(Tuning::Plain)).handoff(pick(rng, &[0, 200])),
             None => options,
         };
-        Self { options: options.tolerance(tolerance).precision(precision).remove_imbalance(true), is_default, tolerance, precision }
+        Self {
+            options: options.tolerance(tolerance).precision(precision).remove_imbalance(true),
+            is_default,
+            tolerance,
+            precision,
+        }
     }
 }
 
@@ -176,8 +190,9 @@ fn trial(draw: &Draw, tally: &mut Tally) -> Result<(), String> {
         }
         _ => None,
     };
-    let result = Solver::new(&case.problem(), &settings.options)
-        .and_then(|mut solver| solver.solve_observed(&case.spec.f, guess.map(Into::into), |_| ControlFlow::Continue(())));
+    let result = Solver::new(&case.problem(), &settings.options).and_then(|mut solver| {
+        solver.solve_observed(&case.spec.f, guess.map(Into::into), |_| ControlFlow::Continue(()))
+    });
     let solution = match result {
         Ok(solution) => solution,
         Err(Error::NotConverged(last)) => *last,
@@ -191,7 +206,10 @@ fn trial(draw: &Draw, tally: &mut Tally) -> Result<(), String> {
     let report = &solution.report;
     let describe = |fault: String| {
         let Case { spec, cubic, bound, .. } = &case;
-        format!("{fault}; {:?} {:?} {cubic} {bound} {draw:?} {is_default}\n{:?}\n{:?}\n{report}", spec.layout, spec.ends, settings.options, report.history)
+        format!(
+            "{fault}; {:?} {:?} {cubic} {bound} {draw:?} {is_default}\n{:?}\n{:?}\n{report}",
+            spec.layout, spec.ends, settings.options, report.history
+        )
     };
     case.check_report(&solution).map_err(describe)?;
     tally.solved += u64::from(report.converged);
@@ -199,12 +217,22 @@ fn trial(draw: &Draw, tally: &mut Tally) -> Result<(), String> {
     if is_default && is_well_posed && !report.converged {
         tally.failed_defaults += 1;
         eprintln!("{}", describe("the defaults failed".into()));
-    } else if report.converged && is_well_posed
+    } else if report.converged
+        && is_well_posed
         && let Some(error) = case.check_success(&solution, &settings).map_err(describe)?
     {
         tally.measured += 1;
         tally.well_estimated += u64::from((0.1..=10.0).contains(&(report.error_estimate / error)));
-        if std::env::var_os("EST").is_some() { eprintln!("EST {:e} {} {is_default} {:?} {} {}", report.error_estimate / error, report.iterations, report.stop, case.cubic > 0.0 || case.bound.is_finite(), format!("{:?}", settings.precision)); }
+        if std::env::var_os("EST").is_some() {
+            eprintln!(
+                "EST {:e} {} {is_default} {:?} {} {}",
+                report.error_estimate / error,
+                report.iterations,
+                report.stop,
+                case.cubic > 0.0 || case.bound.is_finite(),
+                format!("{:?}", settings.precision)
+            );
+        }
     }
     Ok(())
 }
@@ -213,9 +241,14 @@ fn trial(draw: &Draw, tally: &mut Tally) -> Result<(), String> {
 fn no_random_problem_is_reported_wrongly() {
     let (count, tally) = (count_from("VCYCLE_PROBLEMS", 1000), RefCell::new(Tally::default()));
     check_property(count, draws(), |draw| {
-        if std::env::var("ONLY").is_ok_and(|s| !s.contains(&draw.seed.to_string())) { return Ok(()); }
-        let r = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| trial(&draw, &mut tally.borrow_mut()))).unwrap_or(Err(format!("panic {draw:?}")));
-        if let Err(e) = r { eprintln!("WRONG {e}"); }
+        if std::env::var("ONLY").is_ok_and(|s| !s.contains(&draw.seed.to_string())) {
+            return Ok(());
+        }
+        let r = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| trial(&draw, &mut tally.borrow_mut())))
+            .unwrap_or(Err(format!("panic {draw:?}")));
+        if let Err(e) = r {
+            eprintln!("WRONG {e}");
+        }
         Ok(())
     });
     let tally = tally.into_inner();

@@ -27,14 +27,18 @@ pub struct Draw {
 
 pub fn draws() -> impl Strategy<Value = Draw> {
     let sides = |dimensions: usize, most: f64| {
-        proptest::collection::vec((0.0..1.0).prop_map(move |share: f64| 1 + (share.powf(1.3) * most) as usize), dimensions)
+        proptest::collection::vec(
+            (0.0..1.0).prop_map(move |share: f64| 1 + (share.powf(1.3) * most) as usize),
+            dimensions,
+        )
     };
     let cells = prop_oneof![1 => sides(1, 400.0), 3 => sides(2, 56.0), 2 => sides(3, 15.0)];
     let offset = proptest::option::weighted(0.4, 0..=6);
     let penalty = proptest::option::weighted(0.3, 0..=20);
     let units = prop_oneof![Just([0, 0]), (-15..=12, -6..=4).prop_map(<[i32; 2]>::from)];
-    (cells, 0..=10, offset, penalty, units, any::<u64>())
-        .prop_map(|(cells, contrast, offset, penalty, units, seed)| Draw { cells, contrast, offset, penalty, units, seed })
+    (cells, 0..=10, offset, penalty, units, any::<u64>()).prop_map(|(cells, contrast, offset, penalty, units, seed)| {
+        Draw { cells, contrast, offset, penalty, units, seed }
+    })
 }
 
 pub fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
@@ -64,8 +68,8 @@ impl Draw {
         let ([unit, length], contrast, flows) = (self.units.map(power), power(self.contrast), rng.u8(..10) == 0);
         let robin = [unit / length * power(self.penalty.filter(|_| rng.bool()).unwrap_or(rng.i32(-3..4))), 1.0];
         let sides: &[_] = if flows { &[DIRICHLET] } else { &[DIRICHLET, DIRICHLET, NEUMANN, NEUMANN, robin] };
-        let ends =
-            [0, 1, 2].map(|axis| (rng.u8(..4) > 0 || (flows && axis == 0)).then(|| [pick(rng, sides), pick(rng, sides)]));
+        let ends = [0, 1, 2]
+            .map(|axis| (rng.u8(..4) > 0 || (flows && axis == 0)).then(|| [pick(rng, sides), pick(rng, sides)]));
         let layout = if flows { Layout::Vertex } else { pick(rng, &[Layout::Vertex, Layout::Cell]) };
         let mut spec = Spec::new(&self.cells, layout, &ends);
         let shape = spec.f.shape().to_vec();
@@ -122,4 +126,3 @@ pub fn random_options(rng: &mut Rng, is_symmetric: bool) -> Options {
         .coarsening(pick(rng, &[Coarsening::Auto, Coarsening::Geometric, Coarsening::Algebraic]))
         .method(pick(rng, &[[Method::Auto; 8].as_slice(), &[Method::Monotone, Method::Enclosure]].concat()))
 }
-

@@ -91,7 +91,11 @@ impl Spec {
             problem = problem.boundary(SIDES[axis][end], condition);
         }
         let problem = problem.k_per_axis(&self.k).b(self.b.clone()).c(&self.c);
-        if self.fixed.iter().any(|&mask| mask != 0.0) { problem.fixed(&self.fixed, data(6, DIRICHLET)) } else { problem }
+        if self.fixed.iter().any(|&mask| mask != 0.0) {
+            problem.fixed(&self.fixed, data(6, DIRICHLET))
+        } else {
+            problem
+        }
     }
 
     fn position(&self, index: &[usize]) -> [f64; 3] {
@@ -107,7 +111,8 @@ impl Spec {
         let mut is_pinned = Vec::new();
         for (at, (index, &f)) in self.f.indexed_iter().enumerate() {
             let index = index.slice();
-            let (mut row, mut terms, mut row_sum, mut volume, mut given) = (vec![], vec![f], self.c[index], 1.0, vec![]);
+            let (mut row, mut terms, mut row_sum, mut volume, mut given) =
+                (vec![], vec![f], self.c[index], 1.0, vec![]);
             for (axis, &i) in index.iter().enumerate() {
                 let (h, k, last) = (self.spacing[axis], self.k[axis][index], shape[axis] - 1);
                 let is_half = self.layout == Layout::Vertex && self.ends[axis].is_some() && (i == 0 || i == last);
@@ -164,7 +169,10 @@ impl Assembled {
                 (Vec::from_iter((!std::mem::replace(&mut seen[seed], true)).then_some(seed)), 0);
             while let Some(&at) = region.get(next) {
                 region.extend(
-                    self.rows[at].links.iter().map(|link| link.0)
+                    self.rows[at]
+                        .links
+                        .iter()
+                        .map(|link| link.0)
                         .filter(|&other| !std::mem::replace(&mut seen[other], true)),
                 );
                 next += 1;
@@ -197,7 +205,8 @@ impl Assembled {
     /// In difference form, so that an offset in u cancels exactly.
     pub fn residual(&self, at: usize, u: &[f64]) -> f64 {
         let Row { links, row_sum, .. } = &self.rows[at];
-        row_sum.mul_add(-u[at], self.rhs[at]) - links.iter().map(|&(other, weight)| weight * (u[at] - u[other])).sum::<f64>()
+        row_sum.mul_add(-u[at], self.rhs[at])
+            - links.iter().map(|&(other, weight)| weight * (u[at] - u[other])).sum::<f64>()
     }
 
     /// The size of the terms that cancel in a residual.
@@ -226,7 +235,9 @@ impl Assembled {
     pub fn refine(&self, mut u: Vec<f64>, g: impl Fn(f64) -> [f64; 2], bounds: impl Fn(usize) -> [f64; 2]) -> Vec<f64> {
         let size = |values: &[f64]| values.iter().fold(0.0, |size: f64, value| size.max(value.abs()));
         // A floating region is solved with its best connected point held still, and shifted afterwards.
-        let anchor = |region: &Vec<usize>| *region.iter().max_by(|&&a, &&b| self.diagonal(a).total_cmp(&self.diagonal(b))).unwrap();
+        let anchor = |region: &Vec<usize>| {
+            *region.iter().max_by(|&&a, &&b| self.diagonal(a).total_cmp(&self.diagonal(b))).unwrap()
+        };
         let anchors: Vec<_> = self.floating.iter().map(anchor).collect();
         for _ in 0..200 {
             let row = |at: usize| {

@@ -21,7 +21,8 @@ fn sand_between_two_clay_walls_has_the_heads_of_resistors_in_series() {
     let problem = channel(Grid::new([40, 20]).upper([200.0, 50.0]).layout(Layout::Cell), [352.0, 350.0]).k(&k);
     let resistance = problem.sample(&k).unwrap().recip();
     let upstream = |i: usize| (0..i).map(|cell| resistance[[cell, 0]]).sum::<f64>();
-    let exact = ArrayD::from_shape_fn(IxDyn(&[40, 20]), |at| 352.0 - (upstream(at[0]) + upstream(at[0] + 1)) / upstream(40));
+    let exact =
+        ArrayD::from_shape_fn(IxDyn(&[40, 20]), |at| 352.0 - (upstream(at[0]) + upstream(at[0] + 1)) / upstream(40));
     for (backend, options) in everywhere(&Options::new()).iter().enumerate() {
         let solution = solve(&problem, 0.0, options).unwrap();
         assert_ran_on(backend, &solution.report);
@@ -44,20 +45,28 @@ fn a_disc_held_by_a_penalty_acts_as_fixed_points() {
 
 #[test]
 fn the_monotone_method_leaves_no_shift_in_a_poor_conductor() {
-    let problem = channel(Grid::new([128, 128]), [1.0, 0.0]).k(expression("where((x - 0.5)^2 + (y - 0.5)^2 < 0.06, 1e-6, 1)"));
+    let problem =
+        channel(Grid::new([128, 128]), [1.0, 0.0]).k(expression("where((x - 0.5)^2 + (y - 0.5)^2 < 0.06, 1e-6, 1)"));
     for (backend, options) in everywhere(&Options::new().method(Method::Monotone)).iter().enumerate() {
         let solution = solve(&problem, 0.0, options).unwrap();
         assert_ran_on(backend, &solution.report);
         // The mirror image of u is 1 − u.
         let mirrored = solution.u.slice(vcycle::ndarray::s![..;-1, ..]).into_dyn();
-        assert!(largest(&(&solution.u + &mirrored - 1.0)) <= 2e-5 && pinned(&solution.report) <= 50, "{}", solution.report);
+        assert!(
+            largest(&(&solution.u + &mirrored - 1.0)) <= 2e-5 && pinned(&solution.report) <= 50,
+            "{}",
+            solution.report
+        );
     }
 }
 
 #[test]
 fn time_steps_that_barely_change_a_warm_plate_still_add_up() {
     let (dt, heating) = (1e-3, 0.002);
-    let problem = Problem::new(Grid::new([16, 16]).layout(Layout::Cell)).boundary(Side::All, Boundary::neumann(0.0)).k(1e-4).c(1.0 / dt);
+    let problem = Problem::new(Grid::new([16, 16]).layout(Layout::Cell))
+        .boundary(Side::All, Boundary::neumann(0.0))
+        .k(1e-4)
+        .c(1.0 / dt);
     for (options, steps) in everywhere(&Options::new()).iter().zip([10_000, 200, 200]) {
         let (mut solver, mut kelvin) = (Solver::new(&problem, options).unwrap(), problem.sample(293.0).unwrap());
         for _ in 0..steps {
@@ -70,7 +79,9 @@ fn time_steps_that_barely_change_a_warm_plate_still_add_up() {
 
 #[test]
 fn the_flow_into_a_good_conductor_is_the_flow_that_leaves_the_poor_one() {
-    let is_filler = |[x, y, _]: [f64; 3]| (19.0 * x + 3.0 * (11.0 * y).sin()).cos() * (23.0 * y + 2.0 * (13.0 * x).sin()).cos() > 0.3;
+    let is_filler = |[x, y, _]: [f64; 3]| {
+        (19.0 * x + 3.0 * (11.0 * y).sin()).cos() * (23.0 * y + 2.0 * (13.0 * x).sin()).cos() > 0.3
+    };
     for matrix in [1e-6, 1e-8] {
         let k = Field::function(move |position| if is_filler(position) { 1.0 } else { matrix });
         let problem = channel(Grid::new([256, 256]).layout(Layout::Cell), [1.0, 0.0]).k(k);
@@ -81,7 +92,11 @@ fn the_flow_into_a_good_conductor_is_the_flow_that_leaves_the_poor_one() {
             let solution = solve(&problem, 0.0, options).unwrap();
             assert_ran_on(backend, &solution.report);
             let inflow = -problem.fluxes(0.0, &solution.u).unwrap().outflow(Side::XLower);
-            assert!((inflow / expected - 1.0).abs() <= 2e-5 && pinned(&solution.report) <= 25, "{inflow:e} {expected:e}: {}", solution.report);
+            assert!(
+                (inflow / expected - 1.0).abs() <= 2e-5 && pinned(&solution.report) <= 25,
+                "{inflow:e} {expected:e}: {}",
+                solution.report
+            );
         }
     }
 }

@@ -84,9 +84,7 @@ fn the_preconditioner_meets_its_defining_identity_with_unequal_smoothers() {
     let system = spec.assemble(true);
     let points: Vec<usize> = system.unknowns().collect();
     let (len, index) = (points.len(), |i: usize| [points[i] / (n + 1), points[i] % (n + 1)]);
-    let a = Array2::from_shape_fn((len, len), |(i, j)| {
-        system.rows[points[i]].entry(points[i], points[j])
-    });
+    let a = Array2::from_shape_fn((len, len), |(i, j)| system.rows[points[i]].entry(points[i], points[j]));
     let coarse = |c: usize| [1 + c / 3, 1 + c % 3];
     let hat = |fine: usize, coarse: usize| (1.0 - fine.abs_diff(2 * coarse) as f64 / 2.0).max(0.0);
     let p = Array2::from_shape_fn((len, 9), |(i, c)| hat(index(i)[0], coarse(c)[0]) * hat(index(i)[1], coarse(c)[1]));

@@ -22,6 +22,9 @@ use crate::runtime::simd::Real;
 /// three dimensions, iterations fall steadily as it nears the limit of one.
 const GAMMA: f64 = 0.95;
 
+/// The size of a small hash table. It is prime, because neighbours' numbers differ by powers of two.
+const HINTS: usize = 251;
+
 /// The rows that one thread has summed.
 #[derive(Debug, Default)]
 struct Part<T> {
@@ -55,7 +58,8 @@ impl<T: Real> CoarseRows<T> {
     pub fn colour(&self, cells: &[Cell], colours: &mut [u32]) {
         for part in &self.parts[..self.used] {
             for (row, own) in part.aggregates.clone().enumerate() {
-                let earlier = part.weights.entries(row).0.iter().map(|&other| other as usize).filter(|&other| other < own);
+                let earlier =
+                    part.weights.entries(row).0.iter().map(|&other| other as usize).filter(|&other| other < own);
                 let is_free = |colour: &u32| earlier.clone().all(|other| colours[other] != *colour);
                 let preferred = cells[own].iter().sum::<u32>() % 2;
                 colours[own] = Some(preferred).filter(is_free).or_else(|| (2..).find(is_free)).unwrap_or(preferred);
@@ -80,31 +84,46 @@ impl<T: Real> CoarseRows<T> {
         pool.map(self.parts.iter_mut().zip(ranges).collect(), |(part, aggregates)| {
             part.weights.clear(aggregates.len(), 8 * aggregates.len());
             part.row_sums.clear();
+            // The links that leave one aggregate: the slot at their far end, their weight, and the near resistance.
+            let mut leaving = Vec::new();
+            // Where each column was last found, by a hash of its number. This saves most searches of the row.
+            let mut hints = [0; HINTS];
             for own in aggregates.clone() {
-                let SparseRows { starts, columns, values } = &mut part.weights;
-                let (first, mut row_sum) = (columns.len(), T::ZERO);
+                let (mut count, mut row_sum) = (0, T::ZERO);
                 for &slot in members(own) {
                     let (slot, resistance) = (slot as usize, resistances[slot as usize]);
                     let sum = graph.row_sum(slot);
                     if sum != T::ZERO {
                         row_sum += sum / (one + half_gamma * (sum * resistance).smaller(T::of(2.0)));
                     }
+                    if leaving.len() < count + graph.degree(slot) {
+                        leaving.resize(2 * (count + graph.degree(slot)), (0, T::ZERO, T::ZERO));
+                    }
+                    // Every link is written and only some are kept, since a branch here could not be predicted.
+                    let leaving = &mut leaving[..];
                     graph.links(slot, |next, weight| {
-                        let other = aggregate_of[next];
-                        if other == own as u32 || weight == T::ZERO {
-                            return;
-                        }
-                        let weight = weight / (one + half_gamma * (weight * (resistance + resistances[next])));
-                        match columns[first..].iter().position(|&column| column == other) {
-                            Some(found) => values[first + found] += weight,
-                            // A point without an aggregate gets no correction, so it acts as a fixed one.
-                            None if other == ABSENT => row_sum += weight,
-                            None => {
-                                columns.push(other);
-                                values.push(weight);
-                            }
-                        }
+                        leaving[count] = (next as u32, weight, resistance);
+                        count += usize::from((aggregate_of[next] != own as u32) & (weight != T::ZERO));
                     });
+                }
+                let SparseRows { starts, columns, values } = &mut part.weights;
+                let first = columns.len();
+                for &(next, weight, resistance) in &leaving[..count] {
+                    let other = aggregate_of[next as usize];
+                    let weight = weight / (one + half_gamma * (weight * (resistance + resistances[next as usize])));
+                    let hint = &mut hints[other as usize % HINTS];
+                    if *hint < first || columns.get(*hint) != Some(&other) {
+                        *hint = first + columns[first..].iter().take_while(|&&column| column != other).count();
+                    }
+                    match values.get_mut(*hint) {
+                        Some(value) => *value += weight,
+                        // A point without an aggregate gets no correction, so it acts as a fixed one.
+                        None if other == ABSENT => row_sum += weight,
+                        None => {
+                            columns.push(other);
+                            values.push(weight);
+                        }
+                    }
                 }
                 starts.push(columns.len());
                 part.row_sums.push(row_sum);

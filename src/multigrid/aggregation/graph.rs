@@ -14,6 +14,8 @@ pub(super) trait Graph<T: Real>: Sync {
     fn len(&self) -> usize;
     fn cell(&self, slot: usize) -> Cell;
     fn row_sum(&self, slot: usize) -> T;
+    /// The most times that [`Self::links`] calls back for a point.
+    fn degree(&self, slot: usize) -> usize;
     /// Calls `visit(slot, weight)` for each neighbour of a point. Some may be ghosts, or have no weight.
     fn links(&self, slot: usize, visit: impl FnMut(usize, T));
     /// Sets each point's [`resistance`], and zero in all other slots but the ghosts.
@@ -48,15 +50,23 @@ impl<T: Real> Graph<T> for StructuredGraph<'_, T> {
     }
 
     #[inline(always)]
+    fn degree(&self, _: usize) -> usize {
+        6
+    }
+
+    #[inline(always)]
     fn links(&self, slot: usize, mut visit: impl FnMut(usize, T)) {
         let (layout, forward) = (self.layout, &self.weights.forward);
         let is_odd = slot as u32 % layout.row_len as u32 >= layout.odd_start() as u32;
         let right = if is_odd { slot + 1 - layout.odd_start() } else { slot + layout.odd_start() };
         visit(right - 1, forward[2][right - 1]);
         visit(right, forward[2][slot]);
-        for (weights, step) in forward.iter().zip(layout.steps).filter(|&(_, step)| step > 0) {
-            visit(slot - step, weights[slot - step]);
-            visit(slot + step, weights[slot]);
+        for axis in [0, 1] {
+            let (weights, step) = (&forward[axis], layout.steps[axis]);
+            if step > 0 {
+                visit(slot - step, weights[slot - step]);
+                visit(slot + step, weights[slot]);
+            }
         }
     }
 
@@ -124,6 +134,11 @@ impl<T: Real> Graph<T> for SparseGraph<'_, T> {
     #[inline(always)]
     fn row_sum(&self, slot: usize) -> T {
         self.operator.row_sum[slot]
+    }
+
+    #[inline(always)]
+    fn degree(&self, slot: usize) -> usize {
+        self.operator.weights.row(slot).len()
     }
 
     #[inline(always)]

@@ -63,6 +63,8 @@ pub(super) struct Aggregator<T> {
     slots: Vec<u32>,
     /// The inverse of `slots`.
     aggregate_at: Vec<u32>,
+    /// For each thread, the lone points that it has found a new leader for.
+    adoptions: Vec<Vec<[u32; 2]>>,
     rows: CoarseRows<T>,
     /// The arrays of the previous hierarchy, the finest last.
     spare_aggregates: Vec<Aggregates>,
@@ -88,8 +90,7 @@ impl<T: Real> Aggregator<T> {
             plan.smoothing(factor, super::algebraic::JACOBI_FACTOR)
                 .map(|leg| Smoothing { sweeps: if plan.options.sweeps.is_none() { sweeps } else { leg.sweeps }, ..leg })
         };
-        levels[0].smoothing =
-            tuned(super::algebraic::finest_factor(system, RELAXATION_FACTOR), SWEEPS[0]);
+        levels[0].smoothing = tuned(super::algebraic::finest_factor(system, RELAXATION_FACTOR), SWEEPS[0]);
         // The number of visits that the last level gets in one cycle.
         let mut visits = 1.0_f64;
         while levels.len() < plan.max_levels()
@@ -111,11 +112,9 @@ impl<T: Real> Aggregator<T> {
             refit(&mut self.fine_cells, operator.row_sum.len())?;
             self.slots.iter().zip(&self.cells).for_each(|(&slot, &cell)| self.fine_cells[slot as usize] = cell);
             levels[level - 1].transfer = Some(Transfer::Aggregates(aggregates));
-            let mut coarse =
-                Block::new(level, Operator::Sparse(operator), tuned(RELAXATION_FACTOR, SWEEPS[1]), None);
+            let mut coarse = Block::new(level, Operator::Sparse(operator), tuned(RELAXATION_FACTOR, SWEEPS[1]), None);
             let share = coarse.operator.points() as f64 / system.unknowns.max(1) as f64;
-            coarse.is_revisited =
-                2.0 * visits * share <= WORK_RATIO.powi(level as i32);
+            coarse.is_revisited = 2.0 * visits * share <= WORK_RATIO.powi(level as i32);
             visits *= if coarse.is_revisited { 2.0 } else { 1.0 };
             levels.push(coarse);
         }
@@ -132,7 +131,7 @@ impl<T: Real> Aggregator<T> {
         refit(&mut aggregates.of_slot, graph.len())?;
         graph.find_resistances(pool, &mut self.resistances);
         graph.find_pieces(pool, &self.resistances, &mut aggregates.of_slot);
-        pieces::adopt_lone_points(pool, graph, &self.resistances, &mut aggregates.of_slot);
+        pieces::adopt_lone_points(pool, graph, &self.resistances, &mut aggregates.of_slot, &mut self.adoptions);
         self.list_members(graph, &mut aggregates)?;
         graph.wrap(pool, &mut aggregates.of_slot);
         graph.wrap(pool, &mut self.resistances);
@@ -143,7 +142,13 @@ impl<T: Real> Aggregator<T> {
         self.rows.sum(pool, graph, &self.resistances, &aggregates.of_slot, self.cells.len(), &members);
         refit(&mut self.slots, self.cells.len())?;
         self.rows.colour(&self.cells, &mut self.slots);
-        operator.refill(pool, &|row| self.rows.entries(row), self.rows.row_sums(), &mut self.slots, &mut self.aggregate_at)?;
+        operator.refill(
+            pool,
+            &|row| self.rows.entries(row),
+            self.rows.row_sums(),
+            &mut self.slots,
+            &mut self.aggregate_at,
+        )?;
 
         let (slots, padding) = (&self.slots, operator.row_sum.len() as u32 - 1);
         pool.update(&mut aggregates.of_slot, |_, aggregate| {

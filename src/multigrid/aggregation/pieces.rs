@@ -148,12 +148,13 @@ pub(super) fn of_sparse<T: Real>(graph: &SparseGraph<T>, resistances: &[T], lead
 }
 
 /// Lets each lone point join the aggregate of its strongest neighbour, in whichever block that is. Two
-/// lone points that choose each other form a new aggregate.
+/// lone points that choose each other form a new aggregate. `changes` is workspace.
 pub(super) fn adopt_lone_points<T: Real>(
     pool: &ThreadPool,
     graph: &impl Graph<T>,
     resistances: &[T],
     leaders: &mut [u32],
+    changes: &mut Vec<Vec<[u32; 2]>>,
 ) {
     let is_alone = |leader: u32| (ALONE..ABSENT).contains(&leader);
     let strongest = |slot: usize| {
@@ -182,10 +183,13 @@ pub(super) fn adopt_lone_points<T: Real>(
         }
         slot as u32
     };
-    let changes = pool.map(pool.cut(leaders.len(), 1), |slots| {
-        slots.filter(|&slot| is_alone(leaders[slot])).map(|slot| [slot as u32, new_leader(slot)]).collect::<Vec<_>>()
+    let parts = pool.cut(leaders.len(), 1);
+    changes.iter_mut().for_each(Vec::clear);
+    changes.resize_with(changes.len().max(parts.len()), Vec::new);
+    pool.map(parts.into_iter().zip(changes.iter_mut()).collect(), |(slots, changes)| {
+        changes.extend(slots.filter(|&slot| is_alone(leaders[slot])).map(|slot| [slot as u32, new_leader(slot)]));
     });
-    changes.into_iter().flatten().for_each(|[slot, leader]| leaders[slot as usize] = leader);
+    changes.iter().flatten().for_each(|&[slot, leader]| leaders[slot as usize] = leader);
 }
 
 #[cfg(test)]

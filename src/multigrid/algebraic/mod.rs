@@ -131,4 +131,3 @@ fn galerkin(
     let row_sum = (0..len).map(|coarse| restriction.row(coarse).map(|(i, share)| share * sums[i]).sum()).collect();
     Matrix { weights, row_sum, slots: Vec::new() }
 }
-

@@ -18,7 +18,13 @@ fn poisson() -> Facts {
 }
 
 fn material(contrast: f64, has_jumps: bool) -> Facts {
-    let survey = Survey { contrast, local_contrast: contrast, has_jumps, ..poisson().survey };
+    let survey = Survey {
+        contrast,
+        local_contrast: contrast,
+        has_jumps,
+        largest_jump: if has_jumps { contrast } else { 1.0 },
+        ..poisson().survey
+    };
     Facts { survey, is_poisson_like: false, is_uniform: false, ..poisson() }
 }
 
