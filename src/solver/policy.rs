@@ -127,7 +127,7 @@ pub(super) fn plan(facts: &Facts, options: &Options, is_symmetric_cycle: bool, e
         chosen => chosen,
     };
     let needs_f64 = !facts.is_uniform
-        && facts.survey.contrast > MAX_F32_CONTRAST[usize::from(facts.survey.has_jumps)]
+        && facts.survey.contrast > MAX_F32_CONTRAST[usize::from(facts.survey.largest_jump > SHARP_JUMP)]
         && facts.has_f64;
     let mut plan = Plan {
         options: options.clone(),
