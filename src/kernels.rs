@@ -8,7 +8,7 @@ use crate::mesh::Sampler;
 use crate::multigrid::backend::HostArrays;
 use crate::multigrid::backend::Vector::{self, Base, Correction, Lower, Rhs, Upper};
 use crate::multigrid::cycle::{Leg, coarse_correction, cycle};
-use crate::problem::{Cycle, Error, Field, Options, Problem, Report, Result};
+use crate::problem::{Cycle, Error, Field, Method, Options, Problem, Report, Result};
 use crate::solver::{Solver, SolverState};
 
 /// The vector that copies and products are written to.
@@ -88,7 +88,8 @@ pub struct Kernels {
 impl Kernels {
     /// Loads `rhs` and `x`, which count only at the unknowns.
     pub fn new(problem: &Problem, options: &Options, rhs: &Field, x: &Field) -> Result<Self> {
-        let (system, mut state) = Solver::new(problem, options)?.into_parts();
+        // That method always has the levels of the problem itself, and never those of a Jacobian.
+        let (system, mut state) = Solver::new(problem, &options.clone().method(Method::Enclosure))?.into_parts();
         let sample = |field: &Field| {
             let mut values = Sampler::new("the input", field, system.mesh.points)?.values(&system.pool)?.into_owned();
             system.given().for_each(|(at, _)| values[at] = 0.0);

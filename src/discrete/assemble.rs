@@ -40,12 +40,15 @@ impl System {
 
         let has_mask = fixed.first().is_some_and(|point| point.by_mask);
 
-        let is_uniform = mesh.axes().all(|(axis, _)| k.constant(axis).is_some_and(|k| k > 0.0))
+        // Newton's method adds the slope of g to the row sums, so it needs them stored.
+        let may_use_newton = problem.g.is_some() && problem.bounds.iter().all(Option::is_none);
+        let has_constant_coefficients = mesh.axes().all(|(axis, _)| k.constant(axis).is_some_and(|k| k > 0.0))
             && c_range[0] == c_range[1]
             && velocity.is_none()
             && !has_mask
             && boundary_faces.iter().all(|side| side.law.is_some())
             && points.len() > 1;
+        let is_uniform = has_constant_coefficients && !may_use_newton;
         if !is_uniform {
             check_memory(VARYING_BYTES)?;
         }
@@ -85,6 +88,8 @@ impl System {
             events: Vec::from_iter((problem.fixed.is_some() && !has_mask).then_some(Event::EmptyMask)),
             scale: power_of_two_below(scale),
             has_negative_row_sum: c_range[0] < 0.0,
+            is_pinned_throughout: false,
+            has_constant_coefficients,
             g: problem.g.clone(),
             bounds: [None, None],
             boundary_faces,
@@ -116,6 +121,7 @@ impl System {
         let row_sums = || system.boundary_faces.iter().flat_map(|side| &side.terms).map(|term| term.row_sum());
         system.has_negative_row_sum |= row_sums().any(|row_sum| row_sum < 0.0);
         let is_pinned = c_range != [0.0; 2] || !system.fixed.is_empty() || row_sums().any(|row_sum| row_sum != 0.0);
+        system.is_pinned_throughout = is_pinned && k.range[0] > 0.0;
         system.eliminate_fixed();
         system.regions = Regions::find(&system, k.range[0] > 0.0 && points.len() > 1, is_pinned, spare_regions)?;
         system.unknowns = points.len() - system.fixed.len() - system.regions.dead.len();

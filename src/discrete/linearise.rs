@@ -1,4 +1,4 @@
-//! The Jacobian `A + V·g′(u)` of a nonlinear system, as a linear system for Newton and active-set steps.
+//! The Jacobian `A + V·g′(u)` with the points on a bound eliminated, as a linear system for an active-set step.
 
 use super::regions::Regions;
 use super::{Faces, Stencil, Survey, System};

@@ -123,27 +123,20 @@ impl System {
         }
     }
 
-    /// Returns V·g(u) and its derivative at an unknown.
-    #[inline]
-    pub fn reaction_at(&self, index: Index, u: f64) -> [f64; 2] {
-        let Some(g) = &self.g else { return [0.0; 2] };
-        let (g, volume) = (g.evaluate(self.mesh.points.position(index), u), self.mesh.volume(index));
-        [volume * g.value, volume * g.slope]
+    /// Computes `rhs − A u` along one row, with the vector instructions of this CPU.
+    pub(super) fn linear_residual_of_line(&self, u: &[f64], rhs: &[f64], line: usize, out: &mut [f64]) {
+        vectorized(
+            #[inline(always)]
+            || self.linear_residual_row((u, 0), rhs, line, out, |_| ()),
+        );
     }
 
     /// Computes `rhs − A u − V·g(u)` along one row, without the bounds.
-    #[inline(always)]
     fn residual_row(&self, u: &[f64], rhs: &[f64], line: usize, out: &mut [f64]) {
-        self.linear_residual_row((u, 0), rhs, line, out, |_| ());
-        let Some(g) = &self.g else { return };
-        let [_, rows, columns] = self.mesh.points.shape;
-        for (column, residual) in out.iter_mut().enumerate() {
-            let index = [line / rows, line % rows, column];
-            if self.is_unknown(index) {
-                *residual -=
-                    self.mesh.volume(index) * g.value(self.mesh.points.position(index), u[line * columns + column]);
-            }
-        }
+        self.linear_residual_of_line(u, rhs, line, out);
+        self.each_reaction(line, &u[line * out.len()..][..out.len()], |column, volume, g| {
+            out[column] -= volume * g.value
+        });
     }
 
     /// Returns the residual of the complementarity problem, `min(|residual|, room·diagonal)` with the sign of
@@ -222,10 +215,7 @@ impl System {
     /// Returns the norm that the stopping rule uses, without storing the residual.
     pub fn residual_norm(&self, u: &[f64], rhs: &[f64]) -> f64 {
         self.norm_of_rows(|line, row| {
-            vectorized(
-                #[inline(always)]
-                || self.residual_row(u, rhs, line, row),
-            );
+            self.residual_row(u, rhs, line, row);
             if self.has_bounds() {
                 self.complement_row(u, line, row);
             }
@@ -237,10 +227,7 @@ impl System {
         let columns = self.mesh.points.shape[2];
         self.pool.rows(out, columns, |lines, part| {
             for (line, row) in lines.zip(part.chunks_exact_mut(columns)) {
-                vectorized(
-                    #[inline(always)]
-                    || self.residual_row(u, rhs, line, row),
-                );
+                self.residual_row(u, rhs, line, row);
             }
         });
     }

@@ -151,14 +151,12 @@ impl System {
     /// which makes its net flow zero.
     fn net_sources<'a>(&self, line: usize, u: &[f64], rhs: &[f64], out: &'a mut [f64]) -> &'a [f64] {
         let [_, rows, columns] = self.mesh.points.shape;
-        for (column, net) in out.iter_mut().enumerate() {
-            let index = [line / rows, line % rows, column];
-            let is_on_bound = self.bounds_at(line * columns + column).contains(&u[column]);
-            *net = match self.is_unknown(index) {
-                false => 0.0,
-                true if is_on_bound => self.row(index).row_sum * u[column],
-                true => rhs[column] - self.reaction_at(index, u[column])[0],
-            };
+        out.copy_from_slice(rhs);
+        self.each_reaction(line, u, |column, volume, g| out[column] -= volume * g.value);
+        for (column, net) in out.iter_mut().enumerate().filter(|_| self.has_bounds()) {
+            if self.bounds_at(line * columns + column).contains(&u[column]) {
+                *net = self.row([line / rows, line % rows, column]).row_sum * u[column];
+            }
         }
         out
     }

@@ -100,6 +100,10 @@ pub(crate) struct System {
     pub scale: f64,
     /// Whether some row sum is negative, so that the operator may be indefinite.
     pub has_negative_row_sum: bool,
+    /// Whether A is known to be regular without g: every face conducts, and some row sum is not zero.
+    pub is_pinned_throughout: bool,
+    /// Whether k and c are constant and the sides plain, even if the operator is stored point by point.
+    pub has_constant_coefficients: bool,
     pub g: Option<Reaction>,
     /// The lower and the upper bound on u at each point.
     pub bounds: [Option<Vec<f64>>; 2],

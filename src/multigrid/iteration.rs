@@ -38,7 +38,10 @@ pub(crate) fn iterate(method: &mut dyn Iteration, monitor: &mut Monitor, observe
         let [lower, upper] = method.brackets();
         let (iteration, residual) = (monitor.iterations(), monitor.residual());
         log::debug!("iteration {iteration}: relative residual {residual:.3e}");
-        let wish = observer(&Progress { iteration, residual, lower, upper });
+        // A method that takes over from another starts at an iterate that the observer has already seen.
+        let is_new = monitor.observed.replace(iteration) != Some(iteration);
+        let wish =
+            if is_new { observer(&Progress { iteration, residual, lower, upper }) } else { ControlFlow::Continue(()) };
         if let Some(stop) = stop {
             return Ok(stop);
         } else if wish.is_break() {

@@ -74,6 +74,8 @@ pub(crate) struct Monitor {
     /// A floor above this relative residual is no success.
     pub highest_floor: f64,
     pub trust: Trust,
+    /// The last iteration that an observer was shown.
+    pub observed: Option<usize>,
     max_iterations: usize,
     /// The iteration after which the method last changed.
     phase_start: usize,
@@ -96,6 +98,7 @@ impl Monitor {
             highest_floor: f64::INFINITY,
             trust: Trust::Within(1.0),
             max_iterations: options.max_iterations,
+            observed: None,
             phase_start: 0,
             steps: Vec::new(),
             measured: None,
@@ -222,12 +225,14 @@ impl Monitor {
     }
 
     /// The best estimate of the largest error.
-    fn error_estimate(&self) -> f64 {
+    pub fn error_estimate(&self) -> f64 {
         let Some(step) = self.steps.last().filter(|_| self.residual() != 0.0) else {
             return if self.residual() == 0.0 { 0.0 } else { f64::INFINITY };
         };
         let by_residual = self.residual_ratio().min(FASTEST_TRUSTED_RATE);
-        let rate = self.step_ratios().next().map_or(by_residual, |by_steps| (by_steps * by_residual).sqrt());
+        // The residual's rate steadies that of the steps, but stiff rows or its floor can put it orders out.
+        let blended = |by_steps: f64| (by_steps * by_residual.max(0.1 * by_steps).min(10.0 * by_steps)).sqrt();
+        let rate = self.step_ratios().next().map_or(by_residual, blended);
         let rounding = 0.5 * f64::EPSILON * self.measured.unwrap_or_default().0.size;
         (step * series_tail(rate.min(0.9))).max(self.known_error()).max(rounding)
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use ndarray::{Array, ArrayBase, ArrayD, ArrayView, Data, Dimension, IxDyn, ViewRepr};
 
 use crate::problem::Result;
-use crate::problem::expression::{Dual, Expression};
+use crate::problem::expression::{BATCH, Dual, Expression};
 
 /// A value at every point. Numbers and ndarray arrays of any memory order convert into it.
 ///
@@ -122,6 +122,22 @@ impl Reaction {
             ReactionSource::Function(g) => {
                 let h = 1e-6 * u.abs().max(1e-2);
                 Dual { value: g(position, u), slope: (g(position, u + h) - g(position, u - h)) / (2.0 * h) }
+            }
+        }
+    }
+
+    /// The same at up to [`BATCH`] points. A closure is called only at those that are `wanted`.
+    pub(crate) fn evaluate_batch(
+        &self,
+        position: &dyn Fn(usize) -> [f64; 3],
+        wanted: &dyn Fn(usize) -> bool,
+        u: &[f64],
+        out: &mut [Dual; BATCH],
+    ) {
+        match &self.0 {
+            ReactionSource::Expression(expression) => expression.evaluate_batch(position, u, out),
+            ReactionSource::Function(_) => {
+                (0..u.len()).filter(|&i| wanted(i)).for_each(|i| out[i] = self.evaluate(position(i), u[i]))
             }
         }
     }

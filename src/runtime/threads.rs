@@ -114,6 +114,11 @@ impl ThreadPool {
         self.rows(data, 1, |range, part| range.zip(part).for_each(|(i, slot)| *slot = value(i, *slot)));
     }
 
+    /// The sum of `value(i)` for i below `count`.
+    pub fn sum(&self, count: usize, value: impl Fn(usize) -> f64 + Sync) -> f64 {
+        self.map(self.cut(count, 1), |range| range.map(&value).sum::<f64>()).into_iter().sum()
+    }
+
     /// The largest of zero and `value(i)` for i below `count`. NaN counts as infinite.
     pub fn max(&self, count: usize, value: impl Fn(usize) -> f64 + Sync) -> f64 {
         let larger = |largest: f64, next: f64| match next {

@@ -5,6 +5,7 @@ mod barrier;
 mod defect_correction;
 mod enclosure;
 mod monotone;
+mod newton;
 mod nonlinear;
 #[cfg(feature = "gpu")]
 mod on_device;
@@ -24,7 +25,7 @@ pub use preconditioner::Preconditioner;
 use self::state::BackendChoice;
 pub(crate) use self::state::SolverState;
 use self::workspace::{ScratchArray, Workspace};
-use crate::discrete::System;
+use crate::discrete::{Jacobian, System};
 use crate::mesh::Sampler;
 use crate::multigrid::anderson::Anderson;
 use crate::multigrid::iteration::{Iteration, Observer};
@@ -60,6 +61,8 @@ pub struct Solver {
     system: System,
     options: Options,
     state: SolverState,
+    /// The Jacobian that the levels were built for. Without one they are those of the system itself.
+    jacobian: Option<Jacobian>,
     rhs: Vec<f64>,
     workspace: Workspace,
     anderson: Anderson,
@@ -77,6 +80,29 @@ trait OrdinarySolve: Iteration {
     fn iterate(&mut self) -> Result<&[f64]>;
 }
 
+/// Lends `build` the operator that the first levels are for: the Jacobian at u = 0 if Newton's method will
+/// solve the system, and otherwise the system itself.
+fn with_first_operator<R>(
+    (system, jacobian): (&mut System, &mut Option<Jacobian>),
+    options: &Options,
+    workspace: &Workspace,
+    build: impl FnOnce(&System) -> Result<R>,
+) -> Result<R> {
+    if policy::wants_newton(system, options) {
+        let (mut zeros, mut residual, mut slopes) =
+            (workspace.lend(system.len())?, workspace.lend(system.len())?, workspace.lend(system.len())?);
+        system.pool.update(&mut zeros, |_, _| 0.0);
+        system.residual_and_slopes(&zeros, &zeros, &mut residual, &mut slopes);
+        if !system.has_falling_reaction(&slopes) {
+            system.linearise(&slopes, newton::FIRST_DAMPING, jacobian)?;
+        }
+    }
+    match jacobian {
+        Some(jacobian) => system.as_jacobian(jacobian, build),
+        None => build(system),
+    }
+}
+
 impl Solver {
     /// Checks the problem and builds its levels.
     pub fn new(problem: &Problem, options: &Options) -> Result<Self> {
@@ -87,7 +113,7 @@ impl Solver {
         let started = Instant::now();
         options.validate()?;
         crate::multigrid::monotone::check_factor(options)?;
-        let system = System::new(problem, &ThreadPool::new(options.threads)?, None)?;
+        let mut system = System::new(problem, &ThreadPool::new(options.threads)?, None)?;
         let (opening, backend) = (Instant::now(), BackendChoice::open(&system, options));
         // For a small problem on the CPU no adapter was looked for.
         let opening = if system.len() < 1 << 16 && backend.as_ref().is_ok_and(BackendChoice::is_cpu) {
@@ -95,13 +121,17 @@ impl Solver {
         } else {
             opening.elapsed().as_secs_f64()
         };
-        let state = SolverState::with_cpu_in_reserve(&system, options, backend, is_symmetric_cycle)?;
+        let (workspace, mut jacobian) = (Workspace::default(), None);
+        let state = with_first_operator((&mut system, &mut jacobian), options, &workspace, |operator| {
+            SolverState::with_cpu_in_reserve(operator, options, backend, is_symmetric_cycle)
+        })?;
         Ok(Self {
             rhs: memory::zeroed(system.len())?,
             system,
             options: options.clone(),
             state,
-            workspace: Workspace::default(),
+            jacobian,
+            workspace,
             anderson: Anderson::default(),
             barrier: None,
             enclosure: None,
@@ -126,9 +156,13 @@ impl Solver {
         // Running out of memory can happen after the old weights have been given up for the new ones.
         self.system = System::new(problem, &pool, Some(&mut self.system))
             .inspect_err(|_| self.state.has_lost_system |= self.system.is_uniform() != was_uniform)?;
-        self.state.has_lost_system = false;
-        (self.barrier, self.enclosure) = (None, None);
-        self.state.update(&self.system)?;
+        (self.barrier, self.enclosure, self.jacobian) = (None, None, None);
+        let Self { system, jacobian, options, workspace, state, .. } = self;
+        state.has_lost_system = true;
+        with_first_operator((system, jacobian), options, workspace, |operator| {
+            state.has_lost_system = false;
+            state.update(operator)
+        })?;
         self.unreported[0] += started.elapsed().as_secs_f64();
         Ok(())
     }

@@ -17,6 +17,22 @@ use crate::multigrid::stopping::{Monitor, Probe, Step};
 use crate::problem::{Error, Method, Options, Result, Stop};
 use crate::runtime::simd::power_of_two_below;
 
+/// Looks for a sub- or super-solution that is the same at every unknown, which a growing g makes possible.
+fn find_level_start(equation: DiscreteProblem, direction: f64, out: &mut [f64]) -> bool {
+    let (system, pool) = (equation.system, equation.pool());
+    // The distance from zero is raised by a quarter at first, as an exponential needs, and then ever faster.
+    for distance in (0..40).map(|trial| 1.25_f64.powi(trial + trial * trial / 12) - 1.0) {
+        out.fill(-direction * distance);
+        system.admit(out);
+        if !system.residual_norm(out, equation.rhs).is_finite() {
+            return false;
+        } else if pool.max(out.len(), |at| equation.violation(out, at, direction)) == 0.0 {
+            return true;
+        }
+    }
+    false
+}
+
 /// The direction in which `u` will move, after making it a start for that if the user gave none.
 pub(super) fn choose_start(
     equation: DiscreteProblem,
@@ -47,7 +63,18 @@ pub(super) fn choose_start(
         )));
     }
     let mut start = workspace.lend(u.len())?;
-    let found = directions.iter().find(|&&direction| barrier.shift(equation, u, direction, false, &mut start));
+    let mut level = workspace.lend(u.len())?;
+    let found = directions.iter().find(|&&direction| {
+        let by_barrier = barrier.shift(equation, u, direction, false, &mut start);
+        if equation.system.g.is_none() || !find_level_start(equation, direction, &mut level) {
+            return by_barrier;
+        }
+        // The better of two sub-solutions at each point is again one, and the level keeps a steep g finite.
+        equation.pool().update(&mut start, |at, shifted| {
+            if by_barrier && direction * (shifted - level[at]) > 0.0 { shifted } else { level[at] }
+        });
+        true
+    });
     let direction = found.ok_or_else(|| {
         Error::unsupported(format!("no {kind}-solution was found to start from; give one as the first guess"))
     })?;
@@ -63,7 +90,7 @@ pub(super) struct Sequence<'a> {
     /// 1 for sub-solutions, which rise, and −1 for super-solutions, which fall.
     pub direction: f64,
     pub u: &'a mut [f64],
-    /// The step length d of each iteration.
+    /// The step length d of each iteration whose correction came from the coarse levels.
     pub lengths: &'a mut Vec<f64>,
     pub previous: ScratchArray,
     pub correction: ScratchArray,
@@ -164,7 +191,8 @@ impl Iteration for Monotone<'_, '_, '_> {
                 }
             }
             let Sequence { u, correction, scratch, direction, lengths, .. } = sequence;
-            lengths.push(advance(&equation, u, correction, scratch, *direction, options.step));
+            let length = advance(&equation, u, correction, scratch, *direction, options.step);
+            lengths.extend(matches!(self.corrections, Corrections::CoarseLevels(_)).then_some(length));
         }
         sequence.relax(after);
         let (u, previous) = (&*sequence.u, &*sequence.previous);

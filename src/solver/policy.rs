@@ -20,6 +20,8 @@ const SHARP_JUMP: f64 = 100.0;
 const MAX_GEOMETRIC_CONTRAST: [f64; 2] = [100.0, 10.0];
 /// A patch of c this many times k/h² acts like fixed points, and geometric levels would smear it out.
 const MAX_GEOMETRIC_PENALTY: f64 = 10.0;
+/// Even a far weaker patch of c leaves a few slow modes, which conjugate gradients remove.
+const MAX_UNACCELERATED_PENALTY: f64 = 0.01;
 /// An algebraic level takes many dispatches a visit, so below this size one wait for the CPU is cheaper.
 const ALGEBRAIC_HANDOFF_POINTS: usize = 10_000;
 /// Below this many unknowns the CPU is done before a GPU has been opened and fed.
@@ -62,7 +64,8 @@ impl Facts {
                 && system.is_linear()
                 && !system.has_negative_row_sum
                 && !has_stiff_side,
-            is_uniform: system.is_uniform(),
+            // A Jacobian has no g, and the slopes in it vary.
+            is_uniform: system.is_uniform() || (system.has_constant_coefficients && system.g.is_some()),
             is_symmetric: system.is_symmetric(),
             may_be_indefinite: system.has_negative_row_sum,
             has_reaction: system.g.is_some(),
@@ -97,6 +100,12 @@ pub(super) fn wants_gpu(facts: &Facts, options: &Options, has_hardware: impl FnO
     }
 }
 
+/// Whether a reaction is solved by Newton's method for as long as it does not decrease. FAS serves
+/// bounds, the monotone methods, and a g that may have several solutions.
+pub(super) fn wants_newton(system: &System, options: &Options) -> bool {
+    options.method == Method::Auto && system.can_be_linearised()
+}
+
 /// Refuses options that a problem with convection cannot follow.
 pub(super) fn check_convection(options: &Options) -> Result<()> {
     let reason = "krylov = \"cg\" needs a symmetric problem, and convection is not; use \"gcr\" or \"auto\"";
@@ -122,7 +131,9 @@ pub(super) fn plan(facts: &Facts, options: &Options, is_symmetric_cycle: bool, e
     let krylov = match options.krylov {
         _ if !facts.is_linear() => Krylov::None,
         Krylov::Auto if !facts.is_symmetric || facts.may_be_indefinite => Krylov::Gcr,
-        Krylov::Auto if !is_geometric || facts.survey.has_jumps => Krylov::Cg,
+        Krylov::Auto if !is_geometric || facts.survey.has_jumps || facts.survey.penalty > MAX_UNACCELERATED_PENALTY => {
+            Krylov::Cg
+        }
         Krylov::Auto => Krylov::None,
         chosen => chosen,
     };

@@ -1,21 +1,20 @@
 //! One solve: loads the source, picks the outer iteration and runs it.
 
-use std::ops::ControlFlow;
-
 use super::barrier::{Barrier, DiscreteProblem};
 use super::defect_correction::DefectCorrection;
 use super::enclosure::Enclosure;
 use super::monotone::{Corrections, Monotone, Sequence, choose_start};
+use super::newton::Newton;
 use super::nonlinear::Nonlinear;
 use super::state::SolverState;
 use super::workspace::{ScratchArray, Workspace};
-use super::{OrdinarySolve, Solver};
+use super::{OrdinarySolve, Solver, policy};
 use crate::discrete::{Balance, System};
 use crate::multigrid::anderson::Anderson;
 use crate::multigrid::backend::HostArrays;
 use crate::multigrid::iteration::{Observer, iterate};
 use crate::multigrid::stopping::Monitor;
-use crate::problem::{Error, Event, Fallback, Field, Method, Options, Progress, Report, Result, Stop};
+use crate::problem::{Error, Event, Fallback, Field, Method, Options, Report, Result, Stop};
 
 /// The parts of a solver that one solve works with.
 struct Run<'a> {
@@ -101,14 +100,10 @@ impl Run<'_> {
             ahead.fill(0.0);
             system.admit(&mut ahead);
             let corrections = Corrections::Companion(self.ordinary(&mut ahead, &mut watch, true)?, watch.into());
-            let seen = monitor.iterations();
-            let mut later = |progress: &Progress| {
-                if progress.iteration > seen { observer(progress) } else { ControlFlow::Continue(()) }
-            };
             stop = iterate(
                 &mut Monotone { sequence: &mut sequence, corrections, wants_companion: false },
                 monitor,
-                &mut later,
+                observer,
             )?;
         }
         Ok((stop, lengths))
@@ -158,7 +153,10 @@ impl Solver {
     /// Reads the source, and returns what was removed from it.
     pub(super) fn load(&mut self, f: &Field) -> Result<Balance> {
         self.enclosure = None;
-        self.state.mend(&self.system)?;
+        match &mut self.jacobian {
+            Some(jacobian) => self.system.as_jacobian(jacobian, |system| self.state.mend(system)),
+            None => self.state.mend(&self.system),
+        }?;
         let Self { system, rhs, options, .. } = self;
         let (lost_source, balance) =
             system.pool.enter(rhs.len(), || system.load_source(f, rhs).map(|lost| (lost, system.balance(rhs))))?;
@@ -178,13 +176,17 @@ impl Solver {
         if self.options.method != Method::Auto && self.barrier.is_none() {
             self.barrier = Some(Barrier::new(&mut self.system, &self.options, &self.state.backend, &self.workspace)?);
         }
-        let Self { system, rhs, options, state, workspace, anderson, .. } = self;
+        let Self { system, rhs, options, state, jacobian, workspace, anderson, .. } = self;
         system.admit(u);
-        if let Some((index, _, value)) = non_finite_reaction(system, |at| u[at]) {
+        let first_norm = (!system.is_linear()).then(|| system.residual_norm(u, rhs));
+        if first_norm.is_some_and(|norm| !norm.is_finite())
+            && let Some((index, _, value)) = non_finite_reaction(system, |at| u[at])
+        {
             let requirement = "finite at the start; give a first guess or a bound where it is";
             return Err(Error::Value { name: "g".into(), index, value, requirement });
         }
-        let mut monitor = Monitor::new(options, divisor(system, rhs, u, workspace)?);
+        let known_divisor = first_norm.filter(|norm| from_zero && norm.is_finite());
+        let mut monitor = Monitor::new(options, known_divisor.map_or_else(|| divisor(system, rhs, u, workspace), Ok)?);
         if !monitor.reference.is_finite() {
             return Err(Error::invalid("f", "the source and boundary terms overflow f64; rescale the units"));
         } else if monitor.reference == 0.0 {
@@ -195,18 +197,30 @@ impl Solver {
             system.remove_means(u);
         }
 
+        let mut by_newton = None;
+        if policy::wants_newton(system, options) {
+            let mut newton = Newton::start((system, state, jacobian), (rhs, u), workspace, &mut monitor)?;
+            by_newton = Some(iterate(&mut newton, &mut monitor, observer)?).filter(|_| !newton.has_falling_reaction);
+            if by_newton.is_none() {
+                // FAS goes on from here with levels of its own, and records this residual again.
+                jacobian.take().map(|_| state.update(system)).transpose()?;
+                monitor.start_phase();
+                monitor.history.pop();
+            }
+        }
         let (mut report, equation) = (Report::new(system.unknowns), DiscreteProblem { system, rhs });
         let mut run = Run { equation, options, state, workspace, anderson, from_zero };
         let stop;
-        match &self.barrier {
-            Some(barrier) if options.method == Method::Enclosure => {
+        match (&self.barrier, by_newton) {
+            (_, Some(verdict)) => stop = verdict,
+            (Some(barrier), _) if options.method == Method::Enclosure => {
                 let fields;
                 (stop, fields) = run.enclose(barrier, u, &mut monitor, observer)?;
                 report.enclosure_width = Some(system.pool.max(u.len(), |at| fields[1][at] - fields[0][at]));
                 self.enclosure = Some(fields);
             }
-            Some(barrier) => (stop, report.steps) = run.approach(barrier, u, &mut monitor, observer)?,
-            None => stop = iterate(run.ordinary(u, &mut monitor, from_zero)?.as_mut(), &mut monitor, observer)?,
+            (Some(barrier), _) => (stop, report.steps) = run.approach(barrier, u, &mut monitor, observer)?,
+            _ => stop = iterate(run.ordinary(u, &mut monitor, from_zero)?.as_mut(), &mut monitor, observer)?,
         }
         monitor.conclude(stop, &mut report);
         if !stop.is_success() && stop != Stop::Cancelled {

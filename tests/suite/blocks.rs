@@ -35,7 +35,7 @@ fn poisson() {
     assert_blocks_change_nothing(&square(), Options::new());
     assert_blocks_change_nothing(&square(), Options::new().cycle(Cycle::Fmg).smoother(Smoother::Jacobi));
     assert_blocks_change_nothing(
-        &Problem::new(Grid::new([66, 19, 22]).layout(Layout::Cell)),
+        &Problem::new(Grid::new([37, 9, 40]).upper([37.0, 9.0, 40.0]).layout(Layout::Cell)),
         Options::new().cycle(Cycle::W),
     );
 }

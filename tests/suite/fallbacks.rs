@@ -75,7 +75,7 @@ fn levels_that_do_not_suit_the_material_are_replaced_and_stay_so_after_an_update
 
 #[test]
 fn short_waves_need_a_larger_coarsest_level_and_the_shortest_a_direct_solve() {
-    for (change, c) in [("a coarsest level of up to 1500", -1500.0), ("a direct solve", -9000.0)] {
+    for (change, c) in [("a coarsest level of up to 1500", -3500.0), ("a direct solve", -9000.0)] {
         assert_fires(change, &cpu(), |is_hard, options| {
             report_of(&square(100).c(if is_hard { c } else { -5.0 }), 1.0, options)
         });

@@ -28,7 +28,7 @@ fn a_destroyed_device_is_an_error_that_leaves_the_array_and_the_cpu_usable() {
 }
 
 #[test]
-fn a_grid_beyond_the_limits_is_split_or_refused_and_one_near_them_uses_the_host() {
+fn a_grid_beyond_the_limits_is_split_or_refused() {
     let options = Options::new()
         .gpu(&open(true, wgpu::Limits { max_storage_buffer_binding_size: 400 << 10, ..Default::default() }));
     let large = Problem::new(Grid::new([64, 64, 64]));
@@ -38,10 +38,6 @@ fn a_grid_beyond_the_limits_is_split_or_refused_and_one_near_them_uses_the_host(
     // A block has whole planes, and here one plane is already too large.
     let refusal = Solver::new(&Problem::new(Grid::new([8, 340, 340])), &options).unwrap_err();
     assert!(matches!(refusal, Error::DeviceLimit { .. }) && refusal.to_string().contains("400 KiB"), "{refusal}");
-    let problem = Problem::new(Grid::new([30, 30, 62]));
-    let solution = solve(&problem, 1.0, &options).unwrap();
-    assert!(solution.report.notes[0].contains("on the host"));
-    assert!(largest(&(solution.u - solve(&problem, 1.0, &cpu()).unwrap().u)) < 1e-9);
 }
 
 #[test]

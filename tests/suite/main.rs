@@ -16,6 +16,7 @@ mod input;
 mod linear;
 mod materials;
 mod monotone;
+mod newton;
 mod nonlinear;
 mod parity;
 mod pinned;

@@ -81,10 +81,12 @@ fn sequences_and_enclosures_bracket_elliptic_and_obstacle_solutions() {
                 let solution = solution
                     .unwrap_or_else(|error| panic!("{cells:?} {strength} {height} {method} {approach}: {error}"));
                 assert!(gap(&solution.u, &expected) < 1e-5 && pinned(&solution.report) <= 70, "{}", solution.report);
-                assert_eq!(
-                    solution.report.steps.len(),
-                    if method == Method::Monotone { solution.report.iterations } else { 0 }
-                );
+                // Only corrections from the coarse levels have a step length, so those of a companion solve do not.
+                let by_companion =
+                    solution.report.notes.iter().find_map(|note| note.split("companion solve after iteration ").nth(1));
+                let own = by_companion
+                    .map_or(solution.report.iterations, |rest| rest.split(',').next().unwrap().parse().unwrap());
+                assert_eq!(solution.report.steps.len(), if method == Method::Monotone { own } else { 0 });
             }
         }
     }

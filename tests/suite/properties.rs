@@ -14,10 +14,11 @@ use crate::random::{Draw, draws, pick, random_options};
 use crate::reference::{Assembled, SIDES, Spec};
 use crate::{check_property, count_from, largest, noise};
 
-/// A random problem, with the term `cubic·(u³ + u)` and the limits `±bound`.
+/// A random problem, with the limits `±bound`, and the term `cubic·(u³ + u)` wherever x is above `onset`.
 struct Case {
     spec: Spec,
     cubic: f64,
+    onset: f64,
     bound: f64,
     system: Assembled,
 }
@@ -29,24 +30,34 @@ impl Case {
         let mut is_drawn = || rng.u8(..5) == 0 && spec.offset == 0.0 && spec.c.iter().all(|&c| c >= 0.0);
         let unit = largest(&spec.k[0]).max(1e-15) / (spec.spacing[0] * spec.cells[0] as f64).powi(2);
         let (cubic, bound) = (if is_drawn() { 3.0 * unit } else { 0.0 }, if is_drawn() { 1.0 } else { f64::INFINITY });
-        Self { system: spec.assemble(cubic == 0.0 && bound.is_infinite()), spec, cubic, bound }
+        // The term may act on the last row of points alone, if that leaves no region floating.
+        let is_thin = rng.bool()
+            && bound.is_infinite()
+            && (spec.k.iter().flatten().all(|&k| k > 0.0) || spec.assemble(true).floating.is_empty());
+        let onset = if is_thin { (spec.f.shape()[0] as f64 - 1.25) * spec.spacing[0] } else { -1.0 };
+        Self { system: spec.assemble(cubic == 0.0 && bound.is_infinite()), spec, cubic, onset, bound }
     }
 
     fn problem(&self) -> Problem<'_> {
         let mut problem = self.spec.problem();
         if self.cubic > 0.0 {
-            problem = problem.g(Reaction::expression(&format!("{:e} * (u^3 + u)", self.cubic)).unwrap());
+            problem =
+                problem
+                    .g(Reaction::expression(&format!("{:e} * (x > {:e}) * (u^3 + u)", self.cubic, self.onset))
+                        .unwrap());
         }
         if self.bound.is_finite() { problem.lower(-self.bound).upper(self.bound) } else { problem }
     }
 
-    fn g(&self, u: f64) -> [f64; 2] {
-        [self.cubic * (u.powi(3) + u), self.cubic * (3.0 * u * u + 1.0)]
+    fn g(&self, at: usize, u: f64) -> [f64; 2] {
+        let is_last_row = at >= self.spec.f.len() - self.spec.f.len() / self.spec.f.shape()[0];
+        let cubic = if self.onset == -1.0 || is_last_row { self.cubic } else { 0.0 };
+        [cubic * (u.powi(3) + u), cubic * (3.0 * u * u + 1.0)]
     }
 
     /// The exact discrete solution. It is unique, so `near` only saves Newton steps.
     fn exact(&self, near: Vec<f64>) -> ArrayD<f64> {
-        let u = self.system.refine(near, |u| self.g(u), |_| [-self.bound, self.bound]);
+        let u = self.system.refine(near, |at, u| self.g(at, u), |_| [-self.bound, self.bound]);
         ArrayD::from_shape_vec(self.spec.f.shape(), u).unwrap()
     }
 
@@ -61,12 +72,12 @@ impl Case {
     fn check_report(&self, Solution { u, report, .. }: &Solution) -> Result<(), String> {
         let (system, u, bound) = (&self.system, u.as_slice().unwrap(), self.bound);
         let residual = system.norm(|at| {
-            let residual = system.residual(at, u) - self.g(u[at])[0];
+            let residual = system.residual(at, u) - self.g(at, u[at])[0];
             residual.abs().min((bound - residual.signum() * u[at]) * system.diagonal(at).abs())
         });
         let start = system.start();
         let reference = system.norm(|at| system.residual(at, &start).abs().min(bound * system.diagonal(at).abs()));
-        let noise = 8.0 * f64::EPSILON * system.norm(|at| system.terms(at, u) + self.g(u[at])[0].abs());
+        let noise = 8.0 * f64::EPSILON * system.norm(|at| system.terms(at, u) + self.g(at, u[at])[0].abs());
         let is_changed =
             |(given, u): (&Option<f64>, &f64)| given.is_some_and(|given| (given - u).abs() > 1e-12 * (1.0 + u.abs()));
         if u.iter().any(|value| !value.is_finite() || value.abs() > bound) {
@@ -99,7 +110,14 @@ impl Case {
     }
 
     fn check_flows(&self, u: &ArrayD<f64>, exact: &ArrayD<f64>, allowed: f64) -> Result<(), String> {
-        let (problem, sides) = (self.problem(), SIDES[..u.ndim()].as_flattened());
+        // What crosses a periodic side stays in the box.
+        let sides: Vec<_> = SIDES
+            .iter()
+            .zip(&self.spec.ends)
+            .filter(|(_, ends)| ends.is_some())
+            .flat_map(|(sides, _)| *sides)
+            .collect();
+        let problem = self.problem();
         let flows = |u: &ArrayD<f64>| {
             let fluxes = problem.fluxes(&self.spec.f, u).unwrap();
             Array::from_iter(sides.iter().map(|&side| fluxes.outflow(side))).into_dyn()
@@ -108,7 +126,7 @@ impl Case {
             (exact.as_slice().unwrap(), [&self.spec.f, &self.spec.c].map(|field| field.as_slice().unwrap()));
         // A point's imbalance is zero at an unknown, and the flow into a fixed point elsewhere.
         let inside = (0..values.len()).map(|at| {
-            let source = f[at] - c[at] * values[at] - self.g(values[at])[0];
+            let source = f[at] - c[at] * values[at] - self.g(at, values[at])[0];
             let into_fixed = if self.system.given[at].is_some() { self.system.residual(at, values) } else { 0.0 };
             self.system.volumes[at] * (source.abs() + into_fixed.abs())
         });
@@ -152,7 +170,7 @@ impl Settings {
     /// The defaults for half the problems, and a GPU for a tenth.
     fn new(rng: &mut Rng, is_symmetric: bool) -> Self {
         let (is_default, gpu) =
-            (rng.bool(), gpus().get(rng.usize(..20)).filter(|_| std::env::var_os("NOGPU").is_none()));
+            (rng.bool(), gpus().get(rng.usize(..20)));
         let precisions =
             &[Precision::Mixed, Precision::Single, Precision::Double][..2 + usize::from(gpu.is_none_or(has_f64))];
         let (options, tolerance, precision) = match is_default {
@@ -223,16 +241,6 @@ fn trial(draw: &Draw, tally: &mut Tally) -> Result<(), String> {
     {
         tally.measured += 1;
         tally.well_estimated += u64::from((0.1..=10.0).contains(&(report.error_estimate / error)));
-        if std::env::var_os("EST").is_some() {
-            eprintln!(
-                "EST {:e} {} {is_default} {:?} {} {}",
-                report.error_estimate / error,
-                report.iterations,
-                report.stop,
-                case.cubic > 0.0 || case.bound.is_finite(),
-                format!("{:?}", settings.precision)
-            );
-        }
     }
     Ok(())
 }
@@ -240,17 +248,7 @@ fn trial(draw: &Draw, tally: &mut Tally) -> Result<(), String> {
 #[test]
 fn no_random_problem_is_reported_wrongly() {
     let (count, tally) = (count_from("VCYCLE_PROBLEMS", 1000), RefCell::new(Tally::default()));
-    check_property(count, draws(), |draw| {
-        if std::env::var("ONLY").is_ok_and(|s| !s.contains(&draw.seed.to_string())) {
-            return Ok(());
-        }
-        let r = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| trial(&draw, &mut tally.borrow_mut())))
-            .unwrap_or(Err(format!("panic {draw:?}")));
-        if let Err(e) = r {
-            eprintln!("WRONG {e}");
-        }
-        Ok(())
-    });
+    check_property(count, draws(), |draw| trial(&draw, &mut tally.borrow_mut()));
     let tally = tally.into_inner();
     println!("{tally:?}");
     assert!(tally.refused <= count / 20 && tally.solved >= count * 3 / 4, "{tally:?}");

@@ -232,7 +232,12 @@ impl Assembled {
 
     /// Newton's method with an active set, which for a linear problem is iterative refinement. `g` gives
     /// the value and the slope, and `bounds` the limits at a point.
-    pub fn refine(&self, mut u: Vec<f64>, g: impl Fn(f64) -> [f64; 2], bounds: impl Fn(usize) -> [f64; 2]) -> Vec<f64> {
+    pub fn refine(
+        &self,
+        mut u: Vec<f64>,
+        g: impl Fn(usize, f64) -> [f64; 2],
+        bounds: impl Fn(usize) -> [f64; 2],
+    ) -> Vec<f64> {
         let size = |values: &[f64]| values.iter().fold(0.0, |size: f64, value| size.max(value.abs()));
         // A floating region is solved with its best connected point held still, and shifted afterwards.
         let anchor = |region: &Vec<usize>| {
@@ -241,7 +246,7 @@ impl Assembled {
         let anchors: Vec<_> = self.floating.iter().map(anchor).collect();
         for _ in 0..200 {
             let row = |at: usize| {
-                let ([value, slope], [below, above]) = (g(u[at]), bounds(at).map(|bound| bound - u[at]));
+                let ([value, slope], [below, above]) = (g(at, u[at]), bounds(at).map(|bound| bound - u[at]));
                 let (rhs, moved_by) = (self.residual(at, &u) - value, |rhs| Row { links: vec![], row_sum: 1.0, rhs });
                 match self.given[at] {
                     Some(given) => moved_by(given - u[at]),
@@ -265,7 +270,11 @@ impl Assembled {
     }
 
     pub fn solve_with(&self, g: impl Fn(f64) -> [f64; 2], lower: &[f64]) -> Vec<f64> {
-        self.refine(self.start(), g, |at| [lower.get(at).map_or(f64::NEG_INFINITY, |&lower| lower), f64::INFINITY])
+        self.refine(
+            self.start(),
+            |_, u| g(u),
+            |at| [lower.get(at).map_or(f64::NEG_INFINITY, |&lower| lower), f64::INFINITY],
+        )
     }
 
     pub fn solve(&self) -> Vec<f64> {

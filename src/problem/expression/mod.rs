@@ -12,6 +12,9 @@ pub(crate) use dual::Dual;
 
 use crate::problem::Result;
 
+/// The points that [`Expression::evaluate_batch`] takes at a time.
+pub(crate) const BATCH: usize = 128;
+
 /// One step of a postfix program. It pops its operands from the stack and pushes its result.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Step {
@@ -113,6 +116,30 @@ impl Expression {
         }
     }
 
+    /// Evaluates at up to [`BATCH`] points. Each step is decoded once for them all, and runs as a tight loop.
+    pub fn evaluate_batch(&self, position: &dyn Fn(usize) -> [f64; 3], u: &[f64], out: &mut [Dual; BATCH]) {
+        let positions: Vec<_> = (0..if self.uses_position() { u.len() } else { 0 }).map(position).collect();
+        let (mut stack, mut top) = (vec![Dual::constant(0.0); self.stack_height * u.len()], 0);
+        for &step in &self.steps {
+            top -= step.operands();
+            let (first, rest) = stack[top * u.len()..].split_at_mut(u.len());
+            let mut set =
+                |value: &dyn Fn(usize) -> Dual| first.iter_mut().zip(0..).for_each(|(slot, i)| *slot = value(i));
+            match step {
+                Step::Number(value) => first.fill(Dual::constant(value)),
+                Step::Coordinate(axis) => set(&|i| Dual::constant(positions[i][axis])),
+                Step::Unknown => first.iter_mut().zip(u).for_each(|(slot, &value)| *slot = Dual { value, slope: 1.0 }),
+                Step::Unary(function) => function.apply_to_all(first),
+                Step::Binary(function) => function.apply_to_all(first, rest),
+                Step::Where => {
+                    first.iter_mut().zip(0..).for_each(|(test, i)| *test = test.choose(rest[i], rest[u.len() + i]))
+                }
+            }
+            top += 1;
+        }
+        out[..u.len()].copy_from_slice(&stack[..u.len()]);
+    }
+
     fn run(&self, position: [f64; 3], u: f64, stack: &mut [Dual]) -> Dual {
         let mut top = 0;
         for &step in &self.steps {
@@ -123,8 +150,7 @@ impl Expression {
                 Step::Unknown => Dual { value: u, slope: 1.0 },
                 Step::Unary(function) => stack[top].unary(function),
                 Step::Binary(function) => stack[top].binary(function, stack[top + 1]),
-                Step::Where if stack[top].value.is_nan() => stack[top],
-                Step::Where => stack[top + if stack[top].value != 0.0 { 1 } else { 2 }],
+                Step::Where => stack[top].choose(stack[top + 1], stack[top + 2]),
             };
             top += 1;
         }
@@ -164,6 +190,24 @@ mod tests {
         let at = |u| g.evaluate([0.3, 0.0, 0.0], u);
         let quotient = (at(0.7 + 1e-6).value - at(0.7 - 1e-6).value) / 2e-6;
         assert!((at(0.7).slope - quotient).abs() < 1e-7);
+    }
+
+    #[test]
+    fn a_batch_agrees_with_single_points_and_a_mask_hides_an_overflow() {
+        let g = Expression::parse("where(u < 0, u^3, 2) + (x > 1) * sinh(u)", true).unwrap();
+        let (u, mut out) = ([900.0, -0.3, 0.7, -2.0], [Dual::constant(0.0); BATCH]);
+        g.evaluate_batch(&|i| [i as f64, 0.0, 0.0], &u, &mut out);
+        let expected = [
+            [2.0, 0.0],
+            [-0.027, 0.27],
+            [2.0 + 0.7_f64.sinh(), 0.7_f64.cosh()],
+            [-8.0 - 2_f64.sinh(), 12.0 + 2_f64.cosh()],
+        ];
+        for (i, [value, slope]) in expected.into_iter().enumerate() {
+            for found in [out[i], g.evaluate([i as f64, 0.0, 0.0], u[i])] {
+                assert!((found.value - value).abs() < 1e-14 && (found.slope - slope).abs() < 1e-14, "{i}: {found:?}");
+            }
+        }
     }
 
     #[test]
