@@ -32,7 +32,8 @@ pub mod files;
 pub use discrete::Fluxes;
 pub use ndarray;
 pub use problem::{
-    Approach, Backend, Boundary, Coarsening, Counters, Cycle, Error, Field, Grid, Krylov, Layout, Method, Options,
-    Precision, Problem, Progress, Prolongation, Reaction, Report, Restriction, Result, Side, Smoother, Solution, Stop,
+    Approach, Backend, Boundary, Coarsening, Counters, Cycle, Error, Field, Fields, Grid, Krylov, Layout, Method,
+    Options, Precision, Problem, Progress, Prolongation, Reaction, Report, Restriction, Result, Side, Smoother,
+    Solution, Stop,
 };
 pub use solver::{Preconditioner, Solver, solve};

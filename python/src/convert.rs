@@ -6,7 +6,7 @@ use numpy::PyReadonlyArrayDyn;
 use pyo3::exceptions::{PyMemoryError, PyTypeError};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
-use vcycle::{Boundary, Error, Field, Grid, Options, Problem, Reaction, Report, Result, Side, collocation};
+use vcycle::{Boundary, Error, Field, Fields, Grid, Options, Problem, Report, Result, Side, collocation};
 
 pyo3::import_exception!(vcycle._errors, InputError);
 pyo3::import_exception!(vcycle._errors, DeviceError);
@@ -27,17 +27,26 @@ pub enum Input<'py> {
 }
 
 impl Input<'_> {
-    pub fn field(&self) -> Result<Field<'_>> {
+    /// An expression that uses u is passed on as such, and the library says where that is not allowed.
+    pub fn field(&self, names: &Fields) -> Result<Field<'_>> {
         match self {
             Self::Array(array) => Ok(array.as_array().into()),
-            Self::Expression(text) => Field::expression(text),
+            Self::Expression(text) => names.field(text).or_else(|_| names.reaction(text).map(Field::from)),
+            Self::Number(value) => Ok((*value).into()),
+        }
+    }
+
+    fn owned_field(&self, names: &Fields) -> Result<Field<'static>> {
+        match self {
+            Self::Array(array) => Ok(array.as_array().to_owned().into()),
+            Self::Expression(text) => names.field(text),
             Self::Number(value) => Ok((*value).into()),
         }
     }
 }
 
-fn fields<'a>(inputs: &'a [Input]) -> Result<Vec<Field<'a>>> {
-    inputs.iter().map(Input::field).collect()
+fn fields<'a>(inputs: &'a [Input], names: &Fields) -> Result<Vec<Field<'a>>> {
+    inputs.iter().map(|input| input.field(names)).collect()
 }
 
 /// A problem as `_setup.py` flattens it, with the number of fields of each term already checked.
@@ -57,9 +66,24 @@ impl Setup<'_> {
         Ok(Grid::new(&self.cells).lower(&self.lower).upper(&self.upper).layout(self.layout.parse()?))
     }
 
-    fn sides(&self) -> impl Iterator<Item = Result<(Side, Boundary<'_>)>> {
+    /// The named fields. An expression among them may use the names before it.
+    pub fn names(&self) -> Result<Fields> {
+        let (mut names, mut points) = (Fields::default(), Problem::new(self.grid()?));
+        for (side, kind, _) in &self.sides {
+            let stand_in = if kind == "periodic" { Boundary::periodic() } else { Boundary::neumann(0.0) };
+            points = points.boundary(side.parse()?, stand_in);
+        }
+        for (key, inputs) in &self.terms {
+            if let (Some(name), [input]) = (key.strip_prefix("fields."), &inputs[..]) {
+                names.insert(name, input.owned_field(&names)?, &points)?;
+            }
+        }
+        Ok(names)
+    }
+
+    fn sides<'s>(&'s self, names: &Fields) -> impl Iterator<Item = Result<(Side, Boundary<'s>)>> {
         self.sides.iter().map(|(side, kind, inputs)| {
-            let condition = match (kind.as_str(), &fields(inputs)?[..]) {
+            let condition = match (kind.as_str(), &fields(inputs, names)?[..]) {
                 ("dirichlet", [value]) => Boundary::dirichlet(value),
                 ("neumann", [value]) => Boundary::neumann(value),
                 (_, [alpha, beta, value]) => Boundary::robin(alpha, beta, value),
@@ -71,9 +95,9 @@ impl Setup<'_> {
     }
 
     pub fn problem(&self) -> Result<Problem<'_>> {
-        let mut problem = Problem::new(self.grid()?);
+        let (mut problem, names) = (Problem::new(self.grid()?), &self.names()?);
         for (name, inputs) in &self.terms {
-            problem = match (name.as_str(), &fields(inputs)?[..]) {
+            problem = match (name.as_str(), &fields(inputs, names)?[..]) {
                 ("k", [k]) => problem.k(k),
                 ("k", per_axis) => problem.k_per_axis(per_axis),
                 ("k_on_faces", per_axis) => problem.k_on_faces(per_axis),
@@ -81,23 +105,26 @@ impl Setup<'_> {
                 ("fixed", [mask, value]) => problem.fixed(mask, value),
                 ("lower", [bound]) => problem.lower(bound),
                 ("upper", [bound]) => problem.upper(bound),
-                (_, per_axis) => problem.b(per_axis),
+                ("b", per_axis) => problem.b(per_axis),
+                _ => problem,
             };
         }
         if let Some(g) = &self.g {
-            problem = problem.g(Reaction::expression(g)?);
+            problem = problem.g(names.reaction(g)?);
         }
-        self.sides().try_fold(problem, |problem, side| side.map(|(side, condition)| problem.boundary(side, condition)))
+        self.sides(names)
+            .try_fold(problem, |problem, side| side.map(|(side, condition)| problem.boundary(side, condition)))
     }
 
     pub fn collocation(&self) -> Result<collocation::Problem<'_>> {
-        let mut problem = collocation::Problem::new(self.grid()?);
+        let (mut problem, names) = (collocation::Problem::new(self.grid()?), &self.names()?);
         for (_, inputs) in &self.terms {
-            if let [uxx, uyy, ux, uy, u] = &fields(inputs)?[..] {
+            if let [uxx, uyy, ux, uy, u] = &fields(inputs, names)?[..] {
                 problem = problem.uxx(uxx).uyy(uyy).ux(ux).uy(uy).u(u);
             }
         }
-        self.sides().try_fold(problem, |problem, side| side.map(|(side, condition)| problem.boundary(side, condition)))
+        self.sides(names)
+            .try_fold(problem, |problem, side| side.map(|(side, condition)| problem.boundary(side, condition)))
     }
 }
 

@@ -10,7 +10,7 @@ use numpy::{IntoPyArray, PyArrayDyn, PyReadonlyArrayDyn, ToPyArray};
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
-use vcycle::{Error, Progress, collocation};
+use vcycle::{Error, Fields, Progress, collocation};
 
 use self::convert::{Input, Setup, options, raised, report};
 
@@ -51,19 +51,23 @@ fn observed<R: Send>(
 }
 
 #[pyclass(frozen, module = "vcycle._native")]
-struct Solver(Mutex<vcycle::Solver>);
+struct Solver(Mutex<(vcycle::Solver, Fields)>);
 
 #[pymethods]
 impl Solver {
     #[new]
     fn new(py: Python, setup: Setup, settings: &Bound<PyDict>) -> PyResult<Self> {
         let (problem, options) = (setup.problem().map_err(raised)?, options(settings)?);
-        Ok(Self(py.detach(|| vcycle::Solver::new(&problem, &options)).map_err(raised)?.into()))
+        let solver = py.detach(|| vcycle::Solver::new(&problem, &options)).map_err(raised)?;
+        Ok(Self((solver, setup.names().map_err(raised)?).into()))
     }
 
     fn update(&self, py: Python, setup: Setup, values_only: bool) -> PyResult<()> {
-        let (problem, solver) = (setup.problem().map_err(raised)?, &mut *exclusive(&self.0)?);
-        py.detach(|| if values_only { solver.update_values(&problem) } else { solver.update(&problem) }).map_err(raised)
+        let (problem, (solver, names)) = (setup.problem().map_err(raised)?, &mut *exclusive(&self.0)?);
+        py.detach(|| if values_only { solver.update_values(&problem) } else { solver.update(&problem) })
+            .map_err(raised)?;
+        *names = setup.names().map_err(raised)?;
+        Ok(())
     }
 
     fn solve<'py>(
@@ -73,8 +77,9 @@ impl Solver {
         guess: Option<Input>,
         callback: Option<Py<PyAny>>,
     ) -> PyResult<(Array<'py>, Bound<'py, PyDict>)> {
-        let (f, guess) = (f.field().map_err(raised)?, guess.as_ref().map(Input::field).transpose().map_err(raised)?);
-        let solver = &mut *exclusive(&self.0)?;
+        let (solver, names) = &mut *exclusive(&self.0)?;
+        let guess = guess.as_ref().map(|guess| guess.field(names)).transpose().map_err(raised)?;
+        let f = f.field(names).map_err(raised)?;
         let solution = match observed(py, callback, |observer| solver.solve_observed(f, guess, observer))? {
             Err(Error::NotConverged(last)) => *last,
             result => result.map_err(raised)?,
@@ -83,35 +88,36 @@ impl Solver {
     }
 
     fn enclosure<'py>(&self, py: Python<'py>) -> PyResult<Option<(Array<'py>, Array<'py>)>> {
-        Ok(exclusive(&self.0)?.enclosure().map(|(lower, upper)| (lower.to_pyarray(py), upper.to_pyarray(py))))
+        Ok(exclusive(&self.0)?.0.enclosure().map(|(lower, upper)| (lower.to_pyarray(py), upper.to_pyarray(py))))
     }
 
     fn contact<'py>(&self, py: Python<'py>, u: PyReadonlyArrayDyn<f64>) -> PyResult<Bound<'py, PyArrayDyn<i8>>> {
-        Ok(exclusive(&self.0)?.contact(&u.as_array()).map_err(raised)?.into_pyarray(py))
+        Ok(exclusive(&self.0)?.0.contact(&u.as_array()).map_err(raised)?.into_pyarray(py))
     }
 
     fn shape(&self) -> PyResult<Vec<usize>> {
-        Ok(exclusive(&self.0)?.shape())
+        Ok(exclusive(&self.0)?.0.shape())
     }
 
     fn __str__(&self) -> PyResult<String> {
-        Ok(exclusive(&self.0)?.to_string())
+        Ok(exclusive(&self.0)?.0.to_string())
     }
 }
 
 #[pyclass(frozen, module = "vcycle._native")]
-struct Preconditioner(Mutex<vcycle::Preconditioner>);
+struct Preconditioner(Mutex<vcycle::Preconditioner>, Fields);
 
 #[pymethods]
 impl Preconditioner {
     #[new]
     fn new(py: Python, setup: Setup, settings: &Bound<PyDict>) -> PyResult<Self> {
         let (problem, options) = (setup.problem().map_err(raised)?, options(settings)?);
-        Ok(Self(py.detach(|| vcycle::Preconditioner::new(&problem, &options)).map_err(raised)?.into()))
+        let system = py.detach(|| vcycle::Preconditioner::new(&problem, &options)).map_err(raised)?;
+        Ok(Self(system.into(), setup.names().map_err(raised)?))
     }
 
     fn right_hand_side<'py>(&self, py: Python<'py>, f: Input) -> PyResult<Array<'py>> {
-        let (f, system) = (f.field().map_err(raised)?, &mut *exclusive(&self.0)?);
+        let (f, system) = (f.field(&self.1).map_err(raised)?, &mut *exclusive(&self.0)?);
         Ok(py.detach(|| system.right_hand_side(f)).map_err(raised)?.into_pyarray(py))
     }
 
@@ -125,19 +131,22 @@ impl Preconditioner {
 }
 
 #[pyclass(frozen, module = "vcycle._native")]
-struct Collocation(Mutex<collocation::Solver>);
+struct Collocation(Mutex<(collocation::Solver, Fields)>);
 
 #[pymethods]
 impl Collocation {
     #[new]
     fn new(py: Python, setup: Setup, settings: &Bound<PyDict>) -> PyResult<Self> {
         let (problem, options) = (setup.collocation().map_err(raised)?, options(settings)?);
-        Ok(Self(py.detach(|| collocation::Solver::new(&problem, &options)).map_err(raised)?.into()))
+        let solver = py.detach(|| collocation::Solver::new(&problem, &options)).map_err(raised)?;
+        Ok(Self((solver, setup.names().map_err(raised)?).into()))
     }
 
     fn update(&self, py: Python, setup: Setup) -> PyResult<()> {
-        let (problem, solver) = (setup.collocation().map_err(raised)?, &mut *exclusive(&self.0)?);
-        py.detach(|| solver.update(&problem)).map_err(raised)
+        let (problem, (solver, names)) = (setup.collocation().map_err(raised)?, &mut *exclusive(&self.0)?);
+        py.detach(|| solver.update(&problem)).map_err(raised)?;
+        *names = setup.names().map_err(raised)?;
+        Ok(())
     }
 
     fn solve<'py>(
@@ -147,8 +156,8 @@ impl Collocation {
         guess: Option<Bound<Spline>>,
         callback: Option<Py<PyAny>>,
     ) -> PyResult<(Spline, Bound<'py, PyDict>)> {
-        let (f, guess, solver) =
-            (f.field().map_err(raised)?, guess.as_ref().map(|guess| &guess.get().0), &mut *exclusive(&self.0)?);
+        let (solver, names) = &mut *exclusive(&self.0)?;
+        let (f, guess) = (f.field(names).map_err(raised)?, guess.as_ref().map(|guess| &guess.get().0));
         match observed(py, callback, |observer| solver.solve_observed(f, guess, observer))? {
             Ok(solution) => Ok((Spline(solution.spline), report(py, &solution.report)?)),
             Err(Error::NotConverged(last)) => Ok((Spline(solver.iterate()), report(py, &last.report)?)),
@@ -181,7 +190,8 @@ impl Spline {
 #[pyfunction]
 fn fluxes<'py>(py: Python<'py>, setup: Setup, f: Input, u: Input) -> PyResult<(Vec<Array<'py>>, Outflows)> {
     use vcycle::Side::{XLower, XUpper, YLower, YUpper, ZLower, ZUpper};
-    let (problem, f, u) = (setup.problem().map_err(raised)?, f.field().map_err(raised)?, u.field().map_err(raised)?);
+    let (problem, names) = (setup.problem().map_err(raised)?, setup.names().map_err(raised)?);
+    let (f, u) = (f.field(&names).map_err(raised)?, u.field(&names).map_err(raised)?);
     // The global pool would not survive a fork.
     let pool = rayon::ThreadPoolBuilder::new().build().map_err(|error| PyRuntimeError::new_err(error.to_string()))?;
     let fluxes = py.detach(|| pool.install(|| problem.fluxes(f, u))).map_err(raised)?;

@@ -17,7 +17,7 @@ Input: TypeAlias = float | str | Array
 Field: TypeAlias = ArrayLike | str
 
 GRID = ("cells", "lower", "upper", "layout")
-TERMS = ("k", "k_on_faces", "b", "c", "g", "boundary", "fixed", "bounds", "collocation")
+TERMS = ("k", "k_on_faces", "b", "c", "g", "boundary", "fixed", "bounds", "collocation", "fields")
 OPTIONS = (
     *("tolerance", "max_iterations", "cycle", "smoother", "post_smoother", "sweeps", "relaxation", "restriction"),
     *("prolongation", "krylov", "precision", "method", "approach", "step", "coarsening", "max_levels"),
@@ -93,6 +93,10 @@ def _side(side: str, condition: object) -> tuple[str, str, list[Input]]:
 
 
 def _terms(name: str, value: Any, axes: int) -> list[tuple[str, list[Input]]]:
+    if name == "fields":
+        if not isinstance(value, Mapping):
+            raise InputError('fields must be a dict, such as {"kappa": array}')
+        return [(f"fields.{key}", [as_field(str(key), field)]) for key, field in value.items()]
     if name == "fixed":
         return [(name, _table(name, value, ("where", "value"), ("where",)))]
     if name == "collocation":

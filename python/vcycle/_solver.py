@@ -27,11 +27,13 @@ class Solver:
         lower, upper: The corners of the box. The default is the unit box.
         layout: "vertex", with n + 1 points along n cells (n if periodic), or "cell", with n.
         k: A field, or a list with one per axis. Zero insulates. `k_on_faces` gives it on the faces.
+            An expression may use u, and so may a Neumann value.
         b: A list with one field per axis.
         c: A field.
         g: An expression that may use u, such as "sinh(u)".
         boundary: For example {"all": {"neumann": 0}, "x_lower": {"dirichlet": 1}, "y": "periodic",
             "x_upper": {"robin": {"alpha": 2, "beta": 1, "value": 0}}}. The default is zero Dirichlet.
+        fields: Names for fields, which every expression may use, such as {"kappa": array}.
         fixed: {"where": field, "value": field}.
         bounds: {"lower": field, "upper": field}, either or both.
         collocation: {"uxx": ..., "uyy": ..., "ux": ..., "uy": ..., "u": ...} in place of k, b, c and g.
@@ -65,7 +67,7 @@ class Solver:
         return tuple(np.meshgrid(*axes, indexing="ij", sparse=True))
 
     def update(self, *, values_only: bool = False, **terms: Any) -> None:
-        """Replaces some of k, b, c, g, boundary, fixed, bounds and collocation, reusing the buffers.
+        """Replaces some of k, b, c, g, boundary, fixed, bounds, fields and collocation, reusing the buffers.
 
         With `values_only` the levels are kept too, and only boundary values, fixed values and bounds
         are read. Bad input leaves the solver as it was.

@@ -55,6 +55,18 @@ fn dual_tanh(a: Dual) -> Dual {
     return chained(a, value, 1.0 - value * value);
 }
 
+// Formula 7.1.26 of Abramowitz and Stegun, good to 1.5e-7, and near zero the Taylor series.
+fn dual_erf(a: Dual) -> Dual {
+    let size = min(abs(a.value), 8.0);
+    let t = 1.0 / (1.0 + 0.3275911 * size);
+    let bell = exp(-size * size);
+    let tail = bell * t * (0.254829592 + t * (-0.284496736 + t * (1.421413741 + t * (-1.453152027 + t * 1.061405429))));
+    let series = 1.128379167 * size * (1.0 - size * size * (1.0 / 3.0 - 0.1 * size * size));
+    return chained(a, sign(a.value) * select(1.0 - tail, series, size < 0.1), 1.128379167 * bell);
+}
+
+fn dual_sign(a: Dual) -> Dual { return Dual(sign(a.value), 0.0); }
+fn dual_not(a: Dual) -> Dual { return truth(a.value == 0.0); }
 fn dual_add(a: Dual, b: Dual) -> Dual { return Dual(a.value + b.value, a.slope + b.slope); }
 fn dual_subtract(a: Dual, b: Dual) -> Dual { return Dual(a.value - b.value, a.slope - b.slope); }
 
@@ -63,7 +75,12 @@ fn both(a: Dual, b: Dual, value: f32, by_a: f32, by_b: f32) -> Dual {
     return Dual(value, chained(a, 0.0, by_a).slope + chained(b, 0.0, by_b).slope);
 }
 
-fn dual_multiply(a: Dual, b: Dual) -> Dual { return both(a, b, a.value * b.value, b.value, a.value); }
+// A mask that is zero hides whatever it multiplies.
+fn dual_multiply(a: Dual, b: Dual) -> Dual {
+    let is_masked = (a.value == 0.0 && a.slope == 0.0) || (b.value == 0.0 && b.slope == 0.0);
+    return choose(is_masked, Dual(), both(a, b, a.value * b.value, b.value, a.value));
+}
+
 fn dual_divide(a: Dual, b: Dual) -> Dual { return both(a, b, a.value / b.value, 1.0 / b.value, -a.value / b.value / b.value); }
 
 fn dual_power(a: Dual, b: Dual) -> Dual {
@@ -71,6 +88,20 @@ fn dual_power(a: Dual, b: Dual) -> Dual {
     return both(a, b, value, b.value * power(a.value, b.value - 1.0), value * log(max(a.value, TINY)));
 }
 
+fn dual_hypot(a: Dual, b: Dual) -> Dual {
+    let value = length(vec2(a.value, b.value));
+    return both(a, b, value, a.value / max(value, TINY), b.value / max(value, TINY));
+}
+
+// `atan2` is undefined where its second argument is zero.
+fn dual_atan2(a: Dual, b: Dual) -> Dual {
+    let squares = max(a.value * a.value + b.value * b.value, TINY);
+    let value = select(atan2(a.value, b.value), 1.570796327 * sign(a.value), b.value == 0.0);
+    return both(a, b, value, b.value / squares, -a.value / squares);
+}
+
+fn dual_and(a: Dual, b: Dual) -> Dual { return truth(a.value != 0.0 && b.value != 0.0); }
+fn dual_or(a: Dual, b: Dual) -> Dual { return truth(a.value != 0.0 || b.value != 0.0); }
 fn dual_min(a: Dual, b: Dual) -> Dual { return choose(a.value <= b.value, a, b); }
 fn dual_max(a: Dual, b: Dual) -> Dual { return choose(a.value >= b.value, a, b); }
 fn dual_less(a: Dual, b: Dual) -> Dual { return truth(a.value < b.value); }

@@ -5,7 +5,7 @@
 // linear residual into the nonlinear one. PROJECT moves x within its bounds, and RELEASE_CONTACT zeroes the residual on
 // the active set.
 //
-// `points` holds the volumes, each coordinate and then the constants in g, p.len apart.
+// `points` holds the volumes, each coordinate, each named field and then the constants in g, p.len apart.
 
 const HUGE: real = 1e30;
 const SMALL: real = 1e-3;
@@ -14,7 +14,11 @@ const NEWTON_STEPS = 40u;
 // Returns a constant of g. The constants are read at run time because WGSL rejects a constant expression that
 // overflows.
 fn literal(i: u32) -> f32 {
-    return f32(points[(1u + p.coordinates) * p.len + i]);
+    return f32(points[(1u + p.coordinates + p.named_fields) * p.len + i]);
+}
+
+fn named_field(slot: u32, i: u32) -> f32 {
+    return f32(points[(1u + p.coordinates + i) * p.len + slot]);
 }
 
 // Evaluates g and its slope, and keeps the slope finite.
@@ -24,7 +28,7 @@ fn react(slot: u32, u: real) -> vec2<real> {
         // Direct3D's older compiler cannot store to a vector by a running index.
         position = select(position, vec3(f32(points[(1u + axis) * p.len + slot])), vec3(0u, 1u, 2u) == vec3(axis));
     }
-    let g = reaction(position, f32(u));
+    let g = reaction(slot, position, f32(u));
     return vec2(real(g.value), clamp(real(g.slope), -HUGE, HUGE));
 }
 

@@ -41,14 +41,15 @@ impl System {
         let has_mask = fixed.first().is_some_and(|point| point.by_mask);
 
         // Newton's method adds the slope of g to the row sums, so it needs them stored.
-        let may_use_newton = problem.g.is_some() && problem.bounds.iter().all(Option::is_none);
+        let has_nonlinear_sides = problem.sides.are_nonlinear();
+        let may_use_newton = (problem.g.is_some() || has_nonlinear_sides) && problem.bounds.iter().all(Option::is_none);
         let has_constant_coefficients = mesh.axes().all(|(axis, _)| k.constant(axis).is_some_and(|k| k > 0.0))
             && c_range[0] == c_range[1]
             && velocity.is_none()
             && !has_mask
             && boundary_faces.iter().all(|side| side.law.is_some())
             && points.len() > 1;
-        let is_uniform = has_constant_coefficients && !may_use_newton;
+        let is_uniform = has_constant_coefficients && !may_use_newton && !problem.has_frozen_k;
         if !is_uniform {
             check_memory(VARYING_BYTES)?;
         }
@@ -91,6 +92,7 @@ impl System {
             is_pinned_throughout: false,
             has_constant_coefficients,
             g: problem.g.clone(),
+            has_nonlinear_sides,
             bounds: [None, None],
             boundary_faces,
             fixed,

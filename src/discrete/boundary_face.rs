@@ -5,8 +5,13 @@
 //! `gain·(value − alpha·u)`.
 
 use super::conductance::FaceConductance;
+use super::reaction::root_between;
 use crate::mesh::{Index, Mesh, Points, Sampler};
-use crate::problem::{Condition, Error, Field, Layout, Result, Side, Sides};
+use crate::problem::expression::Dual;
+use crate::problem::{Condition, Error, Field, Layout, Reaction, Result, Side, Sides};
+
+/// Newton steps that take the value on a side to full accuracy, or find it where the flux rises with u.
+const POLISHING_STEPS: usize = 8;
 
 /// The contribution of a boundary condition to the equation of one outermost point.
 #[derive(Clone, Copy, Debug, Default)]
@@ -19,6 +24,8 @@ pub(super) struct BoundaryTerm {
     /// k/h² times the point's share of a cell face, which is the weight that a neighbour beyond the side would have.
     pub conductance: f64,
     pub value: f64,
+    /// The resistance between the point and the side: h/2k on a cell grid, and zero on a vertex grid.
+    resistance: f64,
 }
 
 impl BoundaryTerm {
@@ -43,6 +50,8 @@ pub(super) struct BoundaryFace {
     pub law: Option<[f64; 2]>,
     /// One term for each of `points`, in storage order.
     pub terms: Vec<BoundaryTerm>,
+    /// The inward flux as a function of u on the side, if it depends on that. The values of the terms are then zero.
+    pub flux: Option<Reaction>,
     /// The name of the kind of condition, such as "dirichlet".
     kind: &'static str,
 }
@@ -51,6 +60,9 @@ pub(super) struct BoundaryFace {
 fn as_robin<'a>(sides: &Sides<'a>, user: usize, end: usize) -> Result<(&'static str, [Field<'a>; 3])> {
     match sides.condition(user, end) {
         Condition::Dirichlet(value) => Ok(("dirichlet", [1.0.into(), 0.0.into(), value])),
+        Condition::Neumann(value) if value.nonlinear().is_some() => {
+            Ok(("nonlinear neumann", [0.0.into(), 1.0.into(), value]))
+        }
         Condition::Neumann(value) => Ok(("neumann", [0.0.into(), 1.0.into(), value])),
         Condition::Robin { alpha, beta, value } => Ok(("robin", [alpha, beta, value])),
         Condition::Oblique { .. } | Condition::Periodic => {
@@ -78,6 +90,7 @@ impl BoundaryFace {
             layer: end * (mesh.points.shape[axis] - 1),
             law: alpha.constant().zip(beta.constant()).map(Into::into),
             terms: Vec::with_capacity(points.len()),
+            flux: None,
             kind,
         };
         let alphas = Sampler::new(format!("alpha on {side}"), &alpha, points)?;
@@ -86,7 +99,9 @@ impl BoundaryFace {
             let (alpha, beta) = (alphas.finite_at(on_side)?, betas.finite_at(on_side)?);
             let index = face.grid_index(on_side);
             let (k, area) = (k.at_side(axis, end, index), mesh.area(axis, index));
-            let mut term = BoundaryTerm { alpha, conductance: area * k / (h * h), ..BoundaryTerm::default() };
+            let resistance = if mesh.layout == Layout::Cell { 0.5 * h / k } else { 0.0 };
+            let mut term =
+                BoundaryTerm { alpha, conductance: area * k / (h * h), resistance, ..BoundaryTerm::default() };
             if mesh.layout == Layout::Vertex && beta == 0.0 {
                 term.fixed_factor = 1.0 / alpha;
             } else if mesh.layout == Layout::Vertex || alpha == 0.0 {
@@ -112,6 +127,10 @@ impl BoundaryFace {
             let reason = format!("changed from {} to {kind}, which takes a full update", self.kind);
             return Err(Error::invalid(self.side.to_string(), reason));
         }
+        if kind == "nonlinear neumann" {
+            self.flux = value.nonlinear().cloned();
+            return Ok(());
+        }
         let values = Sampler::new(format!("the {kind} value on {}", self.side), &value, self.points)?;
         for (on_side, term) in self.points.indices().zip(&mut self.terms) {
             term.value = values.finite_at(on_side)?;
@@ -134,6 +153,37 @@ impl BoundaryFace {
     #[inline]
     pub fn slot(&self, mut index: Index) -> Option<usize> {
         (std::mem::take(&mut index[self.axis]) == self.layer).then(|| self.points.offset(index))
+    }
+
+    /// What a nonlinear flux q brings into the control volume of a point with the value `u`, and its derivative.
+    ///
+    /// The value s on the side follows from the flux across the half cell between them: `s − u = resistance·q(s)`.
+    pub fn nonlinear_inflow(&self, index: Index, u: f64) -> Option<Dual> {
+        let (flux, slot) = (self.flux.as_ref()?, self.slot(index)?);
+        let (BoundaryTerm { gain, resistance, .. }, position) =
+            (self.terms[slot], self.points.position(self.points.index(slot)));
+        if resistance.is_infinite() {
+            return None;
+        }
+        let defect = |s: f64, q: Dual| [u + resistance * q.value - s, 1.0 - resistance * q.slope];
+        let mut q = flux.evaluate(position, u);
+        if resistance > 0.0 && q.value.is_finite() {
+            let mut s = root_between(u, u + resistance * q.value, |s| defect(s, flux.evaluate(position, s)));
+            for _ in 0..POLISHING_STEPS {
+                q = flux.evaluate(position, s);
+                let [value, stiffness] = defect(s, q);
+                let step = if stiffness.is_finite() { value / stiffness } else { 0.0 };
+                if step.abs() <= 1e-8 * (s - u).abs() + f64::EPSILON * s.abs() {
+                    q = Dual {
+                        value: q.value + if step == 0.0 { 0.0 } else { q.slope * step },
+                        slope: q.slope / stiffness,
+                    };
+                    break;
+                }
+                s += step;
+            }
+        }
+        Some(Dual { value: gain * q.value, slope: gain * q.slope })
     }
 
     /// Returns the value at which this side fixes a grid point, if it does.

@@ -42,13 +42,10 @@ fn harmonic_mean(a: f64, b: f64) -> f64 {
 
 impl<'f> FaceConductance<'f> {
     pub fn new(k: &'f Conductivity, mesh: &Mesh, pool: &ThreadPool) -> Result<Self> {
-        let fields = match k {
-            Conductivity::Isotropic(field) => std::slice::from_ref(field),
-            Conductivity::PerAxis(fields) | Conductivity::OnFaces(fields) => {
-                check_one_per_axis("k", fields, mesh)?;
-                fields
-            }
-        };
+        let fields = k.fields();
+        if !matches!(k, Conductivity::Isotropic(_)) {
+            check_one_per_axis("k", fields, mesh)?;
+        }
         let on_faces = matches!(k, Conductivity::OnFaces(_));
         let mut conductance = Self { mesh: *mesh, on_faces, fields: Vec::new(), range: [f64::INFINITY, 0.0] };
         for (user, field) in fields.iter().enumerate() {

@@ -7,6 +7,7 @@ use ndarray::{ArrayD, ArrayViewD};
 
 use super::boundary_face::BoundaryFace;
 use super::conductance::FaceConductance;
+use super::quasilinear::frozen;
 use crate::mesh::{Index, Points, Sampler};
 use crate::problem::{Field, Problem, Result, Side};
 use crate::runtime::{ThreadPool, memory};
@@ -50,12 +51,13 @@ impl Problem<'_> {
     pub fn fluxes<'f>(&self, f: impl Into<Field<'f>>, u: impl Into<Field<'f>>) -> Result<Fluxes> {
         let (mesh, pool, f, u) = (self.mesh()?, ThreadPool::default(), f.into(), u.into());
         let points = mesh.points;
-        let k = FaceConductance::new(&self.k, &mesh, &pool)?;
-        let mut boundary_faces = BoundaryFace::all(&self.sides, &mesh, &k)?;
-        boundary_faces.iter_mut().try_for_each(|side| side.read_values(&self.sides, &mesh))?;
         let sampler = Sampler::new("u", &u, points)?;
         let values = sampler.values(&pool)?;
         sampler.range(&pool, &values, f64::MIN, "finite")?;
+        let k = frozen(&self.k, &mesh, &pool, &values)?;
+        let k = FaceConductance::new(&k, &mesh, &pool)?;
+        let mut boundary_faces = BoundaryFace::all(&self.sides, &mesh, &k)?;
+        boundary_faces.iter_mut().try_for_each(|side| side.read_values(&self.sides, &mesh))?;
         let u = |index: Index| values[points.offset(index)];
 
         // The interior faces come first. Each flux is stored for both of its points, which differ across a periodic
@@ -77,7 +79,8 @@ impl Problem<'_> {
         for side in &boundary_faces {
             let axis = side.axis;
             for (index, term) in side.touching() {
-                let inflow = (term.gain * term.value - term.row_sum() * u(index)) * points.spacing[axis]
+                let nonlinear = side.nonlinear_inflow(index, u(index)).map_or(0.0, |inflow| inflow.value);
+                let inflow = (nonlinear + term.gain * term.value - term.row_sum() * u(index)) * points.spacing[axis]
                     / mesh.area(axis, index);
                 let inner = faces[axis][face(axis, index, 1 - side.end)];
                 faces[axis][face(axis, index, side.end)] =

@@ -27,7 +27,8 @@ struct Slopes {
 impl System {
     /// Whether Newton's method can serve the system, if g turns out not to decrease.
     pub fn can_be_linearised(&self) -> bool {
-        self.g.is_some() && !self.has_bounds() && !self.has_negative_row_sum && !self.is_uniform()
+        let is_needed = self.has_nonlinear_sides || (self.g.is_some() && !self.has_negative_row_sum);
+        is_needed && !self.has_bounds() && !self.is_uniform()
     }
 
     /// Computes `rhs − A u − V·g(u)` and g′(u) in one pass, and returns the norm of the residual.
@@ -62,19 +63,23 @@ impl System {
         self.uniform.strengths.into_iter().fold(0.0, f64::max) / self.survey.contrast
     }
 
-    /// Whether some slope is negative by more than the error of a difference quotient.
+    /// Whether some slope is negative by more than the error of a difference quotient. FAS knows nothing of
+    /// nonlinear sides, so with those Newton's method goes on, and takes such a slope for zero.
     pub fn has_falling_reaction(&self, slopes: &[f64]) -> bool {
         let least = -1e-9 * self.slowest_diffusion();
-        self.pool.max(slopes.len(), |at| f64::from(slopes[at] < least)) > 0.0
+        !self.has_nonlinear_sides && self.pool.max(slopes.len(), |at| f64::from(slopes[at] < least)) > 0.0
+    }
+
+    /// Where g alone pins u and its slope vanishes, the Jacobian is singular. So the slopes are raised to
+    /// `damping` times [`Self::slowest_diffusion`], as in the method of Levenberg and Marquardt.
+    pub(super) fn least_slope(&self, damping: f64) -> f64 {
+        if self.is_pinned_throughout { 0.0 } else { damping * self.slowest_diffusion() }
     }
 
     /// Makes `jacobian` that for these slopes unless it is nearly so already, and returns whether it changed.
-    ///
-    /// Where g alone pins u and its slope vanishes, the Jacobian is singular. So the slopes are raised to
-    /// `damping` times [`Self::slowest_diffusion`], as in the method of Levenberg and Marquardt.
     pub fn linearise(&self, slopes: &[f64], damping: f64, jacobian: &mut Option<Jacobian>) -> Result<bool> {
         let Stencil::Varying(faces) = &self.stencil else { unreachable!("the system can be linearised") };
-        let least_slope = if self.is_pinned_throughout { 0.0 } else { damping * self.slowest_diffusion() };
+        let least_slope = self.least_slope(damping);
         let columns = self.mesh.points.shape[2];
         let row_sums_along = |line: usize| {
             let (inner, outer) = self.row_volumes(line, true);
@@ -122,11 +127,11 @@ impl System {
             std::mem::swap(&mut system.survey, &mut jacobian.survey);
             std::mem::swap(&mut system.scale, &mut jacobian.scale);
         };
-        let g = self.g.take();
+        let reaction = (self.g.take(), std::mem::take(&mut self.has_nonlinear_sides));
         exchange(self);
         let result = work(self);
         exchange(self);
-        self.g = g;
+        (self.g, self.has_nonlinear_sides) = reaction;
         result
     }
 }

@@ -11,7 +11,7 @@ const LEAST_ROW_SUM: f64 = 1e-13;
 impl System {
     /// Returns the equation for a correction to `u` that is zero at the points marked `is_active`. Those points are
     /// eliminated like fixed ones, so the weights towards them move into the row sums.
-    pub fn linearised(&self, u: &[f64], is_active: &[bool]) -> Result<Self> {
+    pub fn linearised(&self, u: &[f64], is_active: &[bool], damping: f64) -> Result<Self> {
         let (mut faces, mut backward) = (Faces::default(), <[Vec<f64>; 3]>::default());
         let coupling =
             |at: usize, (next, weight): (usize, f64)| if is_active[at] || is_active[next] { 0.0 } else { weight };
@@ -40,7 +40,8 @@ impl System {
             let eliminated: f64 =
                 row.neighbours.iter().filter(|(next, _)| is_active[*next]).map(|(_, weight)| weight).sum();
             let slope = Some(self.reaction_at(index, u[at])[1]).filter(|slope| slope.is_finite());
-            row.row_sum + eliminated + slope.unwrap_or(0.0) + LEAST_ROW_SUM * row.diagonal()
+            let least = if self.has_reaction() { self.least_slope(damping) } else { 0.0 };
+            row.row_sum + eliminated + slope.unwrap_or(0.0) + least + LEAST_ROW_SUM * row.diagonal()
         });
         Ok(Self {
             pool: self.pool.clone(),
@@ -49,8 +50,10 @@ impl System {
             stencil: Stencil::Varying(faces),
             regions: Regions::default(),
             events: Vec::new(),
-            survey: Survey { has_jumps: true, ..self.survey },
+            survey: Survey { has_jumps: true, has_insulators: true, ..self.survey },
             g: None,
+            has_nonlinear_sides: false,
+            has_constant_coefficients: false,
             bounds: [None, None],
             boundary_faces: Vec::new(),
             fixed: Vec::new(),

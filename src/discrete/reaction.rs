@@ -1,4 +1,6 @@
-//! The reaction term g on the grid: evaluated a row at a time, and solved for point by point.
+//! The reaction term on the grid: evaluated a row at a time, and solved for point by point.
+//!
+//! What a nonlinear flux takes out through a side depends only on the point next to it, so here it counts as part of g.
 
 use super::{Stencil, System};
 use crate::mesh::Index;
@@ -12,14 +14,26 @@ impl System {
     /// Returns V·g(u) and its derivative at an unknown.
     #[inline]
     pub fn reaction_at(&self, index: Index, u: f64) -> [f64; 2] {
-        let Some(g) = &self.g else { return [0.0; 2] };
-        let (g, volume) = (g.evaluate(self.mesh.points.position(index), u), self.mesh.volume(index));
+        let g = self.g.as_ref().map_or(Dual::constant(0.0), |g| g.evaluate(self.mesh.points.position(index), u));
+        let (g, volume) = (self.with_side_fluxes(index, u, g), self.mesh.volume(index));
         [volume * g.value, volume * g.slope]
+    }
+
+    #[inline]
+    fn with_side_fluxes(&self, index: Index, u: f64, g: Dual) -> Dual {
+        let sides = if self.has_nonlinear_sides { &self.boundary_faces[..] } else { &[] };
+        sides.iter().filter_map(|side| side.nonlinear_inflow(index, u)).fold(g, |g, inflow| {
+            let volume = self.mesh.volume(index);
+            Dual { value: g.value - inflow.value / volume, slope: g.slope - inflow.slope / volume }
+        })
     }
 
     /// Calls `visit(column, V, g)` for each unknown of a row whose values are `u`.
     pub(super) fn each_reaction(&self, line: usize, u: &[f64], mut visit: impl FnMut(usize, f64, Dual)) {
-        let (Some(g), [_, rows, columns]) = (&self.g, self.mesh.points.shape) else { return };
+        if !self.has_reaction() {
+            return;
+        }
+        let [_, rows, columns] = self.mesh.points.shape;
         let (index, (inner, outer)) = (|column| [line / rows, line % rows, column], self.row_volumes(line, true));
         // Most points are seen to be unknowns from a single weight.
         let weights = match &self.stencil {
@@ -30,13 +44,16 @@ impl System {
             |column: usize| weights.get(column).is_some_and(|&weight| weight != 0.0) || self.is_unknown(index(column));
         let mut values = [Dual::constant(0.0); BATCH];
         for (first, u) in (0..).step_by(BATCH).zip(u.chunks(BATCH)) {
-            g.evaluate_batch(
-                &|i| self.mesh.points.position(index(first + i)),
-                &|i| is_unknown(first + i),
-                u,
-                &mut values,
-            );
+            if let Some(g) = &self.g {
+                g.evaluate_batch(
+                    &|i| self.mesh.points.position(index(first + i)),
+                    &|i| is_unknown(first + i),
+                    u,
+                    &mut values,
+                );
+            }
             for (column, &value) in (first..first + u.len()).zip(&values).filter(|&(column, _)| is_unknown(column)) {
+                let value = self.with_side_fluxes(index(column), u[column - first], value);
                 visit(column, if column == 0 || column + 1 == columns { outer } else { inner }, value);
             }
         }
@@ -74,7 +91,7 @@ impl System {
 
 /// The root of a falling function between `near` and `far`, by Newton's method with bisection as a safeguard.
 /// `defect` gives the value and minus the slope. A value that is not finite counts as beyond the root.
-fn root_between(mut near: f64, mut far: f64, defect: impl Fn(f64) -> [f64; 2]) -> f64 {
+pub(super) fn root_between(mut near: f64, mut far: f64, defect: impl Fn(f64) -> [f64; 2]) -> f64 {
     let (start, sign) = (near, (far - near).signum());
     let (mut point, mut last_step) = (near, f64::INFINITY);
     for _ in 0..MAX_ROOT_STEPS {

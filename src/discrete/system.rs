@@ -105,6 +105,8 @@ pub(crate) struct System {
     /// Whether k and c are constant and the sides plain, even if the operator is stored point by point.
     pub has_constant_coefficients: bool,
     pub g: Option<Reaction>,
+    /// Whether the flux through some side depends on u.
+    pub has_nonlinear_sides: bool,
     /// The lower and the upper bound on u at each point.
     pub bounds: [Option<Vec<f64>>; 2],
     pub(super) boundary_faces: Vec<BoundaryFace>,
@@ -131,8 +133,12 @@ impl System {
         self.bounds.iter().any(Option::is_some)
     }
 
+    pub fn has_reaction(&self) -> bool {
+        self.g.is_some() || self.has_nonlinear_sides
+    }
+
     pub fn is_linear(&self) -> bool {
-        self.g.is_none() && !self.has_bounds()
+        !self.has_reaction() && !self.has_bounds()
     }
 
     #[inline]

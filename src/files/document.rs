@@ -44,7 +44,7 @@ impl<'a> Source<'a> {
 #[derive(Clone, Copy)]
 pub(super) struct Item<'a> {
     pub source: Source<'a>,
-    pub key: &'static str,
+    pub key: &'a str,
     pub value: &'a DeValue<'a>,
     pub offset: usize,
 }
@@ -100,6 +100,18 @@ impl<'a> Item<'a> {
             table.0.push(item);
         }
         Ok(table)
+    }
+
+    /// Returns the entries of a table whose keys the user chooses.
+    pub fn entries(&self) -> Result<Vec<Self>> {
+        let table = self.value.as_table().ok_or_else(|| self.mistyped("a table"))?;
+        let entries = table.iter().map(|(key, value)| Item {
+            key: key.get_ref(),
+            value: value.get_ref(),
+            offset: key.span().start,
+            ..*self
+        });
+        Ok(entries.collect())
     }
 
     /// Returns the elements of a list. Any other value counts as a list of one.

@@ -10,6 +10,7 @@
 //! ```
 
 mod document;
+mod fields;
 mod npy;
 mod problem;
 mod table;

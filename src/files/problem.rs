@@ -2,12 +2,11 @@
 
 use std::path::Path;
 
-use toml::de::DeValue;
-
 use super::document::{Item, Source, Table};
-use super::{read_bytes, read_field, refuse, text};
+use super::fields::{self, FieldReader};
+use super::{read_bytes, refuse, text};
 use crate::collocation;
-use crate::problem::{Boundary, Field, Grid, Options, Problem, Reaction, Result, Side, fold};
+use crate::problem::{Boundary, Field, Grid, Options, Problem, Result, Side, fold};
 
 const MAX_BYTES: u64 = 1 << 20;
 /// The keys of `[boundary]`. Axis a is at index 1 + a, and its two ends are at 4 + 2a and 5 + 2a.
@@ -71,7 +70,8 @@ impl ProblemFile {
         let source = Source { text, path: path.as_ref() };
         let document = source.parse()?;
         let root = Item { source, key: "the file", value: &document, offset: 0 };
-        let root = root.table(&["grid", "equation", "collocation", "boundary", "fixed", "bounds", "solver"])?;
+        let root =
+            root.table(&["grid", "fields", "equation", "collocation", "boundary", "fixed", "bounds", "solver"])?;
         let grid = grid(&root.section("grid", &["cells", "lower", "upper", "layout"])?, source)?;
         let sides = root.section("boundary", &SIDES)?;
         // Field files are checked against the shape of the grid, which depends on which axes are periodic. That shape
@@ -82,8 +82,9 @@ impl ProblemFile {
             skeleton = skeleton
                 .boundary(item.key.parse()?, if is_periodic { Boundary::periodic() } else { Boundary::neumann(0.0) });
         }
-        let shape = skeleton.shape()?;
-        let conditions = sides.0.iter().map(|item| boundary(item, &sides, &shape)).collect::<Result<Vec<_>>>()?;
+        let (shape, names) = (skeleton.shape()?, fields::named(root.get("fields"), &skeleton)?);
+        let read = FieldReader { shape: &shape, names: &names };
+        let conditions = sides.0.iter().map(|item| boundary(item, &sides, read)).collect::<Result<Vec<_>>>()?;
         let sides = conditions.into_iter().flatten();
 
         let (equation, terms) = if root.get("collocation").is_some() {
@@ -91,7 +92,7 @@ impl ProblemFile {
                 return Err(item.error("cannot be used with [collocation]"));
             }
             let terms = root.section("collocation", &["uxx", "uyy", "ux", "uy", "u", "f", "exact"])?;
-            let term = |key| terms.get(key).map_or(Ok(0.0.into()), |item| field(&item, &shape));
+            let term = |key| read.or_zero(terms.get(key));
             let problem = collocation::Problem::new(grid)
                 .uxx(term("uxx")?)
                 .uyy(term("uyy")?)
@@ -104,9 +105,9 @@ impl ProblemFile {
             let terms = root.section("equation", &["f", "k", "b", "c", "g", "exact"])?;
             let problem =
                 sides.fold(Problem::new(grid), |problem, (side, condition)| problem.boundary(side, condition));
-            (Equation::Differences(with_constraints(with_terms(problem, &terms, &shape)?, &root, &shape)?), terms)
+            (Equation::Differences(with_constraints(with_terms(problem, &terms, read)?, &root, read)?), terms)
         };
-        let [f, exact] = ["f", "exact"].map(|key| terms.get(key).map(|item| field(&item, &shape)).transpose());
+        let [f, exact] = ["f", "exact"].map(|key| terms.get(key).map(|item| read.field(&item)).transpose());
         Ok(Self {
             equation,
             f: f?.unwrap_or(0.0.into()),
@@ -151,27 +152,9 @@ fn grid(table: &Table, source: Source) -> Result<Grid> {
     Ok(grid)
 }
 
-/// Reads a number, an expression, or a field file whose path is relative to the problem file. A path with backslashes
-/// is also tried with slashes, so that a file written on Windows works elsewhere.
-fn field(item: &Item, shape: &[usize]) -> Result<Field<'static>> {
-    match item.value {
-        DeValue::String(text) => Field::expression(text).map_err(|error| item.error(error)),
-        DeValue::Table(_) => {
-            let name = item.table(&["file"])?.get("file").ok_or_else(|| item.error("needs file = \"...\""))?.text()?;
-            let path = item.source.path.with_file_name("").join(name);
-            let from_windows = item.source.path.with_file_name("").join(name.replace('\\', "/"));
-            Ok(read_field(if !path.exists() && from_windows.exists() { from_windows } else { path }, shape)?.into())
-        }
-        _ => item
-            .number()
-            .map(Field::from)
-            .map_err(|_| item.error("must be a number, an expression in quotes or { file = \"...\" }")),
-    }
-}
-
 /// Reads one key of `[boundary]`. The key `all` is read once for each axis that more specific keys do not fully
 /// cover, because a field file in it must match the shape of the sides on those axes and no others.
-fn boundary(item: &Item, all: &Table, shape: &[usize]) -> Result<Vec<(Side, Boundary<'static>)>> {
+fn boundary(item: &Item, all: &Table, read: FieldReader) -> Result<Vec<(Side, Boundary<'static>)>> {
     let side: Side = item.key.parse()?;
     let is_given = |index: usize| all.get(SIDES[index]).is_some();
     let applies = |axis: usize| match side {
@@ -180,13 +163,14 @@ fn boundary(item: &Item, all: &Table, shape: &[usize]) -> Result<Vec<(Side, Boun
     };
     let on_axis = |axis: usize| {
         let side = if side == Side::All { SIDES[1 + axis].parse()? } else { side };
-        Ok((side, condition(item, &[&shape[..axis], &shape[axis + 1..]].concat())?))
+        let shape = &[&read.shape[..axis], &read.shape[axis + 1..]].concat();
+        Ok((side, condition(item, FieldReader { shape, ..read })?))
     };
-    (0..shape.len()).filter(|&axis| applies(axis)).map(on_axis).collect()
+    (0..read.shape.len()).filter(|&axis| applies(axis)).map(on_axis).collect()
 }
 
-/// Reads the condition for a side whose points have the given shape.
-fn condition(item: &Item, shape: &[usize]) -> Result<Boundary<'static>> {
+/// Reads the condition for one side.
+fn condition(item: &Item, read: FieldReader) -> Result<Boundary<'static>> {
     const FORMS: &str =
         "must be \"periodic\", or a table with one of dirichlet, neumann, robin and oblique, such as { dirichlet = 0 }";
     if let Some(word) = item.value.as_str() {
@@ -195,10 +179,10 @@ fn condition(item: &Item, shape: &[usize]) -> Result<Boundary<'static>> {
     let [kind] = item.table(&["dirichlet", "neumann", "robin", "oblique"])?.0[..] else {
         return Err(item.error(FORMS));
     };
-    let term = |table: &Table, key: &str| table.get(key).map_or(Ok(0.0.into()), |item| field(&item, shape));
+    let term = |table: &Table, key: &str| read.or_zero(table.get(key));
     Ok(match kind.key {
-        "dirichlet" => Boundary::dirichlet(field(&kind, shape)?),
-        "neumann" => Boundary::neumann(field(&kind, shape)?),
+        "dirichlet" => Boundary::dirichlet(read.field(&kind)?),
+        "neumann" => Boundary::neumann(read.maybe_nonlinear(&kind)?),
         "robin" => {
             let table = kind.table(&["alpha", "beta", "value"])?;
             table.get("alpha").and(table.get("beta")).ok_or_else(|| kind.error("needs alpha and beta"))?;
@@ -212,13 +196,13 @@ fn condition(item: &Item, shape: &[usize]) -> Result<Boundary<'static>> {
 }
 
 /// Applies the coefficients of `[equation]` to a problem.
-fn with_terms(problem: Problem<'static>, terms: &Table, shape: &[usize]) -> Result<Problem<'static>> {
+fn with_terms(problem: Problem<'static>, terms: &Table, read: FieldReader) -> Result<Problem<'static>> {
     terms.0.iter().try_fold(problem, |problem, item| {
         Ok(match item.key {
-            "k" if item.value.is_array() => problem.k_per_axis(item.each(|item| field(item, shape))?),
-            "k" => problem.k(field(item, shape)?),
-            "b" => problem.b(item.each(|item| field(item, shape))?),
-            "c" => problem.c(field(item, shape)?),
+            "k" if item.value.is_array() => problem.k_per_axis(item.each(|item| read.maybe_nonlinear(item))?),
+            "k" => problem.k(read.maybe_nonlinear(item)?),
+            "b" => problem.b(item.each(|item| read.field(item))?),
+            "c" => problem.c(read.field(item)?),
             // Leaving out a g of zero keeps the problem linear.
             "g" if item.number().is_ok_and(|g| g == 0.0) => problem,
             "g" => {
@@ -226,7 +210,7 @@ fn with_terms(problem: Problem<'static>, terms: &Table, shape: &[usize]) -> Resu
                     .text()
                     .map(String::from)
                     .or_else(|error| item.number().map(|g| format!("{g:e}")).map_err(|_| error))?;
-                problem.g(Reaction::expression(&text).map_err(|error| item.error(error))?)
+                problem.g(read.names.reaction(&text).map_err(|error| item.error(error))?)
             }
             _ => problem,
         })
@@ -234,16 +218,15 @@ fn with_terms(problem: Problem<'static>, terms: &Table, shape: &[usize]) -> Resu
 }
 
 /// Applies `[fixed]` and `[bounds]` to a problem.
-fn with_constraints(mut problem: Problem<'static>, root: &Table, shape: &[usize]) -> Result<Problem<'static>> {
+fn with_constraints(mut problem: Problem<'static>, root: &Table, read: FieldReader) -> Result<Problem<'static>> {
     if let Some(section) = root.get("fixed") {
         let table = section.table(&["where", "value"])?;
         let mask = table.get("where").ok_or_else(|| section.error("needs where = ..."))?;
-        problem =
-            problem.fixed(field(&mask, shape)?, table.get("value").map_or(Ok(0.0.into()), |item| field(&item, shape))?);
+        problem = problem.fixed(read.field(&mask)?, read.or_zero(table.get("value"))?);
     }
     for item in root.section("bounds", &["lower", "upper"])?.0 {
         problem =
-            if item.key == "lower" { problem.lower(field(&item, shape)?) } else { problem.upper(field(&item, shape)?) };
+            if item.key == "lower" { problem.lower(read.field(&item)?) } else { problem.upper(read.field(&item)?) };
     }
     Ok(problem)
 }

@@ -5,7 +5,7 @@ use std::sync::{Mutex, OnceLock};
 
 use super::Gpu;
 use super::context::lock;
-use crate::problem::{Error, Reaction, ReactionSource, Result};
+use crate::problem::{Error, Reaction, Result};
 
 /// The adapters that `WGPU_BACKEND` and `WGPU_ADAPTER_NAME` allow, the best first.
 pub(crate) fn adapters() -> &'static [wgpu::Adapter] {
@@ -56,7 +56,7 @@ pub(crate) fn open() -> Result<Gpu> {
 }
 
 pub(crate) fn check_reaction(g: Option<&Reaction>) -> Result<()> {
-    if matches!(g, Some(Reaction(ReactionSource::Function(_)))) {
+    if g.is_some_and(|g| g.as_expression().is_none()) {
         return Err(Error::unsupported(
             "a closure for g runs only on the CPU; give g as an expression, or use the CPU back end",
         ));

@@ -42,6 +42,8 @@ pub(crate) struct Device {
     is_double: bool,
     /// g as WGSL.
     reaction: Option<Arc<str>>,
+    /// How many named fields g uses.
+    named_fields: usize,
     has_bounds: bool,
     /// The blocks of the f64 iterate, or none if the host has to keep it.
     f64_blocks: Vec<F64Block>,
@@ -66,6 +68,7 @@ impl Device {
             buffers: Buffers::default(),
             is_double,
             reaction: None,
+            named_fields: 0,
             has_bounds: false,
             f64_blocks: Vec::new(),
             host_residual_cause: None,

@@ -11,7 +11,7 @@ use crate::multigrid::hierarchy::Block;
 use crate::multigrid::operator::Operator;
 use crate::runtime::simd::Real;
 
-const NO_REACTION: &str = "fn reaction(position: vec3<f32>, u: f32) -> Dual { return Dual(); }";
+const NO_REACTION: &str = "fn reaction(slot: u32, position: vec3<f32>, u: f32) -> Dual { return Dual(); }";
 
 impl Device {
     /// One step of `fas.wgsl`, on the points of one colour or on all slots.
@@ -42,6 +42,7 @@ impl Device {
             .index("first", [first])
             .index("len", [block.operator.len()])
             .index("coordinates", [block.points.as_ref().map_or(0, |points| points.positions.len())])
+            .index("named_fields", [self.named_fields])
             .index("lines", plane)
             .index("steps", coloured.map_or([0; 4], steps))
             .real("factor", [factor])

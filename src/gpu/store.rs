@@ -14,7 +14,8 @@ use crate::multigrid::cycle::Leg;
 use crate::multigrid::hierarchy::{Block, BlockId, Transfer};
 use crate::multigrid::matrix::SparseRows;
 use crate::multigrid::operator::Operator;
-use crate::problem::{Error, Reaction, ReactionSource, Result};
+use crate::problem::expression::Expression;
+use crate::problem::{Error, PositionFunction, Reaction, Result};
 use crate::runtime::simd::Real;
 
 /// The most reductions that are read back together.
@@ -44,7 +45,7 @@ pub(super) enum Array {
     AggregateRanges,
     /// The tables of a tensor transfer that has no regular pattern.
     Taps(Leg),
-    /// The volumes, then each coordinate that g uses, then the numbers in g.
+    /// The volumes, then each coordinate and named field that g uses, then the numbers in g.
     Points,
     Coinciding,
     ReactionAtBase,
@@ -174,17 +175,15 @@ impl Device {
             !matches!(array, Array::Iterate | Array::Source | Array::Vector(Vector::Krylov(_)))
         }));
 
-        let (source, literals) = match &system.g {
-            Some(Reaction(ReactionSource::Expression(g))) => Some(g.to_wgsl()),
-            _ => None,
-        }
-        .unzip();
-        (self.reaction, self.has_bounds) = (source.map(Into::into), system.has_bounds());
+        let g = system.g.as_ref().and_then(Reaction::as_expression);
+        let ((source, literals), named) = (g.map(Expression::to_wgsl).unzip(), g.map_or(&[][..], |g| &g.named));
+        (self.reaction, self.named_fields) = (source.map(Into::into), named.len());
+        self.has_bounds = system.has_bounds();
         let literals: Vec<T> = literals.into_iter().flatten().map(T::of).collect();
         for (depth, blocks) in levels.iter().enumerate() {
             for block in blocks {
                 self.send_operator(block)?;
-                self.provide_vectors(block, &literals)?;
+                self.provide_vectors(block, named, &literals)?;
                 if depth + 1 < levels.len() {
                     self.send_transfer(block)?;
                 }
@@ -249,12 +248,15 @@ impl Device {
         }
     }
 
-    fn provide_vectors<T: Real>(&mut self, block: &Block<T>, literals: &[T]) -> Result<()> {
+    fn provide_vectors<T: Real>(&mut self, block: &Block<T>, named: &[PositionFunction], literals: &[T]) -> Result<()> {
         let bytes = block.operator.len() * size_of::<T>();
         let mut arrays =
             Vec::from([Vector::Rhs, Vector::Correction, Vector::Work].map(|vector| (vector.into(), bytes)));
         if let Some(points) = &block.points {
-            let parts = [&points.volumes].into_iter().chain(&points.positions).map(|part| &part[..]).chain([literals]);
+            let positions = || (0..block.operator.len()).map(|slot| points.position(slot));
+            let named: Vec<T> = named.iter().flat_map(|field| positions().map(|at| T::of(field(at)))).collect();
+            let geometry = [&points.volumes].into_iter().chain(&points.positions).map(|part| &part[..]);
+            let parts = geometry.chain([&named[..], literals]);
             self.send(block.id, Array::Points, &parts.collect::<Vec<_>>())?;
             let [reacting, bounded] =
                 [self.reaction.is_some(), self.has_bounds].map(|needed| usize::from(needed) * bytes);

@@ -9,7 +9,7 @@ use ndarray::ArrayD;
 pub(crate) use points::{Index, Mesh, Points};
 pub(crate) use sampler::Sampler;
 
-use crate::problem::{Field, Problem, Result};
+use crate::problem::{Field, Fields, Problem, Result, Source};
 use crate::runtime::{ThreadPool, memory};
 
 impl Problem<'_> {
@@ -31,5 +31,19 @@ impl Problem<'_> {
     pub(crate) fn mesh(&self) -> Result<Mesh> {
         self.grid.validate()?;
         Mesh::new(&self.grid, self.sides.periodic(self.grid.cells.len())?)
+    }
+}
+
+impl Fields {
+    /// Gives a field a name. An array has the shape of the problem's points, and between them, as on
+    /// the side of a cell grid, it has the value of the nearest.
+    pub fn insert(&mut self, name: &str, field: impl Into<Field<'static>>, problem: &Problem) -> Result<()> {
+        let (field, points) = (field.into(), problem.mesh()?.points);
+        if matches!(field.0, Source::Constant(_) | Source::Function(_)) {
+            return self.define(name, field);
+        }
+        let (sampler, mut values) = (Sampler::new(name, &field, points)?, memory::zeroed(points.len())?);
+        values.chunks_exact_mut(points.shape[2]).enumerate().for_each(|(line, row)| sampler.row(line, row));
+        self.define(name, Field::function(move |position| values[points.offset(points.nearest(position))]))
     }
 }

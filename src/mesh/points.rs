@@ -68,6 +68,14 @@ impl Points {
         position
     }
 
+    /// The point that is nearest to a position.
+    pub fn nearest(&self, position: [f64; 3]) -> Index {
+        [0, 1, 2].map(|axis| {
+            let steps = self.axes[axis].map_or(0.0, |user| (position[user] - self.origin[user]) / self.spacing[axis]);
+            ((steps + 0.5) as usize).min(self.shape[axis] - 1)
+        })
+    }
+
     /// Returns the internal axis of each of the user's axes that exists.
     pub fn in_user_order(&self) -> Vec<usize> {
         (0..3).filter_map(|user| self.axes.iter().position(|&axis| axis == Some(user))).collect()

@@ -37,6 +37,11 @@ impl<'f> Sampler<'f> {
             Source::Borrowed(array) => from_array(array.view())?,
             Source::Owned(array) => from_array(array.view())?,
             Source::Function(function) => Values::Function(function.as_ref()),
+            Source::Nonlinear(_) => {
+                let reason =
+                    "may not depend on u; only g, k at the points and a Neumann value may, and not in collocation";
+                return Err(Error::invalid(name, reason));
+            }
         };
         Ok(Self { name, points, values })
     }

@@ -163,7 +163,7 @@ impl<'a> Stack<'a> {
     /// free if it is 0.
     pub fn relax(&mut self, level: usize, direction: f64, sweeps: usize) {
         let Level { equation, u, spare, .. } = &mut self.levels[level];
-        relax(equation, u, spare, direction, sweeps, self.factor);
+        relax(equation, u, spare, direction, sweeps, (false, self.factor));
     }
 }
 

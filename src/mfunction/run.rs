@@ -129,9 +129,9 @@ impl<'a> Run<'a> {
 
     /// Zou's step along the coarse correction.
     fn advance(&mut self) {
-        let (direction, fixed_length) = (self.direction, self.options.step);
+        let (direction, options) = (self.direction, self.options);
         let Level { equation, u: correction, base: u, spare } = self.correct_on_coarse_levels();
-        let length = advance(equation, u, correction, spare, direction, fixed_length);
+        let length = advance(equation, u, correction, spare, direction, options);
         std::mem::swap(u, correction);
         self.lengths.push(length);
     }

@@ -8,8 +8,10 @@
 use crate::problem::{Approach, Error, Method, Options, Result};
 use crate::runtime::ThreadPool;
 
-/// The smoother is damped Jacobi, because red-black relaxation leaves no slack on one colour and so forces d to zero.
+/// The default smoother is damped Jacobi, because red-black relaxation leaves no slack on one colour and so forces d to zero.
 pub(crate) const JACOBI_FACTOR: f64 = 2.0 / 3.0;
+/// The longest step that is tried when the method runs as published.
+const LONGEST_STEP: f64 = 4.0;
 /// The most values of d that are tried for one correction.
 const STEP_TRIALS: usize = 8;
 /// The most iterations of the search for one point's root.
@@ -46,6 +48,11 @@ pub(crate) trait Equation: Sync {
     fn noise(&self, u: &[f64], at: usize) -> f64;
     /// Returns the lower and the upper bound on u at a point.
     fn bounds(&self, at: usize) -> [f64; 2];
+
+    /// Returns 0 for a red point and 1 for a black one. Neighbours may share a colour.
+    fn colour(&self, _at: usize) -> usize {
+        0
+    }
 
     /// Returns `direction·defect`. A sub-solution on its lower bound, or a super-solution on its upper one, cannot be
     /// beyond the solution whatever its defect, so there the slack is at least zero.
@@ -97,19 +104,25 @@ pub(crate) fn relax_point(own: f64, stiffness: f64, factor: f64, defect: impl Fn
     if far.is_some() { own + factor * near } else { own }
 }
 
-/// Runs nonlinear Jacobi sweeps that never move a point against `direction`. If `direction` is zero, points may move
+/// Runs nonlinear sweeps that never move a point against `direction`. If `direction` is zero, points may move
 /// either way. `scratch` is overwritten.
+///
+/// Each sweep takes the [colours](Equation::colour) in turn if `is_coloured`, which makes it Gauss-Seidel, or with
+/// a factor below one Zou's successive under-relaxation. Otherwise it is Jacobi's.
 pub(crate) fn relax(
     equation: &impl Equation,
     u: &mut [f64],
     scratch: &mut [f64],
     direction: f64,
     sweeps: usize,
-    factor: f64,
+    (is_coloured, factor): (bool, f64),
 ) {
-    for _ in 0..sweeps {
+    for pass in 0..sweeps * (1 + usize::from(is_coloured)) {
         let old = &*u;
         equation.pool().update(scratch, |at, _| {
+            if is_coloured && equation.colour(at) != pass % 2 {
+                return old[at];
+            }
             let moved = relax_point(old[at], equation.stiffness(old, at), factor, |own| equation.defect(old, at, own));
             let [lower, upper] = equation.bounds(at);
             if direction * (moved - old[at]) < 0.0 || moved == old[at] { old[at] } else { moved.max(lower).min(upper) }
@@ -118,18 +131,19 @@ pub(crate) fn relax(
     }
 }
 
-/// Adds d times `correction` to `u`, and returns d. Unless `fixed` prescribes it, d is reduced from 1 until the result
-/// is still a sub- or super-solution, and is zero if no trial succeeds. `trial` is overwritten.
+/// Adds d times `correction` to `u`, and returns d. Unless the options prescribe it, d is reduced until the result
+/// is still a sub- or super-solution, and is zero if no trial succeeds. It starts from 1, or without fallbacks from
+/// [`LONGEST_STEP`]. `trial` is overwritten.
 pub(crate) fn advance(
     equation: &impl Equation,
     u: &mut [f64],
     correction: &[f64],
     trial: &mut [f64],
     direction: f64,
-    fixed: Option<f64>,
+    options: &Options,
 ) -> f64 {
-    let (pool, old) = (equation.pool(), &*u);
-    let mut d = fixed.unwrap_or(1.0);
+    let (pool, old, fixed) = (equation.pool(), &*u, options.step);
+    let mut d = fixed.unwrap_or(if options.fallback { 1.0 } else { LONGEST_STEP });
     for attempt in 0..STEP_TRIALS {
         pool.update(trial, |at, _| {
             let [lower, upper] = equation.bounds(at);
@@ -157,4 +171,39 @@ pub(crate) fn advance(
         }
     }
     0.0
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The single equation `2u = 6`.
+    struct Line(ThreadPool);
+
+    impl Equation for Line {
+        fn pool(&self) -> &ThreadPool {
+            &self.0
+        }
+        fn defect(&self, _: &[f64], _: usize, own: f64) -> f64 {
+            6.0 - 2.0 * own
+        }
+        fn stiffness(&self, _: &[f64], _: usize) -> f64 {
+            2.0
+        }
+        fn noise(&self, _: &[f64], _: usize) -> f64 {
+            1e-15
+        }
+        fn bounds(&self, _: usize) -> [f64; 2] {
+            [f64::NEG_INFINITY, f64::INFINITY]
+        }
+    }
+
+    #[test]
+    fn the_step_is_the_longest_safe_one_and_passes_one_only_in_the_published_method() {
+        for (correction, fallback, expected) in [(6.0, true, 0.5), (2.0, true, 1.0), (2.0, false, 1.5)] {
+            let options = Options::new().fallback(fallback);
+            let d = advance(&Line(ThreadPool::default()), &mut [0.0], &[correction], &mut [0.0], 1.0, &options);
+            assert!((d - expected).abs() < 1e-12, "{d}");
+        }
+    }
 }

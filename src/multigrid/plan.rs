@@ -44,7 +44,7 @@ impl Plan {
     pub(super) fn smoothing(&self, red_black: f64, jacobi: f64) -> [Smoothing; 2] {
         let options = &self.options;
         [Leg::Down, Leg::Up].map(|leg| {
-            let smoother = options.post_smoother.filter(|_| leg == Leg::Up).unwrap_or(options.smoother);
+            let smoother = options.post_smoother.filter(|_| leg == Leg::Up).or(options.smoother).unwrap_or_default();
             Smoothing {
                 smoother,
                 sweeps: options.sweeps.unwrap_or([2, 2])[leg as usize],

@@ -22,7 +22,13 @@ const SLOWEST_RATE: f64 = 0.99;
 /// Steps that rounding keeps from shrinking further end a solve in success only if they are below
 /// this share of the range of u, or below [`NOISE_IN_ULPS`].
 const NOISE_IN_RANGES: f64 = 1e-6;
-const NOISE_IN_ULPS: f64 = 1e4;
+const NOISE_IN_ULPS: f64 = 1e3;
+/// The order at which Newton's method converges with inexact solves, as measured on random problems.
+const NEWTON_ORDER: f64 = 1.25;
+/// Ratios of steps and of residuals that differ by this factor are too erratic to extrapolate.
+const ERRATIC: f64 = 20.0;
+/// Rounding the weights alone typically moves the solution this much.
+const ROUNDING_IN_ULPS: f64 = 100.0;
 /// A residual this many times the first has diverged. f32 cycles on a large contrast can raise it
 /// by many orders for an iteration, without harm.
 const DIVERGED: f64 = 1e14;
@@ -74,8 +80,14 @@ pub(crate) struct Monitor {
     /// A floor above this relative residual is no success.
     pub highest_floor: f64,
     pub trust: Trust,
+    /// Whether the steps are Newton's, which shrink ever faster.
+    pub is_superlinear: bool,
     /// The last iteration that an observer was shown.
     pub observed: Option<usize>,
+    /// Whether the user will see the estimate of the error.
+    pub is_reported: bool,
+    /// The ratio of the next step to the last, if it has been measured.
+    pub next_ratio: Option<f64>,
     max_iterations: usize,
     /// The iteration after which the method last changed.
     phase_start: usize,
@@ -97,8 +109,11 @@ impl Monitor {
             patience: 25,
             highest_floor: f64::INFINITY,
             trust: Trust::Within(1.0),
+            is_superlinear: false,
             max_iterations: options.max_iterations,
             observed: None,
+            is_reported: false,
+            next_ratio: None,
             phase_start: 0,
             steps: Vec::new(),
             measured: None,
@@ -134,6 +149,15 @@ impl Monitor {
 
     pub fn iterations_left(&self) -> usize {
         self.max_iterations.saturating_sub(self.iterations())
+    }
+
+    /// The cycles that an inner solve may take. A first guess that meets the residual is checked by a single one.
+    pub fn cycles_allowed(&self, at_most: usize) -> usize {
+        if self.iterations() == 0 && self.residual() <= self.tolerance {
+            1
+        } else {
+            self.iterations_left().min(at_most)
+        }
     }
 
     /// Whether the last iteration only checked a first guess that already met the residual.
@@ -224,6 +248,12 @@ impl Monitor {
         self.steps.last().map_or(f64::INFINITY, |step| (step * self.steps_to_go()).max(self.known_error()))
     }
 
+    /// Whether the last steps say so little of the next that the error is worth a cycle to measure.
+    pub fn is_erratic(&self) -> bool {
+        let ratios = || self.step_ratios().chain([self.residual_ratio()]);
+        self.steps.len() >= 2 && ratios().fold(0.0, f64::max) > ERRATIC * ratios().fold(f64::INFINITY, f64::min)
+    }
+
     /// The best estimate of the largest error.
     pub fn error_estimate(&self) -> f64 {
         let Some(step) = self.steps.last().filter(|_| self.residual() != 0.0) else {
@@ -231,9 +261,11 @@ impl Monitor {
         };
         let by_residual = self.residual_ratio().min(FASTEST_TRUSTED_RATE);
         // The residual's rate steadies that of the steps, but stiff rows or its floor can put it orders out.
-        let blended = |by_steps: f64| (by_steps * by_residual.max(0.1 * by_steps).min(10.0 * by_steps)).sqrt();
+        let blended = |by_steps: f64| (by_steps * by_residual.max(by_steps / 30.0).min(30.0 * by_steps)).sqrt();
         let rate = self.step_ratios().next().map_or(by_residual, blended);
-        let rounding = 0.5 * f64::EPSILON * self.measured.unwrap_or_default().0.size;
+        let rate = if self.is_superlinear { rate.powf(NEWTON_ORDER) } else { rate };
+        let rate = self.next_ratio.unwrap_or(rate);
+        let rounding = ROUNDING_IN_ULPS * f64::EPSILON * self.measured.unwrap_or_default().0.size;
         (step * series_tail(rate.min(0.9))).max(self.known_error()).max(rounding)
     }
 

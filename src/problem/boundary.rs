@@ -55,13 +55,30 @@ pub(crate) enum Condition<'a> {
     Periodic,
 }
 
+impl<'a> Condition<'a> {
+    /// The same kind of condition with each of its fields replaced.
+    pub fn map<'b>(&self, map: impl Fn(&Field<'a>) -> Result<Field<'b>>) -> Result<Condition<'b>> {
+        Ok(match self {
+            Self::Dirichlet(value) => Condition::Dirichlet(map(value)?),
+            Self::Neumann(value) => Condition::Neumann(map(value)?),
+            Self::Robin { alpha, beta, value } => {
+                Condition::Robin { alpha: map(alpha)?, beta: map(beta)?, value: map(value)? }
+            }
+            Self::Oblique { ux, uy, u, value } => {
+                Condition::Oblique { ux: map(ux)?, uy: map(uy)?, u: map(u)?, value: map(value)? }
+            }
+            Self::Periodic => Condition::Periodic,
+        })
+    }
+}
+
 impl<'a> Boundary<'a> {
     /// `u = value`.
     pub fn dirichlet(value: impl Into<Field<'a>>) -> Self {
         Self(Condition::Dirichlet(value.into()))
     }
 
-    /// `k ∂u/∂n = value`.
+    /// `k ∂u/∂n = value`. The value may be a [`Reaction`](crate::Reaction) of u on the side.
     pub fn neumann(value: impl Into<Field<'a>>) -> Self {
         Self(Condition::Neumann(value.into()))
     }
@@ -92,6 +109,13 @@ impl<'a> Boundary<'a> {
 pub(crate) struct Sides<'a>(Vec<(Side, Boundary<'a>)>);
 
 impl<'a> Sides<'a> {
+    /// Whether the flux through some side depends on u.
+    pub fn are_nonlinear(&self) -> bool {
+        self.0
+            .iter()
+            .any(|(_, boundary)| matches!(&boundary.0, Condition::Neumann(value) if value.nonlinear().is_some()))
+    }
+
     pub fn set(&mut self, side: Side, boundary: Boundary<'a>) {
         self.0.retain(|(other, _)| *other != side);
         self.0.push((side, boundary));

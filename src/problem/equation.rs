@@ -1,6 +1,6 @@
 //! The equation, its sides and its constraints.
 
-use crate::problem::{Boundary, Field, Grid, Reaction, Side, Sides};
+use crate::problem::{Boundary, Field, Grid, Reaction, Result, Side, Sides};
 
 /// Everything in `-div(k grad u) + b·grad u + c u + g(u) = f`, `lower <= u <= upper` but the source f.
 ///
@@ -20,6 +20,8 @@ use crate::problem::{Boundary, Field, Grid, Reaction, Side, Sides};
 pub struct Problem<'a> {
     pub(crate) grid: Grid,
     pub(crate) k: Conductivity<'a>,
+    /// Whether k stands for one that depends on u, whose linearisation needs the weights stored.
+    pub(crate) has_frozen_k: bool,
     pub(crate) b: Option<Vec<Field<'a>>>,
     pub(crate) c: Field<'a>,
     pub(crate) g: Option<Reaction>,
@@ -35,6 +37,29 @@ pub(crate) enum Conductivity<'a> {
     OnFaces(Vec<Field<'a>>),
 }
 
+impl<'a> Conductivity<'a> {
+    pub fn fields(&self) -> &[Field<'a>] {
+        match self {
+            Self::Isotropic(field) => std::slice::from_ref(field),
+            Self::PerAxis(fields) | Self::OnFaces(fields) => fields,
+        }
+    }
+
+    /// Whether k at the points depends on u.
+    pub fn is_nonlinear(&self) -> bool {
+        !matches!(self, Self::OnFaces(_)) && self.fields().iter().any(|field| field.nonlinear().is_some())
+    }
+
+    /// The same kind of k with each of its fields replaced.
+    pub fn map<'b>(&self, mut map: impl FnMut(&Field<'a>) -> Result<Field<'b>>) -> Result<Conductivity<'b>> {
+        Ok(match self {
+            Self::Isotropic(field) => Conductivity::Isotropic(map(field)?),
+            Self::PerAxis(fields) => Conductivity::PerAxis(fields.iter().map(map).collect::<Result<_>>()?),
+            Self::OnFaces(fields) => Conductivity::OnFaces(fields.iter().map(map).collect::<Result<_>>()?),
+        })
+    }
+}
+
 fn collect<'a>(fields: impl IntoIterator<Item = impl Into<Field<'a>>>) -> Vec<Field<'a>> {
     fields.into_iter().map(Into::into).collect()
 }
@@ -45,6 +70,7 @@ impl<'a> Problem<'a> {
         Self {
             grid,
             k: Conductivity::Isotropic(1.0.into()),
+            has_frozen_k: false,
             b: None,
             c: 0.0.into(),
             g: None,
@@ -55,6 +81,7 @@ impl<'a> Problem<'a> {
     }
 
     /// Sets k at the points. A face takes the harmonic mean of its neighbours; zero insulates.
+    /// A [`Reaction`] makes k depend on u.
     pub fn k(mut self, k: impl Into<Field<'a>>) -> Self {
         self.k = Conductivity::Isotropic(k.into());
         self
@@ -122,6 +149,12 @@ impl<'a> Problem<'a> {
     pub fn with_grid(mut self, grid: Grid) -> Self {
         self.grid = grid;
         self
+    }
+
+    /// The name of a nonlinear term that only the default method can solve, if the problem has one.
+    pub(crate) fn unusual_nonlinearity(&self) -> Option<&'static str> {
+        let in_k = self.k.is_nonlinear().then_some("a k that depends on u");
+        in_k.or(self.sides.are_nonlinear().then_some("a Neumann value that depends on u"))
     }
 
     /// The grid.

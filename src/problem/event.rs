@@ -58,7 +58,7 @@ pub(crate) enum Event {
     /// Every point along this side is coupled to nothing.
     DroppedSide(Side),
     /// The nonlinear term had this value, which is not finite, at a point and a trial value of u.
-    NonFiniteReaction { value: f64, index: Vec<usize>, u: f64 },
+    NonFiniteReaction { name: &'static str, value: f64, index: Vec<usize>, u: f64 },
     /// The solve failed although its residual was small enough, because its error was not.
     ErrorTooLarge { bound: f64, allowed: f64 },
 }
@@ -87,9 +87,9 @@ impl fmt::Display for Event {
                 "ignored every point on the side {side}, because k is zero there; those points are no unknowns \
                  and get u = 0 (if k vanishes only on the side itself, as on an axis, use layout = \"cell\")"
             ),
-            Self::NonFiniteReaction { value, index, u } => {
+            Self::NonFiniteReaction { name, value, index, u } => {
                 let fault = if value.is_nan() { "is NaN" } else { "overflows" };
-                write!(f, "g {fault} at index {index:?}, where the solve tried u = {u:.6e}")
+                write!(f, "{name} {fault} at index {index:?}, where the solve tried u = {u:.6e}")
             }
             Self::ErrorTooLarge { bound, allowed } => write!(
                 f,

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use ndarray::{Array, ArrayBase, ArrayD, ArrayView, Data, Dimension, IxDyn, ViewRepr};
 
-use crate::problem::Result;
 use crate::problem::expression::{BATCH, Dual, Expression};
+use crate::problem::{Fields, Result};
 
 /// A value at every point. Numbers and ndarray arrays of any memory order convert into it.
 ///
@@ -27,8 +27,12 @@ pub(crate) enum Source<'a> {
     /// Spelled out in full, as the alias would stop a field's lifetime from shortening.
     Borrowed(ArrayBase<ViewRepr<&'a f64>, IxDyn, f64>),
     Owned(Arc<ArrayD<f64>>),
-    Function(Arc<dyn Fn([f64; 3]) -> f64 + Send + Sync + 'a>),
+    Function(PositionFunction<'a>),
+    /// A function of u, which only k and a Neumann value may be.
+    Nonlinear(Reaction),
 }
+
+pub(crate) type PositionFunction<'a> = Arc<dyn Fn([f64; 3]) -> f64 + Send + Sync + 'a>;
 
 impl<'a> Field<'a> {
     /// A closure of the position `[x, y, z]`. Axes that the grid lacks are zero.
@@ -38,11 +42,11 @@ impl<'a> Field<'a> {
 
     /// An expression in `x`, `y` and `z`, written as in a problem file.
     pub fn expression(text: &str) -> Result<Self> {
-        let expression = Expression::parse(text, false)?;
-        Ok(match expression.constant() {
-            Some(value) => value.into(),
-            None => Self::function(move |position| expression.value(position)),
-        })
+        Fields::default().field(text)
+    }
+
+    pub(crate) fn nonlinear(&self) -> Option<&Reaction> {
+        if let Source::Nonlinear(function) = &self.0 { Some(function) } else { None }
     }
 
     pub(crate) fn constant(&self) -> Option<f64> {
@@ -50,6 +54,12 @@ impl<'a> Field<'a> {
             Source::Constant(value) => Some(value),
             _ => None,
         }
+    }
+}
+
+impl From<Reaction> for Field<'_> {
+    fn from(function: Reaction) -> Self {
+        Self(Source::Nonlinear(function))
     }
 }
 
@@ -90,11 +100,23 @@ impl fmt::Debug for Field<'_> {
             Source::Borrowed(array) => write!(f, "array{:?}", array.shape()),
             Source::Owned(array) => write!(f, "array{:?}", array.shape()),
             Source::Function(_) => f.write_str("function"),
+            Source::Nonlinear(_) => f.write_str("function of u"),
         }
     }
 }
 
-/// The nonlinear term g(x, u) of the equation.
+/// A function of the position and u: the term g of the equation, or as a [`Field`], a k or a Neumann
+/// value that depends on u.
+///
+/// ```
+/// use vcycle::{Boundary, Grid, Options, Problem, Reaction, Side};
+/// let wall = Problem::new(Grid::new([50]))
+///     .k(Reaction::expression("1 + 0.01 * u")?)
+///     .boundary(Side::XLower, Boundary::dirichlet(900.0))
+///     .boundary(Side::XUpper, Boundary::neumann(Reaction::expression("-5.67e-8 * (u^4 - 293^4)")?));
+/// assert!(vcycle::solve(&wall, 0.0, &Options::new())?.u[[50]] < 600.0);
+/// # Ok::<(), vcycle::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct Reaction(pub(crate) ReactionSource);
 
@@ -107,12 +129,17 @@ pub(crate) enum ReactionSource {
 impl Reaction {
     /// An expression in `x`, `y`, `z` and `u`. It runs on either back end.
     pub fn expression(text: &str) -> Result<Self> {
-        Ok(Self(ReactionSource::Expression(Arc::new(Expression::parse(text, true)?))))
+        Fields::default().reaction(text)
     }
 
     /// A closure of the position and u. It runs on the CPU, and is differentiated numerically.
     pub fn function(function: impl Fn([f64; 3], f64) -> f64 + Send + Sync + 'static) -> Self {
         Self(ReactionSource::Function(Arc::new(function)))
+    }
+
+    #[cfg(feature = "gpu")]
+    pub(crate) fn as_expression(&self) -> Option<&Expression> {
+        if let ReactionSource::Expression(expression) = &self.0 { Some(expression) } else { None }
     }
 
     /// g and ∂g/∂u.

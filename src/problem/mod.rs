@@ -7,6 +7,7 @@ mod event;
 pub(crate) mod expression;
 mod field;
 mod grid;
+mod named;
 mod names;
 mod options;
 mod report;
@@ -17,12 +18,11 @@ pub(crate) use equation::Conductivity;
 pub use equation::Problem;
 pub use error::{Error, Result};
 pub(crate) use event::{Event, Fallback};
-#[cfg(feature = "gpu")]
-pub(crate) use field::ReactionSource;
-pub(crate) use field::Source;
 pub use field::{Field, Reaction};
+pub(crate) use field::{PositionFunction, ReactionSource, Source};
 pub(crate) use grid::AXIS_NAMES;
 pub use grid::{Grid, Layout};
+pub use named::Fields;
 #[cfg(feature = "files")]
 pub(crate) use names::fold;
 pub use options::{

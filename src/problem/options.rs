@@ -75,7 +75,7 @@ choices! {
     }
     /// The outer iteration.
     Method {
-        /// Multigrid: the correction scheme for linear problems, FAS for the others.
+        /// Multigrid: the correction scheme for linear problems, and Newton's method or FAS for the others.
         #[default] Auto,
         /// Zou's method, whose iterates move one way and stay on one side of the solution.
         Monotone,
@@ -115,7 +115,7 @@ pub struct Options {
     pub(crate) tolerance: f64,
     pub(crate) max_iterations: usize,
     pub(crate) cycle: Cycle,
-    pub(crate) smoother: Smoother,
+    pub(crate) smoother: Option<Smoother>,
     pub(crate) post_smoother: Option<Smoother>,
     pub(crate) sweeps: Option<[usize; 2]>,
     pub(crate) relaxation: Option<f64>,
@@ -146,7 +146,7 @@ impl Default for Options {
             tolerance: 1e-8,
             max_iterations: 100,
             cycle: Cycle::V,
-            smoother: Smoother::RedBlack,
+            smoother: None,
             post_smoother: None,
             sweeps: None,
             relaxation: None,
@@ -200,6 +200,7 @@ impl Options {
         /// The order in which levels are visited.
         cycle: Cycle;
         /// The smoother before the coarse correction, and after it unless that is set apart.
+        /// The default is red-black, and for the monotone methods Jacobi.
         smoother: Smoother;
         /// The smoother after the coarse correction.
         post_smoother: Smoother;

@@ -2,53 +2,68 @@
 //! the contact set. It takes over where FAS is slow, since coarse levels miss contact between their
 //! points, and a stiff or rough material does not forgive that.
 
+use super::barrier::DiscreteProblem;
 use super::defect_correction::DefectCorrection;
 use super::state::SolverState;
 use super::workspace::Workspace;
 use crate::discrete::System;
 use crate::multigrid::backend::HostArrays;
 use crate::multigrid::iteration::iterate_unobserved;
+use crate::multigrid::monotone::relax;
 use crate::multigrid::stopping::Monitor;
 use crate::problem::{Coarsening, Cycle, Krylov, Precision, Result};
 
-/// Each Newton step reduces its linear residual this much, or takes this many cycles.
+/// A Newton step reduces its linear residual this much, or takes this many cycles. While the contact set
+/// still changes, it takes a single cycle.
 const REDUCTION: f64 = 1e-3;
 const MAX_CYCLES: usize = 6;
+/// A Newton step frees only the outermost layer of the contact set, and each projected sweep can free more.
+const SWEEPS: usize = 2;
+const SHORTEST_STEP: f64 = 1e-18;
 
-/// Moves `unbounded`, which may pass the bounds, by one step of at most `allowed` cycles. Returns the cycles taken.
+/// Moves `u` by one step of at most `allowed` cycles, which may take it past the bounds. `contacts` is the size
+/// of the last step's contact set, and is updated. Returns the cycles taken.
 pub(super) fn step(
     outer: &SolverState,
     (system, rhs): (&System, &[f64]),
-    unbounded: &mut [f64],
+    (u, contacts): (&mut [f64], &mut usize),
     workspace: &Workspace,
     allowed: usize,
 ) -> Result<usize> {
-    let (mut residual, mut change) = (workspace.lend(unbounded.len())?, workspace.lend(unbounded.len())?);
-    system.residual(unbounded, rhs, &mut residual);
-    let mut is_active = vec![false; unbounded.len()];
-    for (at, index) in system.mesh.points.indices().enumerate() {
-        let (row, [lower, upper]) = (system.row(index), system.bounds_at(at));
-        // A point that has passed a bound stays there until its residual draws it away.
-        let relaxed = if (lower..=upper).contains(&unbounded[at]) {
-            unbounded[at] + residual[at] / row.diagonal()
-        } else {
-            unbounded[at]
-        };
-        if row.is_unknown() && (relaxed < lower || relaxed > upper) {
-            (is_active[at], unbounded[at]) = (true, relaxed.clamp(lower, upper));
-        }
-    }
-    system.residual(unbounded, rhs, &mut residual);
+    let (mut residual, mut change) = (workspace.lend(u.len())?, workspace.lend(u.len())?);
+    relax(&DiscreteProblem { system, rhs }, u, &mut change, 0.0, SWEEPS, (true, 1.0));
+    system.residual(u, rhs, &mut residual);
+    let mut is_active = vec![false; u.len()];
+    system.pool.update(&mut is_active, |at, _| {
+        let [lower, upper] = system.bounds_at(at);
+        (u[at] <= lower && residual[at] < 0.0) || (u[at] >= upper && residual[at] > 0.0)
+    });
     system.pool.update(&mut residual, |at, value| if is_active[at] { 0.0 } else { value });
+    let count = is_active.iter().filter(|&&is_active| is_active).count();
+    let cycles = allowed.min(if std::mem::replace(contacts, count) == count { MAX_CYCLES } else { 1 });
 
-    let jacobian = system.linearised(unbounded, &is_active)?;
-    let options = outer.plan.options.clone().coarsening(Coarsening::Algebraic).krylov(Krylov::Auto).cycle(Cycle::V);
-    let options = options.precision(Precision::Mixed).tolerance(REDUCTION).max_iterations(allowed.min(MAX_CYCLES));
+    let jacobian = system.linearised(u, &is_active, super::newton::FIRST_DAMPING)?;
+    let options = outer.plan.options.clone().coarsening(Coarsening::Auto).krylov(Krylov::Auto).cycle(Cycle::V);
+    let options = options.precision(Precision::Mixed).tolerance(REDUCTION).max_iterations(cycles);
     let mut state = SolverState::new(&jacobian, &options, outer.backend.clone(), false)?;
     let mut monitor = Monitor::new(&options, system.norm(&residual));
     change.fill(0.0);
     let host = HostArrays { system: &jacobian, rhs: &residual, u: &mut change };
     iterate_unobserved(&mut DefectCorrection::start(&mut state, host, workspace, &mut monitor, true)?, &mut monitor)?;
-    system.pool.update(unbounded, |at, value| value + change[at]);
+
+    // A steep reaction can make the full step overshoot by many orders, so it is halved until the energy
+    // rises no faster at its end than it fell at its start.
+    let descent = |residual: &[f64]| system.pool.sum(change.len(), |at| change[at] * residual[at]);
+    let (mut length, at_start) = (1.0, descent(&residual));
+    while system.has_reaction() && length > 0.0 {
+        let mut trial = workspace.lend(change.len())?;
+        system.pool.update(&mut trial, |at, _| u[at] + length * change[at]);
+        system.residual(&trial, rhs, &mut residual);
+        if descent(&residual).abs() <= at_start.abs() {
+            break;
+        }
+        length = if length > SHORTEST_STEP { 0.5 * length } else { 0.0 };
+    }
+    system.pool.update(u, |at, value| value + length * change[at]);
     Ok(monitor.iterations())
 }

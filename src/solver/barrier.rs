@@ -52,6 +52,10 @@ impl Equation for DiscreteProblem<'_> {
         f64::EPSILON * self.system.terms_at(self.system.mesh.points.index(at), u, self.rhs)
     }
 
+    fn colour(&self, at: usize) -> usize {
+        self.system.mesh.points.index(at).iter().sum::<usize>() % 2
+    }
+
     fn bounds(&self, at: usize) -> [f64; 2] {
         self.system.bounds_at(at)
     }

@@ -13,7 +13,7 @@ use crate::multigrid::cycle::shape_after;
 use crate::multigrid::driver::Multigrid;
 use crate::multigrid::iteration::Iteration;
 use crate::multigrid::krylov::{Accelerator, PLAIN_STEP};
-use crate::multigrid::stopping::{Monitor, Probe, Step};
+use crate::multigrid::stopping::{Monitor, Probe, Step, Trust};
 use crate::problem::{Cycle, Error, Fallback, Krylov, Method, Precision, Result, Stop};
 use crate::runtime::simd::power_of_two_below;
 
@@ -185,6 +185,17 @@ impl<'a> DefectCorrection<'a> {
         self.measure_residual().map(drop)
     }
 
+    /// Runs one more cycle without taking its step, and compares that step with the last.
+    fn next_ratio(&mut self, done: usize) -> Result<Option<f64>> {
+        let length = |multigrid: &mut dyn Multigrid, (factor, vector): Term| -> Result<f64> {
+            Ok(factor.abs() * multigrid.dots(&[[vector; 2]])?[0].sqrt())
+        };
+        let last = length(self.state.multigrid.as_mut(), self.last_step.0)?;
+        let step = self.next_step(done)?;
+        let next = length(self.state.multigrid.as_mut(), step)? / self.scale / self.host.system.scale;
+        Ok(Some(next / last).filter(|ratio| ratio.is_finite()))
+    }
+
     /// Checks a success against the host's own residual, which no fault of a device can reach.
     fn confirm(&mut self, monitor: &Monitor, stop: Stop, claimed: f64) -> Result<Option<Stop>> {
         let (HostArrays { system, rhs, u }, residual) = (&self.host, monitor.residual());
@@ -253,7 +264,11 @@ impl Iteration for DefectCorrection<'_> {
                 self.state.fall_back(fallback, self.host.system, monitor)?;
                 self.restart().map(|()| None)
             }
-            (None, Some(stop)) if stop.is_success() => self.confirm(monitor, stop, claimed),
+            (None, Some(stop)) if stop.is_success() => {
+                let is_worth_a_cycle = monitor.is_reported && monitor.trust != Trust::Full && monitor.is_erratic();
+                monitor.next_ratio = if is_worth_a_cycle { self.next_ratio(monitor.iterations())? } else { None };
+                self.confirm(monitor, stop, claimed)
+            }
             (None, _) => Ok(verdict),
         }
     }

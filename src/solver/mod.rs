@@ -11,12 +11,14 @@ mod nonlinear;
 mod on_device;
 pub(crate) mod policy;
 mod preconditioner;
+mod quasilinear;
 mod run;
 mod state;
 mod workspace;
 
 use std::fmt;
 use std::ops::ControlFlow;
+use std::sync::Arc;
 use std::time::Instant;
 
 use ndarray::{ArrayD, ArrayRef, ArrayViewD, Dimension};
@@ -25,7 +27,7 @@ pub use preconditioner::Preconditioner;
 use self::state::BackendChoice;
 pub(crate) use self::state::SolverState;
 use self::workspace::{ScratchArray, Workspace};
-use crate::discrete::{Jacobian, System};
+use crate::discrete::{Jacobian, Quasilinear, System};
 use crate::mesh::Sampler;
 use crate::multigrid::anderson::Anderson;
 use crate::multigrid::iteration::{Iteration, Observer};
@@ -59,6 +61,8 @@ pub fn solve<'f>(problem: &Problem, f: impl Into<Field<'f>>, options: &Options) 
 /// ```
 pub struct Solver {
     system: System,
+    /// The problem, if its k depends on u. The system is then that problem with k frozen.
+    quasilinear: Option<Arc<Quasilinear>>,
     options: Options,
     state: SolverState,
     /// The Jacobian that the levels were built for. Without one they are those of the system itself.
@@ -113,7 +117,11 @@ impl Solver {
         let started = Instant::now();
         options.validate()?;
         crate::multigrid::monotone::check_factor(options)?;
-        let mut system = System::new(problem, &ThreadPool::new(options.threads)?, None)?;
+        policy::check_method(problem, options)?;
+        let pool = ThreadPool::new(options.threads)?;
+        let quasilinear = Quasilinear::new(problem, &pool)?.map(Arc::new);
+        let stand_in = quasilinear.as_deref().map(Quasilinear::stand_in).transpose()?;
+        let mut system = System::new(stand_in.as_ref().unwrap_or(problem), &pool, None)?;
         let (opening, backend) = (Instant::now(), BackendChoice::open(&system, options));
         // For a small problem on the CPU no adapter was looked for.
         let opening = if system.len() < 1 << 16 && backend.as_ref().is_ok_and(BackendChoice::is_cpu) {
@@ -128,6 +136,7 @@ impl Solver {
         Ok(Self {
             rhs: memory::zeroed(system.len())?,
             system,
+            quasilinear,
             options: options.clone(),
             state,
             jacobian,
@@ -151,20 +160,35 @@ impl Solver {
         let started = Instant::now();
         self.check_grid(problem)?;
         self.state.check(problem)?;
+        policy::check_method(problem, &self.options)?;
+        let quasilinear = Quasilinear::new(problem, &self.system.pool)?.map(Arc::new);
+        let stand_in = quasilinear.as_deref().map(Quasilinear::stand_in).transpose()?;
+        self.assemble(stand_in.as_ref().unwrap_or(problem))?;
+        self.quasilinear = quasilinear;
+        self.build_levels()?;
+        self.unreported[0] += started.elapsed().as_secs_f64();
+        Ok(())
+    }
+
+    /// Replaces the system, and leaves the levels as they were.
+    fn assemble(&mut self, problem: &Problem) -> Result<()> {
         let pool = self.system.pool.clone();
         let was_uniform = self.system.is_uniform();
         // Running out of memory can happen after the old weights have been given up for the new ones.
         self.system = System::new(problem, &pool, Some(&mut self.system))
             .inspect_err(|_| self.state.has_lost_system |= self.system.is_uniform() != was_uniform)?;
         (self.barrier, self.enclosure, self.jacobian) = (None, None, None);
+        self.state.has_lost_system = false;
+        Ok(())
+    }
+
+    fn build_levels(&mut self) -> Result<()> {
         let Self { system, jacobian, options, workspace, state, .. } = self;
         state.has_lost_system = true;
         with_first_operator((system, jacobian), options, workspace, |operator| {
             state.has_lost_system = false;
             state.update(operator)
-        })?;
-        self.unreported[0] += started.elapsed().as_secs_f64();
-        Ok(())
+        })
     }
 
     /// Takes only the problem's boundary values, fixed values and bounds. It leaves the levels as
@@ -172,7 +196,9 @@ impl Solver {
     pub fn update_values(&mut self, problem: &Problem) -> Result<()> {
         let started = Instant::now();
         self.check_grid(problem)?;
+        let quasilinear = self.quasilinear.as_ref().map(|old| old.with_values_of(problem)).transpose()?;
         self.system.update_values(problem)?;
+        self.quasilinear = quasilinear.flatten().map(Arc::new);
         #[cfg(feature = "gpu")]
         if let Some(device) = self.state.device() {
             device.forget_boundary_terms();
@@ -204,8 +230,8 @@ impl Solver {
         guess: Option<Field<'g>>,
         mut observer: impl FnMut(&Progress) -> ControlFlow<()>,
     ) -> Result<Solution> {
-        let (started, points) = (Instant::now(), self.system.mesh.points);
-        let balance = self.load(&f.into())?;
+        let (started, points, f) = (Instant::now(), self.system.mesh.points, f.into());
+        let source = (&f, self.load(&f)?);
         let mut u = memory::zeroed(points.len())?;
         // Left to the boundary values, every page would be faulted in on one thread.
         self.system.pool.rows(&mut u, 1, |_, part| {
@@ -214,7 +240,7 @@ impl Solver {
         if let Some(guess) = &guess {
             self.read_guess(guess, &mut u)?;
         }
-        let mut report = self.run(balance, &mut u, guess.is_none(), &mut observer)?;
+        let mut report = self.run(source, &mut u, guess.is_none(), &mut observer)?;
         let u = points.into_array(u);
         self.complete(&mut report, started);
         Solution { u, report }.checked()
@@ -228,25 +254,25 @@ impl Solver {
         f: impl Into<Field<'f>>,
         u: &mut ArrayRef<f64, D>,
     ) -> Result<Report> {
-        let (started, points) = (Instant::now(), self.system.mesh.points);
+        let (started, points, f) = (Instant::now(), self.system.mesh.points, f.into());
         let observer: Observer = &mut |_| ControlFlow::Continue(());
         let mut stored = points.internal("the first guess", u.view_mut().into_dyn())?;
-        let balance = self.load(&f.into())?;
+        let source = (&f, self.load(&f)?);
         // Other methods, devices and drifting regions can fail late, so they work on a copy.
         let in_place = self.state.backend.is_cpu()
             && self.system.is_linear()
+            && self.quasilinear.is_none()
             && !self.system.drifts()
             && self.options.method == Method::Auto;
         let mut report = match stored.as_slice_mut().filter(|_| in_place) {
             Some(values) => {
                 let is_zero = self.check_guess(&points.view(values).into(), values)?;
-                self.run(balance, values, is_zero, observer)?
+                self.run(source, values, is_zero, observer)?
             }
             None => {
                 let mut values = self.workspace.lend(points.len())?;
                 let is_zero = self.read_guess(&u.view().into(), &mut values)?;
-                let report =
-                    self.run(balance, &mut values, is_zero && self.options.method == Method::Auto, observer)?;
+                let report = self.run(source, &mut values, is_zero && self.options.method == Method::Auto, observer)?;
                 u.view_mut().into_dyn().assign(&points.view(&values));
                 report
             }

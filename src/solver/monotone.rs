@@ -10,11 +10,11 @@ use super::workspace::{ScratchArray, Workspace};
 use super::{OrdinarySolve, nonlinear};
 use crate::discrete::Scales;
 use crate::multigrid::backend::{HUGE, Vector};
-use crate::multigrid::cycle::{coarse_correction, shape_after};
+use crate::multigrid::cycle::{Leg, coarse_correction, shape_after};
 use crate::multigrid::iteration::Iteration;
 use crate::multigrid::monotone::{Equation, JACOBI_FACTOR, advance, directions, relax};
 use crate::multigrid::stopping::{Monitor, Probe, Step};
-use crate::problem::{Error, Method, Options, Result, Stop};
+use crate::problem::{Error, Method, Options, Result, Smoother, Stop};
 use crate::runtime::simd::power_of_two_below;
 
 /// Looks for a sub- or super-solution that is the same at every unknown, which a growing g makes possible.
@@ -141,16 +141,13 @@ impl Sequence<'_> {
         Ok(())
     }
 
-    fn relax(&mut self, sweeps: usize) {
-        let one_way = if self.options.step.is_some() { 0.0 } else { self.direction };
-        relax(
-            &self.equation,
-            self.u,
-            &mut self.scratch,
-            one_way,
-            sweeps,
-            self.options.relaxation.unwrap_or(JACOBI_FACTOR),
-        );
+    fn relax(&mut self, leg: Leg) {
+        let Options { smoother, post_smoother, relaxation, sweeps, step, .. } = *self.options;
+        let is_coloured = post_smoother.filter(|_| leg == Leg::Up).or(smoother) == Some(Smoother::RedBlack);
+        let factor = relaxation.unwrap_or(if is_coloured { 1.0 } else { JACOBI_FACTOR });
+        let (one_way, sweeps) =
+            (if step.is_some() { 0.0 } else { self.direction }, sweeps.unwrap_or([2, 2])[leg as usize]);
+        relax(&self.equation, self.u, &mut self.scratch, one_way, sweeps, (is_coloured, factor));
     }
 }
 
@@ -180,9 +177,8 @@ impl Iteration for Monotone<'_, '_, '_> {
     fn step(&mut self, _: &mut Monitor) -> Result<Step> {
         let sequence = &mut *self.sequence;
         let (options, equation) = (sequence.options, sequence.equation);
-        let [before, after] = options.sweeps.unwrap_or([2, 2]);
         sequence.previous.copy_from_slice(sequence.u);
-        sequence.relax(before);
+        sequence.relax(Leg::Down);
         if options.method != Method::Relaxation {
             match &mut self.corrections {
                 Corrections::CoarseLevels(state) => sequence.correct_on_coarse_levels(state)?,
@@ -191,10 +187,10 @@ impl Iteration for Monotone<'_, '_, '_> {
                 }
             }
             let Sequence { u, correction, scratch, direction, lengths, .. } = sequence;
-            let length = advance(&equation, u, correction, scratch, *direction, options.step);
+            let length = advance(&equation, u, correction, scratch, *direction, options);
             lengths.extend(matches!(self.corrections, Corrections::CoarseLevels(_)).then_some(length));
         }
-        sequence.relax(after);
+        sequence.relax(Leg::Up);
         let (u, previous) = (&*sequence.u, &*sequence.previous);
         sequence.barrier.check_reaction(equation.system, options, [u, u], 0)?;
         let largest_change = equation.pool().max(u.len(), |at| (u[at] - previous[at]).abs());

@@ -17,6 +17,8 @@ use crate::problem::{Result, Stop};
 /// A linear solve reduces its residual by a factor in this range, in at most this many cycles.
 const FORCING: [f64; 2] = [1e-6, 0.1];
 const MAX_CYCLES: usize = 30;
+/// A step below this share of u is mostly rounding error, and not worth a close solve.
+const ROUNDING_STEP: f64 = 1e-11;
 /// A full step that reduces the residual this much is taken without more ado.
 const GOOD_REDUCTION: f64 = 0.25;
 /// The line search ends where the energy's slope is within this share of its first value.
@@ -62,7 +64,7 @@ impl<'a> Newton<'a> {
         let norm = system.residual_and_slopes(u, rhs, &mut residual, &mut slopes);
         monitor.record(norm);
         // Where only a weak g pins a region, a higher floor could hide an error that the cycles cannot see either.
-        monitor.highest_floor = 1e-3;
+        (monitor.highest_floor, monitor.is_superlinear) = (1e-3, true);
         let (workspace, forcing, has_falling_reaction) = (workspace.clone(), FORCING[1], false);
         Ok(Self {
             system,
@@ -90,9 +92,7 @@ impl<'a> Newton<'a> {
         let Self { system, state, jacobian: Some(jacobian), workspace, residual, correction, .. } = self else {
             unreachable!("the system has just been linearised")
         };
-        // A first guess that meets the residual is checked by a single cycle.
-        let is_check = outer.iterations() == 0 && outer.residual() <= outer.tolerance;
-        let cycles = if is_check { 1 } else { outer.iterations_left().min(MAX_CYCLES) };
+        let cycles = outer.cycles_allowed(MAX_CYCLES);
         // While the Jacobian still changes, the next step will be about the square of the last, and so will its
         // own relative error. The residual may not show that, if boundary values dominate it.
         let forcing = self.forcing.max(if has_changed { self.relative_step.powf(1.5).min(FORCING[1]) } else { 0.0 });
@@ -190,7 +190,11 @@ impl Iteration for Newton<'_> {
         let still_needed = 0.1 * monitor.tolerance * monitor.reference / self.norm;
         let was_small = before <= monitor.tolerance * monitor.reference;
         // Once the residual is small it says nothing of the error, which only closer solves can bring down.
-        let forcing = if was_small { 0.01 * self.forcing } else { model_error.max(still_needed) };
+        let forcing = match was_small {
+            true if self.relative_step < ROUNDING_STEP => FORCING[1],
+            true => 0.01 * self.forcing,
+            false => model_error.max(still_needed),
+        };
         self.forcing = if is_good || was_small { forcing.max(FORCING[0]).min(FORCING[1]) } else { FORCING[1] };
         Ok(Step { residual: self.norm, largest_change })
     }

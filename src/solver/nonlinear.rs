@@ -18,6 +18,8 @@ const SLOW: f64 = 0.15;
 /// A full step may raise the residual this much, since a good correction is often rough at first.
 const ALLOWED_RISE: f64 = 100.0;
 const MAX_HALVINGS: i32 = 12;
+/// The residual of the active-set method says little until its contact set has settled.
+const ACTIVE_SET_PATIENCE: usize = 60;
 
 /// Gives the finest level what a FAS cycle starts from. `scratch` is overwritten.
 pub(super) fn start_fas(
@@ -62,8 +64,8 @@ pub(super) struct Nonlinear<'a> {
     norm: f64,
     /// Whether the next cycle is a pass of full multigrid.
     starts_coarse: bool,
-    /// The iterate of the active-set method, which may pass the bounds, while that method is in use.
-    unbounded: Option<ScratchArray>,
+    /// The size of the contact set, while the active-set method is in use.
+    contacts: Option<usize>,
     /// The fallbacks that this solve will not take again.
     tried: Vec<Fallback>,
 }
@@ -83,7 +85,11 @@ impl<'a> Nonlinear<'a> {
         let norm = system.residual(host.u, host.rhs, &mut residual);
         monitor.record(norm);
         monitor.trust = state.trust();
-        monitor.patience = if system.has_bounds() { 25 } else { 8 };
+        monitor.patience = match system.has_bounds() {
+            true if system.has_nonlinear_sides => ACTIVE_SET_PATIENCE,
+            true => 25,
+            false => 8,
+        };
         // Where only a weak g pins a region, a higher floor could hide an error that the cycles cannot see either.
         monitor.highest_floor = 1e-3;
         anderson.forget();
@@ -99,7 +105,8 @@ impl<'a> Nonlinear<'a> {
             norm,
             // A contact set moves a few points per cycle, so it is best found on the coarse levels first.
             starts_coarse: from_zero && system.has_bounds(),
-            unbounded: None,
+            // The coarse levels know nothing of nonlinear sides, so those start with the active-set method.
+            contacts: system.has_nonlinear_sides.then_some(0),
             tried: Vec::new(),
         })
     }
@@ -165,13 +172,14 @@ impl<'a> Nonlinear<'a> {
     }
 
     /// One step of the active-set method. Returns the largest change that it asked for.
-    fn active_set_step(&mut self, unbounded: &mut [f64], monitor: &mut Monitor) -> Result<f64> {
+    fn active_set_step(&mut self, monitor: &mut Monitor) -> Result<f64> {
         let HostArrays { system, rhs, .. } = self.host;
+        self.trial.copy_from_slice(self.host.u);
+        let iterate = (&mut *self.trial, self.contacts.get_or_insert_default());
         let cycles =
-            super::active_set::step(self.state, (system, rhs), unbounded, &self.workspace, monitor.iterations_left())?;
+            super::active_set::step(self.state, (system, rhs), iterate, &self.workspace, monitor.iterations_left())?;
         (1..cycles).for_each(|_| monitor.record(self.norm));
-        system.pool.update(&mut self.correction, |at, _| unbounded[at] - self.host.u[at]);
-        self.trial.copy_from_slice(unbounded);
+        system.pool.update(&mut self.correction, |at, _| self.trial[at] - self.host.u[at]);
         system.admit(&mut self.trial);
         if system.residual_norm(&self.trial, rhs).is_finite() {
             self.accept_trial();
@@ -193,10 +201,8 @@ impl Probe for Nonlinear<'_> {
 
 impl Iteration for Nonlinear<'_> {
     fn step(&mut self, monitor: &mut Monitor) -> Result<Step> {
-        let largest_change = if let Some(mut unbounded) = self.unbounded.take() {
-            let change = self.active_set_step(&mut unbounded, monitor)?;
-            self.unbounded = Some(unbounded);
-            change
+        let largest_change = if self.contacts.is_some() {
+            self.active_set_step(monitor)?
         } else {
             let shape = shape_after(self.state.plan.options.cycle, monitor.iterations());
             let shape = if std::mem::take(&mut self.starts_coarse) { Cycle::Fmg } else { shape };
@@ -206,18 +212,17 @@ impl Iteration for Nonlinear<'_> {
     }
 
     fn review(&mut self, monitor: &mut Monitor, verdict: Option<Stop>) -> Result<Option<Stop>> {
-        // The residual of the active-set method says little until its contact set has settled.
-        if self.unbounded.is_some() && !matches!(verdict, Some(Stop::Stalled | Stop::Diverged)) {
+        if self.contacts.is_some() && !matches!(verdict, Some(Stop::Stalled | Stop::Diverged)) {
             return Ok(verdict);
         }
-        self.unbounded = None;
+        self.contacts = None;
         let Some(fallback) = self.state.next_fallback(monitor, verdict, &self.tried) else { return Ok(verdict) };
         self.state.fall_back(fallback, self.host.system, monitor)?;
         self.tried.push(fallback);
         self.anderson.forget();
         if fallback == Fallback::ActiveSet {
-            self.unbounded.insert(self.workspace.lend(self.host.u.len())?).copy_from_slice(self.host.u);
-            monitor.patience = 60;
+            self.contacts = Some(0);
+            monitor.patience = ACTIVE_SET_PATIENCE;
         }
         Ok(None)
     }

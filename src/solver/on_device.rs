@@ -28,6 +28,8 @@ impl Solver {
     fn accept_buffers(&mut self, f: DeviceArray, u: DeviceArray) -> Result<()> {
         if self.options.method != Method::Auto {
             return Err(Error::unsupported("a solve on device buffers needs method = \"auto\""));
+        } else if self.quasilinear.is_some() {
+            return Err(Error::unsupported("a solve on device buffers does not cover a k that depends on u"));
         }
         self.state.mend(&self.system)?;
         device(&mut self.state)?.accept_buffers(&self.system, f, u)

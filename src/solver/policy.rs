@@ -5,7 +5,7 @@
 use crate::discrete::{Survey, System};
 use crate::multigrid::plan::{LevelKind, Plan};
 use crate::multigrid::stopping::{Monitor, Trust};
-use crate::problem::{Backend, Coarsening, Error, Fallback, Krylov, Method, Options, Precision, Result, Stop};
+use crate::problem::{Backend, Coarsening, Error, Fallback, Krylov, Method, Options, Precision, Problem, Result, Stop};
 
 /// A level this small is solved directly.
 const COARSEST_POINTS: usize = 64;
@@ -65,10 +65,10 @@ impl Facts {
                 && !system.has_negative_row_sum
                 && !has_stiff_side,
             // A Jacobian has no g, and the slopes in it vary.
-            is_uniform: system.is_uniform() || (system.has_constant_coefficients && system.g.is_some()),
+            is_uniform: system.is_uniform() || (system.has_constant_coefficients && system.has_reaction()),
             is_symmetric: system.is_symmetric(),
             may_be_indefinite: system.has_negative_row_sum,
-            has_reaction: system.g.is_some(),
+            has_reaction: system.has_reaction(),
             has_bounds: system.has_bounds(),
             has_f64: true,
             may_record: false,
@@ -104,6 +104,18 @@ pub(super) fn wants_gpu(facts: &Facts, options: &Options, has_hardware: impl FnO
 /// bounds, the monotone methods, and a g that may have several solutions.
 pub(super) fn wants_newton(system: &System, options: &Options) -> bool {
     options.method == Method::Auto && system.can_be_linearised()
+}
+
+/// Refuses a term that the theory of the chosen method does not cover.
+pub(super) fn check_method(problem: &Problem, options: &Options) -> Result<()> {
+    if problem.k.is_nonlinear() && options.krylov == Krylov::Cg {
+        let reason =
+            "krylov = \"cg\" needs a symmetric problem, which a k that depends on u does not give; use \"auto\"";
+        return Err(Error::unsupported(reason));
+    }
+    problem.unusual_nonlinearity().filter(|_| options.method != Method::Auto).map_or(Ok(()), |term| {
+        Err(Error::unsupported(format!("method = \"{}\" does not cover {term}; use method = \"auto\"", options.method)))
+    })
 }
 
 /// Refuses options that a problem with convection cannot follow.

@@ -48,7 +48,9 @@ impl Preconditioner {
     }
 
     fn check(problem: &Problem) -> Result<()> {
-        if problem.g.is_some() || problem.bounds.iter().any(Option::is_some) {
+        if let Some(term) = problem.unusual_nonlinearity() {
+            return Err(Error::unsupported(format!("a preconditioner needs a linear problem, without {term}")));
+        } else if problem.g.is_some() || problem.bounds.iter().any(Option::is_some) {
             return Err(Error::unsupported("a preconditioner needs a linear problem, without g or bounds"));
         }
         Ok(())

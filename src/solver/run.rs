@@ -8,7 +8,7 @@ use super::newton::Newton;
 use super::nonlinear::Nonlinear;
 use super::state::SolverState;
 use super::workspace::{ScratchArray, Workspace};
-use super::{OrdinarySolve, Solver, policy};
+use super::{OrdinarySolve, Solver, policy, quasilinear};
 use crate::discrete::{Balance, System};
 use crate::multigrid::anderson::Anderson;
 use crate::multigrid::backend::HostArrays;
@@ -125,11 +125,19 @@ fn divisor(system: &System, rhs: &[f64], start: &[f64], workspace: &Workspace) -
     Ok(if at_zero.is_finite() { at_zero } else { usable().max(f64::MIN_POSITIVE) })
 }
 
+fn reaction_name(system: &System) -> &'static str {
+    match (&system.g, system.has_nonlinear_sides) {
+        (Some(_), true) => "g or the Neumann value",
+        (Some(_), false) => "g",
+        (None, _) => "the Neumann value",
+    }
+}
+
 /// The first unknown at which g is not finite for `u(at)`, as its index, that u and the value of g.
 fn non_finite_reaction(system: &System, u: impl Fn(usize) -> f64 + Sync) -> Option<(Vec<usize>, f64, f64)> {
-    let (g, points) = (system.g.as_ref()?, system.mesh.points);
+    let points = system.has_reaction().then_some(system.mesh.points)?;
     let value = |at: usize| {
-        if system.is_unknown(points.index(at)) { g.value(points.position(points.index(at)), u(at)) } else { 0.0 }
+        if system.is_unknown(points.index(at)) { system.reaction_at(points.index(at), u(at))[0] } else { 0.0 }
     };
     let is_anywhere = !system.pool.max(system.len(), |at| value(at).abs()).is_finite();
     let at = (0..if is_anywhere { system.len() } else { 0 }).find(|&at| !value(at).is_finite())?;
@@ -146,7 +154,8 @@ fn explain_failure(DiscreteProblem { system, rhs }: DiscreteProblem, u: &[f64]) 
         let step = (rhs[at] - row.apply(u[at], |next| u[next]) - g) / (row.diagonal() + slope.abs());
         (u[at] + if step.is_finite() { step } else { 0.0 }).max(lower).min(upper)
     };
-    non_finite_reaction(system, one_step_on).map(|(index, u, value)| Event::NonFiniteReaction { value, index, u })
+    let (index, u, value) = non_finite_reaction(system, one_step_on)?;
+    Some(Event::NonFiniteReaction { name: reaction_name(system), value, index, u })
 }
 
 impl Solver {
@@ -165,28 +174,48 @@ impl Solver {
         Ok(balance)
     }
 
-    /// Solves for the loaded source. `u` holds the first guess, or zeros if `from_zero`.
+    /// Solves for the source `f`, which has been loaded. `u` holds the first guess, or zeros if `from_zero`.
     pub(super) fn run(
         &mut self,
-        mut balance: Balance,
+        (f, balance): (&Field, Balance),
         u: &mut [f64],
         from_zero: bool,
         observer: Observer,
     ) -> Result<Report> {
+        if let Some(problem) = self.quasilinear.clone() {
+            return quasilinear::run(self, &problem, (f, u), from_zero, observer);
+        }
         if self.options.method != Method::Auto && self.barrier.is_none() {
             self.barrier = Some(Barrier::new(&mut self.system, &self.options, &self.state.backend, &self.workspace)?);
         }
-        let Self { system, rhs, options, state, jacobian, workspace, anderson, .. } = self;
+        let mut monitor = self.start(u, from_zero)?;
+        let mut report = Report::new(self.system.unknowns);
+        let Self { system, rhs, options, state, workspace, anderson, .. } = self;
+        let mut run = Run { equation: DiscreteProblem { system, rhs }, options, state, workspace, anderson, from_zero };
+        let stop;
+        match &self.barrier {
+            Some(barrier) if options.method == Method::Enclosure => {
+                let fields;
+                (stop, fields) = run.enclose(barrier, u, &mut monitor, observer)?;
+                report.enclosure_width = Some(system.pool.max(u.len(), |at| fields[1][at] - fields[0][at]));
+                self.enclosure = Some(fields);
+            }
+            Some(barrier) => (stop, report.steps) = run.approach(barrier, u, &mut monitor, observer)?,
+            None => stop = self.iterate_by_default(u, from_zero, &mut monitor, observer)?,
+        }
+        monitor.conclude(stop, &mut report);
+        self.finish(report, balance, u)
+    }
+
+    /// Makes the first guess admissible, and returns a monitor with the divisor of the relative residual.
+    fn start(&self, u: &mut [f64], from_zero: bool) -> Result<Monitor> {
+        let Self { system, rhs, options, workspace, .. } = self;
         system.admit(u);
         let first_norm = (!system.is_linear()).then(|| system.residual_norm(u, rhs));
-        if first_norm.is_some_and(|norm| !norm.is_finite())
-            && let Some((index, _, value)) = non_finite_reaction(system, |at| u[at])
-        {
-            let requirement = "finite at the start; give a first guess or a bound where it is";
-            return Err(Error::Value { name: "g".into(), index, value, requirement });
-        }
+        self.check_start(u, first_norm.unwrap_or(0.0))?;
         let known_divisor = first_norm.filter(|norm| from_zero && norm.is_finite());
         let mut monitor = Monitor::new(options, known_divisor.map_or_else(|| divisor(system, rhs, u, workspace), Ok)?);
+        monitor.is_reported = true;
         if !monitor.reference.is_finite() {
             return Err(Error::invalid("f", "the source and boundary terms overflow f64; rescale the units"));
         } else if monitor.reference == 0.0 {
@@ -196,35 +225,49 @@ impl Solver {
             // The constants that a guess has in floating regions would pass for a range of u.
             system.remove_means(u);
         }
+        Ok(monitor)
+    }
 
-        let mut by_newton = None;
+    /// Refuses a start at which a nonlinear term is not finite, given the norm of its residual.
+    pub(super) fn check_start(&self, u: &[f64], norm: f64) -> Result<()> {
+        let fault = if norm.is_finite() { None } else { non_finite_reaction(&self.system, |at| u[at]) };
+        fault.map_or(Ok(()), |(index, _, value)| {
+            let requirement = "finite at the start; give a first guess or a bound where it is";
+            Err(Error::Value { name: reaction_name(&self.system).into(), index, value, requirement })
+        })
+    }
+
+    /// Runs the default method on the loaded system: Newton's where it applies, and otherwise cycles.
+    pub(super) fn iterate_by_default(
+        &mut self,
+        u: &mut [f64],
+        from_zero: bool,
+        monitor: &mut Monitor,
+        observer: Observer,
+    ) -> Result<Stop> {
+        let Self { system, rhs, options, state, jacobian, workspace, anderson, .. } = self;
         if policy::wants_newton(system, options) {
-            let mut newton = Newton::start((system, state, jacobian), (rhs, u), workspace, &mut monitor)?;
-            by_newton = Some(iterate(&mut newton, &mut monitor, observer)?).filter(|_| !newton.has_falling_reaction);
-            if by_newton.is_none() {
-                // FAS goes on from here with levels of its own, and records this residual again.
-                jacobian.take().map(|_| state.update(system)).transpose()?;
-                monitor.start_phase();
-                monitor.history.pop();
+            let mut newton = Newton::start((system, state, jacobian), (rhs, u), workspace, monitor)?;
+            let stop = iterate(&mut newton, monitor, observer)?;
+            if !newton.has_falling_reaction {
+                return Ok(stop);
             }
+            drop(newton);
+            // FAS goes on from here with levels of its own, and records this residual again.
+            jacobian.take().map(|_| state.update(system)).transpose()?;
+            monitor.start_phase();
+            monitor.history.pop();
+            monitor.is_superlinear = false;
         }
-        let (mut report, equation) = (Report::new(system.unknowns), DiscreteProblem { system, rhs });
-        let mut run = Run { equation, options, state, workspace, anderson, from_zero };
-        let stop;
-        match (&self.barrier, by_newton) {
-            (_, Some(verdict)) => stop = verdict,
-            (Some(barrier), _) if options.method == Method::Enclosure => {
-                let fields;
-                (stop, fields) = run.enclose(barrier, u, &mut monitor, observer)?;
-                report.enclosure_width = Some(system.pool.max(u.len(), |at| fields[1][at] - fields[0][at]));
-                self.enclosure = Some(fields);
-            }
-            (Some(barrier), _) => (stop, report.steps) = run.approach(barrier, u, &mut monitor, observer)?,
-            _ => stop = iterate(run.ordinary(u, &mut monitor, from_zero)?.as_mut(), &mut monitor, observer)?,
-        }
-        monitor.conclude(stop, &mut report);
-        if !stop.is_success() && stop != Stop::Cancelled {
-            explain_failure(equation, u).inspect(|event| report.note(event));
+        let mut run = Run { equation: DiscreteProblem { system, rhs }, options, state, workspace, anderson, from_zero };
+        iterate(run.ordinary(u, monitor, from_zero)?.as_mut(), monitor, observer)
+    }
+
+    /// Adds to a report what is known only once the iteration has ended.
+    pub(super) fn finish(&mut self, mut report: Report, mut balance: Balance, u: &[f64]) -> Result<Report> {
+        let Self { system, rhs, options, workspace, .. } = self;
+        if !report.converged && report.stop != Stop::Cancelled {
+            explain_failure(DiscreteProblem { system, rhs }, u).inspect(|event| report.note(event));
         }
         if system.drifts() && report.converged {
             system.settle_balance(&mut balance, u, rhs, &mut workspace.lend(u.len())?);

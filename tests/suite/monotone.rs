@@ -196,3 +196,22 @@ fn the_monotone_methods_refuse_what_their_theory_does_not_cover() {
         "no sub- or super-solution",
     );
 }
+
+#[test]
+fn the_published_method_stays_monotone_with_each_smoother() {
+    let spec = Spec::new(&[10, 9], Layout::Vertex, &[Some([DIRICHLET; 2]); 2]);
+    let system = spec.assemble(false);
+    let expected = system.solve();
+    let defect = |u: &[f64], at: usize| if system.given[at].is_some() { 0.0 } else { system.residual(at, u) };
+    let published = cpu().method(Method::Monotone).approach(Approach::Below).fallback(false);
+    let gauss_seidel = published.clone().smoother(vcycle::Smoother::RedBlack);
+    for (options, has_steps) in [(published, true), (gauss_seidel.clone().relaxation(0.8), true), (gauss_seidel, false)]
+    {
+        let mut solver = Solver::new(&spec.problem(), &options).unwrap();
+        let solution = solver.solve_observed(&spec.f, None, watcher(1.0, &expected, defect)).unwrap();
+        let report = &solution.report;
+        assert!(gap(&solution.u, &expected) < 1e-6 && report.steps.len() == pinned(report) && report.notes.is_empty());
+        // Gauss-Seidel leaves no slack on its last colour, so hardly any step is safe.
+        assert_eq!(report.steps[..8].iter().sum::<f64>() > 1.0, has_steps, "{:?}", report.steps);
+    }
+}

@@ -7,13 +7,13 @@ use crate::devices::{assert_ran_on, cpu, everywhere};
 use crate::pinned::pinned;
 use crate::{expression, largest};
 
-fn insulated(grid: Grid, g: &str) -> Problem<'static> {
+pub fn insulated(grid: Grid, g: &str) -> Problem<'static> {
     Problem::new(grid).boundary(Side::All, Boundary::neumann(0.0)).g(Reaction::expression(g).unwrap())
 }
 
 /// Solves on the CPU and both devices, within `limit` iterations, and checks each answer.
 #[track_caller]
-fn assert_solved(problem: &Problem, f: &str, limit: usize, is_right: impl Fn(&ArrayD<f64>) -> bool) {
+pub fn assert_solved(problem: &Problem, f: &str, limit: usize, is_right: impl Fn(&ArrayD<f64>) -> bool) {
     for (backend, options) in everywhere(&Options::new().fallback(false)).iter().enumerate() {
         let solution = solve(problem, expression(f), options).unwrap_or_else(|error| panic!("on {backend}: {error}"));
         assert_ran_on(backend, &solution.report);
@@ -79,4 +79,41 @@ fn the_monotone_method_finds_a_start_where_an_exponential_is_finite() {
     let [above, newton] =
         [monotone.approach(Approach::Above), cpu()].map(|options| solve(&screened, 0.0, &options).unwrap());
     assert!(largest(&(above.u - newton.u)) < 1e-5 && pinned(&above.report) <= 40, "{}", above.report);
+}
+
+#[test]
+fn a_water_table_stays_below_the_land_surface() {
+    let problem = Problem::new(Grid::new([300, 240]).upper([5000.0, 4000.0]).layout(Layout::Cell))
+        .k(expression("100 * exp(4 * sin(x/170) * cos(y/130 + x/400))"))
+        .boundary(Side::All, Boundary::neumann(0.0))
+        .boundary(Side::XLower, Boundary::dirichlet(4.0))
+        .upper(expression("20 + 0.004*x + 15 * sin(x/300) * sin(y/250)"));
+    for (backend, options) in everywhere(&Options::new()).iter().enumerate() {
+        let solution = solve(&problem, 0.001, options).unwrap();
+        assert_ran_on(backend, &solution.report);
+        assert!(
+            (largest(&solution.u) - 29.32958).abs() < 1e-5 && pinned(&solution.report) <= 40,
+            "{}",
+            solution.report
+        );
+    }
+}
+
+#[test]
+fn a_named_field_and_every_newer_function_reach_the_nonlinear_cycles() {
+    let plain = Problem::new(Grid::new([40, 33]));
+    let (kappa, mut fields) = (crate::noise(&[41, 34], 3) * 60.0 + 40.0, vcycle::Fields::default());
+    fields.insert("kappa", kappa.clone(), &plain).unwrap();
+    let g = "kappa * (x < 0.51 or not y < 0.5) * (sinh(u) + erf(u) + atan2(u, 1) + sign(u) * hypot(u, u))";
+    let exact = plain.sample(expression("30 * x * (1 - x) * y * (1 - y)")).unwrap();
+    let values = exact.mapv(|u| u.sinh() + libm::erf(u) + u.atan() + 2_f64.sqrt() * u);
+    let mask = plain.sample(vcycle::Field::function(|[x, y, _]| f64::from(x < 0.51 || y >= 0.5))).unwrap();
+    let f = plain.sample(expression("60 * (x * (1 - x) + y * (1 - y))")).unwrap() + kappa * mask * values;
+    // The bound is never reached. It only keeps the problem from Newton's method.
+    let problem = plain.g(fields.reaction(g).unwrap()).upper(9.0);
+    for (backend, options) in everywhere(&Options::new().fallback(false)).iter().enumerate() {
+        let solution = solve(&problem, &f, options).unwrap();
+        assert_ran_on(backend, &solution.report);
+        assert!(largest(&(solution.u - &exact)) < 1e-7 && pinned(&solution.report) <= 15, "{}", solution.report);
+    }
 }

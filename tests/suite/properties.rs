@@ -7,77 +7,34 @@ use std::ops::ControlFlow;
 use fastrand::Rng;
 use vcycle::interop::Tuning;
 use vcycle::ndarray::{Array, ArrayD, ArrayViewD, Axis};
-use vcycle::{Error, Options, Precision, Problem, Reaction, Solution, Solver, Stop};
+use vcycle::{Error, Options, Precision, Solution, Solver, Stop};
 
 use crate::devices::{cpu, gpus, has_f64};
 use crate::random::{Draw, draws, pick, random_options};
-use crate::reference::{Assembled, SIDES, Spec};
+use crate::random_terms::Case;
+use crate::reference::SIDES;
 use crate::{check_property, count_from, largest, noise};
 
-/// A random problem, with the limits `±bound`, and the term `cubic·(u³ + u)` wherever x is above `onset`.
-struct Case {
-    spec: Spec,
-    cubic: f64,
-    onset: f64,
-    bound: f64,
-    system: Assembled,
-}
-
 impl Case {
-    fn new(draw: &Draw, rng: &mut Rng) -> Self {
-        let spec = draw.spec(rng);
-        // Where c is negative, a nonlinear problem may have several solutions.
-        let mut is_drawn = || rng.u8(..5) == 0 && spec.offset == 0.0 && spec.c.iter().all(|&c| c >= 0.0);
-        let unit = largest(&spec.k[0]).max(1e-15) / (spec.spacing[0] * spec.cells[0] as f64).powi(2);
-        let (cubic, bound) = (if is_drawn() { 3.0 * unit } else { 0.0 }, if is_drawn() { 1.0 } else { f64::INFINITY });
-        // The term may act on the last row of points alone, if that leaves no region floating.
-        let is_thin = rng.bool()
-            && bound.is_infinite()
-            && (spec.k.iter().flatten().all(|&k| k > 0.0) || spec.assemble(true).floating.is_empty());
-        let onset = if is_thin { (spec.f.shape()[0] as f64 - 1.25) * spec.spacing[0] } else { -1.0 };
-        Self { system: spec.assemble(cubic == 0.0 && bound.is_infinite()), spec, cubic, onset, bound }
-    }
-
-    fn problem(&self) -> Problem<'_> {
-        let mut problem = self.spec.problem();
-        if self.cubic > 0.0 {
-            problem =
-                problem
-                    .g(Reaction::expression(&format!("{:e} * (x > {:e}) * (u^3 + u)", self.cubic, self.onset))
-                        .unwrap());
-        }
-        if self.bound.is_finite() { problem.lower(-self.bound).upper(self.bound) } else { problem }
-    }
-
-    fn g(&self, at: usize, u: f64) -> [f64; 2] {
-        let is_last_row = at >= self.spec.f.len() - self.spec.f.len() / self.spec.f.shape()[0];
-        let cubic = if self.onset == -1.0 || is_last_row { self.cubic } else { 0.0 };
-        [cubic * (u.powi(3) + u), cubic * (3.0 * u * u + 1.0)]
-    }
-
-    /// The exact discrete solution. It is unique, so `near` only saves Newton steps.
-    fn exact(&self, near: Vec<f64>) -> ArrayD<f64> {
-        let u = self.system.refine(near, |at, u| self.g(at, u), |_| [-self.bound, self.bound]);
-        ArrayD::from_shape_vec(self.spec.f.shape(), u).unwrap()
-    }
-
     /// Whether the data decide the solution. A negative c may resonate, and with bounds alone to hold
     /// it a floating region may rest anywhere between them.
     fn is_well_posed(&self) -> bool {
-        let may_drift = self.cubic == 0.0 && self.bound.is_finite() && !self.spec.assemble(true).floating.is_empty();
+        let may_drift = !self.reacts() && self.bound.is_finite() && !self.spec.assemble(true).floating.is_empty();
         self.spec.c.iter().all(|&c| c >= 0.0) && !may_drift
     }
 
     /// Checks what every solve promises, whether or not it succeeds.
     fn check_report(&self, Solution { u, report, .. }: &Solution) -> Result<(), String> {
-        let (system, u, bound) = (&self.system, u.as_slice().unwrap(), self.bound);
+        let (u, bound) = (u.as_slice().unwrap(), self.bound);
+        let system = self.system_at(u);
         let residual = system.norm(|at| {
-            let residual = system.residual(at, u) - self.g(at, u[at])[0];
+            let residual = system.residual(at, u) - self.sink(at, u[at])[0];
             residual.abs().min((bound - residual.signum() * u[at]) * system.diagonal(at).abs())
         });
         let start = system.start();
-        let reference = system.norm(|at| system.residual(at, &start).abs().min(bound * system.diagonal(at).abs()));
-        let noise = 8.0 * f64::EPSILON * system.norm(|at| system.terms(at, u) + self.g(at, u[at])[0].abs());
+        let first = self.system_at(&start);
+        let reference = first.norm(|at| first.residual(at, &start).abs().min(bound * first.diagonal(at).abs()));
+        let noise = 8.0 * f64::EPSILON * system.norm(|at| system.terms(at, u) + self.sink(at, u[at])[0].abs());
         let is_changed =
             |(given, u): (&Option<f64>, &f64)| given.is_some_and(|given| (given - u).abs() > 1e-12 * (1.0 + u.abs()));
         if u.iter().any(|value| !value.is_finite() || value.abs() > bound) {
@@ -103,13 +60,17 @@ impl Case {
         if error > (allowed * range).max(10.0 * rounding) {
             return Err(format!("the error is {error:e} in a range of {range:e}"));
         }
-        if report.stop == Stop::Tolerance && self.bound.is_infinite() && self.system.floating.is_empty() {
+        if report.stop == Stop::Tolerance && self.bound.is_infinite() {
             self.check_flows(u, &exact, allowed.max(1e-13))?;
         }
         Ok(Some(error).filter(|&error| error > rounding))
     }
 
     fn check_flows(&self, u: &ArrayD<f64>, exact: &ArrayD<f64>, allowed: f64) -> Result<(), String> {
+        let system = self.system_at(exact.as_slice().unwrap());
+        if !system.floating.is_empty() {
+            return Ok(());
+        }
         // What crosses a periodic side stays in the box.
         let sides: Vec<_> = SIDES
             .iter()
@@ -126,9 +87,9 @@ impl Case {
             (exact.as_slice().unwrap(), [&self.spec.f, &self.spec.c].map(|field| field.as_slice().unwrap()));
         // A point's imbalance is zero at an unknown, and the flow into a fixed point elsewhere.
         let inside = (0..values.len()).map(|at| {
-            let source = f[at] - c[at] * values[at] - self.g(at, values[at])[0];
-            let into_fixed = if self.system.given[at].is_some() { self.system.residual(at, values) } else { 0.0 };
-            self.system.volumes[at] * (source.abs() + into_fixed.abs())
+            let source = f[at] - c[at] * values[at] - self.sink(at, values[at])[0];
+            let into_fixed = if system.given[at].is_some() { system.residual(at, values) } else { 0.0 };
+            system.volumes[at] * (source.abs() + into_fixed.abs())
         });
         // Across the sides, each face counts by itself, so that inflow and outflow on one side do not cancel.
         let across = |(axis, faces): (usize, &ArrayViewD<f64>)| {
@@ -169,8 +130,7 @@ struct Settings {
 impl Settings {
     /// The defaults for half the problems, and a GPU for a tenth.
     fn new(rng: &mut Rng, is_symmetric: bool) -> Self {
-        let (is_default, gpu) =
-            (rng.bool(), gpus().get(rng.usize(..20)));
+        let (is_default, gpu) = (rng.bool(), gpus().get(rng.usize(..20)));
         let precisions =
             &[Precision::Mixed, Precision::Single, Precision::Double][..2 + usize::from(gpu.is_none_or(has_f64))];
         let (options, tolerance, precision) = match is_default {
@@ -194,15 +154,15 @@ impl Settings {
 fn trial(draw: &Draw, tally: &mut Tally) -> Result<(), String> {
     let rng = &mut Rng::with_seed(draw.seed);
     let case = Case::new(draw, rng);
-    let settings = Settings::new(rng, case.spec.b.iter().all(|&b| b == 0.0));
+    let settings = Settings::new(rng, case.is_symmetric());
     let is_default = settings.is_default;
     let (is_well_posed, scatter) = (case.is_well_posed(), noise(case.spec.f.shape(), draw.seed));
     let guess = match rng.u8(..8) {
         0 => Some(scatter),
         1 => Some(scatter * 0.0 + case.spec.offset),
         // A warm start, as from the last time step: the answer, slightly shifted and roughened.
-        2 | 3 if is_well_posed && case.cubic == 0.0 && case.bound.is_infinite() => {
-            let exact = case.exact(case.system.start());
+        2 | 3 if is_well_posed && case.is_linear() => {
+            let exact = case.exact(case.system_at(&[]).start());
             let change = 10_f64.powi(-rng.i32(2..9)) * largest(&(&exact - exact.mean().unwrap()));
             Some(exact + (scatter * pick(rng, &[0.0, 1.0]) + 1.0) * change)
         }
@@ -222,13 +182,7 @@ fn trial(draw: &Draw, tally: &mut Tally) -> Result<(), String> {
         Err(error) => return Err(error.to_string()),
     };
     let report = &solution.report;
-    let describe = |fault: String| {
-        let Case { spec, cubic, bound, .. } = &case;
-        format!(
-            "{fault}; {:?} {:?} {cubic} {bound} {draw:?} {is_default}\n{:?}\n{:?}\n{report}",
-            spec.layout, spec.ends, settings.options, report.history
-        )
-    };
+    let describe = |fault: String| format!("{fault}; {} {draw:?}\n{:?}\n{report}", case.describe(), settings.options);
     case.check_report(&solution).map_err(describe)?;
     tally.solved += u64::from(report.converged);
     tally.defaults += u64::from(is_default && is_well_posed);

@@ -32,9 +32,10 @@ impl Dual {
         }
     }
 
-    /// Whether this is a mask that is zero here, and `other` a function of u that has overflowed.
-    fn masks(self, other: Self) -> bool {
-        self.value == 0.0 && self.slope == 0.0 && other.value.is_infinite() && other.slope != 0.0
+    /// Whether this is a mask that is zero here, and so hides whatever it multiplies.
+    #[inline(always)]
+    fn masks(self) -> bool {
+        self.value == 0.0 && self.slope == 0.0
     }
 
     #[inline(always)]
@@ -52,6 +53,10 @@ impl Dual {
             Unary::Sinh => sinh(a),
             Unary::Cosh => a.cosh(),
             Unary::Tanh => a.tanh(),
+            Unary::Erf => libm::erf(a),
+            Unary::Sign | Unary::Not if a.is_nan() => a,
+            Unary::Sign => f64::from(i8::from(a > 0.0) - i8::from(a < 0.0)),
+            Unary::Not => f64::from(a == 0.0),
         };
         let slope = self.chain(
             #[inline(always)]
@@ -70,6 +75,8 @@ impl Dual {
                 Unary::Sinh => value.abs(),
                 Unary::Cosh => a.sinh(),
                 Unary::Tanh => 1.0 - value * value,
+                Unary::Erf => std::f64::consts::FRAC_2_SQRT_PI * (-a * a).exp(),
+                Unary::Sign | Unary::Not => 0.0,
             },
         );
         Self { value, slope }
@@ -82,13 +89,22 @@ impl Dual {
         match function {
             Binary::Add => Self { value: a + b, slope: self.slope + other.slope },
             Binary::Subtract => Self { value: a - b, slope: self.slope - other.slope },
-            Binary::Multiply if self.masks(other) || other.masks(self) => Self::constant(0.0),
+            Binary::Multiply if self.masks() || other.masks() => Self::constant(0.0),
             Binary::Multiply => Self { value: a * b, slope: self.chain(|| b) + other.chain(|| a) },
             Binary::Divide => Self { value: a / b, slope: self.chain(|| 1.0 / b) - other.chain(|| a / b / b) },
             Binary::Power => {
                 let value = power(a, b);
                 let by_base = self.chain(|| if b == 0.0 { 0.0 } else { b * power(a, b - 1.0) });
                 Self { value, slope: by_base + other.chain(|| value * a.ln()) }
+            }
+            Binary::Hypot => {
+                let value = a.hypot(b);
+                let length = value.max(f64::MIN_POSITIVE);
+                Self { value, slope: self.chain(|| a / length) + other.chain(|| b / length) }
+            }
+            Binary::Atan2 => {
+                let squares = a * a + b * b;
+                Self { value: a.atan2(b), slope: self.chain(|| b / squares) - other.chain(|| a / squares) }
             }
             // Minima, maxima and comparisons would hide a NaN, which the checks of the input must be able to see.
             _ if a.is_nan() || b.is_nan() => Self::constant(f64::NAN),
@@ -101,6 +117,8 @@ impl Dual {
             Binary::GreaterEqual => truth(a >= b),
             Binary::Equal => truth(a == b),
             Binary::NotEqual => truth(a != b),
+            Binary::And => truth(a != 0.0 && b != 0.0),
+            Binary::Or => truth(a != 0.0 || b != 0.0),
         }
     }
 }
@@ -120,7 +138,7 @@ macro_rules! specialised {
 impl Unary {
     pub(super) fn apply_to_all(self, values: &mut [Dual]) {
         let function = self;
-        specialised!(function in Negate Abs Sqrt Exp Log Sin Cos Tan Sinh Cosh Tanh => {
+        specialised!(function in Negate Abs Sqrt Exp Log Sin Cos Tan Sinh Cosh Tanh Erf Sign Not => {
             for value in values {
                 *value = value.unary(function);
             }
@@ -131,7 +149,8 @@ impl Unary {
 impl Binary {
     pub(super) fn apply_to_all(self, values: &mut [Dual], others: &[Dual]) {
         let function = self;
-        specialised!(function in Add Subtract Multiply Divide Power Min Max Less LessEqual Greater GreaterEqual Equal NotEqual => {
+        specialised!(function in Add Subtract Multiply Divide Power Hypot Atan2 Min Max
+            Less LessEqual Greater GreaterEqual Equal NotEqual And Or => {
             for (value, &other) in values.iter_mut().zip(others) {
                 *value = value.binary(function, other);
             }

@@ -9,8 +9,9 @@ mod parse;
 mod wgsl;
 
 pub(crate) use dual::Dual;
+pub(crate) use parse::is_reserved;
 
-use crate::problem::Result;
+use crate::problem::{Fields, PositionFunction, Result};
 
 /// The points that [`Expression::evaluate_batch`] takes at a time.
 pub(crate) const BATCH: usize = 128;
@@ -21,6 +22,8 @@ enum Step {
     Number(f64),
     /// The coordinate x, y or z.
     Coordinate(usize),
+    /// One of [`Expression::named`].
+    Named(usize),
     /// The solution u.
     Unknown,
     Unary(Unary),
@@ -42,6 +45,9 @@ enum Unary {
     Sinh,
     Cosh,
     Tanh,
+    Erf,
+    Sign,
+    Not,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -51,6 +57,8 @@ enum Binary {
     Multiply,
     Divide,
     Power,
+    Hypot,
+    Atan2,
     Min,
     Max,
     Less,
@@ -59,12 +67,14 @@ enum Binary {
     GreaterEqual,
     Equal,
     NotEqual,
+    And,
+    Or,
 }
 
 impl Step {
     fn operands(self) -> usize {
         match self {
-            Self::Number(_) | Self::Coordinate(_) | Self::Unknown => 0,
+            Self::Number(_) | Self::Coordinate(_) | Self::Named(_) | Self::Unknown => 0,
             Self::Unary(_) => 1,
             Self::Binary(_) => 2,
             Self::Where => 3,
@@ -74,26 +84,28 @@ impl Step {
 
 /// A parsed expression. Unlike a tree, a postfix program is evaluated and dropped without recursion, so a long
 /// expression cannot overflow the call stack.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub(crate) struct Expression {
     steps: Vec<Step>,
+    /// The named fields that it uses.
+    pub named: Vec<PositionFunction<'static>>,
     /// The greatest number of values that are on the stack at once.
     stack_height: usize,
 }
 
 impl Expression {
     /// Parses `text`, which may mention u only if `allow_unknown` is true.
-    pub fn parse(text: &str, allow_unknown: bool) -> Result<Self> {
-        let steps = parse::parse(text, allow_unknown)?;
+    pub fn parse(text: &str, allow_unknown: bool, fields: &Fields) -> Result<Self> {
+        let (steps, named) = parse::parse(text, allow_unknown, fields)?;
         let heights = steps.iter().scan(0, |height, step| {
             *height = *height + 1 - step.operands();
             Some(*height)
         });
-        Ok(Self { stack_height: heights.max().unwrap_or(0), steps })
+        Ok(Self { stack_height: heights.max().unwrap_or(0), steps, named })
     }
 
     pub fn uses_position(&self) -> bool {
-        self.steps.iter().any(|step| matches!(step, Step::Coordinate(_)))
+        self.steps.iter().any(|step| matches!(step, Step::Coordinate(_) | Step::Named(_)))
     }
 
     /// Returns the value, if it depends on neither the position nor u.
@@ -128,6 +140,7 @@ impl Expression {
             match step {
                 Step::Number(value) => first.fill(Dual::constant(value)),
                 Step::Coordinate(axis) => set(&|i| Dual::constant(positions[i][axis])),
+                Step::Named(field) => set(&|i| Dual::constant(self.named[field](positions[i]))),
                 Step::Unknown => first.iter_mut().zip(u).for_each(|(slot, &value)| *slot = Dual { value, slope: 1.0 }),
                 Step::Unary(function) => function.apply_to_all(first),
                 Step::Binary(function) => function.apply_to_all(first, rest),
@@ -147,6 +160,7 @@ impl Expression {
             stack[top] = match step {
                 Step::Number(value) => Dual::constant(value),
                 Step::Coordinate(axis) => Dual::constant(position[axis]),
+                Step::Named(field) => Dual::constant(self.named[field](position)),
                 Step::Unknown => Dual { value: u, slope: 1.0 },
                 Step::Unary(function) => stack[top].unary(function),
                 Step::Binary(function) => stack[top].binary(function, stack[top + 1]),
@@ -161,6 +175,10 @@ impl Expression {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    fn parsed(text: &str, allow_unknown: bool) -> Result<Expression> {
+        Expression::parse(text, allow_unknown, &Fields::default())
+    }
 
     #[test]
     fn precedence_follows_the_manual() {
@@ -177,16 +195,23 @@ mod tests {
             ("min(x, y) * max(.5, -z)", 1.0),
             ("(-x)^3", -8.0),
             ("COS(PI)", -1.0),
+            ("x < 3 or y < 3 and z < 3", 1.0),
+            ("not x > 3 AND y > 3", 0.0),
+            ("(x > 1) & (y > 5) | z == 5", 1.0),
+            ("hypot(y, 4) + hypot(x, y, 6) + sign(-z) + sign(0) + erf(0)", 11.0),
+            ("atan2(0, -x) / pi", 1.0),
+            ("(x > 2) * exp(1000 * y) + log(x - 2) * (y < 3)", 0.0),
         ] {
-            assert_eq!(Expression::parse(text, false).unwrap().value([2.0, 3.0, 5.0]), expected, "{text}");
+            assert_eq!(parsed(text, false).unwrap().value([2.0, 3.0, 5.0]), expected, "{text}");
         }
     }
 
     #[test]
     fn slopes_match_difference_quotients() {
         let text = "abs(-u) + sqrt(u) * exp(u) / log(u + 2) - sin(u) * cos(x*u) + tan(u) + sinh(u) \
-                    + cosh(2*u) * tanh(u) + u^u + (-u)^3 + min(u, 1) + max(u^2, 0) + where(u > 0, u, 0)";
-        let g = Expression::parse(text, true).unwrap();
+                    + cosh(2*u) * tanh(u) + u^u + (-u)^3 + min(u, 1) + max(u^2, 0) + where(u > 0, u, 0) \
+                    + erf(u) + hypot(u, 2 * u) + atan2(u, u^3) + sign(u)";
+        let g = parsed(text, true).unwrap();
         let at = |u| g.evaluate([0.3, 0.0, 0.0], u);
         let quotient = (at(0.7 + 1e-6).value - at(0.7 - 1e-6).value) / 2e-6;
         assert!((at(0.7).slope - quotient).abs() < 1e-7);
@@ -194,7 +219,7 @@ mod tests {
 
     #[test]
     fn a_batch_agrees_with_single_points_and_a_mask_hides_an_overflow() {
-        let g = Expression::parse("where(u < 0, u^3, 2) + (x > 1) * sinh(u)", true).unwrap();
+        let g = parsed("where(u < 0, u^3, 2) + (x > 1) * sinh(u)", true).unwrap();
         let (u, mut out) = ([900.0, -0.3, 0.7, -2.0], [Dual::constant(0.0); BATCH]);
         g.evaluate_batch(&|i| [i as f64, 0.0, 0.0], &u, &mut out);
         let expected = [
@@ -213,7 +238,7 @@ mod tests {
     #[test]
     fn faults_are_named() {
         for (text, expected) in [
-            ("u + 1", "only g may use u"),
+            ("u + 1", "only g, k and a Neumann value may use u"),
             ("sine(x)", "unknown name"),
             ("(x", "expected \")\""),
             ("min(x)", "takes 2"),
@@ -223,7 +248,7 @@ mod tests {
             (&"(".repeat(5000), "nested"),
             (&"1+".repeat(60_000), "longer than"),
         ] {
-            let message = Expression::parse(text, false).unwrap_err().to_string();
+            let message = parsed(text, false).err().unwrap().to_string();
             assert!(message.contains(expected), "{message}");
         }
     }

@@ -1,24 +1,28 @@
-//! A recursive-descent parser from text to postfix steps. Each rule of the grammar is a method of [`Parser`], except
-//! that `sum` includes `product`:
+//! A recursive-descent parser from text to postfix steps. It follows this grammar:
 //!
 //! ```text
+//! or         = and {("or" | "|") and}
+//! and        = not {("and" | "&") not}
+//! not        = "not" not | comparison
 //! comparison = sum [("<" | "<=" | ">" | ">=" | "==" | "!=") sum]
 //! sum        = product {("+" | "-") product}
 //! product    = signed {("*" | "/") signed}
 //! signed     = ("+" | "-") signed | atom [("^" | "**") signed]
-//! atom       = "(" comparison ")" | number | name ["(" comparison {"," comparison} ")"]
+//! atom       = "(" or ")" | number | name ["(" or {"," or} ")"]
 //! ```
 //!
 //! So a power associates to the right and binds more tightly than a sign: `-x^2` is `-(x^2)`.
 
 use super::{Binary, Step, Unary};
-use crate::problem::{Error, Result};
+use crate::problem::{Error, Fields, PositionFunction, Result, Source};
 
 /// The longest text in bytes, which bounds the work of one evaluation.
 const MAX_LENGTH: usize = 65_536;
 /// The deepest nesting, which keeps the parser's recursion from overflowing the call stack.
 const MAX_DEPTH: usize = 200;
 
+const DISJUNCTIONS: &[(&str, Binary)] = &[("or", Binary::Or), ("||", Binary::Or), ("|", Binary::Or)];
+const CONJUNCTIONS: &[(&str, Binary)] = &[("and", Binary::And), ("&&", Binary::And), ("&", Binary::And)];
 // Longer symbols come first, so that `<=` is not read as `<`.
 const COMPARISONS: &[(&str, Binary)] = &[
     ("<=", Binary::LessEqual),
@@ -39,6 +43,10 @@ const NAMES: &[(&str, Step)] = &[
     ("where", Step::Where),
     ("min", Step::Binary(Binary::Min)),
     ("max", Step::Binary(Binary::Max)),
+    ("hypot", Step::Binary(Binary::Hypot)),
+    ("atan2", Step::Binary(Binary::Atan2)),
+    ("sign", Step::Unary(Unary::Sign)),
+    ("erf", Step::Unary(Unary::Erf)),
     ("abs", Step::Unary(Unary::Abs)),
     ("sqrt", Step::Unary(Unary::Sqrt)),
     ("exp", Step::Unary(Unary::Exp)),
@@ -51,14 +59,28 @@ const NAMES: &[(&str, Step)] = &[
     ("tanh", Step::Unary(Unary::Tanh)),
 ];
 
-pub(super) fn parse(text: &str, allow_unknown: bool) -> Result<Vec<Step>> {
-    let mut parser = Parser { text, rest: text, allow_unknown, depth: 0, steps: Vec::new() };
+/// Whether the language itself gives a word a meaning.
+pub(crate) fn is_reserved(word: &str) -> bool {
+    NAMES.iter().map(|(name, _)| *name).chain(["and", "or", "not"]).any(|name| name.eq_ignore_ascii_case(word))
+}
+
+fn continues_name(character: char) -> bool {
+    character.is_alphanumeric() || character == '_'
+}
+
+/// Returns the steps, and the named fields that they refer to.
+pub(super) fn parse(
+    text: &str,
+    allow_unknown: bool,
+    fields: &Fields,
+) -> Result<(Vec<Step>, Vec<PositionFunction<'static>>)> {
+    let mut parser = Parser { text, rest: text, allow_unknown, fields, depth: 0, steps: Vec::new(), named: Vec::new() };
     if text.len() > MAX_LENGTH {
         return Err(parser.error(format!("the text is longer than the limit of {MAX_LENGTH} bytes")));
     }
-    parser.comparison()?;
+    parser.disjunction()?;
     match parser.rest.trim_start().chars().next() {
-        None => Ok(parser.steps),
+        None => Ok((parser.steps, parser.named)),
         Some(',') => Err(parser.error("unexpected \",\" (the decimal mark is a point)")),
         Some(found) => Err(parser.error(format!("expected an operator, found \"{found}\""))),
     }
@@ -69,8 +91,10 @@ struct Parser<'t> {
     /// The part of `text` that has not been read yet.
     rest: &'t str,
     allow_unknown: bool,
+    fields: &'t Fields,
     depth: usize,
     steps: Vec<Step>,
+    named: Vec<PositionFunction<'static>>,
 }
 
 impl Parser<'_> {
@@ -82,7 +106,10 @@ impl Parser<'_> {
 
     /// Consumes `symbol` if it comes next after any white space, and returns whether it did.
     fn eat(&mut self, symbol: &str) -> bool {
-        let after = self.rest.trim_start().strip_prefix(symbol);
+        let is_word = symbol.starts_with(continues_name);
+        let after = self.rest.trim_start().split_at_checked(symbol.len()).and_then(|(found, after)| {
+            (found.eq_ignore_ascii_case(symbol) && !(is_word && after.starts_with(continues_name))).then_some(after)
+        });
         self.rest = after.unwrap_or(self.rest);
         after.is_some()
     }
@@ -95,6 +122,17 @@ impl Parser<'_> {
         choices.iter().find(|(symbol, _)| self.eat(symbol)).map(|&(_, function)| Step::Binary(function))
     }
 
+    fn disjunction(&mut self) -> Result<()> {
+        self.left_to_right(DISJUNCTIONS, |parser| parser.left_to_right(CONJUNCTIONS, Self::negation))
+    }
+
+    fn negation(&mut self) -> Result<()> {
+        let count = std::iter::from_fn(|| self.eat("not").then_some(())).count();
+        self.comparison()?;
+        self.steps.extend(std::iter::repeat_n(Step::Unary(Unary::Not), count));
+        Ok(())
+    }
+
     fn comparison(&mut self) -> Result<()> {
         self.sum()?;
         if let Some(step) = self.operator(COMPARISONS) {
@@ -102,7 +140,7 @@ impl Parser<'_> {
             self.steps.push(step);
             // C and Python read `a < x < b` differently, so neither reading is safe.
             if self.operator(COMPARISONS).is_some() {
-                return Err(self.error("comparisons cannot be chained; write (a < x) * (x < b)"));
+                return Err(self.error("comparisons cannot be chained; write a < x and x < b"));
             }
         }
         Ok(())
@@ -146,7 +184,7 @@ impl Parser<'_> {
 
     fn atom(&mut self) -> Result<()> {
         if self.eat("(") {
-            self.comparison()?;
+            self.disjunction()?;
             return self.expect(")");
         }
         self.rest = self.rest.trim_start();
@@ -172,23 +210,39 @@ impl Parser<'_> {
         Ok(())
     }
 
+    fn named_field(&mut self, word: &str) -> Option<Step> {
+        match &self.fields.get(word)?.0 {
+            Source::Function(function) => {
+                let known = self.named.iter().position(|other| std::sync::Arc::ptr_eq(other, function));
+                self.named.extend(known.is_none().then(|| function.clone()));
+                Some(Step::Named(known.unwrap_or(self.named.len() - 1)))
+            }
+            _ => self.fields.get(word)?.constant().map(Step::Number),
+        }
+    }
+
     fn name(&mut self) -> Result<()> {
-        let rest = self.rest.trim_start_matches(|c: char| c.is_alphanumeric() || c == '_');
+        let rest = self.rest.trim_start_matches(continues_name);
         let word = &self.rest[..self.rest.len() - rest.len()];
-        let Some(&(name, step)) = NAMES.iter().find(|(name, _)| name.eq_ignore_ascii_case(word)) else {
-            let known: Vec<_> = NAMES.iter().map(|(name, _)| *name).collect();
+        let built_in = NAMES.iter().copied().find(|(name, _)| name.eq_ignore_ascii_case(word));
+        let Some((name, step)) = built_in.or_else(|| Some((word, self.named_field(word)?))) else {
+            let known: Vec<_> = self.fields.names().chain(NAMES.iter().map(|(name, _)| *name)).collect();
             return Err(self.error(format!("unknown name \"{word}\" (known: {})", known.join(" "))));
         };
         if step == Step::Unknown && !self.allow_unknown {
-            return Err(self.error("only g may use u"));
+            return Err(self.error("only g, k and a Neumann value may use u"));
         }
         self.rest = rest;
         if step.operands() > 0 {
             self.expect("(")?;
             let mut arguments = 0;
             while arguments == 0 || self.eat(",") {
-                self.comparison()?;
+                self.disjunction()?;
                 arguments += 1;
+            }
+            if (step, arguments) == (Step::Binary(Binary::Hypot), 3) {
+                self.steps.push(step);
+                arguments = 2;
             }
             if arguments != step.operands() {
                 return Err(self.error(format!("{name} takes {} arguments, not {arguments},", step.operands())));

@@ -1,0 +1,65 @@
+//! The fields of a problem file: numbers, expressions and files, and the names that `[fields]` gives them.
+
+use toml::de::DeValue;
+
+use super::document::Item;
+use super::read_field;
+use crate::problem::{Error, Field, Fields, Problem, Result};
+
+/// Reads fields at points of one shape.
+#[derive(Clone, Copy)]
+pub(super) struct FieldReader<'a> {
+    pub shape: &'a [usize],
+    pub names: &'a Fields,
+}
+
+impl FieldReader<'_> {
+    /// Reads a number, an expression, or a field file whose path is relative to the problem file. A path with
+    /// backslashes is also tried with slashes, so that a file written on Windows works elsewhere.
+    pub fn field(&self, item: &Item) -> Result<Field<'static>> {
+        match item.value {
+            DeValue::String(text) => self.names.field(text).map_err(|error| item.error(error)),
+            DeValue::Table(_) => {
+                let name =
+                    item.table(&["file"])?.get("file").ok_or_else(|| item.error("needs file = \"...\""))?.text()?;
+                let path = item.source.path.with_file_name("").join(name);
+                let from_windows = item.source.path.with_file_name("").join(name.replace('\\', "/"));
+                Ok(read_field(if !path.exists() && from_windows.exists() { from_windows } else { path }, self.shape)?
+                    .into())
+            }
+            _ => item
+                .number()
+                .map(Field::from)
+                .map_err(|_| item.error("must be a number, an expression in quotes or { file = \"...\" }")),
+        }
+    }
+
+    /// Reads a field that is zero if it is absent.
+    pub fn or_zero(&self, item: Option<Item>) -> Result<Field<'static>> {
+        item.map_or(Ok(0.0.into()), |item| self.field(&item))
+    }
+
+    /// Reads a field whose expression may use u.
+    pub fn maybe_nonlinear(&self, item: &Item) -> Result<Field<'static>> {
+        self.field(item).or_else(|error| {
+            let text = item.value.as_str().ok_or(error)?;
+            Ok(self.names.reaction(text).map_err(|error| item.error(error))?.into())
+        })
+    }
+}
+
+/// Reads `[fields]` for the points of `problem`. Its expressions may use each other's names, in any order.
+pub(super) fn named(section: Option<Item>, problem: &Problem) -> Result<Fields> {
+    let (mut names, shape) = (Fields::default(), problem.shape()?);
+    let mut waiting = section.map_or(Ok(Vec::new()), |section| section.entries())?;
+    while !waiting.is_empty() {
+        let is_ready = |item: &Item| item.value.as_str().is_none_or(|text| names.field(text).is_ok());
+        let item = waiting.remove(waiting.iter().position(is_ready).unwrap_or(0));
+        let field = FieldReader { shape: &shape, names: &names }.field(&item)?;
+        names.insert(item.key, field, problem).map_err(|error| match error {
+            Error::Invalid { reason, .. } => item.error(reason),
+            other => other,
+        })?;
+    }
+    Ok(names)
+}

@@ -1,0 +1,125 @@
+//! Newton's method for a k that depends on u.
+//!
+//! Each step linearises the diffusion term at the iterate, and solves the result roughly, by whichever method
+//! the other terms call for. The step is then bent to follow Kirchhoff's transform, which is what lets k change
+//! by orders of magnitude. Freezing k instead, as in Linearisation's iteration, fails on such problems.
+
+use std::ops::ControlFlow;
+
+use super::Solver;
+use super::workspace::ScratchArray;
+use crate::discrete::{Balance, Quasilinear, Scales, System};
+use crate::multigrid::iteration::{Iteration, Observer, iterate};
+use crate::multigrid::stopping::{Monitor, Probe, Step};
+use crate::problem::{Field, Report, Result};
+
+/// A linearised problem's residual is reduced by the first factor. Once the residual is small it says nothing
+/// of the error, and the factor falls towards the second.
+const FORCING: [f64; 2] = [0.03, 1e-4];
+const MAX_CYCLES: usize = 12;
+
+struct Linearisation<'a> {
+    solver: &'a mut Solver,
+    problem: &'a Quasilinear,
+    f: &'a Field<'a>,
+    u: &'a mut [f64],
+    next: ScratchArray,
+    correction: ScratchArray,
+    balance: Balance,
+    norm: f64,
+    forcing: f64,
+    /// The estimated error of the last inner solve.
+    inner_error: f64,
+}
+
+/// Solves for the source `f`. `u` holds the first guess, unless `from_zero`.
+pub(super) fn run(
+    solver: &mut Solver,
+    problem: &Quasilinear,
+    (f, u): (&Field, &mut [f64]),
+    from_zero: bool,
+    observer: Observer,
+) -> Result<Report> {
+    let (mut next, correction) = (solver.workspace.lend(u.len())?, solver.workspace.lend(u.len())?);
+    let at_zero = residual_at_zero(solver, problem, f, &mut next);
+    if at_zero.as_ref().is_ok_and(|&norm| norm == 0.0) {
+        u.fill(0.0);
+    } else if from_zero {
+        problem.start_level(&solver.system, u);
+    }
+    solver.system.admit(u);
+    let (balance, forcing) = (Balance::default(), FORCING[0]);
+    let mut method =
+        Linearisation { solver, problem, f, u, next, correction, balance, norm: 0.0, forcing, inner_error: 0.0 };
+    method.freeze()?;
+    method.solver.check_start(method.u, method.norm)?;
+    let reference = at_zero.ok().filter(|norm| norm.is_normal()).unwrap_or(method.norm);
+    let mut monitor = Monitor::new(&method.solver.options, reference);
+    // Where only a weak g pins a region, a higher floor could hide an error that the cycles cannot see either.
+    (monitor.highest_floor, monitor.is_superlinear) = (1e-3, true);
+    monitor.record(method.norm);
+    let stop = iterate(&mut method, &mut monitor, observer)?;
+    let mut report = Report::new(method.solver.system.unknowns);
+    monitor.conclude(stop, &mut report);
+    method.solver.finish(report, method.balance, method.u)
+}
+
+/// The divisor of the relative residual. It fails if k is not admissible at zero.
+fn residual_at_zero(solver: &mut Solver, problem: &Quasilinear, f: &Field, zeros: &mut [f64]) -> Result<f64> {
+    zeros.fill(0.0);
+    solver.system.admit(zeros);
+    let system = System::new(&problem.frozen_at(zeros)?, &solver.system.pool, None)?;
+    system.load_source(f, &mut solver.rhs)?;
+    system.balance(&mut solver.rhs);
+    Ok(system.residual_norm(zeros, &solver.rhs))
+}
+
+impl Linearisation<'_> {
+    /// Gives the solver the problem with k frozen at the present iterate, whose residual is then the true one.
+    fn freeze(&mut self) -> Result<()> {
+        self.solver.assemble(&self.problem.frozen_at(self.u)?)?;
+        if !self.solver.system.regions.floating.is_empty() {
+            self.solver.system.remove_means(self.u);
+            self.solver.assemble(&self.problem.frozen_at(self.u)?)?;
+        }
+        self.balance = self.solver.load(self.f)?;
+        self.solver.system.admit(self.u);
+        self.norm = self.solver.system.residual(self.u, &self.solver.rhs, &mut self.next);
+        Ok(())
+    }
+}
+
+impl Probe for Linearisation<'_> {
+    fn scales(&mut self) -> Result<Scales> {
+        let Solver { system, rhs, .. } = &*self.solver;
+        Ok(Scales { known_error: self.inner_error, ..system.scales_after(self.u, rhs, &self.correction) })
+    }
+
+    fn cancelling_terms(&mut self) -> Result<f64> {
+        Ok(self.solver.system.cancelling_terms(self.u, &self.solver.rhs))
+    }
+}
+
+impl Iteration for Linearisation<'_> {
+    fn step(&mut self, monitor: &mut Monitor) -> Result<Step> {
+        let is_small = monitor.residual() <= monitor.tolerance;
+        self.forcing = if is_small { (0.1 * self.forcing).max(FORCING[1]) } else { FORCING[0] };
+        let options =
+            self.solver.options.clone().tolerance(self.forcing).max_iterations(monitor.cycles_allowed(MAX_CYCLES));
+        let (mut inner, pool) = (Monitor::new(&options, self.norm), self.solver.system.pool.clone());
+        self.problem.linearise(&mut self.solver.system, &mut self.solver.rhs, self.u)?;
+        self.solver.build_levels()?;
+        self.next.copy_from_slice(self.u);
+        self.solver.iterate_by_default(&mut self.next, false, &mut inner, &mut |_| ControlFlow::Continue(()))?;
+        // Every cycle counts as an iteration, although u moves only after the last.
+        (1..inner.iterations()).for_each(|_| monitor.record(self.norm));
+        (monitor.trust, self.inner_error) = (self.solver.state.trust().at_most_ordinary(), inner.error_estimate());
+
+        pool.update(&mut self.correction, |at, _| self.next[at] - self.u[at]);
+        let largest_change = pool.max(self.u.len(), |at| self.correction[at].abs());
+        self.problem.bend_step(&self.solver.system, self.u, &mut self.next);
+        self.u.copy_from_slice(&self.next);
+        self.freeze()?;
+        Ok(Step { residual: self.norm, largest_change })
+    }
+}
