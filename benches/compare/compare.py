@@ -6,6 +6,7 @@ from pathlib import Path
 
 import materials_table
 import model_table
+import scaling
 from cases import CASES
 from hypre import Hypre
 from problems import PROBLEMS, Problem
@@ -33,7 +34,11 @@ def main() -> None:
     parser.add_argument(
         "--docs", type=Path, help="rewrite the tables that were run in this page, and the chart beside it"
     )
+    parser.add_argument("--scaling", action="store_true", help="print how vcycle alone scales on the materials")
     arguments = parser.parse_args()
+    if arguments.scaling:
+        scaling.main()
+        return
     chosen = {
         table: [name for name in names if any(word.lower() in name.lower() for word in arguments.problems)]
         for table, names in TABLES.items()

@@ -65,7 +65,7 @@ def table(rows: list[Row], settings: list[str]) -> str:
 def chart(rows: list[Row], path: Path) -> None:
     figure, axes = plt.subplots(figsize=(9.5, 1.6 + 0.42 * len(rows)), layout="constrained")
     for name, marker in zip(columns(rows), "o.x1sD^v*", strict=False):
-        points = [(times[name], rank) for rank, (_, times) in enumerate(rows) if name in times]
+        points = [(times[name], row) for row, (_, times) in enumerate(rows) if name in times]
         axes.scatter([x for x, _ in points], [y for _, y in points], label=name, marker=marker, s=55, zorder=2)
     axes.set_yticks(range(len(rows)), [problem for problem, _ in rows])
     axes.set(xscale="log", xlabel="seconds to a relative residual of 1e-8 (further left is faster)")

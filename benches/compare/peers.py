@@ -9,7 +9,6 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -34,17 +33,12 @@ def timed(solve: Callable[[], Array], runs: int) -> Runs:
         del u
 
 
-def ours(problem: Problem, backend: str) -> Runs:
+def ours(problem: Problem) -> Runs:
     f, k = np.pad(problem.f, 1), 1.0 if problem.is_constant else problem.k
-    for _ in range(RUNS if backend == "cpu" else 3):
+    for _ in range(RUNS):
         started = time.perf_counter()
-        try:
-            solution = vcycle.solve(f, k=k, backend=backend)
-        except vcycle.DeviceError as error:
-            print(error)
-            return
-        seconds, report = time.perf_counter() - started - solution.report.device_seconds, solution.report
-        yield seconds, solution.u[problem.inner], f"{report.iterations} iterations on {report.adapter or 'the CPU'}"
+        solution = vcycle.solve(f, k=k, backend="cpu")
+        yield time.perf_counter() - started, solution.u[problem.inner], f"{solution.report.iterations} iterations"
 
 
 def ours_again(problem: Problem) -> Runs:
@@ -94,10 +88,9 @@ def direct(problem: Problem) -> Runs:
 
 
 SOLVERS: dict[str, Callable[[Problem], Runs]] = {
-    "vcycle": partial(ours, backend="cpu"),
+    "vcycle": ours,
     "vcycle, repeat": ours_again,
     "vcycle command": command,
-    "shaders": partial(ours, backend="gpu"),
     "PyAMG": algebraic,
     "sine transform": sine_transform,
     "sparse LU": direct,

@@ -25,7 +25,7 @@ class Problem:
         axes = np.meshgrid(*[np.linspace(0, 1, n + 2) for n in shape], indexing="ij", sparse=True)
         self.k = np.ones([n + 2 for n in shape])
         if kind == "smooth":
-            self.k += 0.9 * np.sin(sum((6 - rank) * x for rank, x in enumerate(axes)))
+            self.k += 0.9 * np.sin(sum((6 - axis) * x for axis, x in enumerate(axes)))
         elif kind == "ball":
             self.k[sum((x - 0.5) ** 2 for x in axes) < 0.0625] = 1000
 

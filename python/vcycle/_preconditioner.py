@@ -9,8 +9,8 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from . import _native
-from ._process import PerProcess
 from ._errors import InputError
+from ._process import PerProcess
 from ._setup import Array, Field, as_array, as_field, extra_points
 
 

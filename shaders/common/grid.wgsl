@@ -4,12 +4,12 @@
 // p.shape holds the numbers of planes, rows, columns and quads per half row. p.steps holds the distances in quads to
 // the next plane, to the next row, to the odd columns and to the first point.
 
-// One quad. `place` is its index within its half row, and `slot` its index in the array.
+// One quad. `column_quad` is its index within its half row, and `slot` its index in the array.
 struct Site {
     plane: u32,
     row: u32,
     parity: u32,
-    place: u32,
+    column_quad: u32,
     slot: u32,
 }
 
@@ -36,7 +36,7 @@ fn own_index(thread: u32) -> vec3<u32> {
 }
 
 fn columns_of(site: Site) -> vec4<u32> {
-    return vec4(8u * site.place + site.parity) + vec4(0u, 2u, 4u, 6u);
+    return vec4(8u * site.column_quad + site.parity) + vec4(0u, 2u, 4u, 6u);
 }
 
 // Whether each lane of a quad is a grid point rather than padding or a ghost.

@@ -13,28 +13,28 @@ const SIDE = 16u;
 // these wrap round to large numbers, which `is_present` rejects.
 var<private> origin: vec2<u32>;
 
-fn is_present(plane: u32, place: u32) -> bool {
-    return origin.x + plane < p.shape.x && origin.y + place < p.shape.w;
+fn is_present(plane: u32, column_quad: u32) -> bool {
+    return origin.x + plane < p.shape.x && origin.y + column_quad < p.shape.w;
 }
 
-fn site_of(plane: u32, place: u32, colour: u32) -> Site {
-    var site = site_at(vec3(origin.x + plane, 0u, origin.y + place), (plane + colour) & 1u);
-    site.slot = select(p.steps.x + p.steps.z, site.slot, is_present(plane, place));
+fn site_of(plane: u32, column_quad: u32, colour: u32) -> Site {
+    var site = site_at(vec3(origin.x + plane, 0u, origin.y + column_quad), (plane + colour) & 1u);
+    site.slot = select(p.steps.x + p.steps.z, site.slot, is_present(plane, column_quad));
     return site;
 }
 
 // Returns the coarse correction, interpolated along an even fine plane.
-fn coarse_plane(plane: u32, place: u32) -> Halves {
+fn coarse_plane(plane: u32, column_quad: u32) -> Halves {
     let j = (origin.x + plane) / 2u;
-    let exists = j < p.coarse_shape.x && origin.y + place < p.shape.w;
-    let row = interpolated_row(select(0u, j, exists), 0u, select(0u, origin.y + place, exists));
+    let exists = j < p.coarse_shape.x && origin.y + column_quad < p.shape.w;
+    let row = interpolated_row(select(0u, j, exists), 0u, select(0u, origin.y + column_quad, exists));
     return Halves(select(quad(0.0), row.even, exists), select(quad(0.0), row.odd, exists));
 }
 
-// Stores four columns of coarse plane j. `place` counts from the level's start.
-fn store_coarse(j: u32, place: u32, sums: quad) {
-    if j < p.coarse_shape.x && 4u * place < p.coarse_shape.z {
-        let start = 2u * row_slot(p.coarse_steps, j, 0u) + place;
+// Stores four columns of coarse plane j. `column_quad` counts from the level's start.
+fn store_coarse(j: u32, column_quad: u32, sums: quad) {
+    if j < p.coarse_shape.x && 4u * column_quad < p.coarse_shape.z {
+        let start = 2u * row_slot(p.coarse_steps, j, 0u) + column_quad;
         coarse[start] = sums.xz;
         coarse[start + 2u * p.coarse_steps.z] = sums.yw;
     }
@@ -56,21 +56,21 @@ var<private> values: array<array<quad, 2>, DEPTH>;
 var<private> sources: array<array<quad, 2>, DEPTH>;
 var<private> halos: array<Halo, 2>;
 // The thread's index in its workgroup.
-var<private> me: u32;
+var<private> thread: u32;
 
 fn beside(offset: i32) -> u32 {
-    return u32(i32(me) + offset) % GROUP;
+    return u32(i32(thread) + offset) % GROUP;
 }
 
 // Exchanges the halo of one colour with the four neighbouring threads, through workgroup memory.
-fn trade(colour: u32) {
-    first_planes[me] = values[0][colour];
-    last_planes[me] = values[DEPTH - 1u][colour];
+fn exchange_halo(colour: u32) {
+    first_planes[thread] = values[0][colour];
+    last_planes[thread] = values[DEPTH - 1u][colour];
     // Even planes of colour 0 hold even columns, whose first is wanted by the thread to the left.
     for (var plane = 0u; plane < DEPTH; plane += 4u) {
         let near = 3u * colour;
         let far = 3u - near;
-        edges[plane / 4u][me] = quad(
+        edges[plane / 4u][thread] = quad(
             values[plane][colour][near], values[plane + 1u][colour][far],
             values[plane + 2u][colour][near], values[plane + 3u][colour][far],
         );
@@ -102,7 +102,7 @@ fn relax(colour: u32) {
         let w = weights(site_of(plane, 0u, colour));
         values[plane][colour] = relaxed(w, values[plane][colour], residual_of(w, plane, colour));
     }
-    trade(colour);
+    exchange_halo(colour);
 }
 
 fn load(colour: u32) {
@@ -140,7 +140,7 @@ fn masked_residual(plane: u32, colour: u32) -> quad {
 
 // Whether a plane of the block belongs to this tile rather than to its overlap.
 fn is_owned(plane: u32) -> bool {
-    return me % SIDE - 1u < SIDE - 2u && me / SIDE * DEPTH + plane - p.halo < SIDE * DEPTH - 2u * p.halo;
+    return thread % SIDE - 1u < SIDE - 2u && thread / SIDE * DEPTH + plane - p.halo < SIDE * DEPTH - 2u * p.halo;
 }
 
 // Restricts the residual by full weighting, first along each plane and then across the planes.
@@ -153,9 +153,9 @@ fn restrict_residual() {
         ends[plane] = 0.5 * fine.odd.w;
     }
     for (var plane = 0u; plane < DEPTH; plane += 4u) {
-        edges[plane / 4u][me] = quad(ends[plane], ends[plane + 1u], ends[plane + 2u], ends[plane + 3u]);
+        edges[plane / 4u][thread] = quad(ends[plane], ends[plane + 1u], ends[plane + 2u], ends[plane + 3u]);
     }
-    last_planes[me] = rows[DEPTH - 1u];
+    last_planes[thread] = rows[DEPTH - 1u];
     workgroupBarrier();
     var below = last_planes[beside(-i32(SIDE))];
     below.x += edges[DEPTH / 4u - 1u][beside(-i32(SIDE) - 1)].w;
@@ -176,7 +176,7 @@ fn restrict_residual() {
 fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) local: u32) {
     let tile = id.y * p.groups_across + id.x;
     let across = max(p.tiles_across, 1u);
-    me = local;
+    thread = local;
     origin = vec2(
         tile / across * (SIDE * DEPTH - 2u * p.halo) + local / SIDE * DEPTH - p.halo,
         tile % across * (SIDE - 2u) + local % SIDE - 1u,
@@ -188,7 +188,7 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
         prolong();
     }
     if !FROM_ZERO {
-        trade(1u - first);
+        exchange_halo(1u - first);
     }
     for (var sweep = 0u; sweep < p.sweeps; sweep++) {
         relax(first);

@@ -7,11 +7,11 @@ fn shares(i: u32, halved: bool, axis: u32) -> vec2<real> {
     return select(vec2<real>(1.0, 0.0), vec2(upper_weight(vec4(i / 2u), axis).x, upper), halved && (i & 1u) == 1u);
 }
 
-fn coarse_row(plane: u32, row: u32, place: u32) -> Halves {
+fn coarse_row(plane: u32, row: u32, column_quad: u32) -> Halves {
     if HALVED2 {
-        return interpolated_row(plane, row, place);
+        return interpolated_row(plane, row, column_quad);
     }
-    let even = 2u * (row_slot(p.coarse_steps, plane, row) + place);
+    let even = 2u * (row_slot(p.coarse_steps, plane, row) + column_quad);
     let odd = even + 2u * p.coarse_steps.z;
     return Halves(quad(coarse[even], coarse[even + 1u]), quad(coarse[odd], coarse[odd + 1u]));
 }

@@ -54,6 +54,12 @@ fn change(slot: u32, own: real) -> vec2<real> {
     return points[slot] * vec2(select(after.x - before.x, trapezoid, cancels || is_straight), after.y);
 }
 
+// Whether a value is beyond HUGE, infinite or NaN. It reads the bits, because WGSL may assume that a comparison
+// never meets the last two.
+fn is_too_large(value: real) -> bool {
+    return (bitcast<u32>(f32(value)) & 0x7fffffffu) >= bitcast<u32>(f32(HUGE));
+}
+
 fn within(value: real, ends: vec2<real>) -> real {
     return min(max(value, ends.x), ends.y);
 }
@@ -68,7 +74,7 @@ fn relax(slot: u32, own: real, linear_residual: real) -> real {
     }
     let start = change(slot, own);
     let first = linear_residual - start.x;
-    if !(abs(first) < HUGE) {
+    if is_too_large(first) {
         return 0.0;
     }
     var near = own;
@@ -82,16 +88,17 @@ fn relax(slot: u32, own: real, linear_residual: real) -> real {
         if has_far && abs(trial - near) > 0.5 * abs(far - near) {
             trial = 0.5 * (near + far);
         }
-        if trial == near || !(abs(trial) < HUGE) {
+        if trial == near || is_too_large(trial) {
             break;
         }
         let tried = change(slot, trial);
         let left = linear_residual - diagonal * (trial - own) - tried.x;
-        if abs(left) <= 0.25 * abs(first) {
+        let is_usable = !is_too_large(left);
+        if is_usable && abs(left) <= 0.25 * abs(first) {
             near = trial;
             factor = select(factor, min(factor, 1.0), step > 0u);
             break;
-        } else if (left > 0.0) == (first > 0.0) && abs(left) <= abs(residual) {
+        } else if is_usable && (left > 0.0) == (first > 0.0) && abs(left) <= abs(residual) {
             near = trial;
             residual = left;
             slope = tried.y;

@@ -1,5 +1,5 @@
 //! The f64 pass between cycles: the update of u, its residual, the norm of that and its rounding to the
-//! working precision, all in one trip through memory. The twin of `update.wgsl` and `residual.wgsl` in
+//! working precision, all in one trip through memory. The GPU's versions are `update.wgsl` and `residual.wgsl` in
 //! `shaders/float64`.
 
 use super::Cpu;

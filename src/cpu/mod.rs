@@ -25,7 +25,9 @@ use crate::discrete::System;
 use crate::mesh::StorageLayout;
 use crate::multigrid::DirectSolver;
 use crate::multigrid::backend::Vector::{Correction, Diagonal, Rhs, Work};
-use crate::multigrid::backend::{F64Kernels, Injection, Kernels, Output, Place, PointStep, Relaxation, Term, Vector};
+use crate::multigrid::backend::{
+    F64Kernels, Injection, Kernels, Output, PointStep, Relaxation, SlotInBlock, Term, Vector,
+};
 use crate::multigrid::cycle::Leg;
 use crate::multigrid::hierarchy::{Block, BlockId, Transfer};
 use crate::multigrid::operator::Operator;
@@ -95,7 +97,7 @@ impl<T: Real> Kernels<T> for Cpu<T> {
         Ok(())
     }
 
-    fn copy(&mut self, vector: Vector, (from, start): Place, (to, target): Place, len: usize) {
+    fn copy(&mut self, vector: Vector, (from, start): SlotInBlock, (to, target): SlotInBlock, len: usize) {
         let [from, to] = self.stores.0[from.level].get_disjoint_mut([from.index, to.index]).expect("two blocks");
         to[vector][target..][..len].copy_from_slice(&from[vector][start..][..len]);
     }

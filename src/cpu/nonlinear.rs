@@ -1,4 +1,4 @@
-//! The kernels of the full approximation scheme. The twins of the shaders in `shaders/nonlinear`.
+//! The kernels of the full approximation scheme. The GPU's versions are in `shaders/nonlinear`.
 
 use super::fas::{PointEquation, react};
 use super::store::Store;

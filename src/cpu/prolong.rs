@@ -1,4 +1,4 @@
-//! Tensor-product prolongation, one fine row at a time. The twin of `shaders/prolong.wgsl`.
+//! Tensor-product prolongation, one fine row at a time. The GPU's version is `shaders/cycle/prolong.wgsl`.
 
 use super::pipeline::Window;
 use super::stencil::{HalfRow, Stencil, vectors, vectors_mut};

@@ -1,11 +1,11 @@
-//! Everything that is a function of A·x at a point. The twin of `shaders/residual.wgsl`.
+//! Everything that is a function of A·x at a point. The GPU's version is `shaders/cycle/residual.wgsl`.
 
 use super::stencil::{HalfRow, Stencil, six, vectors, vectors_mut};
 use crate::mesh::StorageLayout;
 use crate::multigrid::backend::Output;
 use crate::runtime::simd::{Lanes, Real};
 
-/// Writes one packed row of `out`. `x` starts at slot `origin`. Rows that are held are left alone.
+/// Writes one packed row of `out`. `x` starts at slot `origin`. Rows of fixed points are left alone.
 #[inline(always)]
 pub(super) fn evaluate_row<T: Real, const IS_3D: bool>(
     stencil: &impl Stencil<T>,

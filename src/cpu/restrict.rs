@@ -1,4 +1,4 @@
-//! Tensor-product restriction, one fine row at a time. The twin of `shaders/restrict.wgsl`.
+//! Tensor-product restriction, one fine row at a time. The GPU's version is `shaders/cycle/restrict.wgsl`.
 
 use std::ops::Range;
 

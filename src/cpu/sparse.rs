@@ -1,4 +1,4 @@
-//! The kernels of algebraic levels. The twins of `sparse.wgsl`, `multiply.wgsl` and `aggregate.wgsl` in
+//! The kernels of algebraic levels. The GPU's versions are `sparse.wgsl`, `multiply.wgsl` and `aggregate.wgsl` in
 //! `shaders/cycle`.
 
 use std::ops::Range;

@@ -87,7 +87,7 @@ pub(super) trait Stencil<T>: Sync {
     /// Prefetches a slot of one half of the operator's arrays, if it has any.
     #[inline(always)]
     fn prefetch(&self, _half: usize, _slot: usize) {}
-    /// Calls `visit(vector, weights)` along a half row, unless the whole row is held.
+    /// Calls `visit(vector, weights)` along a half row, unless the whole row is fixed.
     fn each<const IS_3D: bool>(&self, half: HalfRow, visit: impl FnMut(usize, &Weights<T>));
 }
 
@@ -98,20 +98,20 @@ pub(super) struct Table<T> {
     count: usize,
     /// The vectors from here on, and the first, touch a side.
     tail: usize,
-    /// By the place of the plane and of the row among the unknowns, and by parity: the middle
+    /// By whether the plane and the row are first, inner or last among the unknowns, and by parity: the middle
     /// vector, the first, and those of the tail.
     weights: Vec<[Weights<T>; 4]>,
 }
 
 impl<T: Real> Table<T> {
     pub fn new(uniform: &Uniform) -> Self {
-        let [planes, rows, columns] = uniform.axes.each_ref().map(|chain| chain.unknowns.clone());
+        let [planes, rows, columns] = uniform.axes.each_ref().map(|axis| axis.unknowns.clone());
         let count = columns.end.div_ceil(2).div_ceil(LANES).max(1);
         let tail = (columns.end.saturating_sub(2) / 2 / LANES).max(1);
         let mut weights = Vec::new();
         for entry in 0..if rows.len() > 1 { 18 } else { 6 } {
-            let pick = |range: &std::ops::Range<usize>, place: usize| {
-                [range.start, range.start + 1, range.end.max(1) - 1][place]
+            let pick = |range: &std::ops::Range<usize>, band: usize| {
+                [range.start, range.start + 1, range.end.max(1) - 1][band]
             };
             let (row, plane, parity) = (pick(&rows, entry / 6), pick(&planes, entry / 2 % 3), entry % 2);
             weights.push([1, 0, tail, tail + 1].map(|vector| {
@@ -133,7 +133,7 @@ impl<T: Real> Table<T> {
     }
 
     #[inline(always)]
-    fn place(&self, axis: usize, i: usize) -> Option<usize> {
+    fn band(&self, axis: usize, i: usize) -> Option<usize> {
         let range = &self.unknowns[axis];
         range.contains(&i).then_some(if i == range.start { 0 } else { 1 + usize::from(i + 1 == range.end) })
     }
@@ -147,7 +147,7 @@ impl<T: Real> Stencil<T> for Table<T> {
 
     #[inline(always)]
     fn each<const IS_3D: bool>(&self, half: HalfRow, mut visit: impl FnMut(usize, &Weights<T>)) {
-        let (Some(plane), Some(row)) = (self.place(0, half.plane), self.place(1, half.row)) else { return };
+        let (Some(plane), Some(row)) = (self.band(0, half.plane), self.band(1, half.row)) else { return };
         let [middle, first, tail @ ..] = &self.weights[6 * row + 2 * plane + half.parity];
         visit(0, first);
         for i in 1..self.tail.min(self.count) {
@@ -162,7 +162,7 @@ impl<T: Real> Stencil<T> for Table<T> {
 /// A varying operator's arrays.
 pub(super) struct Arrays<'a, T> {
     layout: &'a StorageLayout,
-    /// The weights towards each side, then the leak.
+    /// The weights towards each side, then the row sum.
     sources: [&'a [T]; 7],
     /// One in the lanes of the last vector that are points, by parity.
     inside: [Lanes<T>; 2],

@@ -5,7 +5,7 @@ use crate::mesh::StorageLayout;
 use crate::runtime::ThreadPool;
 use crate::runtime::simd::{LANES, Lanes, Real, total, vectorized};
 
-/// `to = keep·to + factor·from`. The twin of `shaders/combine.wgsl`.
+/// `to = keep·to + factor·from`. The GPU's version is `shaders/vector/combine.wgsl`.
 pub(super) fn combine<T: Real>(pool: &ThreadPool, to: &mut [T], keep: f64, factor: f64, from: &[T]) {
     let (keep, factor) = (T::of(keep), T::of(factor));
     pool.rows(to, 1, |range, part| {
@@ -21,7 +21,7 @@ pub(super) fn combine<T: Real>(pool: &ThreadPool, to: &mut [T], keep: f64, facto
 }
 
 /// Inner products over the points, a row of each at a time, so that a vector in several is fetched
-/// once. The twin of `shaders/dot.wgsl`.
+/// once. The GPU's version is `shaders/vector/dot.wgsl`.
 pub(super) fn dots<T: Real>(pool: &ThreadPool, layout: &StorageLayout, pairs: &[[&[T]; 2]]) -> Vec<f64> {
     let ([planes, rows, columns], count) = (layout.shape, layout.half / LANES);
     let inside = [0, 1].map(|parity| {

@@ -64,7 +64,7 @@ pub(crate) fn check_reaction(g: Option<&Reaction>) -> Result<()> {
     Ok(())
 }
 
-/// Whether the best adapter is a real GPU.
-pub(crate) fn has_hardware() -> bool {
-    adapters().first().is_some_and(|best| best.get_info().device_type != wgpu::DeviceType::Cpu)
+/// The type of the best adapter, if that is a real GPU.
+pub(crate) fn hardware() -> Option<wgpu::DeviceType> {
+    adapters().first().map(|best| best.get_info().device_type).filter(|&kind| kind != wgpu::DeviceType::Cpu)
 }

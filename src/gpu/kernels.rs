@@ -8,7 +8,9 @@ use super::store::{Array, Matrix};
 use crate::discrete::System;
 use crate::multigrid::DirectSolver;
 use crate::multigrid::backend::Vector::{Correction, Rhs, Work};
-use crate::multigrid::backend::{F64Kernels, Injection, Kernels, Output, Place, PointStep, Relaxation, Term, Vector};
+use crate::multigrid::backend::{
+    F64Kernels, Injection, Kernels, Output, PointStep, Relaxation, SlotInBlock, Term, Vector,
+};
 use crate::multigrid::cycle::Leg;
 use crate::multigrid::hierarchy::Block;
 use crate::multigrid::operator::Operator;
@@ -60,7 +62,13 @@ impl Device {
         launch.choice(&["RESIDUAL", "PRODUCT", "DIAGONAL", "JACOBI"], chosen)
     }
 
-    pub(super) fn copy_words(&mut self, array: Array, (from, start): Place, (to, target): Place, len: usize) {
+    pub(super) fn copy_words(
+        &mut self,
+        array: Array,
+        (from, start): SlotInBlock,
+        (to, target): SlotInBlock,
+        len: usize,
+    ) {
         let launch = Launch::new(Shader::Copy, len, false).with(Shader::Each).index("starts", [start, target]);
         let [from, to] = [from, to].map(|block| self.buffers.get(block, array));
         self.recorder.dispatch(launch.reads("input", "u32", from).writes("output", "u32", to));
@@ -128,7 +136,7 @@ impl<T: Real> Kernels<T> for Device {
         Ok(())
     }
 
-    fn copy(&mut self, vector: Vector, (from, start): Place, (to, target): Place, len: usize) {
+    fn copy(&mut self, vector: Vector, (from, start): SlotInBlock, (to, target): SlotInBlock, len: usize) {
         let words = size_of::<T>() / 4;
         self.copy_words(vector.into(), (from, words * start), (to, words * target), words * len);
     }

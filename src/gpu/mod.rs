@@ -1,4 +1,4 @@
-//! The wgpu back end. Blocks have the CPU's layout, and each kernel has a twin there.
+//! The wgpu back end. Blocks have the CPU's layout, and each kernel has a counterpart there.
 
 mod adapter;
 mod arithmetic;
@@ -22,7 +22,7 @@ mod user_buffers;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-pub(crate) use adapter::{adapters, check_reaction, has_hardware, open};
+pub(crate) use adapter::{adapters, check_reaction, hardware, open};
 pub use handle::{Gpu, Tuning};
 pub use user_buffers::DeviceArray;
 

@@ -92,9 +92,9 @@ impl StorageLayout {
     /// The point in a slot, or the one whose ghost is there.
     pub fn index(&self, slot: usize) -> Index {
         let (plane, within) = (slot / self.plane_len, slot % self.plane_len);
-        let (row, place) = (within / self.row_len, within % self.row_len);
+        let (row, in_row) = (within / self.row_len, within % self.row_len);
         // Counting from the ghost before the first point keeps every index positive.
-        let column = if place + 1 >= self.odd_start() { 2 * (place + 1 - self.odd_start()) } else { 2 * place + 1 };
+        let column = if in_row + 1 >= self.odd_start() { 2 * (in_row + 1 - self.odd_start()) } else { 2 * in_row + 1 };
         let past_ghosts = [plane + 1 - self.halo, row + usize::from(self.shape[1] == 1), column];
         [0, 1, 2].map(|axis| match past_ghosts[axis] {
             0 => self.shape[axis] - 1,

@@ -87,8 +87,8 @@ pub(crate) enum Injection {
     ContactForce,
 }
 
-/// A run of slots that starts at one place in a block.
-pub(crate) type Place = (BlockId, usize);
+/// A block, and the slot in it at which a run of slots starts.
+pub(crate) type SlotInBlock = (BlockId, usize);
 
 /// The kernels of a back end in the working precision `T`. A kernel that writes the correction also
 /// refreshes its ghosts along periodic axes.
@@ -104,7 +104,7 @@ pub(crate) trait Kernels<T>: Any + Send {
     /// Shows each of some vectors to `take`, for one wait.
     fn read(&mut self, block: &Block<T>, vectors: &[Vector], take: &mut dyn FnMut(Vector, &[T])) -> Result<()>;
     /// Copies `len` slots of a vector into the halo of another block.
-    fn copy(&mut self, vector: Vector, from: Place, to: Place, len: usize);
+    fn copy(&mut self, vector: Vector, from: SlotInBlock, to: SlotInBlock, len: usize);
 
     fn clear(&mut self, block: &Block<T>, vector: Vector);
     /// `to = keep·to + term`. With `keep` zero, `to` is not read.

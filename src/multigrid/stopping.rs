@@ -23,10 +23,8 @@ const SLOWEST_RATE: f64 = 0.99;
 /// this share of the range of u, or below [`NOISE_IN_ULPS`].
 const NOISE_IN_RANGES: f64 = 1e-6;
 const NOISE_IN_ULPS: f64 = 1e3;
-/// The order at which Newton's method converges with inexact solves, as measured on random problems.
-const NEWTON_ORDER: f64 = 1.25;
 /// Ratios of steps and of residuals that differ by this factor are too erratic to extrapolate.
-const ERRATIC: f64 = 20.0;
+const ERRATIC: f64 = 10.0;
 /// Rounding the weights alone typically moves the solution this much.
 const ROUNDING_IN_ULPS: f64 = 100.0;
 /// A residual this many times the first has diverged. f32 cycles on a large contrast can raise it
@@ -80,14 +78,12 @@ pub(crate) struct Monitor {
     /// A floor above this relative residual is no success.
     pub highest_floor: f64,
     pub trust: Trust,
-    /// Whether the steps are Newton's, which shrink ever faster.
-    pub is_superlinear: bool,
     /// The last iteration that an observer was shown.
     pub observed: Option<usize>,
     /// Whether the user will see the estimate of the error.
     pub is_reported: bool,
-    /// The ratio of the next step to the last, if it has been measured.
-    pub next_ratio: Option<f64>,
+    /// The largest entry of the step that would come next, if a method has looked ahead.
+    pub next_step: Option<f64>,
     max_iterations: usize,
     /// The iteration after which the method last changed.
     phase_start: usize,
@@ -109,11 +105,10 @@ impl Monitor {
             patience: 25,
             highest_floor: f64::INFINITY,
             trust: Trust::Within(1.0),
-            is_superlinear: false,
             max_iterations: options.max_iterations,
             observed: None,
             is_reported: false,
-            next_ratio: None,
+            next_step: None,
             phase_start: 0,
             steps: Vec::new(),
             measured: None,
@@ -263,10 +258,9 @@ impl Monitor {
         // The residual's rate steadies that of the steps, but stiff rows or its floor can put it orders out.
         let blended = |by_steps: f64| (by_steps * by_residual.max(by_steps / 30.0).min(30.0 * by_steps)).sqrt();
         let rate = self.step_ratios().next().map_or(by_residual, blended);
-        let rate = if self.is_superlinear { rate.powf(NEWTON_ORDER) } else { rate };
-        let rate = self.next_ratio.unwrap_or(rate);
         let rounding = ROUNDING_IN_ULPS * f64::EPSILON * self.measured.unwrap_or_default().0.size;
-        (step * series_tail(rate.min(0.9))).max(self.known_error()).max(rounding)
+        let extrapolated = (step * series_tail(rate.min(0.9))).max(self.known_error());
+        self.next_step.filter(|step| step.is_finite()).unwrap_or(extrapolated).max(rounding)
     }
 
     /// Says whether to stop. Call it once after each record.

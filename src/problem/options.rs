@@ -14,7 +14,8 @@ macro_rules! choices {
 choices! {
     /// Where the finest levels run.
     Backend {
-        /// A hardware GPU where there is one and the problem is large enough to gain, else the CPU.
+        /// The CPU, until a large problem has been solved often enough to pay for starting a hardware GPU.
+        /// If that GPU fails, the solve is repeated on the CPU.
         #[default] Auto,
         /// The CPU.
         Cpu,

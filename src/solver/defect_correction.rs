@@ -185,15 +185,15 @@ impl<'a> DefectCorrection<'a> {
         self.measure_residual().map(drop)
     }
 
-    /// Runs one more cycle without taking its step, and compares that step with the last.
-    fn next_ratio(&mut self, done: usize) -> Result<Option<f64>> {
+    /// Runs one more cycle without taking its step, and estimates the largest entry of that from the last.
+    fn look_ahead(&mut self, done: usize) -> Result<f64> {
         let length = |multigrid: &mut dyn Multigrid, (factor, vector): Term| -> Result<f64> {
             Ok(factor.abs() * multigrid.dots(&[[vector; 2]])?[0].sqrt())
         };
         let last = length(self.state.multigrid.as_mut(), self.last_step.0)?;
         let step = self.next_step(done)?;
         let next = length(self.state.multigrid.as_mut(), step)? / self.scale / self.host.system.scale;
-        Ok(Some(next / last).filter(|ratio| ratio.is_finite()))
+        Ok(self.last_step.1 * next / last)
     }
 
     /// Checks a success against the host's own residual, which no fault of a device can reach.
@@ -266,7 +266,7 @@ impl Iteration for DefectCorrection<'_> {
             }
             (None, Some(stop)) if stop.is_success() => {
                 let is_worth_a_cycle = monitor.is_reported && monitor.trust != Trust::Full && monitor.is_erratic();
-                monitor.next_ratio = if is_worth_a_cycle { self.next_ratio(monitor.iterations())? } else { None };
+                monitor.next_step = is_worth_a_cycle.then(|| self.look_ahead(monitor.iterations())).transpose()?;
                 self.confirm(monitor, stop, claimed)
             }
             (None, _) => Ok(verdict),

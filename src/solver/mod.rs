@@ -9,6 +9,7 @@ mod newton;
 mod nonlinear;
 #[cfg(feature = "gpu")]
 mod on_device;
+mod placement;
 pub(crate) mod policy;
 mod preconditioner;
 mod quasilinear;
@@ -21,7 +22,7 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Instant;
 
-use ndarray::{ArrayD, ArrayRef, ArrayViewD, Dimension};
+use ndarray::{ArrayD, ArrayRef, ArrayViewD, ArrayViewMutD, Dimension};
 pub use preconditioner::Preconditioner;
 
 use self::state::BackendChoice;
@@ -31,7 +32,7 @@ use crate::discrete::{Jacobian, Quasilinear, System};
 use crate::mesh::Sampler;
 use crate::multigrid::anderson::Anderson;
 use crate::multigrid::iteration::{Iteration, Observer};
-use crate::problem::{Error, Event, Field, Method, Options, Problem, Progress, Report, Result, Solution};
+use crate::problem::{Backend, Error, Event, Field, Method, Options, Problem, Progress, Report, Result, Solution};
 use crate::runtime::{ThreadPool, memory};
 
 /// Solves one problem for the source `f`. To solve repeatedly, keep a [`Solver`].
@@ -74,6 +75,9 @@ pub struct Solver {
     enclosure: Option<[ScratchArray; 2]>,
     /// Set if some of the loaded source had to be ignored.
     lost_source: Option<Event>,
+    solves: usize,
+    /// Whether `auto` has so far kept the solver on the CPU by choice.
+    may_move_to_gpu: bool,
     /// Time not yet reported: set-up, and opening the adapter.
     unreported: [f64; 2],
 }
@@ -122,7 +126,7 @@ impl Solver {
         let quasilinear = Quasilinear::new(problem, &pool)?.map(Arc::new);
         let stand_in = quasilinear.as_deref().map(Quasilinear::stand_in).transpose()?;
         let mut system = System::new(stand_in.as_ref().unwrap_or(problem), &pool, None)?;
-        let (opening, backend) = (Instant::now(), BackendChoice::open(&system, options));
+        let (opening, backend) = (Instant::now(), BackendChoice::open(&system, options, 0));
         // For a small problem on the CPU no adapter was looked for.
         let opening = if system.len() < 1 << 16 && backend.as_ref().is_ok_and(BackendChoice::is_cpu) {
             0.0
@@ -135,6 +139,8 @@ impl Solver {
         })?;
         Ok(Self {
             rhs: memory::zeroed(system.len())?,
+            solves: 0,
+            may_move_to_gpu: options.backend == Backend::Auto && state.backend.is_cpu() && state.events.is_empty(),
             system,
             quasilinear,
             options: options.clone(),
@@ -165,7 +171,7 @@ impl Solver {
         let stand_in = quasilinear.as_deref().map(Quasilinear::stand_in).transpose()?;
         self.assemble(stand_in.as_ref().unwrap_or(problem))?;
         self.quasilinear = quasilinear;
-        self.build_levels()?;
+        self.with_cpu_in_reserve(Self::build_levels)?;
         self.unreported[0] += started.elapsed().as_secs_f64();
         Ok(())
     }
@@ -230,17 +236,23 @@ impl Solver {
         guess: Option<Field<'g>>,
         mut observer: impl FnMut(&Progress) -> ControlFlow<()>,
     ) -> Result<Solution> {
-        let (started, points, f) = (Instant::now(), self.system.mesh.points, f.into());
-        let source = (&f, self.load(&f)?);
+        let f = f.into();
+        self.count_solve()?;
+        self.with_cpu_in_reserve(|solver| solver.solve_to_new_array(&f, guess.as_ref(), &mut observer))
+    }
+
+    fn solve_to_new_array(&mut self, f: &Field, guess: Option<&Field>, observer: Observer) -> Result<Solution> {
+        let (started, points) = (Instant::now(), self.system.mesh.points);
+        let source = (f, self.load(f)?);
         let mut u = memory::zeroed(points.len())?;
         // Left to the boundary values, every page would be faulted in on one thread.
         self.system.pool.rows(&mut u, 1, |_, part| {
             part.iter_mut().step_by(512).for_each(|value| *value = std::hint::black_box(0.0))
         });
-        if let Some(guess) = &guess {
+        if let Some(guess) = guess {
             self.read_guess(guess, &mut u)?;
         }
-        let mut report = self.run(source, &mut u, guess.is_none(), &mut observer)?;
+        let mut report = self.run(source, &mut u, guess.is_none(), observer)?;
         let u = points.into_array(u);
         self.complete(&mut report, started);
         Solution { u, report }.checked()
@@ -254,10 +266,16 @@ impl Solver {
         f: impl Into<Field<'f>>,
         u: &mut ArrayRef<f64, D>,
     ) -> Result<Report> {
-        let (started, points, f) = (Instant::now(), self.system.mesh.points, f.into());
+        let (f, mut u) = (f.into(), u.view_mut().into_dyn());
+        self.count_solve()?;
+        self.with_cpu_in_reserve(|solver| solver.solve_in_place(&f, &mut u))
+    }
+
+    fn solve_in_place(&mut self, f: &Field, u: &mut ArrayViewMutD<f64>) -> Result<Report> {
+        let (started, points) = (Instant::now(), self.system.mesh.points);
         let observer: Observer = &mut |_| ControlFlow::Continue(());
-        let mut stored = points.internal("the first guess", u.view_mut().into_dyn())?;
-        let source = (&f, self.load(&f)?);
+        let mut stored = points.internal("the first guess", u.view_mut())?;
+        let source = (f, self.load(f)?);
         // Other methods, devices and drifting regions can fail late, so they work on a copy.
         let in_place = self.state.backend.is_cpu()
             && self.system.is_linear()
@@ -273,7 +291,7 @@ impl Solver {
                 let mut values = self.workspace.lend(points.len())?;
                 let is_zero = self.read_guess(&u.view().into(), &mut values)?;
                 let report = self.run(source, &mut values, is_zero && self.options.method == Method::Auto, observer)?;
-                u.view_mut().into_dyn().assign(&points.view(&values));
+                u.assign(&points.view(&values));
                 report
             }
         };
@@ -281,7 +299,7 @@ impl Solver {
         if report.converged {
             Ok(report)
         } else {
-            Err(Error::NotConverged(Solution { u: u.to_owned().into_dyn(), report }.into()))
+            Err(Error::NotConverged(Solution { u: u.to_owned(), report }.into()))
         }
     }
 

@@ -64,7 +64,7 @@ impl<'a> Newton<'a> {
         let norm = system.residual_and_slopes(u, rhs, &mut residual, &mut slopes);
         monitor.record(norm);
         // Where only a weak g pins a region, a higher floor could hide an error that the cycles cannot see either.
-        (monitor.highest_floor, monitor.is_superlinear) = (1e-3, true);
+        monitor.highest_floor = 1e-3;
         let (workspace, forcing, has_falling_reaction) = (workspace.clone(), FORCING[1], false);
         Ok(Self {
             system,
@@ -89,26 +89,33 @@ impl<'a> Newton<'a> {
     fn solve_linear(&mut self, outer: &mut Monitor) -> Result<f64> {
         let damping = FIRST_DAMPING * outer.residual().clamp(1e-8, 1.0);
         let has_changed = self.system.linearise(&self.slopes, damping, self.jacobian)?;
-        let Self { system, state, jacobian: Some(jacobian), workspace, residual, correction, .. } = self else {
-            unreachable!("the system has just been linearised")
-        };
         let cycles = outer.cycles_allowed(MAX_CYCLES);
         // While the Jacobian still changes, the next step will be about the square of the last, and so will its
         // own relative error. The residual may not show that, if boundary values dominate it.
         let forcing = self.forcing.max(if has_changed { self.relative_step.powf(1.5).min(FORCING[1]) } else { 0.0 });
-        let mut inner = Monitor::new(&state.plan.options.clone().tolerance(forcing).max_iterations(cycles), self.norm);
+        let inner = self.run_cycles(forcing, cycles, has_changed)?;
+        // Every cycle counts as an iteration, although u moves only after the last.
+        (1..inner.iterations()).for_each(|_| outer.record(self.norm));
+        outer.trust = self.state.trust().at_most_ordinary();
+        self.linear_error = inner.error_estimate();
+        Ok(inner.residual() * self.norm)
+    }
+
+    /// Solves for the correction with the stored Jacobian, whose levels are built first if it `is_new`.
+    fn run_cycles(&mut self, reduction: f64, cycles: usize, is_new: bool) -> Result<Monitor> {
+        let Self { system, state, jacobian: Some(jacobian), workspace, residual, correction, .. } = self else {
+            unreachable!("the system has been linearised")
+        };
+        let mut inner =
+            Monitor::new(&state.plan.options.clone().tolerance(reduction).max_iterations(cycles), self.norm);
         system.pool.update(correction, |_, _| 0.0);
         system.as_jacobian(jacobian, |system| {
-            if has_changed { state.update(system) } else { state.mend(system) }?;
+            if is_new { state.update(system) } else { state.mend(system) }?;
             let host = HostArrays { system, rhs: residual, u: correction };
             iterate_unobserved(&mut DefectCorrection::start(state, host, workspace, &mut inner, false)?, &mut inner)
         })?;
         system.given().for_each(|(at, _)| correction[at] = 0.0);
-        // Every cycle counts as an iteration, although u moves only after the last.
-        (1..inner.iterations()).for_each(|_| outer.record(self.norm));
-        outer.trust = state.trust().at_most_ordinary();
-        self.linear_error = inner.error_estimate();
-        Ok(inner.residual() * self.norm)
+        Ok(inner)
     }
 
     fn try_step(&mut self, length: f64) {
@@ -199,7 +206,12 @@ impl Iteration for Newton<'_> {
         Ok(Step { residual: self.norm, largest_change })
     }
 
-    fn review(&mut self, _: &mut Monitor, verdict: Option<Stop>) -> Result<Option<Stop>> {
+    fn review(&mut self, monitor: &mut Monitor, verdict: Option<Stop>) -> Result<Option<Stop>> {
+        if monitor.is_reported && monitor.iterations() > 1 && verdict.is_some_and(Stop::is_success) {
+            // Newton's steps shrink too irregularly to extrapolate, so one more cycle measures the error.
+            self.run_cycles(0.0, 1, false)?;
+            monitor.next_step = Some(self.system.pool.max(self.u.len(), |at| self.correction[at].abs()));
+        }
         self.has_falling_reaction = verdict.is_none() && self.system.has_falling_reaction(&self.slopes);
         Ok(if self.has_falling_reaction { Some(Stop::Stalled) } else { verdict })
     }

@@ -24,7 +24,12 @@ const MAX_GEOMETRIC_PENALTY: f64 = 10.0;
 const MAX_UNACCELERATED_PENALTY: f64 = 0.01;
 /// An algebraic level takes many dispatches a visit, so below this size one wait for the CPU is cheaper.
 const ALGEBRAIC_HANDOFF_POINTS: usize = 10_000;
-/// Below this many unknowns the CPU is done before a GPU has been opened and fed.
+/// One core's time for a solve, with constant and with varying coefficients, as in the comparison's tables.
+const CPU_SECONDS_PER_UNKNOWN: [f64; 2] = [5e-8, 4e-7];
+/// An estimate of opening a device and compiling its pipelines. It is counted ten times for an integrated
+/// GPU, which shares the CPU's memory bandwidth and so gains little in each solve.
+const START_UP_SECONDS: [f64; 2] = [10.0, 1.0];
+/// Below this many unknowns, dispatches and waits cost a GPU more than the solve costs the CPU.
 const LEAST_UNKNOWNS_FOR_GPU: usize = 1 << 20;
 /// After two steps in a row that are shorter than this, Zou's method is no better than relaxation.
 const SHORT_MONOTONE_STEP: f64 = 0.3;
@@ -44,6 +49,7 @@ pub(crate) struct Facts {
     pub may_be_indefinite: bool,
     pub has_reaction: bool,
     pub has_bounds: bool,
+    pub threads: usize,
     /// Whether the back end can run cycles in f64.
     pub has_f64: bool,
     /// Whether the back end is the caller's device, on which cycles may be recorded.
@@ -70,6 +76,7 @@ impl Facts {
             may_be_indefinite: system.has_negative_row_sum,
             has_reaction: system.has_reaction(),
             has_bounds: system.has_bounds(),
+            threads: system.pool.threads_for(system.len()),
             has_f64: true,
             may_record: false,
             blocks: 1,
@@ -90,12 +97,34 @@ impl Facts {
     }
 }
 
-/// Whether a problem goes to a GPU. `has_hardware` is asked last, since looking for adapters is slow.
-pub(super) fn wants_gpu(facts: &Facts, options: &Options, has_hardware: impl FnOnce() -> bool) -> bool {
+/// The kind of the best adapter, if that is a real GPU.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[cfg_attr(not(feature = "gpu"), expect(dead_code, reason = "there are no adapters"))]
+pub(super) enum Hardware {
+    Integrated,
+    Discrete,
+}
+
+/// Whether a solver that has done this many solves runs the next on a GPU.
+///
+/// `auto` waits until the CPU would have spent as long as a GPU takes to start, which is never more than twice
+/// as costly as knowing the future. `hardware` is asked last, since looking for adapters is slow.
+pub(super) fn wants_gpu(
+    facts: &Facts,
+    options: &Options,
+    solves: usize,
+    hardware: impl FnOnce() -> Option<Hardware>,
+) -> bool {
+    let per_solve =
+        facts.unknowns as f64 * CPU_SECONDS_PER_UNKNOWN[usize::from(!facts.is_uniform)] / facts.threads as f64;
+    let has_paid_for = |kind: Hardware| (solves + 1) as f64 * per_solve >= START_UP_SECONDS[kind as usize];
     match options.backend {
         Backend::Gpu => true,
         // The outer loop of a nonlinear solve is on the host, which leaves a GPU little to gain.
-        Backend::Auto => facts.unknowns >= LEAST_UNKNOWNS_FOR_GPU && facts.is_linear() && has_hardware(),
+        Backend::Auto => {
+            let could_gain = facts.unknowns >= LEAST_UNKNOWNS_FOR_GPU && facts.is_linear();
+            could_gain && has_paid_for(Hardware::Discrete) && hardware().is_some_and(has_paid_for)
+        }
         Backend::Cpu => false,
     }
 }

@@ -58,7 +58,8 @@ impl Preconditioner {
 
     /// The b for which `A u = b` is the problem with the source `f`, boundary and fixed values included.
     pub fn right_hand_side<'f>(&mut self, f: impl Into<Field<'f>>) -> Result<ArrayD<f64>> {
-        self.0.load(&f.into())?;
+        let f = f.into();
+        self.0.with_cpu_in_reserve(|solver| solver.load(&f))?;
         let mut b = self.0.rhs.clone();
         self.0.system.given().for_each(|(at, value)| b[at] = value);
         Ok(self.0.system.mesh.points.into_array(b))
@@ -90,7 +91,7 @@ impl Preconditioner {
         &mut self,
         input: ArrayView<f64, D>,
         output: &mut ArrayRef<f64, D>,
-        work: impl FnOnce(&mut Solver, &[f64], &mut [f64]) -> Result<()>,
+        work: impl Fn(&mut Solver, &[f64], &mut [f64]) -> Result<()>,
     ) -> Result<()> {
         let (solver, input) = (&mut self.0, Field::from(input));
         let (points, pool) = (solver.system.mesh.points, solver.system.pool.clone());
@@ -100,7 +101,7 @@ impl Preconditioner {
         sampler.fill(&pool, &mut values);
         sampler.range(&pool, &values, f64::MIN, "finite")?;
         solver.system.given().for_each(|(at, _)| values[at] = 0.0);
-        work(solver, &values, &mut out)?;
+        solver.with_cpu_in_reserve(|solver| work(solver, &values, &mut out))?;
         solver.system.given().for_each(|(at, _)| out[at] = sampler.at(points.index(at)));
         output.view_mut().into_dyn().assign(&points.view(&out));
         Ok(())

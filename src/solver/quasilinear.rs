@@ -11,7 +11,7 @@ use super::workspace::ScratchArray;
 use crate::discrete::{Balance, Quasilinear, Scales, System};
 use crate::multigrid::iteration::{Iteration, Observer, iterate};
 use crate::multigrid::stopping::{Monitor, Probe, Step};
-use crate::problem::{Field, Report, Result};
+use crate::problem::{Field, Report, Result, Stop};
 
 /// A linearised problem's residual is reduced by the first factor. Once the residual is small it says nothing
 /// of the error, and the factor falls towards the second.
@@ -56,7 +56,7 @@ pub(super) fn run(
     let reference = at_zero.ok().filter(|norm| norm.is_normal()).unwrap_or(method.norm);
     let mut monitor = Monitor::new(&method.solver.options, reference);
     // Where only a weak g pins a region, a higher floor could hide an error that the cycles cannot see either.
-    (monitor.highest_floor, monitor.is_superlinear) = (1e-3, true);
+    monitor.highest_floor = 1e-3;
     monitor.record(method.norm);
     let stop = iterate(&mut method, &mut monitor, observer)?;
     let mut report = Report::new(method.solver.system.unknowns);
@@ -87,6 +87,23 @@ impl Linearisation<'_> {
         self.norm = self.solver.system.residual(self.u, &self.solver.rhs, &mut self.next);
         Ok(())
     }
+
+    /// Sets `next` to the end of the Newton step, and the correction to that step.
+    fn solve_linearised(&mut self, cycles: usize) -> Result<Monitor> {
+        let mut inner =
+            Monitor::new(&self.solver.options.clone().tolerance(self.forcing).max_iterations(cycles), self.norm);
+        self.problem.linearise(&mut self.solver.system, &mut self.solver.rhs, self.u)?;
+        self.solver.build_levels()?;
+        self.next.copy_from_slice(self.u);
+        self.solver.iterate_by_default(&mut self.next, false, &mut inner, &mut |_| ControlFlow::Continue(()))?;
+        self.solver.system.pool.update(&mut self.correction, |at, _| self.next[at] - self.u[at]);
+        Ok(inner)
+    }
+
+    fn largest_correction(&self) -> f64 {
+        let correction = &*self.correction;
+        self.solver.system.pool.max(correction.len(), |at| correction[at].abs())
+    }
 }
 
 impl Probe for Linearisation<'_> {
@@ -104,22 +121,24 @@ impl Iteration for Linearisation<'_> {
     fn step(&mut self, monitor: &mut Monitor) -> Result<Step> {
         let is_small = monitor.residual() <= monitor.tolerance;
         self.forcing = if is_small { (0.1 * self.forcing).max(FORCING[1]) } else { FORCING[0] };
-        let options =
-            self.solver.options.clone().tolerance(self.forcing).max_iterations(monitor.cycles_allowed(MAX_CYCLES));
-        let (mut inner, pool) = (Monitor::new(&options, self.norm), self.solver.system.pool.clone());
-        self.problem.linearise(&mut self.solver.system, &mut self.solver.rhs, self.u)?;
-        self.solver.build_levels()?;
-        self.next.copy_from_slice(self.u);
-        self.solver.iterate_by_default(&mut self.next, false, &mut inner, &mut |_| ControlFlow::Continue(()))?;
+        let inner = self.solve_linearised(monitor.cycles_allowed(MAX_CYCLES))?;
         // Every cycle counts as an iteration, although u moves only after the last.
         (1..inner.iterations()).for_each(|_| monitor.record(self.norm));
         (monitor.trust, self.inner_error) = (self.solver.state.trust().at_most_ordinary(), inner.error_estimate());
 
-        pool.update(&mut self.correction, |at, _| self.next[at] - self.u[at]);
-        let largest_change = pool.max(self.u.len(), |at| self.correction[at].abs());
+        let largest_change = self.largest_correction();
         self.problem.bend_step(&self.solver.system, self.u, &mut self.next);
         self.u.copy_from_slice(&self.next);
         self.freeze()?;
         Ok(Step { residual: self.norm, largest_change })
+    }
+
+    fn review(&mut self, monitor: &mut Monitor, verdict: Option<Stop>) -> Result<Option<Stop>> {
+        if monitor.iterations() > 1 && verdict.is_some_and(Stop::is_success) {
+            // Newton's steps shrink too irregularly to extrapolate, so one more cycle measures the error.
+            self.solve_linearised(1)?;
+            monitor.next_step = Some(self.largest_correction());
+        }
+        Ok(verdict)
     }
 }

@@ -257,7 +257,6 @@ impl Solver {
             jacobian.take().map(|_| state.update(system)).transpose()?;
             monitor.start_phase();
             monitor.history.pop();
-            monitor.is_superlinear = false;
         }
         let mut run = Run { equation: DiscreteProblem { system, rhs }, options, state, workspace, anderson, from_zero };
         iterate(run.ordinary(u, monitor, from_zero)?.as_mut(), monitor, observer)

@@ -21,10 +21,13 @@ pub(crate) enum BackendChoice {
 }
 
 impl BackendChoice {
-    /// Opens a device if the policy wants one.
-    pub fn open(system: &System, options: &Options) -> Result<Self> {
+    /// Opens a device if the policy wants one after this many solves.
+    pub fn open(system: &System, options: &Options, solves: usize) -> Result<Self> {
         #[cfg(feature = "gpu")]
-        if policy::wants_gpu(&Facts::of(system), options, gpu::has_hardware) {
+        if policy::wants_gpu(&Facts::of(system), options, solves, || {
+            let is_discrete = gpu::hardware()? == wgpu::DeviceType::DiscreteGpu;
+            Some(if is_discrete { policy::Hardware::Discrete } else { policy::Hardware::Integrated })
+        }) {
             gpu::check_reaction(system.g.as_ref())?;
             let gpu = options.own_gpu().cloned().map_or_else(gpu::open, Ok)?;
             if options.precision == Precision::Double && !gpu.has_f64() {
@@ -36,7 +39,7 @@ impl BackendChoice {
             return Ok(Self::Gpu(gpu));
         }
         #[cfg(not(feature = "gpu"))]
-        if policy::wants_gpu(&Facts::of(system), options, || false) {
+        if policy::wants_gpu(&Facts::of(system), options, solves, || None) {
             return Err(Error::NoAdapter { reason: "vcycle was built without its `gpu` feature".into() });
         }
         Ok(Self::Cpu)

@@ -85,7 +85,7 @@ fn manufactured(
         .ux(expression("x"))
         .uy(-0.5)
         .u(-1.0);
-    for (rank, (side, normal)) in [
+    for (case, (side, normal)) in [
         (Side::XLower, [-1.0, 0.0]),
         (Side::XUpper, [1.0, 0.0]),
         (Side::YLower, [0.0, -1.0]),
@@ -96,7 +96,7 @@ fn manufactured(
     {
         let mixture = |[a, b]: [f64; 2], c: f64| expression(&format!("{a} * ({ux}) + {b} * ({uy}) + {c} * ({u})"));
         let slanted = [normal[0] - 0.3 * normal[1], normal[1] + 0.3 * normal[0]];
-        let condition = match kinds >> (2 * rank) & 3 {
+        let condition = match kinds >> (2 * case) & 3 {
             0 => Boundary::dirichlet(expression(u)),
             1 => Boundary::neumann(mixture(normal, 0.0)),
             2 => Boundary::robin(2.0, 1.0, mixture(normal, 2.0)),

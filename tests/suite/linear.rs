@@ -11,14 +11,14 @@ use crate::{expression, largest, noise};
 
 #[test]
 fn rough_problems_equal_a_direct_solve_with_either_coarsening() {
-    for (rank, spec) in assortment().into_iter().map(roughened).enumerate() {
+    for (case, spec) in assortment().into_iter().map(roughened).enumerate() {
         let expected = spec.assemble(true).solve();
-        let coarsening = [Coarsening::Auto, Coarsening::Algebraic, Coarsening::Geometric][rank % 3];
+        let coarsening = [Coarsening::Auto, Coarsening::Algebraic, Coarsening::Geometric][case % 3];
         for options in everywhere(&Options::new().tolerance(1e-12).remove_imbalance(true).coarsening(coarsening)) {
-            let solution = solve(&spec.problem(), &spec.f, &options).unwrap_or_else(|error| panic!("{rank}: {error}"));
+            let solution = solve(&spec.problem(), &spec.f, &options).unwrap_or_else(|error| panic!("{case}: {error}"));
             assert!(
                 gap(&solution.u, &expected) < 1e-7 && pinned(&solution.report) <= 60,
-                "{rank}: {}",
+                "{case}: {}",
                 solution.report
             );
         }

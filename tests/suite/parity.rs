@@ -1,4 +1,4 @@
-//! Every GPU kernel, plain and fused, against its CPU twin.
+//! Every GPU kernel, plain and fused, against the CPU's.
 
 use vcycle::interop::{Gpu, Tuning};
 use vcycle::kernels::{Kernel, Kernels, portable_shaders};
@@ -26,10 +26,10 @@ const SEQUENCE: [Kernel; 11] = [
 fn assert_twins(problem: &Problem, options: &Options, on_gpu: &Options, kernels: &[Kernel], tolerance: f64) {
     let shape = problem.shape().unwrap();
     let [rhs, x] = [1, 2].map(|seed| noise(&shape, seed).into());
-    let mut twins = [options, on_gpu].map(|options| Kernels::new(problem, options, &rhs, &x).unwrap());
+    let mut backends = [options, on_gpu].map(|options| Kernels::new(problem, options, &rhs, &x).unwrap());
     for &kernel in kernels {
         let [(scalar, expected), (other, actual)] =
-            twins.each_mut().map(|twin| twin.run(kernel, 1).and_then(|()| twin.state()).unwrap());
+            backends.each_mut().map(|backend| backend.run(kernel, 1).and_then(|()| backend.state()).unwrap());
         assert!(
             (scalar - other).abs() <= tolerance * scalar.abs().max(1.0),
             "{kernel:?} on {shape:?}: {scalar} against {other}"
@@ -42,7 +42,7 @@ fn assert_twins(problem: &Problem, options: &Options, on_gpu: &Options, kernels:
             );
         }
     }
-    assert!(twins[1].report().counters.unwrap().dispatches > 0);
+    assert!(backends[1].report().counters.unwrap().dispatches > 0);
 }
 
 /// Everything compiled on the device without f64 so far must also suit Metal and Direct3D.
@@ -66,13 +66,13 @@ fn assert_shaders_translate() {
 
 #[test]
 fn plain_kernels_match_on_every_kind_of_grid() {
-    for (rank, mut spec) in assortment().into_iter().flat_map(|spec| [roughened(spec.clone()), spec]).enumerate() {
-        spec.b[0] = if rank % 6 == 0 { 3.0 } else { 0.0 };
+    for (case, mut spec) in assortment().into_iter().flat_map(|spec| [roughened(spec.clone()), spec]).enumerate() {
+        spec.b[0] = if case % 6 == 0 { 3.0 } else { 0.0 };
         let options = cpu()
-            .smoother([Smoother::RedBlack, Smoother::RedBlack, Smoother::Jacobi][rank / 2 % 3])
-            .restriction(if rank % 5 == 0 { Restriction::Injection } else { Restriction::FullWeighting })
-            .prolongation(if rank % 7 == 0 { Prolongation::Quadratic } else { Prolongation::Linear })
-            .coarsening(if rank % 4 == 0 { Coarsening::Algebraic } else { Coarsening::Geometric });
+            .smoother([Smoother::RedBlack, Smoother::RedBlack, Smoother::Jacobi][case / 2 % 3])
+            .restriction(if case % 5 == 0 { Restriction::Injection } else { Restriction::FullWeighting })
+            .prolongation(if case % 7 == 0 { Prolongation::Quadratic } else { Prolongation::Linear })
+            .coarsening(if case % 4 == 0 { Coarsening::Algebraic } else { Coarsening::Geometric });
         for gpu in gpus() {
             assert_twins(
                 &spec.problem(),
@@ -82,7 +82,7 @@ fn plain_kernels_match_on_every_kind_of_grid() {
                 1e-3,
             );
         }
-        if has_f64(&gpus()[0]) && rank % 5 < 2 {
+        if has_f64(&gpus()[0]) && case % 5 < 2 {
             let options = options.precision(Precision::Double);
             assert_twins(
                 &spec.problem(),

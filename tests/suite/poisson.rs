@@ -40,19 +40,19 @@ fn every_combination_of_smoother_transfers_and_cycle_converges() {
     ] {
         let spec = Spec::new(cells, layout, &ends);
         let system = spec.assemble(true);
-        for rank in 0..32 {
+        for case in 0..32 {
             let options = Options::new()
-                .cycle([Cycle::V, Cycle::W, Cycle::F, Cycle::Fmg][rank / 8])
-                .smoother([Smoother::RedBlack, Smoother::Jacobi][rank / 4 % 2])
-                .restriction([Restriction::FullWeighting, Restriction::Injection][rank / 2 % 2])
-                .prolongation([Prolongation::Linear, Prolongation::Quadratic][rank % 2])
+                .cycle([Cycle::V, Cycle::W, Cycle::F, Cycle::Fmg][case / 8])
+                .smoother([Smoother::RedBlack, Smoother::Jacobi][case / 4 % 2])
+                .restriction([Restriction::FullWeighting, Restriction::Injection][case / 2 % 2])
+                .prolongation([Prolongation::Linear, Prolongation::Quadratic][case % 2])
                 .krylov(Krylov::None);
             for options in &everywhere(&options)[..2] {
                 let solution = solve(&spec.problem(), &spec.f, options)
-                    .unwrap_or_else(|error| panic!("{cells:?} {rank}: {error}"));
+                    .unwrap_or_else(|error| panic!("{cells:?} {case}: {error}"));
                 assert!(
                     system.relative_residual(&solution.u) < 1.01e-8 && pinned(&solution.report) <= 30,
-                    "{cells:?} {rank}: {}",
+                    "{cells:?} {case}: {}",
                     solution.report
                 );
             }
@@ -64,13 +64,13 @@ fn every_combination_of_smoother_transfers_and_cycle_converges() {
 fn defaults_need_at_most_ten_iterations_and_twelve_with_stretched_cells() {
     let kinds = [Some([DIRICHLET; 2]), Some([NEUMANN; 2]), None, Some([NEUMANN, [0.3, 1.0]])];
     for cells in [&[16, 16][..], &[127, 131], &[514, 333], &[8, 8, 8], &[37, 41, 30], &[1024, 8, 4]] {
-        for (rank, stretch) in (0..8).flat_map(|rank| [1.0, 1.6, 40.0].map(|stretch| (rank, stretch))) {
-            let mut spec = Spec::new(cells, [Layout::Vertex, Layout::Cell][rank / 4], &[kinds[rank % 4]; 3]);
-            spec.spacing[rank % cells.len()] *= stretch;
+        for (case, stretch) in (0..8).flat_map(|case| [1.0, 1.6, 40.0].map(|stretch| (case, stretch))) {
+            let mut spec = Spec::new(cells, [Layout::Vertex, Layout::Cell][case / 4], &[kinds[case % 4]; 3]);
+            spec.spacing[case % cells.len()] *= stretch;
             let solution = solve(&spec.problem(), &spec.f, &cpu().remove_imbalance(true)).unwrap();
             assert!(
                 pinned(&solution.report) <= if stretch == 1.0 { 10 } else { 12 },
-                "{cells:?} {rank} {stretch}: {}",
+                "{cells:?} {case} {stretch}: {}",
                 solution.report
             );
             assert!(

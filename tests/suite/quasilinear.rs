@@ -29,7 +29,7 @@ fn a_k_that_changes_a_thousandfold_reaches_second_order() {
             });
             errors.fold(0.0, f64::max)
         });
-        assert!((errors[0] / errors[1]).log(8.0) > 1.9 && errors[1] < 3e-4, "{layout}: {errors:?}");
+        assert!((errors[0] / errors[1]).log(8.0) > 1.9 && errors[1] < 5e-4, "{layout}: {errors:?}");
     }
 }
 

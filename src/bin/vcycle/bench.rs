@@ -52,9 +52,9 @@ fn solves(problem: &Problem, f: &Field, gpu: &Gpu) -> Outcome {
             .fold(f64::MAX, f64::min);
         let (report, points) = (&solutions[0].report, solutions[0].u.len() as f64);
         let counters = report.counters.map_or("| | |".into(), |c| {
-            let (bus, held) =
+            let (bus, stored) =
                 ((c.bytes_up + c.bytes_down) as f64 / points, c.device_bytes as f64 / report.unknowns as f64);
-            format!("{} | {} | {bus:.2} | {held:.1}", c.dispatches, c.waits)
+            format!("{} | {} | {bus:.2} | {stored:.1}", c.dispatches, c.waits)
         });
         say(format!(
             "| {name} | {seconds:.4} | {:.1} | {} | {counters} |",

@@ -48,7 +48,7 @@ enum Command {
 
 // The arguments that say where a solve runs. This is not a doc comment, because clap would show that as help.
 #[derive(Args)]
-struct Machine {
+struct Hardware {
     /// auto, cpu or gpu. auto takes a hardware GPU for large problems; gpu takes any adapter
     /// (see WGPU_BACKEND and WGPU_ADAPTER_NAME)
     #[arg(long, default_value = "auto")]
@@ -58,7 +58,7 @@ struct Machine {
     threads: Option<usize>,
 }
 
-impl Machine {
+impl Hardware {
     fn apply(&self, options: Options) -> Options {
         self.threads.into_iter().fold(options.backend(self.backend), Options::threads)
     }

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use vcycle::files::ProblemFile;
 
 use crate::job::{self, Answer};
-use crate::{EXAMPLE, Machine, Outcome, output, plot, say};
+use crate::{EXAMPLE, Hardware, Outcome, output, plot, say};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -14,7 +14,7 @@ pub struct Arguments {
     #[arg(value_name = "PROBLEM.toml")]
     problem: Option<PathBuf>,
     #[command(flatten)]
-    machine: Machine,
+    hardware: Hardware,
     /// Write the solution as .npy, .csv or .vti (ParaView). May be given more than once
     #[arg(long, value_name = "FILE")]
     out: Vec<PathBuf>,
@@ -92,7 +92,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
         .problem
         .as_ref()
         .map_or_else(|| ProblemFile::parse(EXAMPLE, "the built-in problem"), ProblemFile::read)?;
-    file.options = arguments.machine.apply(file.options);
+    file.options = arguments.hardware.apply(file.options);
     // A long solve should not end in a complaint about a path.
     arguments.out.iter().try_for_each(|path| output::check(path, &["npy", "csv", "vti"]).map(drop))?;
     arguments.plot.iter().try_for_each(|path| output::check(path, &["png"]).map(drop))?;

@@ -11,7 +11,7 @@ use vcycle::{Backend, Cycle, Grid, Krylov, Method, Options, Precision, Prolongat
 use crate::job::{self, Answer};
 use crate::output::Draft;
 use crate::plot::{self, Chart, Series};
-use crate::{Failure, Machine, Outcome, say};
+use crate::{Failure, Hardware, Outcome, say};
 
 /// The most unknowns for which an LU solve is timed as well, in 1D, 2D and 3D. Fill-in grows with the dimension.
 const MAX_DIRECT: [usize; 3] = [300_000, 70_000, 20_000];
@@ -47,7 +47,7 @@ pub struct Arguments {
     #[arg(long, default_value = "study", value_name = "FOLDER")]
     out: PathBuf,
     #[command(flatten)]
-    machine: Machine,
+    hardware: Hardware,
 }
 
 type GridField = (Grid, ArrayD<f64>);
@@ -228,7 +228,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
         let stem = path.file_stem().unwrap_or_default().to_string_lossy();
         let usual = if file.grid().cells().len() == 3 { [8, 16, 32, 64] } else { [32, 64, 128, 256] };
         let sizes = if arguments.sizes.is_empty() { &usual[..] } else { &arguments.sizes };
-        let variants = variants(arguments, &arguments.machine.apply(file.options.clone()));
+        let variants = variants(arguments, &arguments.hardware.apply(file.options.clone()));
         for (index, (variant, options)) in variants.into_iter().enumerate() {
             let name = format!("{stem} {variant}").trim_end().to_string();
             say(format!(

@@ -11,6 +11,7 @@ fn poisson() -> Facts {
         may_be_indefinite: false,
         has_reaction: false,
         has_bounds: false,
+        threads: 1,
         has_f64: true,
         may_record: false,
         blocks: 1,
@@ -105,11 +106,16 @@ fn an_update_keeps_the_fallbacks_that_still_apply() {
 }
 
 #[test]
-fn auto_takes_a_gpu_only_for_a_large_linear_problem_and_real_hardware() {
-    let (large, options) = (Facts { unknowns: 1 << 22, ..poisson() }, Options::new());
-    assert!(wants_gpu(&large, &options, || true) && !wants_gpu(&large, &options, || false));
-    assert!(!wants_gpu(&Facts { has_bounds: true, ..large }, &options, || true));
-    assert!(!wants_gpu(&poisson(), &options, || unreachable!("a small problem looks for no adapter")));
+fn auto_takes_a_gpu_once_a_large_linear_problem_has_been_solved_often_enough() {
+    let (large, options) = (Facts { unknowns: 1 << 22, threads: 2, ..poisson() }, Options::new());
+    let moves_after =
+        |facts: Facts, hardware| (0..1000).find(|&solves| wants_gpu(&facts, &options, solves, || hardware));
+    assert_eq!(moves_after(large, Some(Hardware::Discrete)), Some(9));
+    assert_eq!(moves_after(large, Some(Hardware::Integrated)), Some(95));
+    assert_eq!(moves_after(Facts { unknowns: 1 << 24, is_uniform: false, ..large }, Some(Hardware::Discrete)), Some(0));
+    assert_eq!(moves_after(large, None), None);
+    assert_eq!(moves_after(Facts { has_bounds: true, ..large }, Some(Hardware::Discrete)), None);
+    assert!(!wants_gpu(&poisson(), &options, 1000, || unreachable!("a small problem looks for no adapter")));
 }
 
 #[test]
