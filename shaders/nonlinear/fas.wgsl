@@ -8,6 +8,7 @@
 // `points` holds the volumes, each coordinate, each named field and then the constants in g, p.len apart.
 
 const HUGE: real = 1e30;
+const HUGE_BITS = 0x7149f2cau;
 const SMALL: real = 1e-3;
 const NEWTON_STEPS = 40u;
 
@@ -57,7 +58,7 @@ fn change(slot: u32, own: real) -> vec2<real> {
 // Whether a value is beyond HUGE, infinite or NaN. It reads the bits, because WGSL may assume that a comparison
 // never meets the last two.
 fn is_too_large(value: real) -> bool {
-    return (bitcast<u32>(f32(value)) & 0x7fffffffu) >= bitcast<u32>(f32(HUGE));
+    return (bitcast<u32>(f32(value)) & 0x7fffffffu) >= HUGE_BITS;
 }
 
 fn within(value: real, ends: vec2<real>) -> real {
