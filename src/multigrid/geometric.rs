@@ -10,6 +10,7 @@ use super::level_points::LevelPoints;
 use super::operator::{Operator, Varying};
 use super::plan::{Plan, Smoothing};
 use super::transfer::{AxisTransfer, TensorTransfer};
+use super::upwind;
 use crate::discrete::{AxisOperator, Stencil, System, Uniform};
 use crate::mesh::{Index, StorageLayout};
 use crate::problem::{Prolongation, Restriction, Result, Smoother};
@@ -112,7 +113,11 @@ impl<'s, T: Real> Builder<'s, T> {
 
     fn level(&self, level: usize, operator: Operator<T>, points: Option<LevelPoints<T>>) -> Block<T> {
         let axes = self.axes_to_coarsen().iter().filter(|&&coarsen| coarsen).count();
-        Block::new(level, operator, self.plan.smoothing(RED_BLACK_FACTORS[axes], JACOBI_FACTORS[axes]), points)
+        let smoothing = match self.system.is_symmetric() {
+            true => self.plan.smoothing(RED_BLACK_FACTORS[axes], JACOBI_FACTORS[axes]),
+            false => upwind::smoothing(self.plan, self.system.mesh.points.shape, JACOBI_FACTORS[axes]),
+        };
+        Block::new(level, operator, smoothing, points)
     }
 
     /// Returns each axis's coupling per unit volume, or `None` if the axis has too few points to be coarsened.
@@ -204,7 +209,9 @@ impl<'s, T: Real> Builder<'s, T> {
                 let (forward, backward) = (faces(&varying.forward)?, varying.backward.as_ref().map(faces).transpose()?);
                 let mut row_sum = self.array(&layout)?;
                 restrict(&linear, &varying.row_sum, &mut row_sum);
-                Operator::Varying(layout, Varying { forward, backward, row_sum })
+                let mut coarse = Varying { forward, backward, row_sum };
+                upwind::rescale_convection(pool, &layout, coarsens, &mut coarse);
+                Operator::Varying(layout, coarse)
             }
             _ => Operator::Uniform(layout, self.geometry.clone()),
         };
@@ -216,6 +223,8 @@ impl<'s, T: Real> Builder<'s, T> {
         });
         let mut level = self.level(fine.id.level + 1, operator, points.transpose()?);
         level.smoothing = level.smoothing.map(|leg| self.strengthened_for_jumps(leg));
+        // A coarse level gets only half of an error that varies across a flow, so it is visited twice where that is cheap.
+        level.is_revisited = !self.system.is_symmetric() && 3 * layout.points() < fine_layout.points();
         Ok(level)
     }
 

@@ -22,5 +22,6 @@ pub(crate) mod separable;
 pub(crate) mod sliced;
 pub(crate) mod stopping;
 pub(crate) mod transfer;
+mod upwind;
 
 pub(crate) use direct::{DirectSolver, Factors};

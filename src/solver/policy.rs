@@ -22,6 +22,9 @@ const MAX_GEOMETRIC_CONTRAST: [f64; 2] = [100.0, 10.0];
 const MAX_GEOMETRIC_PENALTY: f64 = 10.0;
 /// Even a far weaker patch of c leaves a few slow modes, which conjugate gradients remove.
 const MAX_UNACCELERATED_PENALTY: f64 = 0.01;
+/// Geometric levels need more cycles for a flow the longer its path is. Up to this many points along a side they still
+/// beat Ruge-Stüben levels in 3D, whose set-up costs as much as 200 cycles there.
+const MAX_GEOMETRIC_FLOW_SIDE: usize = 320;
 /// An algebraic level takes many dispatches a visit, so below this size one wait for the CPU is cheaper.
 const ALGEBRAIC_HANDOFF_POINTS: usize = 10_000;
 /// One core's time for a solve, with constant and with varying coefficients, as in the comparison's tables.
@@ -34,10 +37,14 @@ const LEAST_UNKNOWNS_FOR_GPU: usize = 1 << 20;
 /// After two steps in a row that are shorter than this, Zou's method is no better than relaxation.
 const SHORT_MONOTONE_STEP: f64 = 0.3;
 
+/// The [`trigger`] of any fallback for a flow on geometric levels.
+const SLOW_FLOW: (usize, f64, usize) = (12, 0.75, 60);
+
 /// What the policy knows of a problem and of the back end that runs it.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Facts {
     pub unknowns: usize,
+    pub dimensions: usize,
     /// The most points along any axis.
     pub longest_side: usize,
     pub survey: Survey,
@@ -64,6 +71,7 @@ impl Facts {
         let has_stiff_side = system.uniform.axes.iter().flat_map(|axis| axis.row_sums).any(|row_sum| row_sum > 2.0);
         Self {
             unknowns: system.unknowns,
+            dimensions: system.mesh.points.shape.into_iter().filter(|&points| points > 1).count(),
             longest_side: system.mesh.points.shape.into_iter().max().unwrap_or(1),
             survey: system.survey,
             is_poisson_like: system.is_uniform()
@@ -87,9 +95,12 @@ impl Facts {
         !self.has_reaction && !self.has_bounds
     }
 
-    fn suits_geometric_levels(&self) -> bool {
+    /// `is_accelerated` says whether a Krylov method will run round the cycles.
+    fn suits_geometric_levels(&self, is_accelerated: bool) -> bool {
         let Survey { local_contrast, has_jumps, has_insulators, penalty, .. } = self.survey;
-        self.is_symmetric
+        let is_short_flow = self.dimensions == 3 && self.longest_side <= MAX_GEOMETRIC_FLOW_SIDE;
+        let is_plain_flow = self.is_linear() && !self.may_be_indefinite && !has_jumps;
+        (self.is_symmetric || (is_short_flow && is_plain_flow && is_accelerated))
             && local_contrast <= MAX_GEOMETRIC_CONTRAST[usize::from(has_jumps)]
             && !has_insulators
             && penalty <= MAX_GEOMETRIC_PENALTY
@@ -156,17 +167,17 @@ pub(super) fn check_convection(options: &Options) -> Result<()> {
 /// The levels for coefficients that geometric ones do not suit. Aggregation is far cheaper to set up, but
 /// its corrections are piecewise constant, which suits neither FAS nor a monotone step, and it leans on
 /// conjugate gradients.
-fn algebraic_kind(facts: &Facts, options: &Options) -> LevelKind {
+fn algebraic_kind(facts: &Facts, options: &Options, is_accelerated: bool) -> LevelKind {
     let is_definite = facts.is_symmetric && facts.is_linear() && !facts.may_be_indefinite;
-    let is_accelerated = options.krylov != Krylov::None && matches!(options.method, Method::Auto | Method::Enclosure);
     let aggregates = options.coarsening == Coarsening::Auto && is_definite && is_accelerated && !facts.is_uniform;
     if aggregates { LevelKind::Aggregation } else { LevelKind::RugeStueben }
 }
 
 /// The method for a problem, including those of the `earlier` fallbacks that still apply to it.
 pub(super) fn plan(facts: &Facts, options: &Options, is_symmetric_cycle: bool, earlier: &[Fallback]) -> Plan {
+    let is_accelerated = options.krylov != Krylov::None && matches!(options.method, Method::Auto | Method::Enclosure);
     let is_geometric = match options.coarsening {
-        Coarsening::Auto => facts.suits_geometric_levels(),
+        Coarsening::Auto => facts.suits_geometric_levels(is_accelerated),
         chosen => chosen == Coarsening::Geometric,
     };
     let krylov = match options.krylov {
@@ -183,7 +194,7 @@ pub(super) fn plan(facts: &Facts, options: &Options, is_symmetric_cycle: bool, e
         && facts.has_f64;
     let mut plan = Plan {
         options: options.clone(),
-        levels: if is_geometric { LevelKind::Geometric } else { algebraic_kind(facts, options) },
+        levels: if is_geometric { LevelKind::Geometric } else { algebraic_kind(facts, options, is_accelerated) },
         krylov,
         precision: if needs_f64 && options.precision == Precision::Mixed {
             Precision::Double
@@ -331,6 +342,9 @@ pub(super) fn next_fallback(
     ];
     let next =
         cheapest_first.into_iter().find(|fallback| !excluded.contains(fallback) && is_open(*fallback, facts, plan));
+    // A flow converges slowly until its error has been carried out of the box, and its algebraic levels cost the most.
+    let is_geometric_flow = !facts.is_symmetric && plan.levels == LevelKind::Geometric;
+    let trigger = |fallback| if is_geometric_flow { SLOW_FLOW } else { trigger(fallback) };
     next.filter(|&fallback| progress.calls_for_change(&plan.options, trigger(fallback)))
 }
 

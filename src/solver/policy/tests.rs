@@ -3,6 +3,7 @@ use super::*;
 fn poisson() -> Facts {
     Facts {
         unknowns: 1_000_000,
+        dimensions: 2,
         longest_side: 1000,
         survey: Survey::of_uniform([1.0, 0.0, 1.0]),
         is_poisson_like: true,
@@ -59,6 +60,13 @@ fn convection_and_a_negative_c_get_gcr() {
     {
         assert_eq!(default_plan(&facts).krylov, Krylov::Gcr);
     }
+}
+
+#[test]
+fn only_a_short_flow_in_three_dimensions_gets_geometric_levels() {
+    let flow = |dimensions, longest_side| Facts { is_symmetric: false, dimensions, longest_side, ..material(1.0, false) };
+    let levels = [flow(3, 100), flow(3, 1000), flow(2, 100)].map(|facts| default_plan(&facts).levels);
+    assert_eq!(levels, [LevelKind::Geometric, LevelKind::RugeStueben, LevelKind::RugeStueben]);
 }
 
 #[test]
