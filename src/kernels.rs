@@ -91,7 +91,7 @@ impl Kernels {
         // That method always has the levels of the problem itself, and never those of a Jacobian.
         let (system, mut state) = Solver::new(problem, &options.clone().method(Method::Enclosure))?.into_parts();
         let sample = |field: &Field| {
-            let mut values = Sampler::new("the input", field, system.mesh.points)?.values(&system.pool)?.into_owned();
+            let mut values = Sampler::new("the input", field, &system.mesh.points)?.values(&system.pool)?.into_owned();
             system.given().for_each(|(at, _)| values[at] = 0.0);
             Ok::<_, Error>(values)
         };

@@ -29,11 +29,11 @@ pub mod mfunction;
 #[cfg(feature = "files")]
 pub mod files;
 
-pub use discrete::Fluxes;
+pub use discrete::{Fluxes, Medium};
 pub use ndarray;
 pub use problem::{
-    Approach, Backend, Boundary, Coarsening, Counters, Cycle, Error, Field, Fields, Grid, Krylov, Layout, Method,
-    Options, Precision, Problem, Progress, Prolongation, Reaction, Report, Restriction, Result, Side, Smoother,
-    Solution, Stop,
+    Approach, Backend, Body, Boundary, Coarsening, Coordinates, Counters, Cycle, Error, Field, Fields, Grid, Krylov,
+    Layout, Method, Options, Precision, Problem, Progress, Prolongation, Reaction, Report, Restriction, Result, Side,
+    Smoother, Solution, Stop,
 };
 pub use solver::{Preconditioner, Solver, solve};

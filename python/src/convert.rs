@@ -6,7 +6,7 @@ use numpy::PyReadonlyArrayDyn;
 use pyo3::exceptions::{PyMemoryError, PyTypeError};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
-use vcycle::{Boundary, Error, Field, Fields, Grid, Options, Problem, Report, Result, Side, collocation};
+use vcycle::{Body, Boundary, Error, Field, Fields, Grid, Options, Problem, Report, Result, Side, collocation};
 
 pyo3::import_exception!(vcycle._errors, InputError);
 pyo3::import_exception!(vcycle._errors, DeviceError);
@@ -39,7 +39,7 @@ impl Input<'_> {
     fn owned_field(&self, names: &Fields) -> Result<Field<'static>> {
         match self {
             Self::Array(array) => Ok(array.as_array().to_owned().into()),
-            Self::Expression(text) => names.field(text),
+            Self::Expression(text) => names.field(text).or_else(|_| names.reaction(text).map(Field::from)),
             Self::Number(value) => Ok((*value).into()),
         }
     }
@@ -59,11 +59,39 @@ pub struct Setup<'py> {
     g: Option<String>,
     terms: Vec<(String, Vec<Input<'py>>)>,
     sides: Vec<(String, String, Vec<Input<'py>>)>,
+    coordinates: String,
+    edges: Vec<(usize, Input<'py>)>,
+    /// The name, the shape, the kind of condition and its fields.
+    bodies: Vec<(Option<String>, Input<'py>, String, Vec<Input<'py>>)>,
+}
+
+fn condition<'a>(kind: &str, fields: &[Field<'a>]) -> Boundary<'a> {
+    match (kind, fields) {
+        ("dirichlet", [value]) => Boundary::dirichlet(value),
+        ("neumann", [value]) => Boundary::neumann(value),
+        (_, [alpha, beta, value]) => Boundary::robin(alpha, beta, value),
+        (_, [ux, uy, u, value]) => Boundary::oblique(ux, uy, u, value),
+        _ => Boundary::periodic(),
+    }
 }
 
 impl Setup<'_> {
     pub fn grid(&self) -> Result<Grid> {
-        Ok(Grid::new(&self.cells).lower(&self.lower).upper(&self.upper).layout(self.layout.parse()?))
+        let grid = Grid::new(&self.cells).lower(&self.lower).upper(&self.upper);
+        let mut grid = grid.layout(self.layout.parse()?).coordinates(self.coordinates.parse()?);
+        for (axis, edges) in &self.edges {
+            grid = match edges {
+                Input::Array(array) => grid.edges(*axis, array.as_array().iter().copied()),
+                // The vertices of the unit interval are the values of s.
+                formula => {
+                    let (line, mut names) =
+                        (Problem::new(Grid::new([*self.cells.get(*axis).unwrap_or(&1)])), Fields::default());
+                    names.insert("s", Field::function(|[x, _, _]| x), &line)?;
+                    grid.edges(*axis, line.sample(formula.field(&names)?)?)
+                }
+            };
+        }
+        Ok(grid)
     }
 
     /// The named fields. An expression among them may use the names before it.
@@ -83,12 +111,9 @@ impl Setup<'_> {
 
     fn sides<'s>(&'s self, names: &Fields) -> impl Iterator<Item = Result<(Side, Boundary<'s>)>> {
         self.sides.iter().map(|(side, kind, inputs)| {
-            let condition = match (kind.as_str(), &fields(inputs, names)?[..]) {
-                ("dirichlet", [value]) => Boundary::dirichlet(value),
-                ("neumann", [value]) => Boundary::neumann(value),
-                (_, [alpha, beta, value]) => Boundary::robin(alpha, beta, value),
-                (_, [ux, uy, u, value]) => Boundary::oblique(ux, uy, u, value),
-                _ => Boundary::periodic(),
+            let condition = match (kind.as_str(), &inputs[..]) {
+                ("periodic", [Input::Number(jump)]) => Boundary::periodic_with_jump(*jump),
+                _ => condition(kind, &fields(inputs, names)?),
             };
             Ok((side.parse()?, condition))
         })
@@ -108,6 +133,11 @@ impl Setup<'_> {
                 ("b", per_axis) => problem.b(per_axis),
                 _ => problem,
             };
+        }
+        for (name, shape, kind, inputs) in &self.bodies {
+            let fields = inputs.iter().map(|input| input.owned_field(names)).collect::<Result<Vec<_>>>()?;
+            let body = Body::new(shape.owned_field(names)?, condition(kind, &fields));
+            problem = problem.body(name.iter().fold(body, Body::named));
         }
         if let Some(g) = &self.g {
             problem = problem.g(names.reaction(g)?);

@@ -2,6 +2,7 @@
 
 mod convert;
 
+use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
@@ -186,15 +187,19 @@ impl Spline {
     }
 }
 
+/// Runs work on a problem without the GIL, and in a pool of its own, since the global one would not survive a fork.
+fn derived<R: Send>(py: Python, work: impl FnOnce() -> vcycle::Result<R> + Send) -> PyResult<R> {
+    let pool = rayon::ThreadPoolBuilder::new().build().map_err(|error| PyRuntimeError::new_err(error.to_string()))?;
+    py.detach(|| pool.install(work)).map_err(raised)
+}
+
 /// The faces, and the outflow through each end of each axis.
 #[pyfunction]
 fn fluxes<'py>(py: Python<'py>, setup: Setup, f: Input, u: Input) -> PyResult<(Vec<Array<'py>>, Outflows)> {
     use vcycle::Side::{XLower, XUpper, YLower, YUpper, ZLower, ZUpper};
     let (problem, names) = (setup.problem().map_err(raised)?, setup.names().map_err(raised)?);
     let (f, u) = (f.field(&names).map_err(raised)?, u.field(&names).map_err(raised)?);
-    // The global pool would not survive a fork.
-    let pool = rayon::ThreadPoolBuilder::new().build().map_err(|error| PyRuntimeError::new_err(error.to_string()))?;
-    let fluxes = py.detach(|| pool.install(|| problem.fluxes(f, u))).map_err(raised)?;
+    let fluxes = derived(py, || problem.fluxes(f, u))?;
     let sides = [XLower, XUpper, YLower, YUpper, ZLower, ZUpper].into_iter().take(2 * fluxes.faces().len());
     Ok((
         fluxes.faces().iter().map(|faces| faces.to_pyarray(py)).collect(),
@@ -202,8 +207,29 @@ fn fluxes<'py>(py: Python<'py>, setup: Setup, f: Input, u: Input) -> PyResult<(V
     ))
 }
 
+#[pyfunction]
+fn outflow(py: Python, setup: Setup, f: Input, u: Input) -> PyResult<BTreeMap<String, f64>> {
+    let (problem, names) = (setup.problem().map_err(raised)?, setup.names().map_err(raised)?);
+    let (f, u) = (f.field(&names).map_err(raised)?, u.field(&names).map_err(raised)?);
+    derived(py, || problem.outflow(f, u))
+}
+
+#[pyfunction]
+fn gradient<'py>(py: Python<'py>, setup: Setup, u: Input) -> PyResult<Vec<Array<'py>>> {
+    let (problem, names) = (setup.problem().map_err(raised)?, setup.names().map_err(raised)?);
+    let u = u.field(&names).map_err(raised)?;
+    Ok(derived(py, || problem.gradient(u))?.into_iter().map(|component| component.into_pyarray(py)).collect())
+}
+
+/// The positions of the points along each axis of a grid that a solver has accepted.
+#[pyfunction]
+fn positions(setup: Setup) -> PyResult<Vec<Vec<f64>>> {
+    let grid = setup.grid().map_err(raised)?;
+    Ok((0..grid.cells().len()).map(|axis| grid.positions(axis)).collect())
+}
+
 #[pymodule]
 mod _native {
     #[pymodule_export]
-    use super::{Collocation, Preconditioner, Solver, Spline, fluxes};
+    use super::{Collocation, Preconditioner, Solver, Spline, fluxes, gradient, outflow, positions};
 }

@@ -16,8 +16,9 @@ Array: TypeAlias = NDArray[np.float64]
 Input: TypeAlias = float | str | Array
 Field: TypeAlias = ArrayLike | str
 
-GRID = ("cells", "lower", "upper", "layout")
-TERMS = ("k", "k_on_faces", "b", "c", "g", "boundary", "fixed", "bounds", "collocation", "fields")
+EDGES = ("x_edges", "y_edges", "z_edges")
+GRID = ("cells", "lower", "upper", "layout", "coordinates", *EDGES)
+TERMS = ("k", "k_on_faces", "b", "c", "g", "boundary", "body", "fixed", "bounds", "collocation", "fields")
 OPTIONS = (
     *("tolerance", "max_iterations", "cycle", "smoother", "post_smoother", "sweeps", "relaxation", "restriction"),
     *("prolongation", "krylov", "precision", "method", "approach", "step", "coarsening", "max_levels"),
@@ -29,6 +30,7 @@ CONDITIONS = {
     "neumann": (),
     "robin": ("alpha", "beta", "value"),
     "oblique": ("ux", "uy", "u", "value"),
+    "periodic": ("jump",),
 }
 
 
@@ -41,6 +43,10 @@ class Setup:
     g: str | None
     terms: list[tuple[str, list[Input]]]
     sides: list[tuple[str, str, list[Input]]]
+    # These have defaults, because a pickled spline may hold a Setup without them.
+    coordinates: str = "cartesian"
+    edges: Sequence[tuple[int, Input]] = ()
+    bodies: Sequence[tuple[str | None, Input, str, list[Input]]] = ()
 
 
 def check_keys(place: str, given: Iterable[str], known: Sequence[str]) -> None:
@@ -85,11 +91,25 @@ def _side(side: str, condition: object) -> tuple[str, str, list[Input]]:
     ((kind, value),) = condition.items()
     if not CONDITIONS[kind]:
         return side, kind, [as_field(side, value)]
-    return (
-        side,
-        kind,
-        _table(f"{kind} on {side}", value, CONDITIONS[kind], ("alpha", "beta") if kind == "robin" else ()),
-    )
+    fields = _table(f"{kind} on {side}", value, CONDITIONS[kind], ("alpha", "beta") if kind == "robin" else ())
+    if kind == "periodic" and not isinstance(fields[0], float):
+        raise InputError(f"the jump on {side} must be a number")
+    return side, kind, fields
+
+
+def _body(body: object) -> tuple[str | None, Input, str, list[Input]]:
+    if not isinstance(body, Mapping) or "shape" not in body or "boundary" not in body:
+        raise InputError('a body must be a dict, such as {"shape": "hypot(x, y) - 1", "boundary": {"dirichlet": 0}}')
+    check_keys("a body", body, ("name", "shape", "boundary"))
+    _, kind, fields = _side("of a body", body["boundary"])
+    return None if body.get("name") is None else str(body["name"]), as_field("shape", body["shape"]), kind, fields
+
+
+def _edges(name: str, edges: Field) -> Input:
+    field = as_field(name, edges)
+    if not isinstance(field, str) and np.ndim(field) != 1:
+        raise InputError(f"{name} must be a list of numbers or an expression in s")
+    return field
 
 
 def _terms(name: str, value: Any, axes: int) -> list[tuple[str, list[Input]]]:
@@ -122,7 +142,7 @@ def setup(arguments: Mapping[str, Any]) -> Setup:
     if not all(0 <= n < 2**63 for n in cells):
         raise InputError("cells must be positive")
     for first, others in (
-        ("collocation", ("k", "k_on_faces", "b", "c", "g", "fixed", "bounds")),
+        ("collocation", ("k", "k_on_faces", "b", "c", "g", "body", "fixed", "bounds")),
         ("k", ("k_on_faces",)),
     ):
         if first in given and (clash := [key for key in others if key in given]):
@@ -132,6 +152,7 @@ def setup(arguments: Mapping[str, Any]) -> Setup:
     if not isinstance(given.get("boundary", {}), Mapping):
         raise InputError('boundary must be a dict, such as {"all": {"neumann": 0}}')
     check_keys("boundary", given.get("boundary", {}), SIDES)
+    bodies = given.get("body", [])
     return Setup(
         cells=cells,
         lower=np.atleast_1d(given.get("lower", [0.0] * len(cells))).tolist(),
@@ -141,10 +162,13 @@ def setup(arguments: Mapping[str, Any]) -> Setup:
         terms=[
             term
             for key in TERMS
-            if key in given and key not in ("g", "boundary")
+            if key in given and key not in ("g", "boundary", "body")
             for term in _terms(key, given[key], len(cells))
         ],
         sides=[_side(side, condition) for side, condition in given.get("boundary", {}).items()],
+        coordinates=given.get("coordinates", "cartesian"),
+        edges=[(axis, _edges(key, given[key])) for axis, key in enumerate(EDGES) if key in given],
+        bodies=[_body(body) for body in (bodies if isinstance(bodies, list | tuple) else [bodies])],
     )
 
 
@@ -165,7 +189,8 @@ def extra_points(arguments: Mapping[str, Any], axis: int) -> int:
     """How many more points than cells an axis has."""
     sides, name = arguments.get("boundary"), "xyz"[min(axis, 2)]
     keys = [key for key in (f"{name}_lower", name, "all") if isinstance(sides, Mapping) and key in sides]
-    is_periodic = bool(keys) and arguments["boundary"][keys[0]] == "periodic"
+    condition = arguments["boundary"][keys[0]] if keys else None
+    is_periodic = "periodic" in condition if isinstance(condition, Mapping) else condition == "periodic"
     return int(str(arguments.get("layout") or "vertex").lower() == "vertex" and not is_periodic)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from . import _native
 from ._process import PerProcess
 from ._results import ConvergenceError, Fluxes, InputError, Report, Solution
-from ._setup import TERMS, Array, Field, as_field, check_keys, differ_only_in_values, extra_points, setup
+from ._setup import TERMS, Array, Field, Setup, as_field, check_keys, differ_only_in_values, extra_points, setup
 from ._spline import Spline
 
 Callback = Callable[[int, float], object]
@@ -26,6 +26,8 @@ class Solver:
         cells: The intervals along each of one to three axes.
         lower, upper: The corners of the box. The default is the unit box.
         layout: "vertex", with n + 1 points along n cells (n if periodic), or "cell", with n.
+        x_edges, y_edges, z_edges: The n + 1 edges of unequal cells, as a list or an expression in s from 0 to 1.
+        coordinates: "cartesian", "axisymmetric" (r, z), "cylindrical" (r, θ, z) or "spherical" (r, θ, φ).
         k: A field, or a list with one per axis. Zero insulates. `k_on_faces` gives it on the faces.
             An expression may use u, and so may a Neumann value.
         b: A list with one field per axis.
@@ -33,6 +35,9 @@ class Solver:
         g: An expression that may use u, such as "sinh(u)".
         boundary: For example {"all": {"neumann": 0}, "x_lower": {"dirichlet": 1}, "y": "periodic",
             "x_upper": {"robin": {"alpha": 2, "beta": 1, "value": 0}}}. The default is zero Dirichlet.
+            {"periodic": {"jump": 1}} imposes a mean gradient.
+        body: A list of {"name": "core", "shape": field, "boundary": {"dirichlet": 1}}. The shape is negative
+            inside, and the condition, which may also be Neumann or Robin, holds where it is zero.
         fields: Names for fields, which every expression may use, such as {"kappa": array}.
         fixed: {"where": field, "value": field}.
         bounds: {"lower": field, "upper": field}, either or both.
@@ -60,14 +65,12 @@ class Solver:
 
     def coordinates(self) -> tuple[Array, ...]:
         """The position of the points along each axis, shaped to broadcast against one another."""
-        grid = setup(self._core.arguments)
-        shift = 0.5 if grid.layout.lower() == "cell" else 0.0
-        ends = zip(grid.lower, grid.upper, grid.cells, self.shape, strict=True)
-        axes = [lower + (upper - lower) * (np.arange(points) + shift) / n for lower, upper, n, points in ends]
+        positions = _native.positions(setup(self._core.arguments))
+        axes = [np.array(line[:points]) for line, points in zip(positions, self.shape, strict=True)]
         return tuple(np.meshgrid(*axes, indexing="ij", sparse=True))
 
     def update(self, *, values_only: bool = False, **terms: Any) -> None:
-        """Replaces some of k, b, c, g, boundary, fixed, bounds, fields and collocation, reusing the buffers.
+        """Replaces some of k, b, c, g, boundary, body, fixed, bounds, fields and collocation, reusing the buffers.
 
         With `values_only` the levels are kept too, and only boundary values, fixed values and bounds
         are read. Bad input leaves the solver as it was.
@@ -124,10 +127,24 @@ class Solver:
 
     def fluxes(self, f: Field, u: Field | Solution) -> Fluxes:
         """The flux on every face and through each side, for the solution `u` with the source `f`."""
+        faces, outflow = _native.fluxes(self._with_faces(), as_field("f", f), as_field("u", u))
+        return Fluxes(faces, dict(outflow))
+
+    def outflow(self, f: Field, u: Field | Solution) -> dict[str, float]:
+        """The total flow through each side, into the "fixed" points, and into each body by its name.
+
+        Without convection they add up to the net source. The charge of an electrode is minus the flow into it.
+        """
+        return _native.outflow(self._with_faces(), as_field("f", f), as_field("u", u))
+
+    def gradient(self, u: Field | Solution) -> list[Array]:
+        """The gradient of a solution at the points, with one array for each axis, in physical components."""
+        return _native.gradient(self._with_faces(), as_field("u", u))
+
+    def _with_faces(self) -> Setup:
         if self._core.arguments.get("collocation") is not None:
             raise InputError("collocation has no faces; use the solution's spline")
-        faces, outflow = _native.fluxes(setup(self._core.arguments), as_field("f", f), as_field("u", u))
-        return Fluxes(faces, dict(outflow))
+        return setup(self._core.arguments)
 
     def __str__(self) -> str:
         native = self._core.get()

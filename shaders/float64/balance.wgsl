@@ -3,8 +3,11 @@
 
 fn visit(offset: u32) {
     let volume = volumes[offset];
-    if volume != 0.0 {
-        let mean = f64_multiply(totals[0], p.inverse_volume);
-        values[p.halo + offset] = f64_subtract(values[p.halo + offset], f64_scale(mean, select(1.0, volume, BY_VOLUME)));
+    if !f64_is_zero(volume) {
+        var mean = f64_multiply(totals[0], p.inverse_volume);
+        if BY_VOLUME {
+            mean = f64_multiply(mean, volume);
+        }
+        values[p.halo + offset] = f64_subtract(values[p.halo + offset], mean);
     }
 }

@@ -18,7 +18,6 @@ fn at_point(index: vec3<u32>) -> quad {
         value = select(value, real(0.0), f64_is_negative(f64_subtract(f64_abs(sum), noise)));
         output[point_slot(p.steps, index)] = value;
     }
-    let widths = widths_at(index);
-    let density = value / real(widths.x * widths.y * widths.z);
+    let density = value / volume_at(index);
     return quad(density * density, 0.0, 0.0, 0.0);
 }

@@ -1,5 +1,5 @@
 // One row of the finest level's equation in f64. The arrays hold the points in their natural order, after p.halo
-// ghosts. Either `float64/uniform.wgsl` or `float64/varying.wgsl` defines `row_of`.
+// ghosts. Either `float64/uniform.wgsl` or `float64/varying.wgsl` defines `row_of` and `volume_at`.
 
 // The row of A u is `row_sum·u + outflow`, where `outflow` is Σ weight·(u − neighbour). With TERMS it is Σ weight·(|u|
 // + |neighbour|) instead.

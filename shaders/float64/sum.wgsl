@@ -8,7 +8,7 @@ fn visit(thread: u32) {
             value = f64_abs(value);
         }
         if BY_VOLUME {
-            value = f64_multiply(value, f64_of(real(volumes[i])));
+            value = f64_multiply(value, volumes[i]);
         }
         sum = f64_add(sum, value);
     }

@@ -34,3 +34,8 @@ fn row_of(index: vec3<u32>) -> Row {
     let is_unknown = all(index >= p.first.xyz) && all(index < p.end.xyz);
     return Row(is_unknown, f64_scale(row.row_sum, volume), f64_scale(row.outflow, volume));
 }
+
+fn volume_at(index: vec3<u32>) -> real {
+    let widths = widths_at(index);
+    return real(widths.x * widths.y * widths.z);
+}

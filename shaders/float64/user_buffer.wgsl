@@ -9,14 +9,14 @@ fn visit(point: u32) {
     let line = offset / p.shape.z;
     let at = line / p.shape.y * p.strides.x + line % p.shape.y * p.strides.y + offset % p.shape.z * p.strides.z;
     let volume = volumes[point];
-    if ANSWER && volume == 0.0 {
+    if ANSWER && f64_is_zero(volume) {
         store(at, boundary_terms[point]);
     } else if ANSWER {
         store(at, values[p.halo + point]);
-    } else if volume == 0.0 {
+    } else if f64_is_zero(volume) {
         values[p.halo + point] = float64();
     } else if SOURCE {
-        values[p.halo + point] = f64_add(f64_scale(fetch(at), volume), boundary_terms[point]);
+        values[p.halo + point] = f64_add(f64_multiply(fetch(at), volume), boundary_terms[point]);
     } else {
         values[p.halo + point] = fetch(at);
     }

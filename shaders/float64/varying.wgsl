@@ -22,3 +22,13 @@ fn row_of(index: vec3<u32>) -> Row {
     }
     return row;
 }
+
+// With unequal cells a volume is the product of one factor for each axis, and those follow the row sums.
+fn volume_at(index: vec3<u32>) -> real {
+    if UNEQUAL_CELLS {
+        let at = p.volume_factors.xyz + index;
+        return narrow(row_sums[at.x]) * narrow(row_sums[at.y]) * narrow(row_sums[at.z]);
+    }
+    let widths = widths_at(index);
+    return real(widths.x * widths.y * widths.z);
+}

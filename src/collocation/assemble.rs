@@ -31,6 +31,7 @@ impl HermiteMesh {
     pub fn new(problem: &Problem) -> Result<Self> {
         let grid = problem.grid.clone();
         grid.validate()?;
+        grid.require_uniform("collocation")?;
         let (cells, spacing) = match (&grid.cells[..], &grid.spacing()[..]) {
             _ if grid.layout != Layout::Vertex => {
                 return Err(Error::unsupported("collocation needs layout = \"vertex\""));
@@ -81,7 +82,7 @@ impl HermiteMesh {
 
     /// Sets `out` to `factor` times the field at the interior points, and leaves the boundary points as they are.
     pub fn sample(&self, pool: &ThreadPool, name: &str, field: &Field, factor: f64, out: &mut [f64]) -> Result<()> {
-        let sampler = PointSampler::new(name, field, self.vertices.points)?;
+        let sampler = PointSampler::new(name, field, self.vertices.points.clone())?;
         pool.update(out, |at, old| if self.is_interior(at) { factor * sampler.at(self, at) } else { old });
         match out.iter().position(|value| !value.is_finite()) {
             Some(at) => Err(Error::invalid(name, format!("is not finite at {}", self.describe(at)))),
@@ -100,7 +101,7 @@ struct PointSampler<'f> {
 
 impl<'f> PointSampler<'f> {
     fn new(name: &str, field: &'f Field<'f>, points: Points) -> Result<Self> {
-        Ok(Self { field, sampler: Sampler::new(name, field, points)?, points })
+        Ok(Self { field, sampler: Sampler::new(name, field, &points)?, points })
     }
 
     fn at(&self, mesh: &HermiteMesh, at: usize) -> f64 {
@@ -217,11 +218,12 @@ fn side_rows(problem: &Problem, mesh: &HermiteMesh, axis: usize, end: usize) -> 
         Condition::Oblique { ux, uy, u, value } => {
             (if user == 0 { [ux, uy, u, value] } else { [uy, ux, u, value] }, 1.0)
         }
-        Condition::Periodic => unreachable!("the mesh refuses periodic sides"),
+        Condition::Periodic { .. } => unreachable!("the mesh refuses periodic sides"),
     };
     let points = mesh.vertices.side(mesh.vertices.points.in_user_order()[user], end);
     let name = format!("the condition on {side}");
-    let samplers = fields.iter().map(|field| PointSampler::new(&name, field, points)).collect::<Result<Vec<_>>>()?;
+    let samplers =
+        fields.iter().map(|field| PointSampler::new(&name, field, points.clone())).collect::<Result<Vec<_>>>()?;
     let row = |along: usize| {
         let mut point = [along; 2];
         point[axis] = end * (mesh.axes[axis].len() - 1);

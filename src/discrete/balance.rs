@@ -35,7 +35,7 @@ impl System {
     /// Fails if a region lost more than [`MAX_IMBALANCE`] of its source, unless `remove_any` allows that.
     pub fn check_imbalance(&self, (region, share): (usize, f64), remove_any: bool) -> Result<()> {
         if share > MAX_IMBALANCE && !remove_any {
-            let points = self.mesh.points;
+            let points = &self.mesh.points;
             return Err(Error::Imbalance {
                 index: points.user_index(points.index(self.regions.floating[region].first_point)),
                 share,

@@ -1,39 +1,13 @@
 //! The discrete boundary condition on one side of the box.
-//!
-//! Every condition is written in the Robin form `alpha·u + beta·k ∂u/∂n = value`. On a vertex grid with beta = 0 it
-//! fixes the boundary points. Otherwise it gives the flux into the control volume of each outermost point, as
-//! `gain·(value − alpha·u)`.
 
+use super::boundary_term::BoundaryTerm;
 use super::conductance::FaceConductance;
-use super::reaction::root_between;
 use crate::mesh::{Index, Mesh, Points, Sampler};
 use crate::problem::expression::Dual;
-use crate::problem::{Condition, Error, Field, Layout, Reaction, Result, Side, Sides};
+use crate::problem::{Error, Field, Layout, Reaction, Result, Side, Sides};
 
-/// Newton steps that take the value on a side to full accuracy, or find it where the flux rises with u.
-const POLISHING_STEPS: usize = 8;
-
-/// The contribution of a boundary condition to the equation of one outermost point.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct BoundaryTerm {
-    /// If this is not zero, the point is no unknown but is fixed at `fixed_factor·value`.
-    pub fixed_factor: f64,
-    /// The weight of `value` in the point's right-hand side.
-    pub gain: f64,
-    pub alpha: f64,
-    /// k/h² times the point's share of a cell face, which is the weight that a neighbour beyond the side would have.
-    pub conductance: f64,
-    pub value: f64,
-    /// The resistance between the point and the side: h/2k on a cell grid, and zero on a vertex grid.
-    resistance: f64,
-}
-
-impl BoundaryTerm {
-    /// What the condition adds to the point's diagonal, and so to its row sum.
-    pub fn row_sum(&self) -> f64 {
-        self.gain * self.alpha
-    }
-}
+/// Gives the share of a point's face towards one end of an axis that no body covers.
+type OpenShare<'a> = &'a dyn Fn(usize, Index, usize) -> f64;
 
 /// One side of the box that is not periodic.
 #[derive(Clone, Debug)]
@@ -56,60 +30,69 @@ pub(super) struct BoundaryFace {
     kind: &'static str,
 }
 
-/// Returns the name of the condition on a side, and the alpha, beta and value of its Robin form.
-fn as_robin<'a>(sides: &Sides<'a>, user: usize, end: usize) -> Result<(&'static str, [Field<'a>; 3])> {
-    match sides.condition(user, end) {
-        Condition::Dirichlet(value) => Ok(("dirichlet", [1.0.into(), 0.0.into(), value])),
-        Condition::Neumann(value) if value.nonlinear().is_some() => {
-            Ok(("nonlinear neumann", [0.0.into(), 1.0.into(), value]))
-        }
-        Condition::Neumann(value) => Ok(("neumann", [0.0.into(), 1.0.into(), value])),
-        Condition::Robin { alpha, beta, value } => Ok(("robin", [alpha, beta, value])),
-        Condition::Oblique { .. } | Condition::Periodic => {
-            Err(Error::invalid(Side::at(user, end).to_string(), "oblique sides are for collocation only"))
-        }
+/// Returns the name of the condition on a side, and the alpha, beta and value of its Robin form. A side of no area
+/// lets nothing through, whatever its condition.
+fn as_robin<'a>(sides: &Sides<'a>, mesh: &Mesh, axis: usize, end: usize) -> Result<(&'static str, [Field<'a>; 3])> {
+    let user = mesh.points.axes[axis].unwrap_or(0);
+    if !mesh.has_area(axis, end) {
+        return Ok(("neumann", [0.0, 1.0, 0.0].map(Field::from)));
     }
+    let refusal = || Error::invalid(Side::at(user, end).to_string(), "oblique sides are for collocation only");
+    sides.condition(user, end).as_robin().ok_or_else(refusal)
 }
 
 impl BoundaryFace {
     /// Builds every side that is not periodic, with the lower side of each axis just before the upper. The values are
     /// zero until [`Self::read_values`] is called.
-    pub fn all(sides: &Sides, mesh: &Mesh, k: &FaceConductance) -> Result<Vec<Self>> {
+    pub fn all(sides: &Sides, mesh: &Mesh, k: &FaceConductance, open_share: OpenShare) -> Result<Vec<Self>> {
         let bounded = mesh.axes().filter(|&(axis, _)| !mesh.periodic[axis]);
-        bounded.flat_map(|(axis, user)| [0, 1].map(|end| Self::new(sides, mesh, k, [axis, user], end))).collect()
+        bounded
+            .flat_map(|(axis, user)| [0, 1].map(|end| Self::new(sides, mesh, k, open_share, [axis, user, end])))
+            .collect()
     }
 
-    fn new(sides: &Sides, mesh: &Mesh, k: &FaceConductance, [axis, user]: [usize; 2], end: usize) -> Result<Self> {
-        let (kind, [alpha, beta, _]) = as_robin(sides, user, end)?;
-        let (side, points, h) = (Side::at(user, end), mesh.side(axis, end), mesh.points.spacing[axis]);
+    fn new(
+        sides: &Sides,
+        mesh: &Mesh,
+        k: &FaceConductance,
+        open_share: OpenShare,
+        [axis, user, end]: [usize; 3],
+    ) -> Result<Self> {
+        let (kind, [alpha, beta, _]) = as_robin(sides, mesh, axis, end)?;
+        let (side, points) = (Side::at(user, end), mesh.side(axis, end));
+        let alphas = Sampler::new(format!("alpha on {side}"), &alpha, &points)?;
+        let betas = Sampler::new(format!("beta on {side}"), &beta, &points)?;
         let mut face = Self {
             axis,
             end,
             side,
-            points,
             layer: end * (mesh.points.shape[axis] - 1),
             law: alpha.constant().zip(beta.constant()).map(Into::into),
             terms: Vec::with_capacity(points.len()),
+            points,
             flux: None,
             kind,
         };
-        let alphas = Sampler::new(format!("alpha on {side}"), &alpha, points)?;
-        let betas = Sampler::new(format!("beta on {side}"), &beta, points)?;
-        for on_side in points.indices() {
-            let (alpha, beta) = (alphas.finite_at(on_side)?, betas.finite_at(on_side)?);
+        for on_side in face.points.indices() {
             let index = face.grid_index(on_side);
-            let (k, area) = (k.at_side(axis, end, index), mesh.area(axis, index));
+            let area = mesh.area(axis, index, end) * open_share(axis, index, end);
+            if area == 0.0 {
+                face.terms.push(BoundaryTerm::default());
+                continue;
+            }
+            let (alpha, beta) = (alphas.finite_at(on_side)?, betas.finite_at(on_side)?);
+            let (k, h) = (k.at_point(axis, index, end), mesh.distance(axis, index, end));
             let resistance = if mesh.layout == Layout::Cell { 0.5 * h / k } else { 0.0 };
             let mut term =
-                BoundaryTerm { alpha, conductance: area * k / (h * h), resistance, ..BoundaryTerm::default() };
+                BoundaryTerm { alpha, area, conductance: area * k / h, resistance, ..BoundaryTerm::default() };
             if mesh.layout == Layout::Vertex && beta == 0.0 {
                 term.fixed_factor = 1.0 / alpha;
             } else if mesh.layout == Layout::Vertex || alpha == 0.0 {
-                term.gain = area / (h * beta);
+                term.gain = area / beta;
             } else {
                 // A cell centre lies h/2 from the side. Eliminating u on the side puts the resistance h/2k of that
                 // half cell in series with the Robin resistance beta/alpha.
-                term.gain = area / h * (2.0 * k / h) / (alpha + beta * 2.0 * k / h);
+                term.gain = area * (2.0 * k / h) / (alpha + beta * 2.0 * k / h);
             }
             if !(term.fixed_factor + term.gain).is_finite() {
                 return Err(alphas.refuse(on_side, "such that alpha and beta determine u or its flux"));
@@ -122,7 +105,7 @@ impl BoundaryFace {
     /// Samples the values of the condition. They enter only the right-hand side, so they can change between solves,
     /// but the kind of condition cannot.
     pub fn read_values(&mut self, sides: &Sides, mesh: &Mesh) -> Result<()> {
-        let (kind, [_, _, value]) = as_robin(sides, mesh.points.axes[self.axis].unwrap_or(0), self.end)?;
+        let (kind, [_, _, value]) = as_robin(sides, mesh, self.axis, self.end)?;
         if kind != self.kind {
             let reason = format!("changed from {} to {kind}, which takes a full update", self.kind);
             return Err(Error::invalid(self.side.to_string(), reason));
@@ -131,8 +114,8 @@ impl BoundaryFace {
             self.flux = value.nonlinear().cloned();
             return Ok(());
         }
-        let values = Sampler::new(format!("the {kind} value on {}", self.side), &value, self.points)?;
-        for (on_side, term) in self.points.indices().zip(&mut self.terms) {
+        let values = Sampler::new(format!("the {kind} value on {}", self.side), &value, &self.points)?;
+        for (on_side, term) in self.points.indices().zip(&mut self.terms).filter(|(_, term)| term.area > 0.0) {
             term.value = values.finite_at(on_side)?;
         }
         Ok(())
@@ -155,35 +138,10 @@ impl BoundaryFace {
         (std::mem::take(&mut index[self.axis]) == self.layer).then(|| self.points.offset(index))
     }
 
-    /// What a nonlinear flux q brings into the control volume of a point with the value `u`, and its derivative.
-    ///
-    /// The value s on the side follows from the flux across the half cell between them: `s − u = resistance·q(s)`.
+    /// What a nonlinear flux brings into the control volume of a point with the value `u`, and its derivative.
     pub fn nonlinear_inflow(&self, index: Index, u: f64) -> Option<Dual> {
         let (flux, slot) = (self.flux.as_ref()?, self.slot(index)?);
-        let (BoundaryTerm { gain, resistance, .. }, position) =
-            (self.terms[slot], self.points.position(self.points.index(slot)));
-        if resistance.is_infinite() {
-            return None;
-        }
-        let defect = |s: f64, q: Dual| [u + resistance * q.value - s, 1.0 - resistance * q.slope];
-        let mut q = flux.evaluate(position, u);
-        if resistance > 0.0 && q.value.is_finite() {
-            let mut s = root_between(u, u + resistance * q.value, |s| defect(s, flux.evaluate(position, s)));
-            for _ in 0..POLISHING_STEPS {
-                q = flux.evaluate(position, s);
-                let [value, stiffness] = defect(s, q);
-                let step = if stiffness.is_finite() { value / stiffness } else { 0.0 };
-                if step.abs() <= 1e-8 * (s - u).abs() + f64::EPSILON * s.abs() {
-                    q = Dual {
-                        value: q.value + if step == 0.0 { 0.0 } else { q.slope * step },
-                        slope: q.slope / stiffness,
-                    };
-                    break;
-                }
-                s += step;
-            }
-        }
-        Some(Dual { value: gain * q.value, slope: gain * q.slope })
+        self.terms[slot].nonlinear_inflow(flux, self.points.position(self.points.index(slot)), u)
     }
 
     /// Returns the value at which this side fixes a grid point, if it does.
@@ -206,7 +164,7 @@ mod tests {
         let problem = Problem::new(grid).k(0.5).boundary(Side::XUpper, Boundary::robin(2.0, 1.5, 0.0));
         let mesh = problem.mesh().unwrap();
         let k = FaceConductance::new(&problem.k, &mesh, &ThreadPool::default()).unwrap();
-        let faces = BoundaryFace::all(&problem.sides, &mesh, &k).unwrap();
+        let faces = BoundaryFace::all(&problem.sides, &mesh, &k, &|_, _, _| 1.0).unwrap();
         // The half cell has the resistance h/2k = 0.25, and the Robin side adds beta/alpha = 0.75.
         let row_sums = [0, 1].map(|end| faces[end].terms[0].row_sum());
         assert_eq!(row_sums, [0.25, 1.0].map(|resistance| 1.0 / (resistance * 0.25)));

@@ -1,7 +1,7 @@
 //! The conductivity k on the faces between points and on the sides of the box.
 //!
 //! The user may give k on the faces directly. If it is given at the points, a face takes the harmonic mean of its two
-//! points, which gives the exact flux in 1D when k jumps at the face.
+//! points, weighted by their distances from it. That gives the exact flux in 1D when k jumps at the face.
 
 use std::borrow::Cow;
 
@@ -47,11 +47,11 @@ impl<'f> FaceConductance<'f> {
             check_one_per_axis("k", fields, mesh)?;
         }
         let on_faces = matches!(k, Conductivity::OnFaces(_));
-        let mut conductance = Self { mesh: *mesh, on_faces, fields: Vec::new(), range: [f64::INFINITY, 0.0] };
+        let mut conductance = Self { mesh: mesh.clone(), on_faces, fields: Vec::new(), range: [f64::INFINITY, 0.0] };
         for (user, field) in fields.iter().enumerate() {
-            let points = if on_faces { face_points(mesh, user) } else { mesh.points };
+            let points = if on_faces { mesh.faces(mesh.points.in_user_order()[user]) } else { mesh.points.clone() };
             let name = if fields.len() == 1 { "k".into() } else { format!("k along {}", AXIS_NAMES[user]) };
-            let sampler = Sampler::new(name, field, points)?;
+            let sampler = Sampler::new(name, field, &points)?;
             let values = field.constant().map_or_else(|| sampler.values(pool), |k| Ok(vec![k].into()))?;
             let [low, high] = sampler.range(pool, &values, 0.0, REQUIREMENT)?;
             conductance.range = [conductance.range[0].min(low), conductance.range[1].max(high)];
@@ -92,7 +92,11 @@ impl<'f> FaceConductance<'f> {
     pub fn above(&self, axis: usize, index: Index) -> f64 {
         match self.mesh.neighbour(index, axis, 1) {
             None => 0.0,
-            Some(next) if !self.on_faces => harmonic_mean(self.stored(axis, index), self.stored(axis, next)),
+            Some(next) if !self.on_faces => {
+                let (own, other) = (self.stored(axis, index), self.stored(axis, next));
+                let share = self.mesh.share_before_face(axis, index[axis], 1);
+                harmonic_mean(own * (0.5 / share), other * (0.5 / (1.0 - share)))
+            }
             // A cell grid has a face on the lower side too, so there the face above point i has the index i + 1.
             Some(next) => self.stored(axis, if self.mesh.layout == Layout::Cell { next } else { index }),
         }
@@ -103,7 +107,11 @@ impl<'f> FaceConductance<'f> {
     pub fn row_above(&self, axis: usize, plane: usize, row: usize, out: &mut [f64]) {
         let start = [plane, row, 0];
         let last = out.len() - 1;
+        let has_unequal_halves = self.mesh.layout == Layout::Cell && self.mesh.points.listed[axis].is_some();
         match (self.field(axis), self.mesh.neighbour(start, axis, 1)) {
+            ((_, Values::Varying(_)), _) if has_unequal_halves => {
+                out.iter_mut().enumerate().for_each(|(column, k)| *k = self.above(axis, [plane, row, column]));
+            }
             ((points, Values::Varying(values)), Some(next)) if !self.on_faces => {
                 let (here, there) = (&values[points.offset(start)..], &values[points.offset(next)..]);
                 out[..last].iter_mut().zip(here).zip(there).for_each(|((k, &a), &b)| *k = harmonic_mean(a, b));
@@ -117,22 +125,21 @@ impl<'f> FaceConductance<'f> {
         out[last] = self.above(axis, [plane, row, last]);
     }
 
-    /// Returns k on the side next to an outermost point, which is taken to be the nearest given value.
-    pub fn at_side(&self, axis: usize, end: usize, mut index: Index) -> f64 {
-        index[axis] = end * (self.field(axis).0.shape[axis] - 1);
+    /// Returns k between a point and its face towards one end of an axis, which is the nearest given value.
+    pub fn at_point(&self, axis: usize, mut index: Index, end: usize) -> f64 {
+        if self.on_faces {
+            let (faces, is_periodic) = (self.field(axis).0.shape[axis], self.mesh.periodic[axis]);
+            // One is added here, since the first vertex has no face below it.
+            let after = index[axis] + end + usize::from(self.mesh.layout == Layout::Cell);
+            index[axis] = if is_periodic { (after + faces - 1) % faces } else { after.clamp(1, faces) - 1 };
+        }
         self.stored(axis, index)
     }
-}
 
-/// Returns the centres of the faces across one of the user's axes. Along that axis a cell grid has one face more than
-/// it has points and a vertex grid one fewer, unless the axis is periodic.
-fn face_points(mesh: &Mesh, user: usize) -> Points {
-    let mut faces = mesh.points;
-    let axis = faces.in_user_order()[user];
-    let (cell, sides) = (mesh.layout == Layout::Cell, usize::from(!mesh.periodic[axis]));
-    faces.shape[axis] = if cell { faces.shape[axis] + sides } else { faces.shape[axis] - sides };
-    faces.origin[user] += faces.spacing[axis] * if cell { -0.5 } else { 0.5 };
-    faces
+    /// Returns k along an axis at a point itself.
+    pub fn within(&self, axis: usize, index: Index) -> f64 {
+        0.5 * self.at_point(axis, index, 0) + 0.5 * self.at_point(axis, index, 1)
+    }
 }
 
 #[cfg(test)]

@@ -1,6 +1,6 @@
 //! The convection term `b·grad u`, by the hybrid scheme (Spalding, 1972).
 //!
-//! With `drift = b·volume/h`, central differences add `|drift|/2` to the weight of the upstream neighbour and
+//! With `drift = b·volume/extent`, central differences add `|drift|/2` to the weight of the upstream neighbour and
 //! subtract it from that of the downstream one. Above a cell Péclet number `|b|h/k` of 2 the downstream weight would
 //! become negative. Just enough artificial diffusion is then added to keep it at zero, so the matrix remains an
 //! M-matrix and the scheme becomes first-order upwinding.
@@ -8,10 +8,11 @@
 use std::borrow::Cow;
 
 use super::Faces;
+use super::bodies::Openings;
 use super::boundary_face::BoundaryFace;
 use super::conductance::check_one_per_axis;
 use crate::mesh::{Index, Mesh, Sampler};
-use crate::problem::{AXIS_NAMES, Conductivity, Layout, Problem, Result};
+use crate::problem::{AXIS_NAMES, Conductivity, Problem, Result};
 use crate::runtime::ThreadPool;
 
 /// A point that is coupled to nothing upstream keeps at least this share of its diffusive weight downstream.
@@ -32,7 +33,7 @@ pub(super) fn velocity<'f>(problem: &'f Problem, mesh: &Mesh, pool: &ThreadPool)
     check_one_per_axis("b", fields, mesh)?;
     let mut components = Vec::new();
     for (axis, user) in mesh.axes() {
-        let sampler = Sampler::new(format!("b along {}", AXIS_NAMES[user]), &fields[user], mesh.points)?;
+        let sampler = Sampler::new(format!("b along {}", AXIS_NAMES[user]), &fields[user], &mesh.points)?;
         let values = sampler.values(pool)?;
         let [low, high] = sampler.range(pool, &values, f64::MIN, "finite")?;
         components.push(Component { axis, largest: high.max(-low), values });
@@ -41,77 +42,103 @@ pub(super) fn velocity<'f>(problem: &'f Problem, mesh: &Mesh, pool: &ThreadPool)
     Ok((!components.is_empty()).then_some(components))
 }
 
+/// One end of an axis, as a point sees it.
+#[derive(Clone, Copy, Default)]
+struct End {
+    /// The diffusive weight.
+    weight: f64,
+    /// The share of the drift that central differences give this end.
+    share: f64,
+    /// Whether a neighbour or a boundary condition here constrains u.
+    is_coupled: bool,
+}
+
+/// Returns the weights towards both ends of an axis once a drift has been added.
+fn hybrid(ends: [End; 2], drift: f64) -> [f64; 2] {
+    let [upstream, downstream] = if drift > 0.0 { ends } else { [ends[1], ends[0]] };
+    let least = if upstream.is_coupled { 0.0 } else { LEAST_DOWNSTREAM_SHARE * downstream.weight };
+    let central = downstream.weight - downstream.share * drift.abs();
+    let mut weights = [upstream.weight, central.max(least)];
+    if upstream.is_coupled || upstream.share > 0.0 {
+        // The artificial diffusion that raised the downstream weight is added upstream as well.
+        weights[0] += upstream.share * drift.abs() + (weights[1] - central);
+    }
+    if drift > 0.0 { weights } else { [weights[1], weights[0]] }
+}
+
 /// Adds convection to `faces`, which must hold the diffusive weights, and rescales the gains of the boundary faces to
 /// match. Returns the diffusive weights as they were.
 pub(super) fn add(
     faces: &mut Faces,
     boundary_faces: &mut [BoundaryFace],
-    mesh: &Mesh,
+    (mesh, openings): (&Mesh, &Openings),
     k: &Conductivity,
     velocity: &[Component],
+    pool: &ThreadPool,
 ) -> [Vec<f64>; 3] {
-    let points = mesh.points;
+    let (points, [_, rows, columns]) = (&mesh.points, mesh.points.shape);
     let diffusion = faces.forward.clone();
     let mut backward = diffusion.clone();
-    // The neighbour towards one end of an axis, and the offset of the face between, which is that of its lower point.
-    let face_towards = |index: Index, axis: usize, end: usize| {
-        mesh.neighbour(index, axis, end).map(|next| (next, points.offset(if end == 0 { next } else { index })))
+    // The neighbour towards one end of an axis, and the diffusive weight between, which its lower point stores.
+    let towards = |index: Index, axis: usize, end: usize| {
+        let next = mesh.neighbour(index, axis, end)?;
+        Some((next, diffusion[axis][points.offset(if end == 0 { next } else { index })]))
     };
     let conducts = |index: Index| {
-        mesh.axes().any(|(axis, _)| {
-            (0..2).any(|end| face_towards(index, axis, end).is_some_and(|(_, face)| diffusion[axis][face] > 0.0))
-        })
+        mesh.axes().any(|(axis, _)| (0..2).any(|end| towards(index, axis, end).is_some_and(|(_, weight)| weight > 0.0)))
     };
-    for component in velocity {
-        let axis = component.axis;
-        for (offset, index) in points.indices().enumerate() {
-            // For each end of the axis: the diffusive weight, the share of the drift that central differences give
-            // that end, and whether a neighbour or a boundary condition there constrains u.
-            let mut weights = [0.0; 2];
-            let mut shares = [0.0; 2];
-            let mut is_coupled = [false; 2];
-            let on_vertex_side = mesh.layout == Layout::Vertex && mesh.width(axis, index[axis]) < 1.0;
-            for end in 0..2 {
-                if let Some((next, face)) = face_towards(index, axis, end) {
-                    weights[end] = diffusion[axis][face];
+    let mut weights = vec![[0.0; 2]; points.len()];
+    for &Component { axis, ref values, .. } in velocity {
+        let weights_at = |index: Index, offset: usize| {
+            let i = index[axis];
+            let on_vertex_side = mesh.width(axis, i) < 1.0;
+            let end = |end: usize| match towards(index, axis, end) {
+                Some((next, weight)) => {
                     // A face with k = 0 blocks the flow, unless k is given per axis and both points conduct along
                     // some other axis.
-                    is_coupled[end] = weights[end] > 0.0
-                        || (matches!(k, Conductivity::PerAxis(_)) && conducts(index) && conducts(next));
-                    shares[end] = if is_coupled[end] && !on_vertex_side { 0.5 } else { 0.0 };
-                } else if let Some(side) = boundary_faces.iter().find(|side| (side.axis, side.end) == (axis, end)) {
-                    let term = side.terms[side.slot(index).unwrap_or(0)];
-                    weights[end] = term.conductance;
-                    is_coupled[end] = term.row_sum() > 0.0;
-                    // At a boundary vertex the condition itself gives the derivative, so it takes the whole drift.
-                    let share = if on_vertex_side { 1.0 } else { 0.5 };
-                    shares[end] = if term.conductance == 0.0 { 0.0 } else { share };
+                    let open = openings.face(offset, axis, end);
+                    let is_coupled = weight > 0.0
+                        || (matches!(k, Conductivity::PerAxis(_)) && open > 0.0 && conducts(index) && conducts(next));
+                    let share =
+                        if is_coupled && !on_vertex_side { open * mesh.share_before_face(axis, i, end) } else { 0.0 };
+                    End { weight, share, is_coupled }
+                }
+                None => boundary_faces.iter().find(|side| (side.axis, side.end) == (axis, end)).map_or(
+                    End::default(),
+                    |side| {
+                        let term = side.terms[side.slot(index).unwrap_or(0)];
+                        // A boundary vertex has half the extent, so there the condition itself gives the whole derivative.
+                        let share = if term.conductance == 0.0 { 0.0 } else { 0.5 * openings.face(offset, axis, end) };
+                        End { weight: term.conductance, share, is_coupled: term.row_sum() > 0.0 }
+                    },
+                ),
+            };
+            let drift = values[offset] * mesh.volume(index) / mesh.extent(axis, index);
+            hybrid([end(0), end(1)], drift)
+        };
+        pool.rows(&mut weights, columns, |lines, part| {
+            for (line, row) in lines.zip(part.chunks_exact_mut(columns)) {
+                for (column, weights) in row.iter_mut().enumerate() {
+                    *weights = weights_at([line / rows, line % rows, column], line * columns + column);
                 }
             }
-            let drift = component.values[offset] * mesh.volume(index) / points.spacing[axis];
-            let (upstream, downstream) = if drift > 0.0 { (0, 1) } else { (1, 0) };
-            let least = if is_coupled[upstream] { 0.0 } else { LEAST_DOWNSTREAM_SHARE * weights[downstream] };
-            let central = weights[downstream] - shares[downstream] * drift.abs();
-            let mut result = weights;
-            result[downstream] = central.max(least);
-            if is_coupled[upstream] || shares[upstream] > 0.0 {
-                // The artificial diffusion that raised the downstream weight is added upstream as well.
-                result[upstream] += shares[upstream] * drift.abs() + (result[downstream] - central);
-            }
-            for end in 0..2 {
-                match face_towards(index, axis, end) {
-                    Some((_, face)) if end == 0 => backward[axis][face] = result[end],
-                    Some((_, face)) => faces.forward[axis][face] = result[end],
-                    None => {
-                        for side in boundary_faces
-                            .iter_mut()
-                            .filter(|side| (side.axis, side.end) == (axis, end) && weights[end] > 0.0)
-                        {
-                            let slot = side.slot(index).unwrap_or(0);
-                            side.terms[slot].gain *= result[end] / weights[end];
-                        }
+        });
+        for (end, stored) in [&mut backward[axis], &mut faces.forward[axis]].into_iter().enumerate() {
+            pool.rows(stored, columns, |lines, part| {
+                for (line, row) in lines.zip(part.chunks_exact_mut(columns)) {
+                    for (column, weight) in row.iter_mut().enumerate() {
+                        let lower = [line / rows, line % rows, column];
+                        let ends = mesh.neighbour(lower, axis, 1).map(|upper| [upper, lower]);
+                        *weight = ends.map_or(0.0, |ends| weights[points.offset(ends[end])][end]);
                     }
                 }
+            });
+        }
+        for side in boundary_faces.iter_mut().filter(|side| side.axis == axis) {
+            let convected: Vec<f64> =
+                side.touching().map(|(index, _)| weights[points.offset(index)][side.end]).collect();
+            for (term, weight) in side.terms.iter_mut().zip(convected).filter(|(term, _)| term.conductance > 0.0) {
+                term.gain *= weight / term.conductance;
             }
         }
     }
@@ -132,7 +159,7 @@ mod tests {
             let mesh = problem.mesh().unwrap();
             let components = velocity(&problem, &mesh, &ThreadPool::default()).unwrap().unwrap();
             let mut faces = Faces { forward: [vec![], vec![], vec![1.0, 1.0, 1.0, 1.0, 0.0]], ..Faces::default() };
-            add(&mut faces, &mut [], &mesh, &problem.k, &components);
+            add(&mut faces, &mut [], (&mesh, &Openings::default()), &problem.k, &components, &ThreadPool::default());
             assert_eq!([faces.backward()[2][1], faces.forward[2][2]], expected, "b = {b}");
         }
     }

@@ -82,12 +82,13 @@ impl System {
         let least_slope = self.least_slope(damping);
         let columns = self.mesh.points.shape[2];
         let row_sums_along = |line: usize| {
-            let (inner, outer) = self.row_volumes(line, true);
+            let volumes = self.row_volumes(line);
             let pairs = faces.row_sum[line * columns..].iter().zip(&slopes[line * columns..][..columns]).enumerate();
-            pairs.map(move |(column, (row_sum, slope))| {
-                let volume = if column == 0 || column + 1 == columns { outer } else { inner };
-                if slope.is_nan() { 0.0 } else { row_sum + volume * slope.max(least_slope) }
-            })
+            pairs.map(
+                move |(column, (row_sum, slope))| {
+                    if slope.is_nan() { 0.0 } else { row_sum + volumes.at(column) * slope.max(least_slope) }
+                },
+            )
         };
         let parts = self.pool.map(self.pool.cut(self.len() / columns, columns), |lines| {
             let own = slopes[lines.start * columns..lines.end * columns].iter();

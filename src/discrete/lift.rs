@@ -1,7 +1,7 @@
 //! A lifting of the boundary data: a smooth field that satisfies the boundary conditions.
 
 use super::System;
-use super::boundary_face::BoundaryTerm;
+use super::boundary_term::BoundaryTerm;
 
 impl System {
     /// Makes `u` satisfy the boundary conditions by adding, on every grid line of each axis in turn, a combination of
@@ -14,7 +14,7 @@ impl System {
         if self.inflow.is_empty() {
             return;
         }
-        let points = self.mesh.points;
+        let points = &self.mesh.points;
         self.fixed.iter().for_each(|point| u[point.offset] = 0.0);
         for pair in self.boundary_faces.chunks_exact(2).filter(|pair| points.shape[pair[0].axis] >= 3) {
             let (axis, last) = (pair[0].axis, pair[1].layer);

@@ -1,5 +1,6 @@
 //! The Jacobian `A + V·g′(u)` with the points on a bound eliminated, as a linear system for an active-set step.
 
+use super::bodies::Bodies;
 use super::regions::Regions;
 use super::{Faces, Stencil, Survey, System};
 use crate::problem::Result;
@@ -44,6 +45,9 @@ impl System {
             row.row_sum + eliminated + slope.unwrap_or(0.0) + least + LEAST_ROW_SUM * row.diagonal()
         });
         Ok(Self {
+            mesh: self.mesh.clone(),
+            open_volumes: self.open_volumes.clone(),
+            bodies: Bodies::default(),
             pool: self.pool.clone(),
             uniform: self.uniform.clone(),
             has_negative_row_sum: faces.row_sum.iter().any(|&row_sum| row_sum < 0.0),

@@ -2,6 +2,9 @@
 
 use super::System;
 use super::boundary_face::BoundaryFace;
+use super::fixed::EliminatedLink;
+use super::jumps::Jumps;
+use super::volumes::RowVolumes;
 use crate::mesh::Sampler;
 use crate::problem::{Error, Event, Field, Problem, Result};
 use crate::runtime::memory;
@@ -13,33 +16,20 @@ impl System {
         if (0..2).any(|end| problem.bounds[end].is_some() != self.bounds[end].is_some()) {
             return Err(Error::invalid("bounds", "adding or removing a bound takes a full update"));
         }
-        let before = (self.boundary_faces.clone(), self.fixed.clone());
-        self.read_values(problem).inspect_err(|_| (self.boundary_faces, self.fixed) = before)?;
+        let before = (self.boundary_faces.clone(), self.bodies.clone(), self.fixed.clone());
+        self.read_values(problem).inspect_err(|_| (self.boundary_faces, self.bodies, self.fixed) = before)?;
         self.collect_inflow();
         Ok(())
     }
 
-    /// Samples the boundary values, fixed values and bounds. A vertex on several Dirichlet sides takes their mean.
+    /// Samples the boundary values, fixed values and bounds.
     pub(super) fn read_values(&mut self, problem: &Problem) -> Result<()> {
-        let points = self.mesh.points;
         self.boundary_faces.iter_mut().try_for_each(|side| side.read_values(&problem.sides, &self.mesh))?;
-        let fixed =
-            problem.fixed.as_ref().map(|(_, value)| Sampler::new("the fixed value", value, points)).transpose()?;
-        for point in &mut self.fixed {
-            let index = points.index(point.offset);
-            point.value = match &fixed {
-                Some(fixed) if point.by_mask => fixed.finite_at(index)?,
-                None if point.by_mask => {
-                    return Err(Error::invalid("fixed", "removing fixed points takes a full update"));
-                }
-                _ => {
-                    let values = self.boundary_faces.iter().filter_map(|side| side.fixed_value(index));
-                    let (sum, count) = values.fold((0.0, 0.0), |(sum, count), value| (sum + value, count + 1.0));
-                    sum / count
-                }
-            };
-        }
-        self.read_bounds(problem)
+        self.bodies.read_values(problem, &self.mesh)?;
+        self.read_fixed_values(problem)?;
+        self.read_bounds(problem)?;
+        self.jumps = Jumps::new(&problem.sides, &self.mesh);
+        Ok(())
     }
 
     /// Samples the bounds, and checks that they are ordered and that the fixed values lie between them.
@@ -47,7 +37,7 @@ impl System {
         if problem.bounds.iter().all(Option::is_none) {
             return Ok(());
         }
-        let points = self.mesh.points;
+        let points = &self.mesh.points;
         let absent = [f64::NEG_INFINITY, f64::INFINITY].map(Field::from);
         let sampler =
             |end: usize, name: &str| Sampler::new(name, problem.bounds[end].as_ref().unwrap_or(&absent[end]), points);
@@ -82,25 +72,36 @@ impl System {
         Ok(())
     }
 
-    /// Lists what the boundary conditions and the eliminated fixed points add to the right-hand side.
+    /// The value of a fixed point as its neighbour sees it, which may be across a periodic side.
+    pub(super) fn linked_value(&self, link: &EliminatedLink) -> f64 {
+        let (value, [axis, end]) = (self.fixed[link.fixed as usize].value, link.towards.map(usize::from));
+        if self.jumps.0[axis] == 0.0 {
+            return value;
+        }
+        value + self.jumps.towards(&self.mesh, axis, self.mesh.points.index(link.offset as usize), end)
+    }
+
+    /// Lists what the boundary conditions, the eliminated fixed points and the periodic jumps add to the right-hand side.
     pub(super) fn collect_inflow(&mut self) {
         let mut inflow = std::mem::take(&mut self.inflow);
         inflow.clear();
-        let linked =
-            self.links.iter().map(|link| (link.offset as usize, link.weight * self.fixed[link.fixed as usize].value));
-        inflow.extend(linked.filter(|(_, amount)| *amount != 0.0));
-        for (index, term) in self.boundary_faces.iter().flat_map(BoundaryFace::touching) {
+        let points = &self.mesh.points;
+        let by_links = self.links.iter().map(|link| (link.offset as usize, link.weight * self.linked_value(link)));
+        inflow.extend(by_links.filter(|(_, amount)| *amount != 0.0));
+        let sides = self.boundary_faces.iter().flat_map(BoundaryFace::touching);
+        for (index, term) in sides.chain(self.bodies.walls.iter().map(|wall| (points.index(wall.offset), &wall.term))) {
             if term.gain * term.value != 0.0 && self.is_unknown(index) {
-                inflow.push((self.mesh.points.offset(index), term.gain * term.value));
+                inflow.push((points.offset(index), term.gain * term.value));
             }
         }
+        inflow.extend(self.seam_links().map(|([offset, _], weight, jump)| (offset, weight * jump)));
         self.inflow = inflow;
     }
 
     /// Sets `rhs` to V·f plus the inflow at the unknowns, and to zero elsewhere. Returns an event if that discards a
     /// part of the source that the user probably meant to act.
     pub fn load_source(&self, f: &Field, rhs: &mut [f64]) -> Result<Option<Event>> {
-        let points = self.mesh.points;
+        let points = &self.mesh.points;
         let (sampler, columns) = (Sampler::new("f", f, points)?, points.shape[2]);
         let probes = self.pool.rows(rhs, columns, |lines, part| {
             let mut probe = 0.0;
@@ -111,8 +112,13 @@ impl System {
                     #[inline(always)]
                     || sum_by(row, |value| value * 0.0),
                 );
-                let (inner, outer) = self.row_volumes(line, true);
-                if inner != 1.0 {
+                let volumes @ RowVolumes { inner, outer, .. } = self.row_volumes(line);
+                if !volumes.are_equal() {
+                    // Inside a body the source counts for nothing, even where it is singular.
+                    let amount = |value: f64, volume: f64| if volume > 0.0 { value * volume } else { 0.0 };
+                    row.iter_mut().enumerate().for_each(|(column, value)| *value = amount(*value, volumes.at(column)));
+                    continue;
+                } else if inner != 1.0 {
                     row.iter_mut().for_each(|value| *value *= inner);
                 }
                 row[0] *= outer / inner;

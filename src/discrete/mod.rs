@@ -1,19 +1,27 @@
 //! The finite-volume discretisation on the finest grid. It is kept in f64, and every answer is judged by its residual.
 //!
-//! Each row is multiplied by its point's control volume V, as a fraction of a cell, which makes diffusion symmetric.
+//! Each row is multiplied by its point's control volume V, as a fraction of a mean cell, which makes diffusion symmetric.
 //! Rows are kept in difference form, `row_sum·u + Σ weight·(u − neighbour)`, which loses no digits to cancellation.
 //! Fixed points are eliminated into the row sums and the right-hand side.
 
 mod assemble;
 mod balance;
+mod bodies;
+mod boundaries;
 mod boundary_face;
+mod boundary_term;
 mod conductance;
 mod convection;
+mod fixed;
+mod flows;
 mod flux;
+mod gradient;
 mod jacobian;
+mod jumps;
 mod lift;
 mod linearise;
 mod load;
+mod media;
 mod quasilinear;
 mod reaction;
 mod regions;
@@ -23,10 +31,12 @@ mod survey;
 mod system;
 mod uniform;
 mod upstream;
+mod volumes;
 
 pub(crate) use balance::Balance;
 pub use flux::Fluxes;
 pub(crate) use jacobian::Jacobian;
+pub use media::Medium;
 pub(crate) use quasilinear::Quasilinear;
 pub(crate) use scales::Scales;
 pub(crate) use survey::Survey;

@@ -3,7 +3,7 @@
 use super::{Stencil, System};
 use crate::mesh::{Mesh, Points, Sampler};
 use crate::problem::expression::Dual;
-use crate::problem::{Boundary, Conductivity, Error, Field, Layout, Problem, Reaction, Result, Side, Sides, Source};
+use crate::problem::{Boundary, Conductivity, Error, Field, Problem, Reaction, Result, Side, Sides, Source};
 use crate::runtime::{ThreadPool, memory};
 
 /// A step is shortened where it would change k by more than this factor.
@@ -34,7 +34,7 @@ fn admissible(k: &Reaction, position: [f64; 3], u: f64) -> Option<f64> {
 
 /// Replaces each k that depends on u with its values for this u.
 pub(super) fn frozen<'a>(k: &Conductivity<'a>, mesh: &Mesh, pool: &ThreadPool, u: &[f64]) -> Result<Conductivity<'a>> {
-    let points = mesh.points;
+    let points = &mesh.points;
     k.map(|field| {
         let Some(k) = field.nonlinear().filter(|_| k.is_nonlinear()) else { return Ok(field.clone()) };
         let (mut values, position) = (memory::zeroed(u.len())?, |at: usize| points.position(points.index(at)));
@@ -52,7 +52,7 @@ pub(super) fn frozen<'a>(k: &Conductivity<'a>, mesh: &Mesh, pool: &ThreadPool, u
 }
 
 /// Copies a field that is borrowed.
-fn owned(name: &str, field: &Field, points: Points, pool: &ThreadPool) -> Result<Field<'static>> {
+fn owned(name: &str, field: &Field, points: &Points, pool: &ThreadPool) -> Result<Field<'static>> {
     Ok(match &field.0 {
         Source::Constant(value) => (*value).into(),
         Source::Nonlinear(function) => function.clone().into(),
@@ -68,11 +68,11 @@ impl Quasilinear {
             return Ok(None);
         }
         let mesh = problem.mesh()?;
-        let at_points = |name: &str, field: &Field| owned(name, field, mesh.points, pool);
+        let at_points = |name: &str, field: &Field| owned(name, field, &mesh.points, pool);
         let mut sides = Sides::default();
         for (axis, user, end) in mesh.axes().flat_map(|(axis, user)| [(axis, user, 0), (axis, user, 1)]) {
             let (side, points) = (Side::at(user, end), mesh.side(axis, end));
-            let on_side = |field: &Field| owned(&format!("the condition on {side}"), field, points, pool);
+            let on_side = |field: &Field| owned(&format!("the condition on {side}"), field, &points, pool);
             sides.set(side, Boundary(problem.sides.condition(user, end).map(on_side)?));
         }
         let bound = |end: usize| problem.bounds[end].as_ref().map(|bound| at_points("a bound", bound)).transpose();
@@ -87,6 +87,7 @@ impl Quasilinear {
             c: at_points("c", &problem.c)?,
             g: problem.g.clone(),
             sides,
+            bodies: problem.bodies.clone(),
             fixed: problem.fixed.as_ref().map(fixed).transpose()?,
             bounds: [bound(0)?, bound(1)?],
         };
@@ -97,7 +98,9 @@ impl Quasilinear {
     pub fn with_values_of(&self, other: &Problem) -> Result<Option<Self>> {
         let fixed = self.problem.fixed.clone().zip(other.fixed.clone()).map(|((mask, _), (_, value))| (mask, value));
         let (sides, bounds) = (other.sides.clone(), other.bounds.clone());
-        Self::new(&Problem { sides, fixed, bounds, ..self.problem.clone() }, &self.pool)
+        let mut bodies = self.problem.bodies.clone();
+        bodies.iter_mut().zip(&other.bodies).for_each(|(own, other)| own.condition = other.condition.clone());
+        Self::new(&Problem { sides, bodies, fixed, bounds, ..self.problem.clone() }, &self.pool)
     }
 
     /// The problem with one in place of k(u), which serves until there is an iterate.
@@ -112,7 +115,7 @@ impl Quasilinear {
 
     /// Fills `u` with a level at which k is admissible, if there is one near the mean of the given values.
     pub fn start_level(&self, system: &System, u: &mut [f64]) {
-        let terms = system.boundary_faces.iter().flat_map(|side| &side.terms).filter(|term| term.alpha != 0.0);
+        let terms = system.boundary_terms().filter(|term| term.alpha != 0.0);
         let given = terms.map(|term| term.value / term.alpha).chain(system.fixed.iter().map(|point| point.value));
         let (sum, count) = given.fold((0.0, 0.0), |(sum, count), value| (sum + value, count + 1.0));
         let mean = sum / f64::max(count, 1.0);
@@ -130,7 +133,8 @@ impl Quasilinear {
     ///
     /// A face carries `w·(uᵢ − uⱼ)`. Its harmonic mean w changes with uᵢ by `w·θᵢ·kᵢ′/kᵢ`, where `θᵢ = kⱼ/(kᵢ + kⱼ)`.
     pub fn linearise(&self, system: &mut System, rhs: &mut [f64], u: &[f64]) -> Result<()> {
-        let (mesh, points, drifts) = (&self.mesh, self.mesh.points, system.drifts());
+        let (mesh, points, drifts) = (&self.mesh, &self.mesh.points, system.drifts());
+        let linked_values: Vec<f64> = system.links.iter().map(|link| system.linked_value(link)).collect();
         let Stencil::Varying(faces) = &mut system.stencil else { return Ok(()) };
         let (fields, mut samples) = (self.problem.k.fields(), memory::zeroed::<[f64; 2]>(u.len())?);
         for (axis, user) in mesh.axes().filter(|_| !drifts) {
@@ -139,9 +143,9 @@ impl Quasilinear {
                 let k = k.evaluate(points.position(points.index(at)), u[at]);
                 [k.value, Some(k.slope / k.value).filter(|rate| rate.is_finite()).unwrap_or(0.0)]
             });
-            let added = |weight: f64, own: usize, other: usize| {
+            let added = |weight: f64, [own, other]: [usize; 2], drop: f64| {
                 let ([k, rate], [other_k, _]) = (samples[own], samples[other]);
-                weight * (other_k / (k + other_k) * rate * (u[own] - u[other])).max(-LARGEST_CUT)
+                weight * (other_k / (k + other_k) * rate * drop).max(-LARGEST_CUT)
             };
             let backward = &mut faces.backward.get_or_insert_with(|| faces.forward.clone())[axis];
             for (i, index) in points.indices().enumerate() {
@@ -150,28 +154,32 @@ impl Quasilinear {
                 else {
                     continue;
                 };
-                let (by_lower, by_upper) = (added(weight, i, j), added(weight, j, i));
+                let drop = u[i] - u[j] - system.jumps.towards(mesh, axis, index, 1);
+                let (by_lower, by_upper) = (added(weight, [i, j], drop), added(weight, [j, i], -drop));
                 (faces.forward[axis][i], backward[i]) = (faces.forward[axis][i] + by_upper, backward[i] + by_lower);
                 for (at, sign) in [(i, 1.0), (j, -1.0)] {
                     faces.row_sum[at] += sign * (by_lower - by_upper);
                     rhs[at] += sign * (by_lower * u[i] - by_upper * u[j]);
                 }
             }
-            let to_fixed_points = system.links.iter().filter_map(|link| {
+            let links =
+                system.links.iter().zip(&linked_values).filter(|(link, _)| usize::from(link.towards[0]) == axis);
+            let to_fixed_points = links.map(|(link, value)| {
                 let (own, other) = (link.offset as usize, system.fixed[link.fixed as usize].offset);
-                (points.index(own)[axis] != points.index(other)[axis]).then(|| (own, added(link.weight, own, other)))
+                (own, added(link.weight, [own, other], u[own] - value))
             });
-            // On a cell grid, the half cell next to a side has the k of its own point.
-            let sides = system.boundary_faces.iter().filter(|side| side.axis == axis && mesh.layout == Layout::Cell);
-            let to_sides =
-                sides.flat_map(|side| side.touching()).filter(|(_, term)| term.row_sum() > 0.0).map(|(index, term)| {
-                    let (at, share) = (points.offset(index), 0.5 * term.row_sum() / term.conductance);
-                    (
-                        at,
-                        term.row_sum() * (share * samples[at][1] * (u[at] - term.value / term.alpha)).max(-LARGEST_CUT),
-                    )
+            // The gap between a point and a side or a wall has the k of that point.
+            let sides = system.boundary_faces.iter().filter(|side| side.axis == axis).flat_map(|side| side.touching());
+            let walls = system.bodies.walls.iter().filter(|wall| wall.link.is_some_and(|link| link.axis == axis));
+            let terms = sides
+                .map(|(index, term)| (points.offset(index), term))
+                .chain(walls.map(|wall| (wall.offset, &wall.term)));
+            let to_boundaries =
+                terms.filter(|(_, term)| term.row_sum() > 0.0 && term.resistance > 0.0).map(|(at, term)| {
+                    let amount = term.sensitivity() * samples[at][1] * (u[at] - term.value / term.alpha);
+                    (at, amount.max(-LARGEST_CUT * term.row_sum()))
                 });
-            for (at, amount) in to_fixed_points.chain(to_sides) {
+            for (at, amount) in to_fixed_points.chain(to_boundaries) {
                 if faces.row_sum[at] != 0.0 {
                     (faces.row_sum[at], rhs[at]) = (faces.row_sum[at] + amount, rhs[at] + amount * u[at]);
                 }
@@ -189,7 +197,7 @@ impl Quasilinear {
     /// Bends the step δ from `u` to `next` so that ∫k du changes by k·δ, taking k for an exponential. It is then
     /// shortened wherever k would still change greatly, or not be admissible.
     pub fn bend_step(&self, system: &System, u: &[f64], next: &mut [f64]) {
-        let (points, is_on_bound) = (self.mesh.points, |at: usize, value: f64| system.bounds_at(at).contains(&value));
+        let (points, is_on_bound) = (&self.mesh.points, |at: usize, value: f64| system.bounds_at(at).contains(&value));
         for (count, k) in self.problem.k.fields().iter().filter_map(Field::nonlinear).enumerate() {
             self.pool.update(next, |at, mut value| {
                 let position = points.position(points.index(at));

@@ -1,6 +1,6 @@
 //! The reaction term on the grid: evaluated a row at a time, and solved for point by point.
 //!
-//! What a nonlinear flux takes out through a side depends only on the point next to it, so here it counts as part of g.
+//! What a nonlinear flux takes out through a side or a wall depends only on the point next to it, so here it counts as part of g.
 
 use super::{Stencil, System};
 use crate::mesh::Index;
@@ -15,15 +15,19 @@ impl System {
     #[inline]
     pub fn reaction_at(&self, index: Index, u: f64) -> [f64; 2] {
         let g = self.g.as_ref().map_or(Dual::constant(0.0), |g| g.evaluate(self.mesh.points.position(index), u));
-        let (g, volume) = (self.with_side_fluxes(index, u, g), self.mesh.volume(index));
+        let (g, volume) = (self.with_side_fluxes(index, u, g), self.volume(index));
         [volume * g.value, volume * g.slope]
     }
 
     #[inline]
     fn with_side_fluxes(&self, index: Index, u: f64, g: Dual) -> Dual {
-        let sides = if self.has_nonlinear_sides { &self.boundary_faces[..] } else { &[] };
-        sides.iter().filter_map(|side| side.nonlinear_inflow(index, u)).fold(g, |g, inflow| {
-            let volume = self.mesh.volume(index);
+        if !self.has_nonlinear_sides {
+            return g;
+        }
+        let through_sides = self.boundary_faces.iter().filter_map(|side| side.nonlinear_inflow(index, u));
+        let walls = self.bodies.walls_at(self.mesh.points.offset(index)).iter();
+        through_sides.chain(walls.filter_map(|wall| self.bodies.nonlinear_inflow(wall, u))).fold(g, |g, inflow| {
+            let volume = self.volume(index);
             Dual { value: g.value - inflow.value / volume, slope: g.slope - inflow.slope / volume }
         })
     }
@@ -34,7 +38,7 @@ impl System {
             return;
         }
         let [_, rows, columns] = self.mesh.points.shape;
-        let (index, (inner, outer)) = (|column| [line / rows, line % rows, column], self.row_volumes(line, true));
+        let (index, volumes) = (|column| [line / rows, line % rows, column], self.row_volumes(line));
         // Most points are seen to be unknowns from a single weight.
         let weights = match &self.stencil {
             Stencil::Varying(faces) => faces.forward[2].get(line * columns..(line + 1) * columns - 1).unwrap_or(&[]),
@@ -54,7 +58,7 @@ impl System {
             }
             for (column, &value) in (first..first + u.len()).zip(&values).filter(|&(column, _)| is_unknown(column)) {
                 let value = self.with_side_fluxes(index(column), u[column - first], value);
-                visit(column, if column == 0 || column + 1 == columns { outer } else { inner }, value);
+                visit(column, volumes.at(column), value);
             }
         }
     }

@@ -4,6 +4,7 @@
 //! gives it. Otherwise it is floating, and u is determined there only up to a constant. A dead point is one that is
 //! coupled to nothing and has no row sum, as inside an insulator. It is not an unknown.
 
+use super::volumes::RowVolumes;
 use super::{Faces, Stencil, System};
 use crate::mesh::Index;
 use crate::problem::Result;
@@ -88,12 +89,18 @@ impl Regions {
                     PINNED
                 };
                 if let Some(region) = floating.get_mut(labels[offset] as usize) {
-                    region.volume += mesh.volume(index);
+                    region.volume += system.volume(index);
                 }
             }
         }
         let (labels, spare_labels) = if floating.is_empty() { (Vec::new(), labels) } else { (labels, Vec::new()) };
         Ok(Self { floating, labels, dead, spare_labels })
+    }
+
+    /// The index of a point's floating region, which is out of range if it has none.
+    #[inline(always)]
+    fn label(&self, offset: usize) -> usize {
+        self.labels.get(offset).map_or(0, |&label| label as usize)
     }
 
     /// Whether one floating region holds every unknown.
@@ -186,9 +193,9 @@ impl System {
         let parts = self.pool.map(self.pool.cut(planes * rows, columns), |lines| {
             let mut sums = vec![0.0; count];
             for line in lines {
-                let (inner, outer) = self.row_volumes(line, by_volume);
+                let volumes @ RowVolumes { inner, outer, .. } = self.weights_along(line, by_volume);
                 let row = &values[line * columns..][..columns];
-                if self.regions.labels.is_empty() {
+                if self.regions.labels.is_empty() && volumes.are_equal() {
                     let ends = term(row[0]) + term(row[columns - 1]);
                     sums[0] += inner
                         * vectorized(
@@ -198,9 +205,9 @@ impl System {
                         + (outer - inner) * ends;
                     continue;
                 }
-                for (column, (&label, &value)) in self.regions.labels[line * columns..].iter().zip(row).enumerate() {
-                    if let Some(sum) = sums.get_mut(label as usize) {
-                        *sum += term(value) * if column == 0 || column + 1 == columns { outer } else { inner };
+                for (column, &value) in row.iter().enumerate() {
+                    if let Some(sum) = sums.get_mut(self.regions.label(line * columns + column)) {
+                        *sum += term(value) * volumes.at(column);
                     }
                 }
             }
@@ -209,12 +216,8 @@ impl System {
         (0..count).map(|region| parts.iter().map(|sums| sums[region]).sum()).collect()
     }
 
-    /// Returns V in the interior of a row and at its two ends, or ones if `by_volume` is false.
-    #[inline]
-    pub(super) fn row_volumes(&self, line: usize, by_volume: bool) -> (f64, f64) {
-        let rows = self.mesh.points.shape[1];
-        let inner = self.mesh.width(0, line / rows) * self.mesh.width(1, line % rows);
-        if by_volume { (inner, inner * self.mesh.width(2, 0)) } else { (1.0, 1.0) }
+    fn weights_along(&self, line: usize, by_volume: bool) -> RowVolumes<'_> {
+        if by_volume { self.row_volumes(line) } else { RowVolumes::ONES }
     }
 
     /// Subtracts `total / volume` from the values in each floating region. With `by_volume` that is multiplied by V, as
@@ -225,20 +228,18 @@ impl System {
         let (columns, labels) = (self.mesh.points.shape[2], &self.regions.labels);
         self.pool.rows(values, columns, |lines, part| {
             for (line, row) in lines.zip(part.chunks_exact_mut(columns)) {
-                let (inner, outer) = self.row_volumes(line, by_volume);
-                let mean = |column: usize| {
-                    means
-                        .get(labels.get(line * columns + column).map_or(0, |&label| label as usize))
-                        .map_or(0.0, |&mean| mean)
-                };
-                let ends = [0, columns - 1].map(|column| (column, row[column] - outer * mean(column)));
-                if labels.is_empty() {
+                let volumes @ RowVolumes { inner, outer, .. } = self.weights_along(line, by_volume);
+                if labels.is_empty() && volumes.are_equal() {
+                    let ends = [0, columns - 1].map(|column| (column, row[column] - outer * means[0]));
                     let amount = inner * means[0];
                     row.iter_mut().for_each(|value| *value -= amount);
-                } else {
-                    row.iter_mut().enumerate().for_each(|(column, value)| *value -= inner * mean(column));
+                    ends.into_iter().for_each(|(column, value)| row[column] = value);
+                    continue;
                 }
-                ends.into_iter().for_each(|(column, value)| row[column] = value);
+                for (column, value) in row.iter_mut().enumerate() {
+                    let mean = means.get(self.regions.label(line * columns + column));
+                    *value -= volumes.at(column) * mean.unwrap_or(&0.0);
+                }
             }
         });
     }

@@ -3,6 +3,7 @@
 //! Every row carries a factor V. The norms are Euclidean norms with that factor divided out, so that they are in the
 //! units of the differential equation.
 
+use super::volumes::RowVolumes;
 use super::{Stencil, System};
 use crate::mesh::Index;
 use crate::runtime::memory::with_scratch;
@@ -152,10 +153,15 @@ impl System {
         residual.abs().min(room.max(0.0) * self.row(index).diagonal().abs()).copysign(residual)
     }
 
-    /// Returns `Σ (scale·amount / V)²` over one row.
+    /// Returns `Σ (scale·amount / V)²` over one row. A cut cell counts with its whole volume, or a sliver would
+    /// outweigh all the others.
     #[inline(always)]
     pub fn squares_of_row(&self, line: usize, amounts: &[f64], scale: f64) -> f64 {
-        let (inner, outer) = self.row_volumes(line, true);
+        let volumes @ RowVolumes { inner, outer, .. } = self.row_volumes(line).uncut();
+        if !volumes.are_equal() {
+            let density = |(amount, factor): (&f64, &f64)| amount * scale / (inner * factor);
+            return amounts.iter().zip(self.mesh.volume_factors(2)).map(|pair| density(pair).powi(2)).sum();
+        }
         let squares = sum_by(
             amounts,
             #[inline(always)]

@@ -28,6 +28,10 @@ pub(crate) struct Survey {
     pub has_insulators: bool,
     /// The largest c or Robin coefficient that acts on only a part of the box or of a side, over k/h².
     pub penalty: f64,
+    /// The largest ratio of two distances between neighbours along one axis.
+    pub stretch: f64,
+    /// An upper bound on the cell Péclet number |b|·h/k.
+    pub peclet: f64,
 }
 
 impl Survey {
@@ -47,12 +51,14 @@ impl Survey {
             if variation.greatest == 0.0 {
                 continue;
             }
-            let [least, greatest] = [variation.least, variation.greatest].map(|k| k / points.spacing[axis].powi(2));
+            let [shortest, longest] = mesh.distances(axis);
+            let [least, greatest] = [variation.least / longest.powi(2), variation.greatest / shortest.powi(2)];
+            survey.stretch = survey.stretch.max(longest / shortest);
             weights = [weights[0].min(least), weights[1].max(greatest)];
             survey.strengths[axis] = if least == greatest { least } else { least.sqrt() * greatest.sqrt() };
             let log_ratios =
                 (0..3).map(|along| variation.steepest[along] * (points.shape[along] as f64 / 4.0).max(1.0));
-            let local_contrast = log_ratios.fold(0.0, f64::max).exp2().min(greatest / least);
+            let local_contrast = log_ratios.fold(0.0, f64::max).exp2().min(variation.greatest / variation.least);
             survey.local_contrast = survey.local_contrast.max(local_contrast);
             survey.has_jumps |= variation.steepest.iter().any(|&slope| slope > JUMP.log2());
             survey.largest_jump =
@@ -73,6 +79,8 @@ impl Survey {
             largest_jump: 1.0,
             has_insulators: false,
             penalty: 0.0,
+            stretch: 1.0,
+            peclet: 0.0,
         }
     }
 }

@@ -1,6 +1,9 @@
 //! The assembled equation and access to its rows.
 
+use super::bodies::Bodies;
 use super::boundary_face::BoundaryFace;
+use super::fixed::{EliminatedLink, FixedPoint};
+use super::jumps::Jumps;
 use super::regions::Regions;
 use super::{Survey, Uniform};
 use crate::mesh::{Index, Mesh};
@@ -31,24 +34,6 @@ pub(crate) enum Stencil {
     /// The coefficients are constant, and [`System::uniform`] is the operator.
     Uniform,
     Varying(Faces),
-}
-
-/// A point whose value is given.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct FixedPoint {
-    pub offset: usize,
-    /// Whether the user's mask fixes the point, rather than a Dirichlet side.
-    pub by_mask: bool,
-    pub value: f64,
-}
-
-/// An eliminated coupling to a fixed point. The right-hand side at `offset` gains `weight` times the fixed value.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct EliminatedLink {
-    pub offset: u32,
-    /// An index into [`System::fixed`].
-    pub fixed: u32,
-    pub weight: f64,
 }
 
 /// One row of the matrix in difference form. A missing neighbour is given as the point itself, with zero weight.
@@ -105,11 +90,16 @@ pub(crate) struct System {
     /// Whether k and c are constant and the sides plain, even if the operator is stored point by point.
     pub has_constant_coefficients: bool,
     pub g: Option<Reaction>,
-    /// Whether the flux through some side depends on u.
+    /// Whether the flux through some side or wall depends on u.
     pub has_nonlinear_sides: bool,
     /// The lower and the upper bound on u at each point.
     pub bounds: [Option<Vec<f64>>; 2],
     pub(super) boundary_faces: Vec<BoundaryFace>,
+    pub(super) bodies: Bodies,
+    /// The share of each control volume that lies outside the bodies, or nothing if they cut none.
+    pub(super) open_volumes: Vec<f64>,
+    /// The jump in u across each periodic axis.
+    pub(super) jumps: Jumps,
     pub(super) fixed: Vec<FixedPoint>,
     pub(super) links: Vec<EliminatedLink>,
     /// What the boundary conditions and fixed points add to the right-hand side, as offsets and amounts.

@@ -20,7 +20,7 @@ pub(super) fn check_reach(
     mut is_anchored: Vec<bool>,
     were_anchored: &[usize],
 ) -> Result<()> {
-    let points = mesh.points;
+    let points = &mesh.points;
     // Yields each neighbour of a point, whether that neighbour depends on the point, and whether diffusion joins
     // them.
     let neighbours = |offset: usize| {

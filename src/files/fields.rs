@@ -1,5 +1,6 @@
 //! The fields of a problem file: numbers, expressions and files, and the names that `[fields]` gives them.
 
+use ndarray::ArrayD;
 use toml::de::DeValue;
 
 use super::document::Item;
@@ -14,19 +15,20 @@ pub(super) struct FieldReader<'a> {
 }
 
 impl FieldReader<'_> {
-    /// Reads a number, an expression, or a field file whose path is relative to the problem file. A path with
-    /// backslashes is also tried with slashes, so that a file written on Windows works elsewhere.
+    /// Reads a field file whose path is relative to the problem file. A path with backslashes is also tried with
+    /// slashes, so that a file written on Windows works elsewhere.
+    pub fn file(&self, item: &Item) -> Result<ArrayD<f64>> {
+        let name = item.table(&["file"])?.get("file").ok_or_else(|| item.error("needs file = \"...\""))?.text()?;
+        let path = item.source.path.with_file_name("").join(name);
+        let from_windows = item.source.path.with_file_name("").join(name.replace('\\', "/"));
+        read_field(if !path.exists() && from_windows.exists() { from_windows } else { path }, self.shape)
+    }
+
+    /// Reads a number, an expression or a field file.
     pub fn field(&self, item: &Item) -> Result<Field<'static>> {
         match item.value {
             DeValue::String(text) => self.names.field(text).map_err(|error| item.error(error)),
-            DeValue::Table(_) => {
-                let name =
-                    item.table(&["file"])?.get("file").ok_or_else(|| item.error("needs file = \"...\""))?.text()?;
-                let path = item.source.path.with_file_name("").join(name);
-                let from_windows = item.source.path.with_file_name("").join(name.replace('\\', "/"));
-                Ok(read_field(if !path.exists() && from_windows.exists() { from_windows } else { path }, self.shape)?
-                    .into())
-            }
+            DeValue::Table(_) => self.file(item).map(Field::from),
             _ => item
                 .number()
                 .map(Field::from)

@@ -11,6 +11,7 @@
 
 mod document;
 mod fields;
+mod grid;
 mod npy;
 mod problem;
 mod table;

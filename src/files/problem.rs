@@ -4,9 +4,10 @@ use std::path::Path;
 
 use super::document::{Item, Source, Table};
 use super::fields::{self, FieldReader};
+use super::grid::{self, EdgeFormulas};
 use super::{read_bytes, refuse, text};
 use crate::collocation;
-use crate::problem::{Boundary, Field, Grid, Options, Problem, Result, Side, fold};
+use crate::problem::{Body, Boundary, Field, Grid, Options, Problem, Result, Side, fold};
 
 const MAX_BYTES: u64 = 1 << 20;
 /// The keys of `[boundary]`. Axis a is at index 1 + a, and its two ends are at 4 + 2a and 5 + 2a.
@@ -55,6 +56,7 @@ pub struct ProblemFile {
     pub exact: Option<Field<'static>>,
     /// The settings of `[solver]`.
     pub options: Options,
+    edge_formulas: EdgeFormulas,
 }
 
 impl ProblemFile {
@@ -70,17 +72,27 @@ impl ProblemFile {
         let source = Source { text, path: path.as_ref() };
         let document = source.parse()?;
         let root = Item { source, key: "the file", value: &document, offset: 0 };
-        let root =
-            root.table(&["grid", "fields", "equation", "collocation", "boundary", "fixed", "bounds", "solver"])?;
-        let grid = grid(&root.section("grid", &["cells", "lower", "upper", "layout"])?, source)?;
+        let root = root.table(&[
+            "grid",
+            "fields",
+            "equation",
+            "collocation",
+            "boundary",
+            "body",
+            "fixed",
+            "bounds",
+            "solver",
+        ])?;
+        let (grid, edge_formulas) = grid::read(&root, source)?;
         let sides = root.section("boundary", &SIDES)?;
         // Field files are checked against the shape of the grid, which depends on which axes are periodic. That shape
         // is found first, from a problem with placeholders for the other conditions.
         let mut skeleton = Problem::new(grid.clone());
         for item in &sides.0 {
-            let is_periodic = item.value.as_str().is_some_and(|word| fold(word) == "periodic");
-            skeleton = skeleton
-                .boundary(item.key.parse()?, if is_periodic { Boundary::periodic() } else { Boundary::neumann(0.0) });
+            skeleton = skeleton.boundary(
+                item.key.parse()?,
+                if is_periodic(item) { Boundary::periodic() } else { Boundary::neumann(0.0) },
+            );
         }
         let (shape, names) = (skeleton.shape()?, fields::named(root.get("fields"), &skeleton)?);
         let read = FieldReader { shape: &shape, names: &names };
@@ -88,7 +100,7 @@ impl ProblemFile {
         let sides = conditions.into_iter().flatten();
 
         let (equation, terms) = if root.get("collocation").is_some() {
-            if let Some(item) = ["equation", "fixed", "bounds"].iter().find_map(|key| root.get(key)) {
+            if let Some(item) = ["equation", "body", "fixed", "bounds"].iter().find_map(|key| root.get(key)) {
                 return Err(item.error("cannot be used with [collocation]"));
             }
             let terms = root.section("collocation", &["uxx", "uyy", "ux", "uy", "u", "f", "exact"])?;
@@ -113,6 +125,7 @@ impl ProblemFile {
             f: f?.unwrap_or(0.0.into()),
             exact: exact?,
             options: options(&root.section("solver", &SOLVER_KEYS)?)?,
+            edge_formulas,
         })
     }
 
@@ -124,10 +137,10 @@ impl ProblemFile {
         }
     }
 
-    /// Returns the same problem with other cell counts. A field that was read from a file keeps its shape, so it will
-    /// not fit a different grid.
+    /// Returns the same problem with other cell counts. Edges that are an expression follow them. A list of edges, or
+    /// a field that was read from a file, keeps its shape and so will not fit a different grid.
     pub fn with_cells(mut self, cells: &[usize]) -> Self {
-        let grid = Grid { cells: cells.to_vec(), ..self.grid().clone() };
+        let grid = self.edge_formulas.apply(Grid { cells: cells.to_vec(), ..self.grid().clone() });
         self.equation = match self.equation {
             Equation::Differences(problem) => Equation::Differences(problem.with_grid(grid)),
             Equation::Collocation(problem) => Equation::Collocation(problem.with_grid(grid)),
@@ -136,20 +149,10 @@ impl ProblemFile {
     }
 }
 
-fn grid(table: &Table, source: Source) -> Result<Grid> {
-    let cells = table
-        .get("cells")
-        .ok_or_else(|| refuse(source.path, None, "needs a [grid] with cells, such as cells = [64, 64]"))?;
-    let mut grid = Grid::new(cells.each(Item::count)?);
-    for item in &table.0 {
-        grid = match item.key {
-            "lower" => grid.lower(item.each(Item::number)?),
-            "upper" => grid.upper(item.each(Item::number)?),
-            "layout" => grid.layout(item.word()?),
-            _ => grid,
-        };
-    }
-    Ok(grid)
+/// Whether a condition is `"periodic"` or `{ periodic = ... }`.
+fn is_periodic(item: &Item) -> bool {
+    let mut words = item.entries().unwrap_or_default().into_iter().map(|entry| entry.key).chain(item.value.as_str());
+    words.any(|word| fold(word) == "periodic")
 }
 
 /// Reads one key of `[boundary]`. The key `all` is read once for each axis that more specific keys do not fully
@@ -171,18 +174,21 @@ fn boundary(item: &Item, all: &Table, read: FieldReader) -> Result<Vec<(Side, Bo
 
 /// Reads the condition for one side.
 fn condition(item: &Item, read: FieldReader) -> Result<Boundary<'static>> {
-    const FORMS: &str =
-        "must be \"periodic\", or a table with one of dirichlet, neumann, robin and oblique, such as { dirichlet = 0 }";
+    const FORMS: &str = "must be \"periodic\", or a table with one of dirichlet, neumann, robin, oblique and periodic, such as { dirichlet = 0 }";
     if let Some(word) = item.value.as_str() {
         return if fold(word) == "periodic" { Ok(Boundary::periodic()) } else { Err(item.error(FORMS)) };
     }
-    let [kind] = item.table(&["dirichlet", "neumann", "robin", "oblique"])?.0[..] else {
+    let [kind] = item.table(&["dirichlet", "neumann", "robin", "oblique", "periodic"])?.0[..] else {
         return Err(item.error(FORMS));
     };
     let term = |table: &Table, key: &str| read.or_zero(table.get(key));
     Ok(match kind.key {
         "dirichlet" => Boundary::dirichlet(read.field(&kind)?),
         "neumann" => Boundary::neumann(read.maybe_nonlinear(&kind)?),
+        "periodic" => Boundary::periodic_with_jump(match kind.table(&["jump"])?.get("jump") {
+            Some(jump) => read.field(&jump)?.constant().ok_or_else(|| jump.error("must be a number"))?,
+            None => 0.0,
+        }),
         "robin" => {
             let table = kind.table(&["alpha", "beta", "value"])?;
             table.get("alpha").and(table.get("beta")).ok_or_else(|| kind.error("needs alpha and beta"))?;
@@ -217,8 +223,20 @@ fn with_terms(problem: Problem<'static>, terms: &Table, read: FieldReader) -> Re
     })
 }
 
-/// Applies `[fixed]` and `[bounds]` to a problem.
+/// Applies `[[body]]`, `[fixed]` and `[bounds]` to a problem.
 fn with_constraints(mut problem: Problem<'static>, root: &Table, read: FieldReader) -> Result<Problem<'static>> {
+    for section in root.get("body").iter().flat_map(Item::list) {
+        let table = section.table(&["name", "shape", "boundary"])?;
+        let (shape, boundary) = table
+            .get("shape")
+            .zip(table.get("boundary"))
+            .ok_or_else(|| section.error("needs a shape and a boundary"))?;
+        let body = Body::new(read.field(&shape)?, condition(&boundary, read)?);
+        problem = problem.body(match table.get("name") {
+            Some(name) => body.named(name.text()?),
+            None => body,
+        });
+    }
     if let Some(section) = root.get("fixed") {
         let table = section.table(&["where", "value"])?;
         let mask = table.get("where").ok_or_else(|| section.error("needs where = ..."))?;

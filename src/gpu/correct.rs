@@ -73,8 +73,10 @@ impl Device {
         };
         self.f64_blocks = blocks.into_iter().enumerate().map(block).collect();
         (self.has_f64_operator, self.has_boundary_terms, self.host_residual_cause) = (false, false, None);
-        let fits =
-            |block: &F64Block| (largest_bytes(system) * block.len() + 32) as u64 <= self.gpu.context.max_binding();
+        let tables = 8 * (0..3).map(|axis| system.mesh.volume_factors(axis).len()).sum::<usize>();
+        let fits = |block: &F64Block| {
+            (largest_bytes(system) * block.len() + tables + 32) as u64 <= self.gpu.context.max_binding()
+        };
         // Nonlinear methods, and flows through a floating region, have their outer iterations on the host.
         if self.gpu.host_residuals || !system.is_linear() || system.drifts() {
             return self.f64_blocks.clear();
@@ -114,7 +116,8 @@ impl Device {
                     &parts.flat_map(|values| block.window(values)).collect::<Vec<_>>(),
                 )?;
             }
-            self.send(block.id, Array::F64RowSums, &block.window(&faces.row_sum))?;
+            let volume_factors = [0, 1, 2].map(|axis| system.mesh.volume_factors(axis));
+            self.send(block.id, Array::F64RowSums, &[block.window(&faces.row_sum), volume_factors].concat())?;
         }
         self.has_f64_operator = true;
         Ok(())
@@ -141,8 +144,11 @@ impl Device {
             .reads("u", "float64", self.buffers.get(block.id, Array::Iterate))
             .reads("f", "float64", self.buffers.get(block.id, Array::Source));
         if !system.is_uniform() {
+            let factors_before = |axis: usize| mesh.points.shape[..axis].iter().sum::<usize>();
             launch = launch
                 .with(Shader::F64Varying)
+                .flag("UNEQUAL_CELLS", !mesh.is_uniform())
+                .per_axis("volume_factors", |axis| block.len() + factors_before(axis) + [planes.start, 0, 0][axis])
                 .index("backward", [if system.is_symmetric() { 0 } else { block.len() }]);
             for (axis, name) in WEIGHTS.into_iter().enumerate() {
                 launch = launch.reads(name, "float64", self.buffers.get(block.id, Array::F64Weights(axis)));

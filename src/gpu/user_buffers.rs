@@ -71,7 +71,7 @@ impl Device {
         let mut terms = memory::zeroed(system.len())?;
         system.load_source(&0.0.into(), &mut terms)?;
         system.admit(&mut terms);
-        let volume = |index| if system.is_unknown(index) { system.mesh.volume(index) as f32 } else { 0.0 };
+        let volume = |index| if system.is_unknown(index) { system.volume(index) } else { 0.0 };
         let volumes: Vec<_> = system.mesh.points.indices().map(volume).collect();
         for block in self.f64_blocks.clone() {
             self.send(block.id, Array::BoundaryTerms, &[&terms[block.points.clone()]])?;
@@ -111,11 +111,11 @@ impl Device {
     /// A kernel over the points of a block, which knows their volumes.
     fn over_volumes(&self, shader: Shader, threads: usize, block: &F64Block) -> Launch {
         let launch = self.for_each(shader, threads).with_f64(&self.gpu.context).index("halo", [block.halo]);
-        launch.reads("volumes", "f32", self.buffers.get(block.id, Array::Volumes))
+        launch.reads("volumes", "float64", self.buffers.get(block.id, Array::Volumes))
     }
 
     fn convert(&mut self, system: &System, role: Role, array: DeviceArray) {
-        let (points, shape) = (system.mesh.points, system.mesh.points.user_shape());
+        let (points, shape) = (&system.mesh.points, system.mesh.points.user_shape());
         let (element, access) = if array.is_f64 { ("float64", Shader::UserF64) } else { ("f32", Shader::UserF32) };
         let own = if role == Role::Source { Array::Source } else { Array::Iterate };
         for block in &self.f64_blocks {

@@ -1,12 +1,15 @@
 //! Where the points of a grid are, and how values at them are stored.
 
+mod cells;
 mod layout;
+mod metric;
 mod points;
 mod sampler;
 
+pub(crate) use cells::Mesh;
 pub(crate) use layout::{BLOCK_HALO, StorageLayout};
 use ndarray::ArrayD;
-pub(crate) use points::{Index, Mesh, Points};
+pub(crate) use points::{Index, Points};
 pub(crate) use sampler::Sampler;
 
 use crate::problem::{Field, Fields, Problem, Result, Source};
@@ -21,7 +24,7 @@ impl Problem<'_> {
     /// Evaluates a field at the points.
     pub fn sample<'f>(&self, field: impl Into<Field<'f>>) -> Result<ArrayD<f64>> {
         let (mesh, field) = (self.mesh()?, field.into());
-        let sampler = Sampler::new("the field", &field, mesh.points)?;
+        let sampler = Sampler::new("the field", &field, &mesh.points)?;
         memory::check(mesh.points.len() as f64 * 8.0)?;
         let mut values = memory::zeroed(mesh.points.len())?;
         sampler.fill(&ThreadPool::default(), &mut values);
@@ -42,7 +45,7 @@ impl Fields {
         if matches!(field.0, Source::Constant(_) | Source::Function(_)) {
             return self.define(name, field);
         }
-        let (sampler, mut values) = (Sampler::new(name, &field, points)?, memory::zeroed(points.len())?);
+        let (sampler, mut values) = (Sampler::new(name, &field, &points)?, memory::zeroed(points.len())?);
         values.chunks_exact_mut(points.shape[2]).enumerate().for_each(|(line, row)| sampler.row(line, row));
         self.define(name, Field::function(move |position| values[points.offset(points.nearest(position))]))
     }

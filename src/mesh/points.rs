@@ -5,30 +5,27 @@
 //! but may be permuted to make the rows longer. Variables named `user` index the user's axes, and those named `axis`
 //! the internal ones. An `end` is 0 for the lower end of an axis and 1 for the upper.
 
+use std::sync::Arc;
+
 use ndarray::{ArrayBase, ArrayD, ArrayViewD, Axis, Data, Ix3, IxDyn};
 
-use crate::problem::{Error, Grid, Layout, Result};
+use crate::problem::{Error, Result};
 
 /// A point's plane, row and column.
 pub(crate) type Index = [usize; 3];
 
-/// Storage is indexed with 32 bits, and this limit leaves room for halos and padding.
-const MAX_POINTS: f64 = 2e9;
-
-/// A row with fewer points wastes much of its SIMD vectors on padding. If the user's last axis is this short and
-/// another is more than twice as long, the longest axis is stored contiguously instead.
-const SHORT_ROW: usize = 32;
-
 /// A box of points in row-major order: the whole grid, one side, or the faces across one axis.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Points {
     pub shape: Index,
     /// The user's axis that each internal axis stands for. An axis that the grid lacks is `None`, and has one point.
     pub axes: [Option<usize>; 3],
     /// The position of the first point, in the user's order.
     pub origin: [f64; 3],
-    /// The distance between points along each internal axis.
+    /// The mean width of a cell along each internal axis.
     pub spacing: [f64; 3],
+    /// The coordinates of the points along each internal axis on which they are not evenly spaced.
+    pub listed: [Option<Arc<[f64]>>; 3],
 }
 
 impl Points {
@@ -56,24 +53,41 @@ impl Points {
         ndarray::indices(self.shape).into_iter().map(Index::from)
     }
 
+    /// The coordinate of point `i` along an axis.
+    #[inline]
+    pub fn coordinate(&self, axis: usize, i: usize) -> f64 {
+        let even = |user: usize| self.origin[user] + i as f64 * self.spacing[axis];
+        self.listed[axis].as_ref().map_or_else(|| self.axes[axis].map_or(0.0, even), |listed| listed[i])
+    }
+
     /// The x, y and z of a point.
     #[inline]
     pub fn position(&self, index: Index) -> [f64; 3] {
         let mut position = self.origin;
         for (axis, i) in index.into_iter().enumerate() {
             if let Some(user) = self.axes[axis] {
-                position[user] += i as f64 * self.spacing[axis];
+                position[user] = self.coordinate(axis, i);
             }
         }
         position
     }
 
+    /// The interval between two points along an axis that holds a position, or else the outermost one. Returns its
+    /// first point, and how far along it the position lies.
+    pub fn locate(&self, axis: usize, position: [f64; 3]) -> (usize, f64) {
+        let Some(user) = self.axes[axis].filter(|_| self.shape[axis] > 1) else { return (0, 0.0) };
+        let i = match &self.listed[axis] {
+            Some(listed) => listed.partition_point(|&point| point <= position[user]).saturating_sub(1),
+            None => ((position[user] - self.origin[user]) / self.spacing[axis]) as usize,
+        };
+        let i = i.min(self.shape[axis] - 2);
+        let [below, above] = [i, i + 1].map(|i| self.coordinate(axis, i));
+        (i, (position[user] - below) / (above - below))
+    }
+
     /// The point that is nearest to a position.
     pub fn nearest(&self, position: [f64; 3]) -> Index {
-        [0, 1, 2].map(|axis| {
-            let steps = self.axes[axis].map_or(0.0, |user| (position[user] - self.origin[user]) / self.spacing[axis]);
-            ((steps + 0.5) as usize).min(self.shape[axis] - 1)
-        })
+        [0, 1, 2].map(|axis| self.locate(axis, position)).map(|(i, along)| i + usize::from(along >= 0.5))
     }
 
     /// Returns the internal axis of each of the user's axes that exists.
@@ -107,7 +121,7 @@ impl Points {
     }
 
     /// Turns values that are in storage order into an array with the user's axes and the standard layout.
-    pub fn into_array<T: Clone>(self, values: Vec<T>) -> ArrayD<T> {
+    pub fn into_array<T: Clone>(&self, values: Vec<T>) -> ArrayD<T> {
         let array =
             self.along_user_axes(ArrayD::from_shape_vec(self.stored_shape(), values).expect("one value per point"));
         if array.is_standard_layout() { array } else { array.as_standard_layout().into_owned() }
@@ -120,124 +134,5 @@ impl Points {
     fn along_user_axes<S: Data>(&self, stored: ArrayBase<S, IxDyn>) -> ArrayBase<S, IxDyn> {
         let stored_axis = |axis: usize| self.axes[..axis].iter().flatten().count();
         stored.permuted_axes(self.in_user_order().into_iter().map(stored_axis).collect::<Vec<_>>())
-    }
-}
-
-/// The points of a grid, with their neighbours and control volumes.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Mesh {
-    pub points: Points,
-    /// Whether each internal axis is periodic.
-    pub periodic: [bool; 3],
-    pub layout: Layout,
-    /// The box's lower and upper corner, in the user's order.
-    corners: [[f64; 3]; 2],
-}
-
-impl Mesh {
-    /// Chooses the internal axes for a grid. Here `periodic` is in the user's order.
-    pub fn new(grid: &Grid, periodic: [bool; 3]) -> Result<Self> {
-        let count = |user: usize| {
-            grid.cells[user].saturating_add(usize::from(grid.layout == Layout::Vertex && !periodic[user]))
-        };
-        let mut order: Vec<usize> = (0..grid.cells.len()).collect();
-        let total: f64 = order.iter().map(|&user| count(user) as f64).product();
-        if total > MAX_POINTS {
-            let reason = format!("and its {total:.3e} points pass the limit of {MAX_POINTS:e}");
-            return Err(Error::TooLarge { bytes: (total * 32.0) as u64, reason });
-        }
-        let last = order.len() - 1;
-        let longest = (0..=last).max_by_key(|&user| count(user)).unwrap_or(last);
-        if count(last) < SHORT_ROW && count(longest) > 2 * count(last) {
-            order.remove(longest);
-            order.push(longest);
-        }
-        let axes = match order[..] {
-            [column] => [None, None, Some(column)],
-            [plane, column] => [Some(plane), None, Some(column)],
-            _ => [0, 1, 2].map(|axis| Some(order[axis])),
-        };
-        let padded = |values: &[f64]| [0, 1, 2].map(|user| values.get(user).copied().unwrap_or(0.0));
-        let spacing = grid.spacing();
-        Ok(Self {
-            points: Points {
-                shape: axes.map(|axis| axis.map_or(1, count)),
-                axes,
-                origin: padded(&grid.origin()),
-                spacing: axes.map(|axis| axis.map_or(1.0, |user| spacing[user])),
-            },
-            periodic: axes.map(|axis| axis.is_some_and(|user| periodic[user])),
-            layout: grid.layout,
-            corners: [padded(&grid.lower), padded(&grid.upper)],
-        })
-    }
-
-    /// Yields the internal index and the user's index of each axis that exists.
-    pub fn axes(&self) -> impl Iterator<Item = (usize, usize)> + use<> {
-        self.points.axes.into_iter().enumerate().filter_map(|(axis, user)| Some((axis, user?)))
-    }
-
-    /// Returns the points on one side of the box. On a cell grid these are the centres of the boundary faces.
-    pub fn side(&self, axis: usize, end: usize) -> Points {
-        let mut side = self.points;
-        if let Some(user) = side.axes[axis].take() {
-            side.origin[user] = self.corners[end][user];
-        }
-        side.shape[axis] = 1;
-        side
-    }
-
-    /// The width in cells of the control volume of point `i` along an axis: a half at a boundary vertex, otherwise
-    /// one.
-    #[inline]
-    pub fn width(&self, axis: usize, i: usize) -> f64 {
-        let bounded = self.layout == Layout::Vertex && !self.periodic[axis] && self.points.axes[axis].is_some();
-        if bounded && (i == 0 || i + 1 == self.points.shape[axis]) { 0.5 } else { 1.0 }
-    }
-
-    /// The control volume of a point, as a fraction of a cell.
-    #[inline]
-    pub fn volume(&self, index: Index) -> f64 {
-        self.width(0, index[0]) * self.width(1, index[1]) * self.width(2, index[2])
-    }
-
-    /// The area of a control volume's face normal to an axis, as a fraction of a cell's face.
-    #[inline]
-    pub fn area(&self, axis: usize, index: Index) -> f64 {
-        self.volume(index) / self.width(axis, index[axis])
-    }
-
-    /// Returns the next point towards one end of an axis. A periodic axis wraps round, and any other ends in `None`.
-    #[inline]
-    pub fn neighbour(&self, mut index: Index, axis: usize, end: usize) -> Option<Index> {
-        let (i, last) = (index[axis], self.points.shape[axis] - 1);
-        let wraps = self.periodic[axis] && last > 0;
-        index[axis] = match end {
-            0 => i.checked_sub(1).or(wraps.then_some(last))?,
-            _ if i < last => i + 1,
-            _ => wraps.then_some(0)?,
-        };
-        Some(index)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_control_volumes_fill_the_box() {
-        for (layout, periodic) in [(Layout::Vertex, false), (Layout::Vertex, true), (Layout::Cell, false)] {
-            let mesh = Mesh::new(&Grid::new([3, 4, 5]).layout(layout), [false, periodic, false]).unwrap();
-            assert_eq!(mesh.points.indices().map(|index| mesh.volume(index)).sum::<f64>(), 60.0);
-        }
-    }
-
-    #[test]
-    fn a_long_first_axis_is_stored_contiguously_and_returned_in_the_users_order() {
-        let points = Mesh::new(&Grid::new([40, 2]).upper([40.0, 2.0]), [false; 3]).unwrap().points;
-        assert_eq!(points.shape, [3, 1, 41]);
-        let array = points.into_array(points.indices().map(|index| points.position(index)).collect());
-        assert_eq!(array, ArrayD::from_shape_fn(vec![41, 3], |i| [i[0] as f64, i[1] as f64, 0.0]));
     }
 }

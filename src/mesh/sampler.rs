@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use ndarray::{ArrayView3, ArrayViewMut1, s};
 
-use super::{Index, Points};
+use super::{Index, Mesh, Points};
 use crate::problem::{Error, Field, Result, Source};
 use crate::runtime::simd::{extremes, vectorized};
 use crate::runtime::{ThreadPool, memory};
@@ -24,7 +24,7 @@ enum Values<'f> {
 }
 
 impl<'f> Sampler<'f> {
-    pub fn new(name: impl Into<String>, field: &'f Field, points: Points) -> Result<Self> {
+    pub fn new(name: impl Into<String>, field: &'f Field, points: &Points) -> Result<Self> {
         let name = name.into();
         let from_array = |array: ndarray::ArrayViewD<'f, f64>| match array.first() {
             // A side of a 1D grid is a single point, so an array with one element fits it whatever its number of
@@ -43,7 +43,7 @@ impl<'f> Sampler<'f> {
                 return Err(Error::invalid(name, reason));
             }
         };
-        Ok(Self { name, points, values })
+        Ok(Self { name, points: points.clone(), values })
     }
 
     pub fn is_function(&self) -> bool {
@@ -57,6 +57,23 @@ impl<'f> Sampler<'f> {
             Values::Array(array) => array[index],
             Values::Function(function) => function(self.points.position(index)),
         }
+    }
+
+    /// The value at any position in the box of `mesh`, whose points must be this field's.
+    pub fn between(&self, mesh: &Mesh, position: [f64; 3]) -> f64 {
+        match &self.values {
+            Values::Constant(value) => *value,
+            Values::Array(array) => mesh.interpolate(position, |index| array[index]),
+            Values::Function(function) => function(position),
+        }
+    }
+
+    /// The same, or an error that names the nearest point if the value is not finite.
+    pub fn finite_between(&self, mesh: &Mesh, position: [f64; 3]) -> Result<f64> {
+        let value = self.between(mesh, position);
+        let index = || self.points.user_index(self.points.nearest(position));
+        let refusal = || Error::Value { name: self.name.clone(), index: index(), value, requirement: "finite" };
+        value.is_finite().then_some(value).ok_or_else(refusal)
     }
 
     #[inline]

@@ -136,9 +136,9 @@ impl<'a> Stack<'a> {
             (ThreadPool::new(options.threads)?, Self { levels: Vec::new(), sweeps, factor, transfers: Vec::new() });
         loop {
             let [target, u, base, spare] = [(); 4].map(|()| memory::zeroed(points.len()));
-            let equation = LevelEquation { function, pool: pool.clone(), points, target: target? };
+            let equation = LevelEquation { function, pool: pool.clone(), points: points.clone(), target: target? };
             stack.levels.push(Level { equation, u: u?, base: base?, spare: spare? });
-            let fine = points;
+            let fine = points.clone();
             // Only the axes with about the smallest spacing are halved, so that the cells tend towards cubes.
             let coarsenable = (0..3).filter(|&axis| fine.shape[axis] > 3);
             let finest = coarsenable.clone().map(|axis| fine.spacing[axis]).fold(f64::INFINITY, f64::min);

@@ -31,6 +31,7 @@ pub fn solve_observed(
 ) -> Result<Solution> {
     let started = Instant::now();
     grid.validate()?;
+    grid.require_uniform("an M-function")?;
     options.validate()?;
     check_factor(options)?;
     if grid.layout != Layout::Vertex || options.method == Method::Enclosure {
@@ -44,13 +45,13 @@ pub fn solve_observed(
         shape: [0, 1, 2].map(|axis| grid.cells.get(axis).map_or(1, |cells| cells + 1)),
         axes: [0, 1, 2].map(|axis| (axis < grid.cells.len()).then_some(axis)),
         spacing: [0, 1, 2].map(|axis| grid.spacing().get(axis).copied().unwrap_or(1.0)),
-        ..stored
+        ..stored.clone()
     };
-    let (stack, previous) = (Stack::new(function, points, options)?, memory::zeroed(points.len())?);
+    let (stack, previous) = (Stack::new(function, points.clone(), options)?, memory::zeroed(points.len())?);
     let mut run = Run { stack, options, direction: 0.0, previous, lengths: Vec::new() };
     let at_zero = run.measure();
     if let Some(guess) = guess.as_ref().filter(|_| at_zero != 0.0) {
-        let (sampler, level) = (Sampler::new("the first guess", guess, points)?, &mut run.stack.levels[0]);
+        let (sampler, level) = (Sampler::new("the first guess", guess, &points)?, &mut run.stack.levels[0]);
         sampler.fill(level.equation.pool(), &mut level.u);
         sampler.range(level.equation.pool(), &level.u, f64::MIN, "finite")?;
     }

@@ -22,14 +22,14 @@ pub(crate) struct LevelPoints<T> {
 
 impl<T: Real> LevelPoints<T> {
     pub fn finest(system: &System, layout: &StorageLayout) -> Result<Self> {
-        let points = system.mesh.points;
+        let points = &system.mesh.points;
         let coordinates =
             if system.g.as_ref().is_some_and(|g| g.uses_position()) { system.mesh.axes().count() } else { 0 };
         let mut level = Self::zeroed(layout.len(), coordinates)?;
         for index in points.indices() {
             let slot = layout.slot(index);
             level.volumes[slot] =
-                T::of(if system.is_unknown(index) { system.mesh.volume(index) / system.scale } else { 0.0 });
+                T::of(if system.is_unknown(index) { system.volume(index) / system.scale } else { 0.0 });
             level.positions.iter_mut().zip(points.position(index)).for_each(|(all, x)| all[slot] = T::of(x));
         }
         Ok(level)

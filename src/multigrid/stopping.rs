@@ -9,7 +9,7 @@ use crate::discrete::Scales;
 use crate::problem::{Event, Options, Report, Result, Stop};
 
 /// The errors in u and in the flows may be this many tolerances of the range of u and of the total flow.
-const ERROR_IN_TOLERANCES: f64 = 1000.0;
+pub(crate) const ERROR_IN_TOLERANCES: f64 = 1000.0;
 /// The bound on the error is only an estimate, so it must be this many times below what is allowed.
 const MARGIN: f64 = 5.0;
 /// No faster convergence than this is believed for the purpose of stopping, since two steps may
@@ -184,11 +184,14 @@ impl Monitor {
     /// The mean reduction over the last `window` iterations, if the method has had that many and
     /// rounding is not what holds it back. Either the residual or the steps may show the progress.
     pub fn rate(&self, window: usize) -> Option<f64> {
-        let mean = |figures: &[f64]| {
+        let mean = |figures: &[f64], window: usize| {
             let first = figures[figures.len().checked_sub(window + 1)?];
             Some((figures[figures.len() - 1] / first).powf(1.0 / window as f64))
         };
-        let (by_residual, by_steps) = (mean(&self.history[self.phase_start..])?, mean(&self.steps));
+        let (by_residual, by_steps) = (mean(&self.history[self.phase_start..], window)?, mean(&self.steps, window));
+        // In thin cells the first cycle raises the residual by orders, although the error falls.
+        let has_risen = self.history.get(self.phase_start + 1) > self.history.get(self.phase_start);
+        let by_steps = by_steps.or_else(|| mean(&self.steps, window - 1).filter(|_| has_risen && window > 2));
         if self.is_residual_done() {
             by_steps.filter(|_| self.steps.last() > Some(&self.noise()))
         } else {

@@ -17,7 +17,8 @@ const SWEEPS: [usize; 2] = [3, 8];
 /// The relaxation for a flow on a grid of this shape. Over-relaxation would amplify the errors that the flow carries.
 pub(super) fn smoothing(plan: &Plan, shape: Index, jacobi_factor: f64) -> [Smoothing; 2] {
     let sweeps = (shape.into_iter().fold(0, usize::max) / POINTS_PER_SWEEP).clamp(SWEEPS[0], SWEEPS[1]);
-    plan.smoothing(1.0, jacobi_factor).map(|leg| if plan.options.sweeps.is_none() { Smoothing { sweeps, ..leg } } else { leg })
+    plan.smoothing(1.0, jacobi_factor)
+        .map(|leg| if plan.options.sweeps.is_none() { Smoothing { sweeps, ..leg } } else { leg })
 }
 
 /// Corrects the weights that were restricted along the axes that `coarsens` marks.

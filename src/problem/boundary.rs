@@ -52,10 +52,26 @@ pub(crate) enum Condition<'a> {
     Neumann(Field<'a>),
     Robin { alpha: Field<'a>, beta: Field<'a>, value: Field<'a> },
     Oblique { ux: Field<'a>, uy: Field<'a>, u: Field<'a>, value: Field<'a> },
-    Periodic,
+    Periodic { jump: f64 },
 }
 
 impl<'a> Condition<'a> {
+    /// Whether the flux depends on u in a way that is not linear.
+    pub fn is_nonlinear(&self) -> bool {
+        matches!(self, Self::Neumann(value) if value.nonlinear().is_some())
+    }
+
+    /// The name of the condition, and the alpha, beta and value of its Robin form if it has one.
+    pub fn as_robin(&self) -> Option<(&'static str, [Field<'a>; 3])> {
+        match self.clone() {
+            Self::Dirichlet(value) => Some(("dirichlet", [1.0.into(), 0.0.into(), value])),
+            Self::Neumann(value) if self.is_nonlinear() => Some(("nonlinear neumann", [0.0.into(), 1.0.into(), value])),
+            Self::Neumann(value) => Some(("neumann", [0.0.into(), 1.0.into(), value])),
+            Self::Robin { alpha, beta, value } => Some(("robin", [alpha, beta, value])),
+            Self::Oblique { .. } | Self::Periodic { .. } => None,
+        }
+    }
+
     /// The same kind of condition with each of its fields replaced.
     pub fn map<'b>(&self, map: impl Fn(&Field<'a>) -> Result<Field<'b>>) -> Result<Condition<'b>> {
         Ok(match self {
@@ -67,7 +83,7 @@ impl<'a> Condition<'a> {
             Self::Oblique { ux, uy, u, value } => {
                 Condition::Oblique { ux: map(ux)?, uy: map(uy)?, u: map(u)?, value: map(value)? }
             }
-            Self::Periodic => Condition::Periodic,
+            &Self::Periodic { jump } => Condition::Periodic { jump },
         })
     }
 }
@@ -100,7 +116,12 @@ impl<'a> Boundary<'a> {
 
     /// Joins the two sides of an axis.
     pub fn periodic() -> Self {
-        Self(Condition::Periodic)
+        Self::periodic_with_jump(0.0)
+    }
+
+    /// Joins the two sides of an axis of length L with `u(x + L) = u(x) + jump`, which imposes a mean gradient.
+    pub fn periodic_with_jump(jump: f64) -> Self {
+        Self(Condition::Periodic { jump })
     }
 }
 
@@ -111,9 +132,7 @@ pub(crate) struct Sides<'a>(Vec<(Side, Boundary<'a>)>);
 impl<'a> Sides<'a> {
     /// Whether the flux through some side depends on u.
     pub fn are_nonlinear(&self) -> bool {
-        self.0
-            .iter()
-            .any(|(_, boundary)| matches!(&boundary.0, Condition::Neumann(value) if value.nonlinear().is_some()))
+        self.0.iter().any(|(_, boundary)| boundary.0.is_nonlinear())
     }
 
     pub fn set(&mut self, side: Side, boundary: Boundary<'a>) {
@@ -128,6 +147,11 @@ impl<'a> Sides<'a> {
             .map_or(Condition::Dirichlet(0.0.into()), |(_, boundary)| boundary.0.clone())
     }
 
+    /// The jump in u across one end of an axis, if that is periodic.
+    pub fn jump(&self, axis: usize, end: usize) -> Option<f64> {
+        if let Condition::Periodic { jump } = self.condition(axis, end) { Some(jump) } else { None }
+    }
+
     /// Which axes are periodic, after checking that the sides fit a grid of this many dimensions.
     pub fn periodic(&self, dimensions: usize) -> Result<[bool; 3]> {
         for (side, _) in &self.0 {
@@ -137,12 +161,17 @@ impl<'a> Sides<'a> {
         }
         let mut periodic = [false; 3];
         for axis in 0..dimensions {
-            let [lower, upper] = [0, 1].map(|end| matches!(self.condition(axis, end), Condition::Periodic));
-            if lower != upper {
-                let reason = format!("only one side of {} is periodic; both must be, or neither", AXIS_NAMES[axis]);
-                return Err(Error::invalid("boundary", reason));
-            }
-            periodic[axis] = lower;
+            let (name, jumps) = (AXIS_NAMES[axis], [0, 1].map(|end| self.jump(axis, end)));
+            let reason = match jumps {
+                [None, None] => continue,
+                [Some(lower), Some(upper)] if lower == upper && lower.is_finite() => {
+                    periodic[axis] = true;
+                    continue;
+                }
+                [Some(_), Some(_)] => format!("the jump along {name} must be finite, and the same on both sides"),
+                _ => format!("only one side of {name} is periodic; both must be, or neither"),
+            };
+            return Err(Error::invalid("boundary", reason));
         }
         Ok(periodic)
     }

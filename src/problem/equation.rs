@@ -1,6 +1,6 @@
 //! The equation, its sides and its constraints.
 
-use crate::problem::{Boundary, Field, Grid, Reaction, Result, Side, Sides};
+use crate::problem::{Body, Boundary, Field, Grid, Reaction, Result, Side, Sides};
 
 /// Everything in `-div(k grad u) + b·grad u + c u + g(u) = f`, `lower <= u <= upper` but the source f.
 ///
@@ -8,7 +8,7 @@ use crate::problem::{Boundary, Field, Grid, Reaction, Result, Side, Sides};
 /// checked when a [`Solver`](crate::Solver) is built from it.
 ///
 /// ```
-/// use vcycle::{Boundary, Field, Grid, Problem, Side};
+/// use vcycle::{Body, Boundary, Field, Grid, Problem, Side};
 /// let problem = Problem::new(Grid::new([60, 45]))
 ///     .k(Field::function(|[x, _, _]| 1.0 + x))
 ///     .boundary(Side::All, Boundary::neumann(0.0))
@@ -26,6 +26,7 @@ pub struct Problem<'a> {
     pub(crate) c: Field<'a>,
     pub(crate) g: Option<Reaction>,
     pub(crate) sides: Sides<'a>,
+    pub(crate) bodies: Vec<Body>,
     pub(crate) fixed: Option<(Field<'a>, Field<'a>)>,
     pub(crate) bounds: [Option<Field<'a>>; 2],
 }
@@ -75,6 +76,7 @@ impl<'a> Problem<'a> {
             c: 0.0.into(),
             g: None,
             sides: Sides::default(),
+            bodies: Vec::new(),
             fixed: None,
             bounds: [None, None],
         }
@@ -127,6 +129,12 @@ impl<'a> Problem<'a> {
         self
     }
 
+    /// Adds a body.
+    pub fn body(mut self, body: Body) -> Self {
+        self.bodies.push(body);
+        self
+    }
+
     /// Holds u at `value` wherever `mask` is not zero.
     pub fn fixed(mut self, mask: impl Into<Field<'a>>, value: impl Into<Field<'a>>) -> Self {
         self.fixed = Some((mask.into(), value.into()));
@@ -151,10 +159,15 @@ impl<'a> Problem<'a> {
         self
     }
 
+    /// Whether the flux through some side or surface depends on u.
+    pub(crate) fn has_nonlinear_flux(&self) -> bool {
+        self.sides.are_nonlinear() || self.bodies.iter().any(|body| body.condition.is_nonlinear())
+    }
+
     /// The name of a nonlinear term that only the default method can solve, if the problem has one.
     pub(crate) fn unusual_nonlinearity(&self) -> Option<&'static str> {
         let in_k = self.k.is_nonlinear().then_some("a k that depends on u");
-        in_k.or(self.sides.are_nonlinear().then_some("a Neumann value that depends on u"))
+        in_k.or(self.has_nonlinear_flux().then_some("a Neumann value that depends on u"))
     }
 
     /// The grid.

@@ -53,6 +53,8 @@ pub(crate) enum Event {
     ResidualsOnHost { cause: &'static str },
     /// The mask of fixed points is zero everywhere.
     EmptyMask,
+    /// No point, or no corner of a control volume, lies inside the body with this name.
+    UnseenBody(String),
     /// The source is not zero at this many points that are no unknowns.
     LostSource { count: usize, first: Vec<usize> },
     /// Every point along this side is coupled to nothing.
@@ -77,6 +79,11 @@ impl fmt::Display for Event {
                 "ignored the fixed value, because the mask of fixed points covers no point of the grid; \
                  widen the mask or refine the grid",
             ),
+            Self::UnseenBody(name) => write!(
+                f,
+                "ignored the body \"{name}\", because it is too small for the grid to see or lies outside the box; \
+                 refine the grid, and check that its shape is negative inside"
+            ),
             Self::LostSource { count, first } => write!(
                 f,
                 "ignored the source at points that are no unknowns, because u is fixed or k and c are zero there \
@@ -85,7 +92,8 @@ impl fmt::Display for Event {
             Self::DroppedSide(side) => write!(
                 f,
                 "ignored every point on the side {side}, because k is zero there; those points are no unknowns \
-                 and get u = 0 (if k vanishes only on the side itself, as on an axis, use layout = \"cell\")"
+                 and get u = 0 (if k vanishes only on the side itself, as on an axis, use layout = \"cell\" or \
+                 coordinates = \"axisymmetric\")"
             ),
             Self::NonFiniteReaction { name, value, index, u } => {
                 let fault = if value.is_nan() { "is NaN" } else { "overflows" };

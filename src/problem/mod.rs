@@ -1,5 +1,6 @@
 //! What users describe and what they get back. This module depends on no other part of the crate.
 
+mod body;
 mod boundary;
 mod equation;
 mod error;
@@ -12,6 +13,7 @@ mod names;
 mod options;
 mod report;
 
+pub use body::Body;
 pub use boundary::{Boundary, Side};
 pub(crate) use boundary::{Condition, Sides};
 pub(crate) use equation::Conductivity;
@@ -20,8 +22,8 @@ pub use error::{Error, Result};
 pub(crate) use event::{Event, Fallback};
 pub use field::{Field, Reaction};
 pub(crate) use field::{PositionFunction, ReactionSource, Source};
-pub(crate) use grid::AXIS_NAMES;
-pub use grid::{Grid, Layout};
+pub(crate) use grid::{ANGLE_TOLERANCE, AXIS_NAMES};
+pub use grid::{Coordinates, Grid, Layout};
 pub use named::Fields;
 #[cfg(feature = "files")]
 pub(crate) use names::fold;

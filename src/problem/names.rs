@@ -1,8 +1,8 @@
 //! The words for each choice, shared by problem files, reports and the Python package.
 
 use crate::problem::{
-    Approach, Backend, Coarsening, Cycle, Error, Krylov, Layout, Method, Precision, Prolongation, Restriction, Side,
-    Smoother,
+    Approach, Backend, Coarsening, Coordinates, Cycle, Error, Krylov, Layout, Method, Precision, Prolongation,
+    Restriction, Side, Smoother,
 };
 
 /// Lower case with `-` for `_` and spaces, so that spellings of one word compare equal.
@@ -33,6 +33,9 @@ names! {
     Approach "approach" { Auto "auto", Below "below", Above "above" }
     Backend "backend" { Auto "auto", Cpu "cpu", Gpu "gpu" }
     Coarsening "coarsening" { Auto "auto", Geometric "geometric", Algebraic "algebraic" }
+    Coordinates "coordinates" {
+        Cartesian "cartesian", Axisymmetric "axisymmetric", Cylindrical "cylindrical", Spherical "spherical"
+    }
     Cycle "cycle" { V "v", W "w", F "f", Fmg "fmg" }
     Krylov "krylov" { Auto "auto", None "none", Cg "cg", Gcr "gcr" }
     Layout "layout" { Vertex "vertex", Cell "cell" }

@@ -98,7 +98,7 @@ impl Barrier {
         backend: &BackendChoice,
         workspace: &Workspace,
     ) -> Result<Option<Self>> {
-        let (pool, points) = (&system.pool, system.mesh.points);
+        let (pool, points) = (&system.pool, &system.mesh.points);
         let (mut w, mut diagonals) = (memory::zeroed(system.len())?, workspace.lend(system.len())?);
         system.each_point(&mut diagonals, |index, _, _| system.row(index).magnitude());
         let is_pinned = pool.max(w.len(), |at| system.row(points.index(at)).row_sum.abs()) > 0.0;
@@ -181,7 +181,7 @@ impl Barrier {
         [from, to]: [&[f64]; 2],
         samples: usize,
     ) -> Result<()> {
-        let (Some(g), points) = (&system.g, system.mesh.points) else { return Ok(()) };
+        let (Some(g), points) = (&system.g, &system.mesh.points) else { return Ok(()) };
         let decreases_at = |at: usize| {
             let values =
                 (0..=samples).map(|sample| from[at] + (to[at] - from[at]) * sample as f64 / samples.max(1) as f64);

@@ -242,7 +242,7 @@ impl Solver {
     }
 
     fn solve_to_new_array(&mut self, f: &Field, guess: Option<&Field>, observer: Observer) -> Result<Solution> {
-        let (started, points) = (Instant::now(), self.system.mesh.points);
+        let (started, points) = (Instant::now(), self.system.mesh.points.clone());
         let source = (f, self.load(f)?);
         let mut u = memory::zeroed(points.len())?;
         // Left to the boundary values, every page would be faulted in on one thread.
@@ -272,7 +272,7 @@ impl Solver {
     }
 
     fn solve_in_place(&mut self, f: &Field, u: &mut ArrayViewMutD<f64>) -> Result<Report> {
-        let (started, points) = (Instant::now(), self.system.mesh.points);
+        let (started, points) = (Instant::now(), self.system.mesh.points.clone());
         let observer: Observer = &mut |_| ControlFlow::Continue(());
         let mut stored = points.internal("the first guess", u.view_mut())?;
         let source = (f, self.load(f)?);
@@ -305,12 +305,12 @@ impl Solver {
 
     /// Returns whether the guess is all zeros.
     fn read_guess(&self, guess: &Field, values: &mut [f64]) -> Result<bool> {
-        Sampler::new("the first guess", guess, self.system.mesh.points)?.fill(&self.system.pool, values);
+        Sampler::new("the first guess", guess, &self.system.mesh.points)?.fill(&self.system.pool, values);
         self.check_guess(guess, values)
     }
 
     fn check_guess(&self, guess: &Field, values: &[f64]) -> Result<bool> {
-        let sampler = Sampler::new("the first guess", guess, self.system.mesh.points)?;
+        let sampler = Sampler::new("the first guess", guess, &self.system.mesh.points)?;
         Ok(sampler.range(&self.system.pool, values, f64::MIN, "finite")? == [0.0; 2])
     }
 
@@ -332,7 +332,7 @@ impl Solver {
 
     /// The contact set of a solution: −1 at unknowns on the lower bound, 1 on the upper, else 0.
     pub fn contact<D: Dimension>(&self, u: &ArrayRef<f64, D>) -> Result<ArrayD<i8>> {
-        let (system, points) = (&self.system, self.system.mesh.points);
+        let (system, points) = (&self.system, &self.system.mesh.points);
         let u = points.internal("u", u.view().into_dyn())?;
         let side = |index| match system.bounds_at(points.offset(index)) {
             _ if !system.is_unknown(index) => 0,

@@ -56,7 +56,7 @@ pub(super) fn choose_start(
         _ => "sub- or super",
     };
     if is_given {
-        let points = equation.system.mesh.points;
+        let points = &equation.system.mesh.points;
         let index = points.user_index(points.index(first_violation(directions[0]).unwrap_or(0)));
         return Err(Error::unsupported(format!(
             "the first guess is no {kind}-solution: its residual has the wrong sign at index {index:?}; give none, and the solver finds a start"

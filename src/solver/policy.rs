@@ -22,9 +22,15 @@ const MAX_GEOMETRIC_CONTRAST: [f64; 2] = [100.0, 10.0];
 const MAX_GEOMETRIC_PENALTY: f64 = 10.0;
 /// Even a far weaker patch of c leaves a few slow modes, which conjugate gradients remove.
 const MAX_UNACCELERATED_PENALTY: f64 = 0.01;
+/// Stretched cells make k/h² anisotropic in some places and not in others, and a geometric level can follow only one.
+const MAX_GEOMETRIC_STRETCH: f64 = 2.0;
+/// Beyond this stretch aggregation needs over 20 cycles in 2D, where Ruge-Stüben levels are cheap enough to replace it.
+const MAX_AGGREGATED_STRETCH_IN_2D: f64 = 30.0;
 /// Geometric levels need more cycles for a flow the longer its path is. Up to this many points along a side they still
 /// beat Ruge-Stüben levels in 3D, whose set-up costs as much as 200 cycles there.
 const MAX_GEOMETRIC_FLOW_SIDE: usize = 320;
+/// On closed streamlines they also need more as the Péclet number |b|·L/k of the whole box grows.
+const MAX_GEOMETRIC_PECLET: f64 = 1e4;
 /// An algebraic level takes many dispatches a visit, so below this size one wait for the CPU is cheaper.
 const ALGEBRAIC_HANDOFF_POINTS: usize = 10_000;
 /// One core's time for a solve, with constant and with varying coefficients, as in the comparison's tables.
@@ -97,12 +103,15 @@ impl Facts {
 
     /// `is_accelerated` says whether a Krylov method will run round the cycles.
     fn suits_geometric_levels(&self, is_accelerated: bool) -> bool {
-        let Survey { local_contrast, has_jumps, has_insulators, penalty, .. } = self.survey;
-        let is_short_flow = self.dimensions == 3 && self.longest_side <= MAX_GEOMETRIC_FLOW_SIDE;
+        let Survey { local_contrast, has_jumps, has_insulators, penalty, stretch, peclet, .. } = self.survey;
+        let is_short_flow = self.dimensions == 3
+            && self.longest_side <= MAX_GEOMETRIC_FLOW_SIDE
+            && peclet * self.longest_side as f64 <= MAX_GEOMETRIC_PECLET;
         let is_plain_flow = self.is_linear() && !self.may_be_indefinite && !has_jumps;
         (self.is_symmetric || (is_short_flow && is_plain_flow && is_accelerated))
             && local_contrast <= MAX_GEOMETRIC_CONTRAST[usize::from(has_jumps)]
             && !has_insulators
+            && stretch <= MAX_GEOMETRIC_STRETCH
             && penalty <= MAX_GEOMETRIC_PENALTY
             && (self.is_linear() || !has_jumps)
     }
@@ -170,7 +179,8 @@ pub(super) fn check_convection(options: &Options) -> Result<()> {
 fn algebraic_kind(facts: &Facts, options: &Options, is_accelerated: bool) -> LevelKind {
     let is_definite = facts.is_symmetric && facts.is_linear() && !facts.may_be_indefinite;
     let aggregates = options.coarsening == Coarsening::Auto && is_definite && is_accelerated && !facts.is_uniform;
-    if aggregates { LevelKind::Aggregation } else { LevelKind::RugeStueben }
+    let is_too_stretched = facts.dimensions < 3 && facts.survey.stretch > MAX_AGGREGATED_STRETCH_IN_2D;
+    if aggregates && !is_too_stretched { LevelKind::Aggregation } else { LevelKind::RugeStueben }
 }
 
 /// The method for a problem, including those of the `earlier` fallbacks that still apply to it.

@@ -94,9 +94,9 @@ impl Preconditioner {
         work: impl Fn(&mut Solver, &[f64], &mut [f64]) -> Result<()>,
     ) -> Result<()> {
         let (solver, input) = (&mut self.0, Field::from(input));
-        let (points, pool) = (solver.system.mesh.points, solver.system.pool.clone());
+        let (points, pool) = (solver.system.mesh.points.clone(), solver.system.pool.clone());
         Error::check_shape("the output", &points.user_shape(), output.shape())?;
-        let sampler = Sampler::new("the input", &input, points)?;
+        let sampler = Sampler::new("the input", &input, &points)?;
         let (mut values, mut out) = (solver.workspace.lend(points.len())?, solver.workspace.lend(points.len())?);
         sampler.fill(&pool, &mut values);
         sampler.range(&pool, &values, f64::MIN, "finite")?;

@@ -13,7 +13,7 @@ use crate::discrete::{Balance, System};
 use crate::multigrid::anderson::Anderson;
 use crate::multigrid::backend::HostArrays;
 use crate::multigrid::iteration::{Observer, iterate};
-use crate::multigrid::stopping::Monitor;
+use crate::multigrid::stopping::{ERROR_IN_TOLERANCES, Monitor};
 use crate::problem::{Error, Event, Fallback, Field, Method, Options, Report, Result, Stop};
 
 /// The parts of a solver that one solve works with.
@@ -135,7 +135,7 @@ fn reaction_name(system: &System) -> &'static str {
 
 /// The first unknown at which g is not finite for `u(at)`, as its index, that u and the value of g.
 fn non_finite_reaction(system: &System, u: impl Fn(usize) -> f64 + Sync) -> Option<(Vec<usize>, f64, f64)> {
-    let points = system.has_reaction().then_some(system.mesh.points)?;
+    let points = system.has_reaction().then_some(&system.mesh.points)?;
     let value = |at: usize| {
         if system.is_unknown(points.index(at)) { system.reaction_at(points.index(at), u(at))[0] } else { 0.0 }
     };
@@ -192,7 +192,7 @@ impl Solver {
         let mut report = Report::new(self.system.unknowns);
         let Self { system, rhs, options, state, workspace, anderson, .. } = self;
         let mut run = Run { equation: DiscreteProblem { system, rhs }, options, state, workspace, anderson, from_zero };
-        let stop;
+        let mut stop;
         match &self.barrier {
             Some(barrier) if options.method == Method::Enclosure => {
                 let fields;
@@ -202,6 +202,18 @@ impl Solver {
             }
             Some(barrier) => (stop, report.steps) = run.approach(barrier, u, &mut monitor, observer)?,
             None => stop = self.iterate_by_default(u, from_zero, &mut monitor, observer)?,
+        }
+        let allowed = ERROR_IN_TOLERANCES * self.options.tolerance;
+        while stop == Stop::Tolerance && self.system.has_jumps() && self.barrier.is_none() {
+            // A jump across a good conductor swells the divisor of the residual, so the flow across it is checked apart.
+            let error = self.system.seam_flow_error(u, &self.rhs, &mut self.workspace.lend(u.len())?);
+            if !error.gt(&allowed) {
+                break;
+            }
+            monitor.tolerance = monitor.residual() * 0.25 * allowed / error;
+            monitor.start_phase();
+            monitor.history.pop();
+            stop = self.iterate_by_default(u, false, &mut monitor, observer)?;
         }
         monitor.conclude(stop, &mut report);
         self.finish(report, balance, u)

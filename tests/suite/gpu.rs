@@ -4,7 +4,7 @@ use vcycle::interop::wgpu::util::DeviceExt;
 use vcycle::interop::{DeviceArray, Gpu, wgpu};
 use vcycle::kernels::{Kernel, Kernels};
 use vcycle::ndarray::ArrayD;
-use vcycle::{Error, Field, Grid, Layout, Options, Problem, Solver, solve};
+use vcycle::{Body, Boundary, Coordinates, Error, Field, Grid, Layout, Options, Problem, Side, Solver, solve};
 
 use crate::devices::{cpu, gpus};
 use crate::pinned::pinned;
@@ -96,6 +96,22 @@ pub fn solve_in_buffers(gpu: &Gpu) {
 #[test]
 fn the_callers_buffers_get_the_answer_by_solving_or_by_recording() {
     solve_in_buffers(&gpus()[0]);
+}
+
+#[test]
+fn the_callers_buffers_work_with_unequal_and_cut_cells() {
+    let grid =
+        Grid::new([40, 50]).coordinates(Coordinates::Axisymmetric).edges(1, (0..=50).map(|i| f64::from(i).powf(1.2)));
+    let ball = Body::new(Field::expression("hypot(x, y / 100 - 0.5) - 0.3").unwrap(), Boundary::neumann(0.0));
+    let problem = Problem::new(grid).k_per_axis([1.0, 1e4]).boundary(Side::All, Boundary::neumann(0.0)).body(ball);
+    let (source, options) = (noise(&[41, 51], 1), cpu().tolerance(1e-11).remove_imbalance(true));
+    let expected = solve(&problem, &source, &options).unwrap().u;
+    for gpu in gpus() {
+        let [f, u] = [&source, &(&source * 0.0)].map(|values| buffer(gpu, values, true));
+        let mut solver = Solver::new(&problem, &options.clone().gpu(gpu)).unwrap();
+        pinned(&solver.solve_on_device(DeviceArray::f64(&f), DeviceArray::f64(&u)).unwrap());
+        assert!(largest(&(read(gpu, &u, source.shape(), true) - &expected)) < 1e-8 * largest(&expected));
+    }
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use indicatif::{ProgressBar, ProgressStyle};
 use vcycle::files::{Equation, ProblemFile};
 use vcycle::ndarray::ArrayD;
-use vcycle::{Error, Field, Problem, Progress, Report, Solver, collocation};
+use vcycle::{Error, Field, Medium, Problem, Progress, Report, Solver, collocation};
 
 use crate::{Failure, Outcome};
 
@@ -14,7 +14,7 @@ use crate::{Failure, Outcome};
 pub struct Answer {
     pub u: ArrayD<f64>,
     pub report: Report,
-    /// u minus the exact solution.
+    /// u minus the exact solution, with NaN inside bodies.
     pub error: Option<ArrayD<f64>>,
     pub enclosure: Option<[ArrayD<f64>; 2]>,
     pub levels: String,
@@ -68,7 +68,11 @@ pub fn solve(file: &ProblemFile) -> Outcome<Answer> {
     };
     let mut error = file.exact.as_ref().map(|exact| points.sample(exact)).transpose()?.map(|exact| &u - exact);
     if let Some(differences) = &mut error {
-        let singular = differences.iter_mut().filter(|value| !value.is_finite()).map(|value| *value = f64::NAN).count();
+        let mut singular = 0;
+        differences.zip_mut_with(&points.media()?, |value, &medium| {
+            singular += usize::from(medium != Medium::Body && !value.is_finite());
+            *value = if medium != Medium::Body && value.is_finite() { *value } else { f64::NAN };
+        });
         report.notes.extend(
             (singular > 0).then(|| format!("`exact` is not finite at {singular} points, which the error leaves out")),
         );

@@ -4,10 +4,12 @@
 mod bench;
 mod devices;
 mod job;
+mod map;
 mod output;
 mod plot;
 mod solve;
 mod study;
+mod vtk;
 
 use std::io::Write;
 use std::process::ExitCode;

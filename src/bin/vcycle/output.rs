@@ -10,7 +10,7 @@ use tempfile::NamedTempFile;
 use vcycle::Grid;
 use vcycle::ndarray::ArrayD;
 
-use crate::{Failure, Outcome};
+use crate::{Failure, Outcome, vtk};
 
 /// The result of writing the contents of a file.
 pub type Written = Result<(), Box<dyn Error>>;
@@ -69,15 +69,21 @@ pub fn check(path: &Path, extensions: &[&'static str]) -> Outcome<&'static str> 
     Draft::new(path, |_| Ok(())).map(|_| *found)
 }
 
+/// Checks that a field on this grid can be written to a path, and returns its extension.
+pub fn check_field(path: &Path, grid: &Grid) -> Outcome<&'static str> {
+    let extension = check(path, &["npy", "csv", "vti", "vtr", "vts"])?;
+    vtk::check(extension, grid).map(|()| extension).map_err(|reason| Failure::Usage(unwritable(path, reason)))
+}
+
 /// Writes a field in the format that the path's extension names.
 pub fn field(path: &Path, grid: &Grid, values: &ArrayD<f64>) -> Outcome<Draft> {
-    let extension = check(path, &["npy", "csv", "vti"])?;
+    let extension = check_field(path, grid)?;
     Draft::new(path, |file| {
         let mut out = BufWriter::new(file.as_file());
         match extension {
             "npy" => npy(&mut out, values)?,
             "csv" => csv(&mut out, values)?,
-            _ => vti(&mut out, grid, values)?,
+            _ => vtk::write(&mut out, extension, grid, values)?,
         }
         Ok(out.flush()?)
     })
@@ -97,30 +103,6 @@ fn csv(out: &mut impl Write, values: &ArrayD<f64>) -> Written {
         writeln!(out, "{}", row.iter().map(|value| format!("{value:e}")).collect::<Vec<_>>().join(","))?;
     }
     Ok(())
-}
-
-/// Writes VTK's XML image data: the values in binary after their length in bytes, with x running fastest.
-fn vti(out: &mut impl Write, grid: &Grid, values: &ArrayD<f64>) -> Written {
-    let triple = |numbers: Vec<f64>, absent: f64| {
-        [0, 1, 2].map(|axis| format!("{:e}", numbers.get(axis).unwrap_or(&absent))).join(" ")
-    };
-    let extent = [0, 1, 2].map(|axis| format!("0 {}", values.shape().get(axis).map_or(0, |len| len - 1))).join(" ");
-    let (origin, spacing) = (triple(grid.origin(), 0.0), triple(grid.spacing(), 1.0));
-    write!(
-        out,
-        r#"<?xml version="1.0"?>
-<VTKFile type="ImageData" version="1.0" byte_order="LittleEndian" header_type="UInt64">
-<ImageData WholeExtent="{extent}" Origin="{origin}" Spacing="{spacing}">
-<Piece Extent="{extent}">
-<PointData Scalars="u"><DataArray type="Float64" Name="u" format="appended" offset="0"/></PointData>
-</Piece>
-</ImageData>
-<AppendedData encoding="raw">
-_"#
-    )?;
-    out.write_all(&(8 * values.len() as u64).to_le_bytes())?;
-    values.t().iter().try_for_each(|value| out.write_all(&value.to_le_bytes()))?;
-    Ok(out.write_all(b"\n</AppendedData>\n</VTKFile>\n")?)
 }
 
 #[cfg(test)]

@@ -1,12 +1,14 @@
 //! `vcycle solve`.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use serde_json::{Value, json};
-use vcycle::files::ProblemFile;
+use vcycle::Medium;
+use vcycle::files::{Equation, ProblemFile};
 
 use crate::job::{self, Answer};
-use crate::{EXAMPLE, Hardware, Outcome, output, plot, say};
+use crate::{EXAMPLE, Hardware, Outcome, map, output, plot, say};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -15,7 +17,7 @@ pub struct Arguments {
     problem: Option<PathBuf>,
     #[command(flatten)]
     hardware: Hardware,
-    /// Write the solution as .npy, .csv or .vti (ParaView). May be given more than once
+    /// Write the solution as .npy, .csv, or for ParaView .vti, .vtr (stretched) or .vts (curved). May be given more than once
     #[arg(long, value_name = "FILE")]
     out: Vec<PathBuf>,
     /// Draw the solution: a curve, a heat map or three slices
@@ -29,7 +31,10 @@ pub struct Arguments {
     verbose: bool,
 }
 
-fn to_json(answer: &Answer) -> Value {
+/// The flow through each side and into each body, which collocation does not have.
+type Outflow = Option<BTreeMap<String, f64>>;
+
+fn to_json(answer: &Answer, outflow: &Outflow) -> Value {
     let report = &answer.report;
     let mut object = json!({
         "converged": report.converged,
@@ -56,6 +61,9 @@ fn to_json(answer: &Answer) -> Value {
     {
         figure.into_iter().for_each(|figure| object[key] = figure.into());
     }
+    if let Some(outflow) = outflow {
+        object["outflow"] = json!(outflow);
+    }
     if let Some(counters) = report.counters {
         object["counters"] = json!({
             "dispatches": counters.dispatches,
@@ -69,7 +77,7 @@ fn to_json(answer: &Answer) -> Value {
     object
 }
 
-fn summarise(answer: &Answer, verbose: bool) {
+fn summarise(answer: &Answer, outflow: &Outflow, verbose: bool) {
     if verbose {
         say(&answer.levels);
         answer
@@ -85,6 +93,9 @@ fn summarise(answer: &Answer, verbose: bool) {
     if let Some(error) = &answer.error {
         say(format!("  error_max   {:.3e}, against `exact`", job::largest(error)));
     }
+    for (line, (name, flow)) in outflow.iter().flatten().filter(|(_, flow)| **flow != 0.0).enumerate() {
+        say(format!("  {:<11} {flow:>13.6e}  {name}", if line == 0 { "outflow" } else { "" }));
+    }
 }
 
 pub fn run(arguments: &Arguments) -> Outcome {
@@ -94,14 +105,16 @@ pub fn run(arguments: &Arguments) -> Outcome {
         .map_or_else(|| ProblemFile::parse(EXAMPLE, "the built-in problem"), ProblemFile::read)?;
     file.options = arguments.hardware.apply(file.options);
     // A long solve should not end in a complaint about a path.
-    arguments.out.iter().try_for_each(|path| output::check(path, &["npy", "csv", "vti"]).map(drop))?;
+    arguments.out.iter().try_for_each(|path| output::check_field(path, file.grid()).map(drop))?;
     arguments.plot.iter().try_for_each(|path| output::check(path, &["png"]).map(drop))?;
 
     let answer = job::solve(&file)?;
+    let problem = if let Equation::Differences(problem) = &file.equation { Some(problem) } else { None };
+    let outflow = problem.and_then(|problem| problem.outflow(&file.f, &answer.u).ok());
     if arguments.json {
-        say(to_json(&answer))
+        say(to_json(&answer, &outflow))
     } else {
-        summarise(&answer, arguments.verbose)
+        summarise(&answer, &outflow, arguments.verbose)
     }
     if let Some(failure) = answer.failure {
         return Err(failure);
@@ -115,7 +128,13 @@ pub fn run(arguments: &Arguments) -> Outcome {
         }
     }
     if let Some(path) = &arguments.plot {
-        drafts.push(plot::field(path, "u", file.grid(), &answer.u)?);
+        let mut shown = answer.u;
+        if let Some(problem) = problem {
+            shown.zip_mut_with(&problem.media()?, |u, &medium| {
+                *u = if medium == Medium::Conductor { *u } else { f64::NAN }
+            });
+        }
+        drafts.push(map::field(path, "u", file.grid(), &shown)?);
     }
     drafts.into_iter().try_for_each(output::Draft::publish)
 }

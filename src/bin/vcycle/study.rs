@@ -122,15 +122,14 @@ fn difference((coarse_grid, coarse): &GridField, fine_grid: &Grid, fine: &ArrayD
     let mut values = fine.clone();
     for axis in 0..fine.ndim() {
         let last = values.shape()[axis] - 1;
-        let fine_index = |i: usize| {
-            (coarse_grid.origin()[axis] + i as f64 * coarse_grid.spacing()[axis] - fine_grid.origin()[axis])
-                / fine_grid.spacing()[axis]
-        };
-        let below: Vec<usize> = (0..coarse.shape()[axis]).map(|i| (fine_index(i) as usize).min(last)).collect();
+        let (from, to) = (fine_grid.positions(axis), coarse_grid.positions(axis));
+        let below =
+            to[..coarse.shape()[axis]].iter().map(|x| from.partition_point(|point| point <= x).clamp(1, last + 1) - 1);
+        let below: Vec<usize> = below.collect();
         let above = values.select(Axis(axis), &below.iter().map(|i| (i + 1).min(last)).collect::<Vec<_>>());
         values = values.select(Axis(axis), &below);
         for (i, (mut lower, upper)) in values.axis_iter_mut(Axis(axis)).zip(above.axis_iter(Axis(axis))).enumerate() {
-            let share = fine_index(i) - below[i] as f64;
+            let share = from.get(below[i] + 1).map_or(0.0, |next| (to[i] - from[below[i]]) / (next - from[below[i]]));
             lower.zip_mut_with(&upper, |lower, upper| *lower += share * (upper - *lower));
         }
     }
@@ -243,8 +242,13 @@ pub fn run(arguments: &Arguments) -> Outcome {
                     .map(|row| format!("\"{}\",{variant},{}\n", stem.replace('"', "\"\""), row.columns().join(","))),
             );
             if let Some((grid, error)) = error_field.filter(|_| index == 0 || arguments.tolerances) {
-                plot::field(&folder.join(format!("{stem}-error.png")), &format!("error of {stem}"), &grid, &error)?
-                    .publish()?;
+                crate::map::field(
+                    &folder.join(format!("{stem}-error.png")),
+                    &format!("error of {stem}"),
+                    &grid,
+                    &error,
+                )?
+                .publish()?;
             }
             studied.push((name, rows));
         }

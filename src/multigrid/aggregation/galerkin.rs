@@ -13,7 +13,8 @@
 
 use std::ops::Range;
 
-use super::graph::{Cell, Graph};
+use super::cell::Cell;
+use super::graph::Graph;
 use crate::multigrid::matrix::{ABSENT, SparseRows};
 use crate::runtime::ThreadPool;
 use crate::runtime::simd::Real;
@@ -61,7 +62,7 @@ impl<T: Real> CoarseRows<T> {
                 let earlier =
                     part.weights.entries(row).0.iter().map(|&other| other as usize).filter(|&other| other < own);
                 let is_free = |colour: &u32| earlier.clone().all(|other| colours[other] != *colour);
-                let preferred = cells[own].iter().sum::<u32>() % 2;
+                let preferred = cells[own].colour();
                 colours[own] = Some(preferred).filter(is_free).or_else(|| (2..).find(is_free)).unwrap_or(preferred);
             }
         }

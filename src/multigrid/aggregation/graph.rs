@@ -1,18 +1,20 @@
 //! A level as aggregation sees it: points in slots, each in a cell of a grid and linked to others by weights.
 
+use super::cell::Cell;
 use super::pieces::{self, resistance};
 use crate::mesh::StorageLayout;
 use crate::multigrid::operator::{Sparse, Varying};
 use crate::runtime::ThreadPool;
 use crate::runtime::simd::{Real, vectorized};
 
-/// The plane, row and column of a cell. Below the finest level a cell may hold several points, or none.
-pub(super) type Cell = [u32; 3];
-
 pub(super) trait Graph<T: Real>: Sync {
     /// The number of slots.
     fn len(&self) -> usize;
     fn cell(&self, slot: usize) -> Cell;
+    /// The cell of an aggregate, given that of its leader.
+    fn joined_cell(&self, leader: Cell, members: &[u32]) -> Cell {
+        leader.joined(members.iter().map(|&slot| self.cell(slot as usize)))
+    }
     fn row_sum(&self, slot: usize) -> T;
     /// The most times that [`Self::links`] calls back for a point.
     fn degree(&self, slot: usize) -> usize;
@@ -41,7 +43,16 @@ impl<T: Real> Graph<T> for StructuredGraph<'_, T> {
     }
 
     fn cell(&self, slot: usize) -> Cell {
-        self.layout.index(slot).map(|i| i as u32)
+        Cell::of_point(self.layout.index(slot))
+    }
+
+    fn joined_cell(&self, leader: Cell, members: &[u32]) -> Cell {
+        // Most aggregates fill over half of their block and so span it, which saves finding their members' cells.
+        let axes = self.layout.shape.map(|points| points > 1);
+        match 2 * members.len() > 1 << axes.iter().filter(|&&exists| exists).count() {
+            true => leader.doubled(axes),
+            false => leader.joined(members.iter().map(|&slot| self.cell(slot as usize))),
+        }
     }
 
     #[inline(always)]

@@ -5,12 +5,14 @@
 //! aggregate, prolongation copies to it, and every level stays an M-matrix in difference form. Related
 //! methods are those of Notay (2010) and of Dick, Rogowsky and Westermann (2016).
 
+mod cell;
 mod galerkin;
 mod graph;
 mod pieces;
 
+use self::cell::Cell;
 use self::galerkin::CoarseRows;
-use self::graph::{Cell, Graph, SparseGraph, StructuredGraph};
+use self::graph::{Graph, SparseGraph, StructuredGraph};
 use super::hierarchy::{Block, Transfer};
 use super::matrix::ABSENT;
 use super::operator::{Operator, Sparse};
@@ -23,13 +25,20 @@ use crate::runtime::simd::Real;
 
 // These constants were tuned on drops, bubbles, pores, grains, foam and log-normal fields, in two and
 // three dimensions.
-/// Over-relaxation saves about one iteration in ten.
-const RELAXATION_FACTOR: f64 = 1.2;
-/// The sweeps on the finest level, where they are fused into one pass, and on the others.
-const SWEEPS: [usize; 2] = [2, 1];
+/// The relaxation factor, which saves about one iteration in ten, and the sweeps: on the finest level, where they are
+/// fused into one pass, and on the others.
+const SMOOTHING: (f64, [usize; 2]) = (1.2, [2, 1]);
+/// In long, thin cells the problem is nearly 1D. There plain sweeps, with the colours reversed on the way up, make a
+/// cycle close to cyclic reduction, which halves the iterations. Materials lose by it.
+const STRETCHED_SMOOTHING: (f64, [usize; 2]) = (1.0, [2, 2]);
+const LEAST_STRETCH: f64 = 4.0;
 /// A level is visited twice if all visits to level l then cost at most this to the power l of a visit to the
 /// finest. So the work of a cycle stays bounded even where levels shrink slowly, as under anisotropy.
 const WORK_RATIO: f64 = 0.8;
+
+fn is_stretched(system: &System) -> bool {
+    system.survey.stretch > LEAST_STRETCH
+}
 
 /// Which fine points make up each coarse one.
 #[derive(Debug, Default)]
@@ -86,11 +95,13 @@ impl<T: Real> Aggregator<T> {
 
     /// Adds the coarse levels, and returns the volume at each slot of the coarsest.
     pub fn extend(&mut self, levels: &mut Vec<Block<T>>, system: &System, plan: &Plan) -> Result<Vec<f64>> {
+        let (factor, sweeps) = if is_stretched(system) { STRETCHED_SMOOTHING } else { SMOOTHING };
         let tuned = |factor: f64, sweeps: usize| {
-            plan.smoothing(factor, super::algebraic::JACOBI_FACTOR)
-                .map(|leg| Smoothing { sweeps: if plan.options.sweeps.is_none() { sweeps } else { leg.sweeps }, ..leg })
+            let mut legs = plan.smoothing(factor, super::algebraic::JACOBI_FACTOR);
+            legs[1].reversed |= is_stretched(system);
+            legs.map(|leg| Smoothing { sweeps: if plan.options.sweeps.is_none() { sweeps } else { leg.sweeps }, ..leg })
         };
-        levels[0].smoothing = tuned(super::algebraic::finest_factor(system, RELAXATION_FACTOR), SWEEPS[0]);
+        levels[0].smoothing = tuned(super::algebraic::finest_factor(system, factor), sweeps[0]);
         // The number of visits that the last level gets in one cycle.
         let mut visits = 1.0_f64;
         while levels.len() < plan.max_levels()
@@ -112,7 +123,7 @@ impl<T: Real> Aggregator<T> {
             refit(&mut self.fine_cells, operator.row_sum.len())?;
             self.slots.iter().zip(&self.cells).for_each(|(&slot, &cell)| self.fine_cells[slot as usize] = cell);
             levels[level - 1].transfer = Some(Transfer::Aggregates(aggregates));
-            let mut coarse = Block::new(level, Operator::Sparse(operator), tuned(RELAXATION_FACTOR, SWEEPS[1]), None);
+            let mut coarse = Block::new(level, Operator::Sparse(operator), tuned(factor, sweeps[1]), None);
             let share = coarse.operator.points() as f64 / system.unknowns.max(1) as f64;
             coarse.is_revisited = 2.0 * visits * share <= WORK_RATIO.powi(level as i32);
             visits *= if coarse.is_revisited { 2.0 } else { 1.0 };
@@ -139,6 +150,7 @@ impl<T: Real> Aggregator<T> {
         let members = |aggregate: usize| {
             &aggregates.members[self.starts[aggregate] as usize..self.starts[aggregate + 1] as usize]
         };
+        pool.update(&mut self.cells, |aggregate, leader| graph.joined_cell(leader, members(aggregate)));
         self.rows.sum(pool, graph, &self.resistances, &aggregates.of_slot, self.cells.len(), &members);
         refit(&mut self.slots, self.cells.len())?;
         self.rows.colour(&self.cells, &mut self.slots);
@@ -170,7 +182,7 @@ impl<T: Real> Aggregator<T> {
         self.cells.clear();
         for (slot, _) in of_slot.iter().enumerate().filter(|&(slot, &leader)| leader as usize == slot) {
             members[slot] = self.cells.len() as u32;
-            self.cells.push(graph.cell(slot).map(|i| i / 2));
+            self.cells.push(graph.cell(slot));
         }
         refit(&mut self.starts, self.cells.len() + 2)?;
         self.starts.fill(0);

@@ -130,10 +130,10 @@ pub(super) fn of_sparse<T: Real>(graph: &SparseGraph<T>, resistances: &[T], lead
         slot
     };
     for slot in 0..graph.len() {
-        let (own, block) = (resistances[slot], graph.cell(slot).map(|i| i / 2));
+        let (own, cell) = (resistances[slot], graph.cell(slot));
         leaders[slot] = if own == T::ZERO { ABSENT } else { slot as u32 | ALONE };
         graph.links(slot, |next, weight| {
-            if next < slot && graph.cell(next).map(|i| i / 2) == block && is_strong(weight, [own, resistances[next]]) {
+            if next < slot && cell.shares_block(graph.cell(next)) && is_strong(weight, [own, resistances[next]]) {
                 let (a, b) = (root(leaders, slot), root(leaders, next));
                 (leaders[a], leaders[b]) = (a.min(b) as u32, a.min(b) as u32);
             }

@@ -64,7 +64,8 @@ fn convection_and_a_negative_c_get_gcr() {
 
 #[test]
 fn only_a_short_flow_in_three_dimensions_gets_geometric_levels() {
-    let flow = |dimensions, longest_side| Facts { is_symmetric: false, dimensions, longest_side, ..material(1.0, false) };
+    let flow =
+        |dimensions, longest_side| Facts { is_symmetric: false, dimensions, longest_side, ..material(1.0, false) };
     let levels = [flow(3, 100), flow(3, 1000), flow(2, 100)].map(|facts| default_plan(&facts).levels);
     assert_eq!(levels, [LevelKind::Geometric, LevelKind::RugeStueben, LevelKind::RugeStueben]);
 }

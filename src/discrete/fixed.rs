@@ -1,0 +1,169 @@
+//! The points whose values are given, and their elimination from the equations of their neighbours.
+
+use super::bodies::Bodies;
+use super::boundary_face::BoundaryFace;
+use super::{Stencil, System};
+use crate::mesh::{Mesh, Sampler};
+use crate::problem::{Error, Problem, Result};
+use crate::runtime::ThreadPool;
+
+/// What gives a point its value. Where several would, the first of these wins.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Holder {
+    Mask,
+    /// The Dirichlet body with this index.
+    Body(u32),
+    Sides,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct FixedPoint {
+    pub offset: usize,
+    pub holder: Holder,
+    pub value: f64,
+}
+
+/// An eliminated coupling to a fixed point. The right-hand side at `offset` gains `weight` times the fixed value.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct EliminatedLink {
+    pub offset: u32,
+    /// An index into [`System::fixed`].
+    pub fixed: u32,
+    /// The axis, and the end of it, towards which the fixed point lies.
+    pub towards: [u8; 2],
+    pub weight: f64,
+}
+
+/// What holds each point inside the box. It is empty if nothing does.
+#[derive(Debug, Default)]
+pub(super) struct Holders(Vec<Option<Holder>>);
+
+impl Holders {
+    /// Finds the points of the user's mask.
+    pub fn of_mask(problem: &Problem, mesh: &Mesh, pool: &ThreadPool) -> Result<Self> {
+        let Some((mask, _)) = &problem.fixed else { return Ok(Self::default()) };
+        let sampler = Sampler::new("the mask of fixed points", mask, &mesh.points)?;
+        let mask = sampler.values(pool)?;
+        if sampler.range(pool, &mask, f64::MIN, "finite")? == [0.0; 2] {
+            return Ok(Self::default());
+        }
+        Ok(Self(mask.iter().map(|&value| (value != 0.0).then_some(Holder::Mask)).collect()))
+    }
+
+    /// Gives a body those points inside its shape that are still free.
+    pub fn add_body(&mut self, body: usize, shape: &[f64]) {
+        self.0.resize(shape.len(), None);
+        for (holder, _) in self.0.iter_mut().zip(shape).filter(|(holder, level)| holder.is_none() && **level <= 0.0) {
+            *holder = Some(Holder::Body(body as u32));
+        }
+    }
+
+    #[inline]
+    pub fn at(&self, offset: usize) -> Option<Holder> {
+        self.0.get(offset).copied().flatten()
+    }
+
+    #[inline]
+    pub fn is_in_body(&self, offset: usize) -> bool {
+        matches!(self.at(offset), Some(Holder::Body(_)))
+    }
+
+    /// Yields the offset and the holder of each point that has one.
+    pub fn iter(&self) -> impl Iterator<Item = (usize, Holder)> {
+        self.0.iter().enumerate().filter_map(|(offset, holder)| Some((offset, (*holder)?)))
+    }
+
+    /// Lists each fixed point once: first those inside the box, then the vertices on Dirichlet sides.
+    pub fn fixed_points(&self, mesh: &Mesh, boundary_faces: &[BoundaryFace]) -> Vec<FixedPoint> {
+        let mut fixed: Vec<_> = self.iter().map(|(offset, holder)| FixedPoint { offset, holder, value: 0.0 }).collect();
+        for (position, side) in boundary_faces.iter().enumerate() {
+            for (index, _) in side.touching().filter(|(_, term)| term.fixed_factor != 0.0) {
+                let offset = mesh.points.offset(index);
+                let is_new = boundary_faces[..position].iter().all(|side| side.fixed_value(index).is_none());
+                fixed.extend((is_new && self.at(offset).is_none()).then_some(FixedPoint {
+                    offset,
+                    holder: Holder::Sides,
+                    value: 0.0,
+                }));
+            }
+        }
+        fixed
+    }
+}
+
+impl System {
+    /// Samples the values of the fixed points. A vertex on several Dirichlet sides takes their mean.
+    pub(super) fn read_fixed_values(&mut self, problem: &Problem) -> Result<()> {
+        let points = &self.mesh.points;
+        let of_mask =
+            problem.fixed.as_ref().map(|(_, value)| Sampler::new("the fixed value", value, points)).transpose()?;
+        let conditions = Bodies::conditions(problem)?;
+        let of_bodies = conditions.iter().map(|body| body.samplers(points)).collect::<Result<Vec<_>>>()?;
+        for point in &mut self.fixed {
+            let index = points.index(point.offset);
+            point.value = match point.holder {
+                Holder::Mask => {
+                    let refusal = || Error::invalid("fixed", "removing fixed points takes a full update");
+                    of_mask.as_ref().ok_or_else(refusal)?.finite_at(index)?
+                }
+                // A formula for the value on a surface may be singular inside it, where nothing depends on it.
+                Holder::Body(body) => {
+                    let [alpha, _, value] = &of_bodies[body as usize];
+                    Some(value.at(index) / alpha.at(index)).filter(|value| value.is_finite()).unwrap_or(0.0)
+                }
+                Holder::Sides => {
+                    let values = self.boundary_faces.iter().filter_map(|side| side.fixed_value(index));
+                    let (sum, count) = values.fold((0.0, 0.0), |(sum, count), value| (sum + value, count + 1.0));
+                    sum / count
+                }
+            };
+        }
+        Ok(())
+    }
+
+    /// Eliminates the fixed points. Each weight towards one moves into the row sum of its neighbour, and is recorded as
+    /// a link so that the fixed value can be added to that neighbour's right-hand side.
+    pub(super) fn eliminate_fixed(&mut self) {
+        let (mesh, points) = (&self.mesh, &self.mesh.points);
+        if self.fixed.is_empty() {
+            return;
+        }
+        let mut fixed_bits = vec![0_u64; points.len().div_ceil(64)];
+        self.fixed.iter().for_each(|point| fixed_bits[point.offset / 64] |= 1 << (point.offset % 64));
+        self.links.reserve(self.fixed.len());
+        for (slot, point) in self.fixed.iter().enumerate() {
+            let index = points.index(point.offset);
+            for (axis, end) in [(0, 0), (0, 1), (1, 0), (1, 1), (2, 0), (2, 1)] {
+                let Some(next) = mesh.neighbour(index, axis, end) else { continue };
+                let offset = points.offset(next);
+                let is_free = fixed_bits[offset / 64] >> (offset % 64) & 1 == 0;
+                let weight = match &mut self.stencil {
+                    Stencil::Uniform if !is_free => 0.0,
+                    Stencil::Uniform => self.uniform.strengths[axis] * mesh.volume(next) / mesh.width(axis, next[axis]),
+                    Stencil::Varying(faces) => {
+                        let face = if end == 0 { offset } else { point.offset };
+                        let forward = std::mem::take(&mut faces.forward[axis][face]);
+                        let backward =
+                            faces.backward.as_mut().map_or(forward, |all| std::mem::take(&mut all[axis][face]));
+                        let weight = if !is_free {
+                            0.0
+                        } else if end == 0 {
+                            forward
+                        } else {
+                            backward
+                        };
+                        faces.row_sum[offset] += weight;
+                        weight
+                    }
+                };
+                if weight != 0.0 {
+                    let towards = [axis as u8, 1 - end as u8];
+                    self.links.push(EliminatedLink { offset: offset as u32, fixed: slot as u32, towards, weight });
+                }
+            }
+            if let Stencil::Varying(faces) = &mut self.stencil {
+                faces.row_sum[point.offset] = 0.0;
+            }
+        }
+    }
+}

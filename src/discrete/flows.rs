@@ -1,0 +1,175 @@
+//! The diffusive flows of a solution through single faces, and their totals through each side and into each body.
+//!
+//! They are computed from the same face conductivities and boundary terms as the operator, so they satisfy the
+//! discrete conservation law.
+
+use std::collections::BTreeMap;
+
+use super::bodies::Wall;
+use super::boundaries::Boundaries;
+use super::boundary_face::BoundaryFace;
+use super::conductance::FaceConductance;
+use super::fixed::Holder;
+use super::jumps::Jumps;
+use super::quasilinear::frozen;
+use crate::mesh::{Index, Mesh, Sampler};
+use crate::problem::{Field, Problem, Result, Side};
+use crate::runtime::ThreadPool;
+
+/// A solution with all that is needed to evaluate its fluxes.
+pub(super) struct Flows<'a> {
+    problem: &'a Problem<'a>,
+    pub mesh: &'a Mesh,
+    pub k: &'a FaceConductance<'a>,
+    pub boundaries: Boundaries,
+    jumps: Jumps,
+    u: &'a [f64],
+    f: Sampler<'a>,
+    c: Sampler<'a>,
+    b: Vec<Sampler<'a>>,
+}
+
+impl Flows<'_> {
+    /// Lends `work` the flows of the solution `u` for the source `f`.
+    pub fn of<R>(problem: &Problem, f: &Field, u: &Field, work: impl FnOnce(&Flows) -> Result<R>) -> Result<R> {
+        let (mesh, pool) = (&problem.mesh()?, &ThreadPool::default());
+        let sampler = Sampler::new("u", u, &mesh.points)?;
+        let u = &sampler.values(pool)?;
+        sampler.range(pool, u, f64::MIN, "finite")?;
+        let k = frozen(&problem.k, mesh, pool, u)?;
+        let k = &FaceConductance::new(&k, mesh, pool)?;
+        let mut boundaries = Boundaries::new(problem, mesh, k, pool)?;
+        boundaries.sides.iter_mut().try_for_each(|side| side.read_values(&problem.sides, mesh))?;
+        boundaries.bodies.read_values(problem, mesh)?;
+        let (f, c) = (Sampler::new("f", f, &mesh.points)?, Sampler::new("c", &problem.c, &mesh.points)?);
+        let b = problem.b.iter().flatten().map(|b| Sampler::new("b", b, &mesh.points)).collect::<Result<_>>()?;
+        work(&Flows { problem, mesh, k, boundaries, jumps: Jumps::new(&problem.sides, mesh), u, f, c, b })
+    }
+
+    fn u(&self, index: Index) -> f64 {
+        self.u[self.mesh.points.offset(index)]
+    }
+
+    /// The neighbour of a point. The only point of a periodic axis is its own.
+    fn neighbour(&self, index: Index, axis: usize, end: usize) -> Option<Index> {
+        self.mesh.neighbour(index, axis, end).or(self.mesh.periodic[axis].then_some(index))
+    }
+
+    /// The value of the neighbour towards one end of an axis, or the point's own if it has none.
+    fn u_towards(&self, index: Index, axis: usize, end: usize) -> f64 {
+        self.u(self.neighbour(index, axis, end).unwrap_or(index)) + self.jumps.towards(self.mesh, axis, index, end)
+    }
+
+    pub fn side(&self, axis: usize, end: usize) -> Option<&BoundaryFace> {
+        self.boundaries.sides.iter().find(|side| (side.axis, side.end) == (axis, end))
+    }
+
+    /// The area of a face that no body covers.
+    pub fn open_area(&self, index: Index, axis: usize, end: usize) -> f64 {
+        self.mesh.area(axis, index, end) * self.boundaries.openings.face(self.mesh.points.offset(index), axis, end)
+    }
+
+    /// What leaves a point through a wall.
+    fn through_wall(&self, wall: &Wall) -> f64 {
+        let u = self.u[wall.offset];
+        -wall.term.inflow(u) - self.boundaries.bodies.nonlinear_inflow(wall, u).map_or(0.0, |inflow| inflow.value)
+    }
+
+    /// What leaves a point into the Neumann and Robin bodies.
+    fn through_patches(&self, offset: usize) -> f64 {
+        let walls = self.boundaries.bodies.walls_at(offset).iter();
+        walls.filter(|wall| wall.link.is_none()).map(|wall| self.through_wall(wall)).sum()
+    }
+
+    /// The flux out of a point through one face. At a vertex on a Dirichlet side it is that of the opposite face.
+    fn plain_flux(&self, index: Index, axis: usize, end: usize) -> f64 {
+        let (Boundaries { bodies, openings, holders, .. }, points) = (&self.boundaries, &self.mesh.points);
+        let (offset, next) = (points.offset(index), self.neighbour(index, axis, end));
+        let into_wall =
+            |offset, end| bodies.wall_towards(offset, axis, end).map(|wall| self.through_wall(wall) / wall.term.area);
+        if holders.is_in_body(offset) {
+            return -next.and_then(|next| into_wall(points.offset(next), 1 - end)).unwrap_or(0.0);
+        } else if let Some(flux) = into_wall(offset, end) {
+            return flux;
+        } else if openings.face(offset, axis, end) == 0.0 {
+            return 0.0;
+        } else if let Some(next) = next {
+            let k = if next == index { self.k.within(axis, index) } else { self.k.above(axis, [next, index][end]) };
+            return k * (self.u(index) - self.u_towards(index, axis, end)) / self.mesh.distance(axis, index, end);
+        }
+        let Some((side, slot)) = self.side(axis, end).and_then(|side| Some((side, side.slot(index)?))) else {
+            return 0.0;
+        };
+        let (term, u) = (side.terms[slot], self.u(index));
+        match term.area {
+            0.0 => 0.0,
+            _ if term.fixed_factor != 0.0 && holders.at(offset).is_some() => 0.0,
+            _ if term.fixed_factor != 0.0 => -self.plain_flux(index, axis, 1 - end),
+            area => -(term.inflow(u) + side.nonlinear_inflow(index, u).map_or(0.0, |inflow| inflow.value)) / area,
+        }
+    }
+
+    /// The sum of [`Self::plain_flux`] over the faces and patches of a point.
+    fn net_outflow(&self, index: Index) -> f64 {
+        let faces = self.mesh.axes().flat_map(|(axis, _)| [(axis, 0), (axis, 1)]);
+        let flows = faces.map(|(axis, end)| self.open_area(index, axis, end) * self.plain_flux(index, axis, end));
+        flows.sum::<f64>() + self.through_patches(self.mesh.points.offset(index))
+    }
+
+    /// The flux out of a point through one face, per unit of its open area.
+    ///
+    /// A vertex on a Dirichlet side has no equation, so the flux through that side is whatever balances its control
+    /// volume. Where Dirichlet sides meet they take equal parts.
+    pub fn flux(&self, index: Index, axis: usize, end: usize) -> Result<f64> {
+        let (mesh, offset, flux) = (self.mesh, self.mesh.points.offset(index), self.plain_flux(index, axis, end));
+        let fixes = |side: &&BoundaryFace| side.fixed_value(index).is_some();
+        if self.side(axis, end).filter(fixes).is_none() || self.boundaries.holders.at(offset).is_some() {
+            return Ok(flux);
+        }
+        let g = self.problem.g.as_ref().map_or(0.0, |g| g.value(mesh.points.position(index), self.u(index)));
+        // A formula may be singular on a Dirichlet side, where the solve did not need it.
+        let f = self.f.finite_at(index).or_else(|error| if self.f.is_function() { Ok(0.0) } else { Err(error) })?;
+        let mut source = f - self.c.finite_at(index)? * self.u(index) - if g.is_finite() { g } else { 0.0 };
+        for ((axis, _), b) in mesh.axes().filter_map(|axes| Some((axes, self.b.get(axes.1)?))) {
+            source -= b.at(index) * (self.u_towards(index, axis, 1) - self.u_towards(index, axis, 0))
+                / (2.0 * mesh.extent(axis, index));
+        }
+        let excess = source * mesh.volume(index) * self.boundaries.openings.volume(offset) - self.net_outflow(index);
+        let sides = self.boundaries.sides.iter().filter(fixes).count();
+        Ok(flux + excess / sides as f64 / self.open_area(index, axis, end))
+    }
+
+    /// The total that leaves the box through one end of an axis.
+    pub fn through_side(&self, axis: usize, end: usize) -> Result<f64> {
+        let flows = self.mesh.side(axis, end).indices().map(|mut index| {
+            index[axis] = end * (self.mesh.points.shape[axis] - 1);
+            let wall = self.boundaries.bodies.wall_towards(self.mesh.points.offset(index), axis, end);
+            let is_covered = wall.is_some_and(|wall| !wall.cuts_link());
+            Ok(if is_covered { 0.0 } else { self.open_area(index, axis, end) * self.flux(index, axis, end)? })
+        });
+        Ok(flows.sum::<Result<f64>>()? * self.mesh.mean_volume())
+    }
+
+    fn totals(&self) -> Result<BTreeMap<String, f64>> {
+        let (Boundaries { bodies, holders, .. }, unit) = (&self.boundaries, self.mesh.mean_volume());
+        let mut into_bodies = vec![0.0; self.problem.bodies.len()];
+        bodies.walls.iter().for_each(|wall| into_bodies[wall.body] += unit * self.through_wall(wall));
+        let mut totals: BTreeMap<_, _> = bodies.names().map(String::from).zip(into_bodies).collect();
+        for (axis, user, end) in self.mesh.axes().flat_map(|(axis, user)| [(axis, user, 0), (axis, user, 1)]) {
+            totals.insert(Side::at(user, end).to_string(), self.through_side(axis, end)?);
+        }
+        let masked = holders.iter().filter(|(_, holder)| *holder == Holder::Mask);
+        let into_mask = masked.fold(0.0, |total, (offset, _)| total - self.net_outflow(self.mesh.points.index(offset)));
+        totals.extend(self.problem.fixed.as_ref().map(|_| ("fixed".into(), unit * into_mask)));
+        Ok(totals)
+    }
+}
+
+impl Problem<'_> {
+    /// The total diffusive flow of the solution `u` for the source `f` that leaves through each side (`x_lower` and so
+    /// on), into the `fixed` points, and into each [`Body`](crate::Body) by its name. Without convection they add up to the
+    /// net source. In electrostatics, the charge of an electrode is minus the flow into it.
+    pub fn outflow<'f>(&self, f: impl Into<Field<'f>>, u: impl Into<Field<'f>>) -> Result<BTreeMap<String, f64>> {
+        Flows::of(self, &f.into(), &u.into(), |flows| flows.totals())
+    }
+}

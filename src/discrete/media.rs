@@ -1,0 +1,40 @@
+//! Which points of a problem lie in bodies or in insulators, so that plots and error norms can leave them out.
+
+use ndarray::ArrayD;
+
+use super::conductance::FaceConductance;
+use crate::mesh::Sampler;
+use crate::problem::{Problem, Result};
+use crate::runtime::ThreadPool;
+
+/// What a point lies in. See [`Problem::media`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Medium {
+    /// The domain, in which the equation holds.
+    Conductor,
+    /// A place where k and c are zero.
+    Insulator,
+    /// A [`Body`](crate::Body), or its surface.
+    Body,
+}
+
+impl Problem<'_> {
+    /// What each point lies in.
+    pub fn media(&self) -> Result<ArrayD<Medium>> {
+        let (mesh, pool) = (self.mesh()?, ThreadPool::default());
+        let (points, mut media) = (&mesh.points, vec![Medium::Conductor; mesh.points.len()]);
+        // A k that depends on u is positive, unless it is zero for every u.
+        let k = self.k.map(|k| Ok(if k.nonlinear().is_some() { 1.0.into() } else { k.clone() }))?;
+        let (k, c) = (FaceConductance::new(&k, &mesh, &pool)?, Sampler::new("c", &self.c, points)?);
+        if k.range[0] == 0.0 {
+            let insulates = |index| mesh.axes().all(|(axis, _)| k.within(axis, index) == 0.0) && c.at(index) == 0.0;
+            pool.update(&mut media, |at, medium| if insulates(points.index(at)) { Medium::Insulator } else { medium });
+        }
+        for body in &self.bodies {
+            let shape = Sampler::new("the shape of a body", &body.shape, points)?;
+            pool.update(&mut media, |at, medium| if shape.at(points.index(at)) <= 0.0 { Medium::Body } else { medium });
+        }
+        Ok(points.into_array(media))
+    }
+}
