@@ -20,6 +20,7 @@ mod gpu;
 mod solver;
 
 pub mod collocation;
+mod effective;
 #[cfg(feature = "gpu")]
 pub mod interop;
 #[doc(hidden)]
@@ -30,6 +31,7 @@ pub mod mfunction;
 pub mod files;
 
 pub use discrete::{Fluxes, Medium};
+pub use effective::{EffectiveConductivity, Sample};
 pub use ndarray;
 pub use problem::{
     Approach, Backend, Body, Boundary, Coarsening, Coordinates, Counters, Cycle, Error, Field, Fields, Grid, Krylov,

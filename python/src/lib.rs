@@ -1,6 +1,7 @@
 //! The native half of the Python package. Its Python half shapes the arguments and the results.
 
 mod convert;
+mod sample;
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
@@ -88,6 +89,10 @@ impl Solver {
         Ok((solution.u.into_pyarray(py), report(py, &solution.report)?))
     }
 
+    fn set_tolerance(&self, tolerance: f64) -> PyResult<f64> {
+        exclusive(&self.0)?.0.set_tolerance(tolerance).map_err(raised)
+    }
+
     fn enclosure<'py>(&self, py: Python<'py>) -> PyResult<Option<(Array<'py>, Array<'py>)>> {
         Ok(exclusive(&self.0)?.0.enclosure().map(|(lower, upper)| (lower.to_pyarray(py), upper.to_pyarray(py))))
     }
@@ -148,6 +153,10 @@ impl Collocation {
         py.detach(|| solver.update(&problem)).map_err(raised)?;
         *names = setup.names().map_err(raised)?;
         Ok(())
+    }
+
+    fn set_tolerance(&self, tolerance: f64) -> PyResult<f64> {
+        exclusive(&self.0)?.0.set_tolerance(tolerance).map_err(raised)
     }
 
     fn solve<'py>(
@@ -221,15 +230,21 @@ fn gradient<'py>(py: Python<'py>, setup: Setup, u: Input) -> PyResult<Vec<Array<
     Ok(derived(py, || problem.gradient(u))?.into_iter().map(|component| component.into_pyarray(py)).collect())
 }
 
-/// The positions of the points along each axis of a grid that a solver has accepted.
+/// For each axis, the edges of the cells and the positions of the points.
 #[pyfunction]
-fn positions(setup: Setup) -> PyResult<Vec<Vec<f64>>> {
+fn lines(setup: Setup) -> PyResult<Vec<[Vec<f64>; 2]>> {
     let grid = setup.grid().map_err(raised)?;
-    Ok((0..grid.cells().len()).map(|axis| grid.positions(axis)).collect())
+    // This checks the grid, before anything of its size is allocated.
+    vcycle::Problem::new(grid.clone()).shape().map_err(raised)?;
+    Ok((0..grid.cells().len()).map(|axis| [grid.cell_edges(axis), grid.positions(axis)]).collect())
 }
 
 #[pymodule]
 mod _native {
     #[pymodule_export]
-    use super::{Collocation, Preconditioner, Solver, Spline, fluxes, gradient, outflow, positions};
+    const VERSION: &str = env!("CARGO_PKG_VERSION");
+    #[pymodule_export]
+    use super::sample::conductivity;
+    #[pymodule_export]
+    use super::{Collocation, Preconditioner, Solver, Spline, fluxes, gradient, lines, outflow};
 }

@@ -8,14 +8,18 @@
 The arguments have the names of the problem file. See `Solver` for all of them.
 """
 
+from ._conductivity import EffectiveConductivity, conductivity
+from ._native import VERSION
 from ._preconditioner import Preconditioner
 from ._results import ConvergenceError, DeviceError, Fluxes, InputError, Report, Solution
 from ._solver import Solver, solve
 from ._spline import Spline
 
+__version__ = VERSION
 __all__ = [
     "ConvergenceError",
     "DeviceError",
+    "EffectiveConductivity",
     "Fluxes",
     "InputError",
     "Preconditioner",
@@ -23,5 +27,6 @@ __all__ = [
     "Solution",
     "Solver",
     "Spline",
+    "conductivity",
     "solve",
 ]

@@ -53,6 +53,13 @@ class Solution:
     spline: Spline | None = None
     """With collocation: the solution and its derivatives at any point."""
 
+    def __repr__(self) -> str:
+        report = self.report
+        return (
+            f"<Solution of shape {self.u.shape}: {report.stop} after {report.iterations} iterations, "
+            f"residual {report.residual:.1e}, estimated error {report.error_estimate:.1e}>"
+        )
+
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
         return np.array(self.u, dtype=dtype) if copy else np.asarray(self.u, dtype=dtype)
 

@@ -3,27 +3,25 @@
 import difflib
 import operator
 import os
+import sys
+import tempfile
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from ._errors import DeviceError, InputError
+from ._keywords import Field, Grid, Options, Terms
 
 Array: TypeAlias = NDArray[np.float64]
 Input: TypeAlias = float | str | Array
-Field: TypeAlias = ArrayLike | str
 
 EDGES = ("x_edges", "y_edges", "z_edges")
-GRID = ("cells", "lower", "upper", "layout", "coordinates", *EDGES)
-TERMS = ("k", "k_on_faces", "b", "c", "g", "boundary", "body", "fixed", "bounds", "collocation", "fields")
-OPTIONS = (
-    *("tolerance", "max_iterations", "cycle", "smoother", "post_smoother", "sweeps", "relaxation", "restriction"),
-    *("prolongation", "krylov", "precision", "method", "approach", "step", "coarsening", "max_levels"),
-    *("remove_imbalance", "backend", "threads", "handoff", "fallback"),
-)
+GRID = ("cells", *Grid.__annotations__)
+TERMS = tuple(Terms.__annotations__)
+OPTIONS = tuple(Options.__annotations__)
 SIDES = ("all", *(axis + end for axis in "xyz" for end in ("", "_lower", "_upper")))
 CONDITIONS = {
     "dirichlet": (),
@@ -52,11 +50,12 @@ class Setup:
 def check_keys(place: str, given: Iterable[str], known: Sequence[str]) -> None:
     for key in given:
         if key not in known:
-            nearest = difflib.get_close_matches(str(key), known, 1, 0)[0]
-            raise InputError(f"unknown key {key!r} in {place}; did you mean {nearest!r}?")
+            nearest = difflib.get_close_matches(str(key), known, 1, 0.7)
+            hint = f"did you mean {nearest[0]!r}?" if nearest else f"the keys here are {', '.join(known)}"
+            raise InputError(f"unknown key {key!r} in {place}; {hint}")
 
 
-def as_array(name: str, value: ArrayLike) -> Array:
+def as_array(name: str, value: Any) -> Array:
     """An f64 array in any memory order, copied only if it has another type."""
     if np.ma.is_masked(value):
         raise InputError(f"{name} has masked values; fill them first")
@@ -124,14 +123,13 @@ def _terms(name: str, value: Any, axes: int) -> list[tuple[str, list[Input]]]:
     if name == "bounds":
         bounds = zip(("lower", "upper"), _table(name, value, ("lower", "upper")), strict=True)
         return [(key, [bound]) for key, bound in bounds if key in value]
-    # A list with an entry per axis is that, and anything else one field. Only b can be stacked in an array.
+    return [(name, [as_field(name, part) for part in (value if is_per_axis(name, value, axes) else [value])])]
+
+
+def is_per_axis(name: str, value: Any, axes: int) -> bool:
+    """Whether a term is a list with one field for each axis. Only b can be stacked in an array."""
     is_listed = isinstance(value, list | tuple) or (name == "b" and axes > 1 and np.ndim(value) > 0)
-    return [
-        (
-            name,
-            [as_field(name, part) for part in (value if name != "c" and is_listed and len(value) == axes else [value])],
-        )
-    ]
+    return name != "c" and is_listed and len(value) == axes
 
 
 def setup(arguments: Mapping[str, Any]) -> Setup:
@@ -152,10 +150,14 @@ def setup(arguments: Mapping[str, Any]) -> Setup:
     if not isinstance(given.get("boundary", {}), Mapping):
         raise InputError('boundary must be a dict, such as {"all": {"neumann": 0}}')
     check_keys("boundary", given.get("boundary", {}), SIDES)
-    bodies = given.get("body", [])
+    bodies, lower = given.get("body", []), np.atleast_1d(given.get("lower", [0.0] * len(cells)))
+    if "spacing" in given:
+        if "upper" in given or np.size(given["spacing"]) not in (1, len(cells)) or len(lower) != len(cells):
+            raise InputError("spacing takes the place of upper, and is one number or one for each axis")
+        given["upper"] = lower + np.multiply(cells, as_array("spacing", given["spacing"]))
     return Setup(
         cells=cells,
-        lower=np.atleast_1d(given.get("lower", [0.0] * len(cells))).tolist(),
+        lower=lower.tolist(),
         upper=np.atleast_1d(given.get("upper", [1.0] * len(cells))).tolist(),
         layout=given.get("layout", "vertex"),
         g=given.get("g"),
@@ -185,11 +187,15 @@ def differ_only_in_values(old: Setup, new: Setup) -> bool:
     return len(before) == len(after) and all(np.array_equal(a, b) for a, b in zip(before, after, strict=True))
 
 
+def key_for(boundary: object, side: str) -> str | None:
+    """The most specific key of `boundary` that covers a side such as "x_lower"."""
+    return next((key for key in (side, side[0], "all") if isinstance(boundary, Mapping) and key in boundary), None)
+
+
 def extra_points(arguments: Mapping[str, Any], axis: int) -> int:
     """How many more points than cells an axis has."""
-    sides, name = arguments.get("boundary"), "xyz"[min(axis, 2)]
-    keys = [key for key in (f"{name}_lower", name, "all") if isinstance(sides, Mapping) and key in sides]
-    condition = arguments["boundary"][keys[0]] if keys else None
+    key = key_for(arguments.get("boundary"), "xyz"[min(axis, 2)] + "_lower")
+    condition = arguments["boundary"][key] if key else None
     is_periodic = "periodic" in condition if isinstance(condition, Mapping) else condition == "periodic"
     return int(str(arguments.get("layout") or "vertex").lower() == "vertex" and not is_periodic)
 
@@ -208,4 +214,7 @@ def settings(arguments: Mapping[str, Any], points: int) -> dict[str, Any]:
         chosen["backend"] = "cpu" if backend == "auto" else backend
     elif backend == "gpu" or (backend == "auto" and points >= 2**20):
         _gpu_process = os.getpid()
+        if sys.platform == "linux":
+            # Mesa looks for a Wayland display whenever adapters are listed, and complains if this is not set.
+            os.environ.setdefault("XDG_RUNTIME_DIR", tempfile.gettempdir())
     return chosen

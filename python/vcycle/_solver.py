@@ -1,30 +1,48 @@
 """Set up once, solve many times."""
 
+from __future__ import annotations
+
 import copy
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from . import _native
+from ._keywords import Arguments, Callback, Condition, Field, Terms
 from ._process import PerProcess
 from ._results import ConvergenceError, Fluxes, InputError, Report, Solution
-from ._setup import TERMS, Array, Field, Setup, as_field, check_keys, differ_only_in_values, extra_points, setup
+from ._sampling import Points, sampled
+from ._setup import (
+    OPTIONS,
+    SIDES,
+    TERMS,
+    Array,
+    Input,
+    Setup,
+    as_field,
+    check_keys,
+    differ_only_in_values,
+    key_for,
+    setup,
+)
 from ._spline import Spline
 
-Callback = Callable[[int, float], object]
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 
 class Solver:
     """A problem with its levels built. `print` shows them.
 
-    A field is a number, an expression in x, y and z, or an array of any real type and memory order
-    whose index [i, j, k] is (x, y, z).
+    A field is a number, an expression in x, y and z, a function such as `lambda x, y: x * y` that takes arrays, or
+    an array whose index [i, j, k] is (x, y, z). An array may have any real type and memory order, and may broadcast.
 
     Args:
-        cells: The intervals along each of one to three axes.
+        cells: The intervals along each of one to three axes. By default they follow from the array arguments.
         lower, upper: The corners of the box. The default is the unit box.
+        spacing: The size of a cell, in place of `upper`.
         layout: "vertex", with n + 1 points along n cells (n if periodic), or "cell", with n.
         x_edges, y_edges, z_edges: The n + 1 edges of unequal cells, as a list or an expression in s from 0 to 1.
         coordinates: "cartesian", "axisymmetric" (r, z), "cylindrical" (r, θ, z) or "spherical" (r, θ, φ).
@@ -49,9 +67,9 @@ class Solver:
         InputError, DeviceError, MemoryError.
     """
 
-    def __init__(self, cells: int | Sequence[int], **arguments: Any) -> None:
+    def __init__(self, cells: int | Sequence[int] | None = None, **arguments: Unpack[Arguments]) -> None:
         # The arguments are used again later, and by then the caller may have changed its arrays.
-        self._start(copy.deepcopy({"cells": cells, **arguments}))
+        self._start(copy.deepcopy(sampled({"cells": cells, **arguments})))
 
     def _start(self, arguments: dict[str, Any]) -> None:
         build = _native.Solver if arguments.get("collocation") is None else _native.Collocation
@@ -60,53 +78,81 @@ class Solver:
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the source and of the solution."""
-        arguments = self._core.arguments
-        return tuple(int(n) + extra_points(arguments, axis) for axis, n in enumerate(np.atleast_1d(arguments["cells"])))
+        return Points(self._core.arguments).shape
 
     def coordinates(self) -> tuple[Array, ...]:
         """The position of the points along each axis, shaped to broadcast against one another."""
-        positions = _native.positions(setup(self._core.arguments))
-        axes = [np.array(line[:points]) for line, points in zip(positions, self.shape, strict=True)]
-        return tuple(np.meshgrid(*axes, indexing="ij", sparse=True))
+        return tuple(np.meshgrid(*Points(self._core.arguments).lines, indexing="ij", sparse=True))
 
-    def update(self, *, values_only: bool = False, **terms: Any) -> None:
+    def update(
+        self, *, values_only: bool = False, sides: Mapping[str, Condition] | None = None, **terms: Unpack[Terms]
+    ) -> None:
         """Replaces some of k, b, c, g, boundary, body, fixed, bounds, fields and collocation, reusing the buffers.
+
+        `boundary` replaces all the sides, so those that it leaves out become zero Dirichlet sides, with a warning.
+        `sides` has the same form, and changes only the sides that it names.
 
         With `values_only` the levels are kept too, and only boundary values, fixed values and bounds
         are read. Bad input leaves the solver as it was.
         """
-        check_keys("update", terms, TERMS)
-        native, arguments = self._core.get(), {**self._core.arguments, **copy.deepcopy(terms)}
+        check_keys("update", terms, (*TERMS, "sides", "values_only"))
+        native, before, changes = self._core.get(), self._core.arguments, dict(terms)
+        names = Points(before).sides
+        if sides is not None:
+            check_keys("sides", sides, SIDES)
+            old: Any = changes.get("boundary", before.get("boundary"))
+            kept = {side: old[key] for side in names if (key := key_for(old, side)) and not key_for(sides, side)}
+            changes["boundary"] = kept | dict(sides)
+        arguments = {**before, **copy.deepcopy(Points(before).terms(changes))}
         if isinstance(native, _native.Collocation) != (arguments.get("collocation") is not None):
             raise InputError("changing to or from collocation takes a new solver")
         if isinstance(native, _native.Collocation):
             native.update(setup(arguments))
         elif values_only and (
-            set(terms) - {"boundary", "fixed", "bounds"}
+            set(changes) - {"boundary", "fixed", "bounds"}
             or not differ_only_in_values(setup(self._core.arguments), setup(arguments))
         ):
             raise InputError("values_only can change only boundary values, fixed values and bounds")
         else:
             native.update(setup(arguments), values_only)
         self._core.arguments = arguments
+        if dropped := _dropped_sides(names, before.get("boundary"), arguments.get("boundary")):
+            advice = "use update(sides=...) to change some sides and keep the rest"
+            warnings.warn(
+                f"boundary replaced all sides, and reset {', '.join(dropped)} to zero Dirichlet; {advice}", stacklevel=2
+            )
 
     def solve(
-        self, f: Field = 0.0, guess: Field | Solution | None = None, callback: Callback | None = None
+        self,
+        f: Field = 0.0,
+        guess: Field | Solution | None = None,
+        callback: Callback | None = None,
+        *,
+        tolerance: float | None = None,
     ) -> Solution:
         """Solves for the source `f`, without holding the GIL.
 
         `callback(iteration, residual)` is called at the start and after each iteration, and cancels
         the solve by returning true. With collocation, `guess` must be an earlier Solution. Input that
-        has no effect, such as a mask that covers no point, raises a warning.
+        has no effect, such as a mask that covers no point, raises a warning. `tolerance` holds for this solve alone.
 
         Raises:
             ConvergenceError: The solve ended above its tolerance.
         """
-        return self._solve(f, guess, callback)
+        if tolerance is None:
+            return self._solve(f, guess, callback)
+        usual = self._core.get().set_tolerance(tolerance)
+        try:
+            return self._solve(f, guess, callback)
+        finally:
+            self._core.get().set_tolerance(usual)
+
+    def _field(self, name: str, value: Field | Solution) -> Input:
+        return as_field(name, Points(self._core.arguments).field(name, value))
 
     def _solve(self, f: Field, guess: Field | Solution | None, callback: Callback | None) -> Solution:
         """Both public ways to solve call this directly, so that a warning names the user's line."""
-        native, source = self._core.get(), as_field("f", f)
+        native, source = self._core.get(), self._field("f", f)
         if isinstance(native, _native.Collocation):
             earlier = guess.spline if isinstance(guess, Solution) else None
             if guess is not None and earlier is None:
@@ -115,7 +161,7 @@ class Solver:
             spline = Spline(setup(self._core.arguments), answer)
             solution = Solution(spline.derivative(*[0] * len(self.shape)), Report(**report), spline=spline)
         else:
-            u, report = native.solve(source, None if guess is None else as_field("the guess", guess), callback)
+            u, report = native.solve(source, None if guess is None else self._field("the guess", guess), callback)
             contact = native.contact(u) if self._core.arguments.get("bounds") else None
             solution = Solution(u, Report(**report), native.enclosure(), contact)
         for note in solution.report.notes:
@@ -127,7 +173,7 @@ class Solver:
 
     def fluxes(self, f: Field, u: Field | Solution) -> Fluxes:
         """The flux on every face and through each side, for the solution `u` with the source `f`."""
-        faces, outflow = _native.fluxes(self._with_faces(), as_field("f", f), as_field("u", u))
+        faces, outflow = _native.fluxes(self._with_faces(), self._field("f", f), self._field("u", u))
         return Fluxes(faces, dict(outflow))
 
     def outflow(self, f: Field, u: Field | Solution) -> dict[str, float]:
@@ -135,34 +181,63 @@ class Solver:
 
         Without convection they add up to the net source. The charge of an electrode is minus the flow into it.
         """
-        return _native.outflow(self._with_faces(), as_field("f", f), as_field("u", u))
+        return _native.outflow(self._with_faces(), self._field("f", f), self._field("u", u))
 
     def gradient(self, u: Field | Solution) -> list[Array]:
         """The gradient of a solution at the points, with one array for each axis, in physical components."""
-        return _native.gradient(self._with_faces(), as_field("u", u))
+        return _native.gradient(self._with_faces(), self._field("u", u))
 
     def _with_faces(self) -> Setup:
         if self._core.arguments.get("collocation") is not None:
             raise InputError("collocation has no faces; use the solution's spline")
         return setup(self._core.arguments)
 
+    def __copy__(self) -> Solver:
+        """An independent solver for the same problem."""
+        other = type(self).__new__(type(self))
+        other.__dict__.update(self.__dict__)
+        other._start(dict(self._core.arguments))
+        return other
+
+    def __repr__(self) -> str:
+        arguments = {key: value for key, value in self._core.arguments.items() if value is not None}
+        shown = [
+            f"{key}={value!r}" if key in OPTIONS or isinstance(value, str | int | float) else f"{key}=..."
+            for key, value in arguments.items()
+            if key != "cells"
+        ]
+        return f"Solver({', '.join([str(np.atleast_1d(arguments['cells']).tolist()), *shown])})"
+
     def __str__(self) -> str:
         native = self._core.get()
         return str(native) if isinstance(native, _native.Solver) else f"collocation on {self.shape} vertices"
 
 
+def _dropped_sides(names: list[str], old: Any, new: Any) -> list[str]:
+    """The sides that had a condition other than the default, and that `new` does not name."""
+
+    def is_default(condition: Any) -> bool:
+        return isinstance(condition, Mapping) and np.array_equal(condition.get("dirichlet", 1), 0)
+
+    return [
+        side for side in names if (key := key_for(old, side)) and not key_for(new, side) and not is_default(old[key])
+    ]
+
+
 def solve(
-    f: Field, *, guess: Field | Solution | None = None, callback: Callback | None = None, **arguments: Any
+    f: Field = 0.0,
+    *,
+    cells: int | Sequence[int] | None = None,
+    guess: Field | Solution | None = None,
+    callback: Callback | None = None,
+    **arguments: Unpack[Arguments],
 ) -> Solution:
     """Solves one problem for the source `f`. The other arguments are those of `Solver`.
 
-    Where `f` is an array, `cells` follows from its shape.
+    Where `f` or another field is an array, `cells` follows from its shape.
     """
-    f = as_field("f", f)
-    if arguments.get("cells") is None:
-        if not isinstance(f, np.ndarray):
-            raise InputError("cells is needed unless f is an array")
-        arguments["cells"] = [points - extra_points(arguments, axis) for axis, points in enumerate(f.shape)]
+    f = f if callable(f) else as_field("f", f)
     solver = Solver.__new__(Solver)
-    solver._start(arguments)  # Nothing outlives this call, so nothing needs copying.
+    # Nothing outlives this call, so nothing needs copying.
+    solver._start(sampled({"cells": cells, **arguments}, f, guess.u if isinstance(guess, Solution) else guess))
     return solver._solve(f, guess, callback)

@@ -106,6 +106,11 @@ impl Solver {
         Ok(())
     }
 
+    /// Sets the [tolerance](Options::tolerance) of the solves from now on, and returns the one before.
+    pub fn set_tolerance(&mut self, tolerance: f64) -> Result<f64> {
+        self.options.replace_tolerance(tolerance)
+    }
+
     /// Solves for the source `f`, with no first guess. [`Error::NotConverged`] holds u at the vertices.
     pub fn solve<'f>(&mut self, f: impl Into<Field<'f>>) -> Result<Solution> {
         self.solve_observed(f, None, |_| ControlFlow::Continue(()))

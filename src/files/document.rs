@@ -74,7 +74,7 @@ impl<'a> Item<'a> {
     }
 
     /// Reads the value as a table that may contain only `keys`. For any other key, the error suggests the nearest one
-    /// by edit distance.
+    /// by edit distance, if that is near enough to have been meant.
     pub fn table(&self, keys: &[&'static str]) -> Result<Table<'a>> {
         let mut table = Table::default();
         for (key, value) in
@@ -83,14 +83,11 @@ impl<'a> Item<'a> {
             let (word, offset) = (fold(key.get_ref()), key.span().start);
             let Some(&known) = keys.iter().find(|known| fold(known) == word) else {
                 let start: String = word.chars().take(64).collect();
-                let nearest =
-                    keys.iter().min_by_key(|known| strsim::damerau_levenshtein(&fold(known), &start)).unwrap_or(&"");
-                let reason = format!(
-                    "unknown key \"{:.64}\" in {}; did you mean \"{nearest}\"? The keys here are {}",
-                    key.get_ref(),
-                    self.key,
-                    keys.join(", ")
-                );
+                let distances = keys.iter().map(|known| (strsim::damerau_levenshtein(&fold(known), &start), known));
+                let nearest = distances.min().filter(|&(distance, known)| 3 * distance <= known.len().max(start.len()));
+                let hint = nearest.map_or(".".into(), |(_, known)| format!("; did you mean \"{known}\"?"));
+                let (given, keys) = (key.get_ref(), keys.join(", "));
+                let reason = format!("unknown key \"{given:.64}\" in {}{hint} The keys here are {keys}", self.key);
                 return Err(self.source.error(offset, reason));
             };
             let item = Item { key: known, value: value.get_ref(), offset, ..*self };

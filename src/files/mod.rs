@@ -1,4 +1,4 @@
-//! Readers for problem files (TOML) and field files (.npy or text tables). They accept the encodings, delimiters and
+//! Readers for problem files (TOML) and field files (.npy, .npz, PNG, TIFF or text tables). They accept the encodings, delimiters and
 //! decimal marks that common editors and spreadsheets write, and refuse a file whose meaning is ambiguous.
 //!
 //! ```
@@ -12,7 +12,9 @@
 mod document;
 mod fields;
 mod grid;
+mod image;
 mod npy;
+mod numbers;
 mod problem;
 mod table;
 mod text;
@@ -23,6 +25,7 @@ use std::path::Path;
 use ndarray::{ArrayD, Axis};
 pub use problem::{Equation, ProblemFile};
 
+use crate::effective::Sample;
 use crate::problem::{Error, Result};
 use crate::runtime::memory;
 
@@ -30,6 +33,9 @@ use crate::runtime::memory;
 const MAX_BYTES_PER_VALUE: u64 = 128;
 /// A field file may have this many further bytes, for headings and comments.
 const MAX_HEADER_BYTES: u64 = 1 << 20;
+
+/// The most values in a file whose shape is not known beforehand.
+const MAX_SAMPLE_VALUES: u64 = 2_000_000_000;
 
 /// Makes the error for a file that cannot be used.
 fn refuse(path: &Path, line: Option<usize>, reason: impl Into<String>) -> Error {
@@ -53,21 +59,76 @@ fn read_bytes(path: &Path, limit: u64, kind: &str) -> Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// Reads a field of the given shape. The file is either .npy, of any real or boolean type and in C or Fortran order,
-/// or a text table whose row i holds the values with the first index i.
+/// The contents of a field file.
+struct Numbers {
+    values: ArrayD<f64>,
+    /// Whether they were stored as integers or truth values.
+    are_integers: bool,
+}
+
+/// The shape that a file should have, if that is known. A file that unpacks to far more is refused unread.
+#[derive(Clone, Copy)]
+struct Limit<'a>(Option<&'a [usize]>);
+
+impl Limit<'_> {
+    fn values(self) -> u64 {
+        self.0.map_or(MAX_SAMPLE_VALUES, |shape| {
+            shape.iter().fold(1, |count: u64, &len| count.saturating_mul(len as u64))
+        })
+    }
+
+    fn bytes(self) -> u64 {
+        self.values().saturating_mul(MAX_BYTES_PER_VALUE).saturating_add(MAX_HEADER_BYTES)
+    }
+
+    /// Makes room for an image of this shape.
+    fn reserve(self, shape: &[usize]) -> Result<Vec<f64>, String> {
+        let count: f64 = shape.iter().map(|&len| len as f64).product();
+        if count > self.values() as f64 {
+            let wanted = self.0.map_or(format!("the limit is {MAX_SAMPLE_VALUES} values"), |shape| {
+                format!("the grid needs {shape:?}")
+            });
+            return Err(format!("has shape {shape:?}, but {wanted}"));
+        }
+        // A page is held once as it was decoded, and again with all its channels in f64.
+        let page: f64 = shape.iter().rev().take(2).map(|&len| len as f64).product();
+        memory::check(8.0 * count + 64.0 * page).map_err(|error| error.to_string())?;
+        Ok(Vec::with_capacity(count as usize))
+    }
+}
+
+/// Reads a file of any format, which its first bytes tell.
+fn read_numbers(path: &Path, limit: Limit) -> Result<Numbers> {
+    let kind = limit.0.map_or("an image".into(), |shape| format!("a field of shape {shape:?}"));
+    let mut bytes = read_bytes(path, limit.bytes(), &kind)?;
+    let numbers = match bytes[..] {
+        [0x93, b'N', b'U', b'M', b'P', b'Y', ..] => npy::parse(&bytes),
+        [b'P', b'K', 3, 4, ..] => npy::parse_archive(&bytes, limit),
+        [0x89, b'P', b'N', b'G', ..] => image::png(&bytes, limit),
+        [b'I', b'I', 42 | 43, 0, ..] | [b'M', b'M', 0, 42 | 43, ..] => image::tiff(&mut bytes, limit),
+        _ => {
+            let text = text::decode(&bytes)
+                .map_err(|reason| refuse(path, None, format!("is no array, image or text: {reason}")))?;
+            // Splitting the text into cells takes several times the memory of the text itself.
+            memory::check(12.0 * text.len() as f64)?;
+            return table::parse(&text, limit.0.unwrap_or(&[])).map_err(|(line, reason)| refuse(path, line, reason));
+        }
+    };
+    numbers.map_err(|reason| refuse(path, None, reason))
+}
+
+/// Reads a sample of a material from a file of any format that [`read_field`] takes. With `phases`, or if it holds
+/// integers, it is [labels](Sample::from_labels), and otherwise it is k itself.
+pub fn read_sample(path: impl AsRef<Path>, phases: &[(f64, f64)]) -> Result<Sample> {
+    let Numbers { values, are_integers } = read_numbers(path.as_ref(), Limit(None))?;
+    if are_integers || !phases.is_empty() { Sample::from_labels(values, phases) } else { Ok(Sample::new(values)) }
+}
+
+/// Reads a field of the given shape. The file is .npy of any real or boolean type, .npz with one array, a grey PNG or
+/// TIFF image with the indices (page, row, column), or a text table whose row i holds the values with the first index i.
 pub fn read_field(path: impl AsRef<Path>, shape: &[usize]) -> Result<ArrayD<f64>> {
     let path = path.as_ref();
-    let limit = shape.iter().fold(MAX_BYTES_PER_VALUE, |bytes, &len| bytes.saturating_mul(len as u64));
-    let bytes = read_bytes(path, limit.saturating_add(MAX_HEADER_BYTES), &format!("a field of shape {shape:?}"))?;
-    let mut array = if bytes.starts_with(b"\x93NUMPY") {
-        npy::parse(&bytes).map_err(|reason| refuse(path, None, reason))?
-    } else {
-        let text =
-            text::decode(&bytes).map_err(|reason| refuse(path, None, format!("is neither .npy nor text: {reason}")))?;
-        // Splitting the text into cells takes several times the memory of the text itself.
-        memory::check(12.0 * text.len() as f64)?;
-        table::parse(&text, shape).map_err(|(line, reason)| refuse(path, line, reason))?
-    };
+    let mut array = read_numbers(path, Limit(Some(shape)))?.values;
     // Surplus axes of length one are dropped. A table has two axes even for a 1D field, and the values on a side may
     // have been saved as a slice that kept all the axes of the grid.
     while let Some(axis) = array.shape().iter().position(|&len| len == 1).filter(|_| array.ndim() > shape.len()) {

@@ -1,9 +1,12 @@
-//! Reads NumPy's .npy format. npyz parses the header, and the elements are converted to f64 here, so that one loop
+//! Reads NumPy's .npy and .npz formats. npyz parses the header, and the elements are converted to f64 here, so that one loop
 //! serves every real or boolean type in either byte order.
+
+use std::io::{Cursor, Read};
 
 use ndarray::{ArrayD, IxDyn, ShapeBuilder};
 use npyz::{DType, Endianness, NpyHeader, Order, TypeChar};
 
+use super::{Limit, Numbers};
 use crate::runtime::memory;
 
 /// Converts the x87 80-bit format, which has a sign bit, a 15-bit exponent and a 64-bit significand whose leading bit
@@ -36,7 +39,7 @@ fn converter(kind: TypeChar, size: usize) -> Option<Box<dyn Fn(u128) -> f64>> {
 }
 
 /// Parses the bytes of a .npy file, or says what is wrong with it.
-pub(super) fn parse(bytes: &[u8]) -> Result<ArrayD<f64>, String> {
+pub(super) fn parse(bytes: &[u8]) -> Result<Numbers, String> {
     // The header is checked before npyz sees it, because npyz allocates whatever length the file claims, and takes
     // exponential time on nested brackets. A plain array has two opening brackets: the dictionary's and the shape's.
     let length_field = bytes.get(8..if bytes.get(6) == Some(&1) { 10 } else { 12 }).ok_or("is cut short")?;
@@ -73,8 +76,46 @@ pub(super) fn parse(bytes: &[u8]) -> Result<ArrayD<f64>, String> {
             bytes.iter().rev().fold(0, join)
         });
     }
-    ArrayD::from_shape_vec(IxDyn(&shape).set_f(header.order() == Order::Fortran), values)
-        .map_err(|error| error.to_string())
+    let values = ArrayD::from_shape_vec(IxDyn(&shape).set_f(header.order() == Order::Fortran), values);
+    Ok(Numbers {
+        values: values.map_err(|error| error.to_string())?,
+        are_integers: element.type_char() != TypeChar::Float,
+    })
+}
+
+/// Parses a zip archive that holds a single .npy file.
+pub(super) fn parse_archive(bytes: &[u8], limit: Limit) -> Result<Numbers, String> {
+    let broken = |error: zip::result::ZipError| format!("is a broken zip archive, such as .npz or .xlsx: {error}");
+    let mut archive = zip::ZipArchive::new(Cursor::new(bytes)).map_err(broken)?;
+    let names: Vec<String> = archive.file_names().flatten().map(String::from).collect();
+    let arrays: Vec<&str> = names.iter().filter_map(|name| name.strip_suffix(".npy")).collect();
+    let name = match arrays[..] {
+        [name] => format!("{name}.npy"),
+        [] => {
+            return Err(
+                "is a spreadsheet (.xlsx, .ods) or another archive without arrays; save the sheet as .csv".into()
+            );
+        }
+        _ => {
+            return Err(format!(
+                "holds {} arrays ({:.200}); save the one that is wanted by itself",
+                arrays.len(),
+                arrays.join(", ")
+            ));
+        }
+    };
+    let file = archive.by_name(&name).map_err(broken)?;
+    if file.size() > limit.bytes() {
+        return Err(format!(
+            "unpacks to {} KiB, which is larger than the limit of {} KiB",
+            file.size() >> 10,
+            limit.bytes() >> 10
+        ));
+    }
+    memory::check(2.0 * file.size() as f64).map_err(|error| error.to_string())?;
+    let (size, mut unpacked) = (file.size(), Vec::new());
+    file.take(size).read_to_end(&mut unpacked).map_err(|error| format!("cannot be unpacked: {error}"))?;
+    parse(&unpacked)
 }
 
 #[cfg(test)]

@@ -1,12 +1,22 @@
-//! Tables of numbers as NumPy, MATLAB, pandas and spreadsheets write them.
+//! Tables of numbers as NumPy, MATLAB, pandas, R and spreadsheets write them.
 //!
-//! The delimiter, the decimal mark, headings and pandas' labels are all detected from the text. A table that could be
+//! The delimiter, the decimal mark, headings and the labels of rows are all detected from the text. A table that could be
 //! read as two different sets of numbers is refused.
 
 use ndarray::ArrayD;
 
+use super::Numbers;
+use super::numbers::{check_marks, number, number_with};
+
+/// A common factor, or the names of the columns, are looked for among this many first lines.
+const MAX_HEADINGS: usize = 50;
+/// What a column that only numbers the rows may be called.
+const INDEX_NAMES: [&str; 5] = ["index", "idx", "id", "row", "unnamed: 0"];
+
+/// The number of a line, and its cells.
+pub(super) type Row<'t> = (usize, Vec<&'t str>);
 /// The number of the line at fault, if there is one, and the reason.
-type TableError = (Option<usize>, String);
+pub(super) type TableError = (Option<usize>, String);
 
 /// Splits a line into cells, except inside double quotes. A `delimiter` of `None` stands for runs of white space.
 fn split(line: &str, delimiter: Option<char>) -> Vec<&str> {
@@ -24,13 +34,6 @@ fn split(line: &str, delimiter: Option<char>) -> Vec<&str> {
 fn is_comment(line: &str) -> bool {
     line.starts_with(['#', '%'])
         && !["#DIV/0!", "#N/A", "#NAME?", "#NUM!", "#REF!", "#VALUE!"].iter().any(|error| line.starts_with(error))
-}
-
-/// Parses a cell with either decimal mark, with Fortran's exponent letter D, or as true or false.
-/// [`check_decimal_marks`] later checks that the marks of the whole table agree.
-fn number(cell: &str) -> Option<f64> {
-    let truth = || ["false", "true"].iter().position(|word| cell.eq_ignore_ascii_case(word)).map(|index| index as f64);
-    cell.parse().ok().or_else(truth).or_else(|| cell.replacen(',', ".", 1).replacen(['d', 'D'], "e", 1).parse().ok())
 }
 
 /// Detects the delimiter from the last few lines, which are the least likely to be headings. It is the first
@@ -56,89 +59,112 @@ fn delimiter(lines: &[(usize, &str)]) -> Option<char> {
         .unwrap_or(Some(';'))
 }
 
-/// Whether a cell could as well be a whole number with `mark` between its thousands.
-fn looks_grouped(cell: &str, mark: char) -> bool {
-    cell.trim_start_matches(['-', '+']).split_once(mark).is_some_and(|(head, tail)| {
-        (1..=3).contains(&head.len())
-            && !head.starts_with('0')
-            && tail.len() == 3
-            && tail.bytes().all(|byte| byte.is_ascii_digit())
+/// Cuts a comment off the end of a line. A `%` starts one only before words, since it may also mean per cent.
+fn without_comment(line: &str) -> &str {
+    let starts_one = |&(at, mark): &(usize, &str)| {
+        let (before, rest) = line.split_at(at);
+        let is_apart = before.ends_with([' ', '\t', ',', ';']) && before.matches('"').count() % 2 == 0;
+        let has_words = rest.contains(|c: char| c.is_alphabetic() && !c.eq_ignore_ascii_case(&'e'));
+        is_apart && is_comment(rest) && !rest.starts_with("###") && (mark == "#" || has_words)
+    };
+    line.match_indices(['#', '%']).find(starts_one).map_or(line, |(at, _)| &line[..at])
+}
+
+/// The number in a heading line that is `key` and a value, as in an ESRI grid.
+fn stated(headings: &[&str], key: &str) -> Option<f64> {
+    headings.iter().find_map(|line| match line.split_whitespace().collect::<Vec<_>>()[..] {
+        [first, value] if first.eq_ignore_ascii_case(key) => number(value),
+        _ => None,
     })
 }
 
-/// Refuses a table that mixes decimal commas and points, or in which every mark could be a thousands separator.
-/// Semicolons between cells are taken as a sign that the decimal mark is a comma.
-fn check_decimal_marks(rows: &[(usize, Vec<&str>)], delimiter: Option<char>) -> Result<(), TableError> {
-    let marked = |mark: char| {
-        rows.iter()
-            .flat_map(|(line, cells)| cells.iter().map(move |cell| (*line, *cell)))
-            .filter(move |(_, cell)| cell.contains(mark))
-    };
-    let (line, reason) = match (marked(',').next(), marked('.').next()) {
-        (Some((line, comma)), Some((_, point))) => {
-            (line, format!("\"{comma}\" has a comma where \"{point}\" has a point"))
-        }
-        (Some((line, cell)), None)
-            if delimiter != Some(';') && marked(',').all(|(_, cell)| looks_grouped(cell, ',')) =>
-        {
-            (line, format!("the comma in \"{cell}\" could mark decimals or thousands"))
-        }
-        (None, Some((line, cell)))
-            if delimiter == Some(';')
-                && rows[0].1.len() > 1
-                && marked('.').all(|(_, cell)| looks_grouped(cell, '.')) =>
-        {
-            (line, format!("the point in \"{cell}\" could mark decimals or thousands"))
-        }
-        _ => return Ok(()),
-    };
-    Err((Some(line), reason + "; save the file with commas between cells, decimal points and no thousands separators"))
+/// Whether these cells are the integers from `first` on.
+fn counts_up<'t>(cells: impl Iterator<Item = &'t &'t str>, first: usize) -> bool {
+    cells.zip(first..).all(|(cell, index)| cell.parse() == Ok(index))
 }
 
-/// Parses a table into an array with two axes. The `expected` shape settles what the text alone cannot: whether a
-/// first row of 0, 1, 2, … is labels or data, and whether a comma separates two columns.
-pub(super) fn parse(text: &str, expected: &[usize]) -> Result<ArrayD<f64>, TableError> {
+/// Whether the first column labels the rows, as the row of column names above it shows. pandas and R's `write.csv`
+/// leave the name of that column empty, and R's `write.table` leaves it out.
+fn has_index(names: &[&str], rows: &[Row]) -> bool {
+    let (columns, labels) = (rows[0].1.len(), || rows.iter().filter_map(|(_, cells)| cells.first()));
+    let is_numbered = counts_up(labels(), 0) || counts_up(labels(), 1);
+    match names {
+        _ if columns < 2 || labels().all(|label| label.is_empty()) => false,
+        ["", ..] => names.len() == columns,
+        [first, ..] if names.len() == columns => is_numbered && INDEX_NAMES.contains(&first.to_lowercase().as_str()),
+        _ => {
+            names.len() + 1 == columns
+                && names.len() > 1
+                && counts_up(labels(), 1)
+                && names.iter().all(|name| name.starts_with('V'))
+        }
+    }
+}
+
+/// Whether a first row of 0, 1, 2, … numbers the columns, as in pandas' `to_csv(index=False)`.
+///
+/// It does if all the values below are spelled with decimals, and it does not if none is. Only in between can the text
+/// not tell, and there a table with one row more than the field is taken to have such a heading.
+fn numbers_the_columns(rows: &[Row], expected: &[usize]) -> bool {
+    let [(_, first), below @ ..] = rows else { return false };
+    let decimals = || below.iter().flat_map(|(_, cells)| cells).map(|cell| cell.parse::<i64>().is_err());
+    let is_one_too_long = matches!(expected, [len, _] if *len == below.len());
+    first.len() > 1
+        && counts_up(first.iter(), 0)
+        && decimals().any(|has| has)
+        && (decimals().all(|has| has) || is_one_too_long)
+}
+
+/// Removes the headings, the labels of the rows and any empty columns on the left. Returns the number of heading lines.
+fn strip_labels(rows: &mut Vec<Row>, expected: &[usize]) -> Result<usize, TableError> {
+    let columns = rows.last().map_or(0, |(_, cells)| cells.len());
+    let is_labelled = |cells: &[&str]| {
+        cells.len() == columns
+            && cells.first() == Some(&"")
+            && rows.last().is_some_and(|last| last.1.first() != Some(&""))
+    };
+    // Where labels are words, the rows below the names have words too, so the names are looked for first.
+    let names = rows.iter().take(MAX_HEADINGS).position(|(_, cells)| is_labelled(cells)).filter(|&at| {
+        let names = &rows[at].1[1..];
+        names.iter().any(|name| number(name).is_none()) || counts_up(names.iter(), 0) || counts_up(names.iter(), 1)
+    });
+    // Otherwise a leading row is a heading if it has words, and they fill at least half of it or its length is not the
+    // last row's.
+    let is_heading = |cells: &[&str]| {
+        let words = cells.iter().filter(|cell| !cell.is_empty() && number(cell).is_none()).count();
+        words > 0 && (2 * words >= cells.iter().filter(|cell| !cell.is_empty()).count() || cells.len() != columns)
+    };
+    let wordy = rows.iter().take_while(|(_, cells)| is_heading(cells)).count();
+    let count = names.filter(|&at| at <= wordy).map_or(wordy, |at| at + 1);
+    let names = rows.drain(..count).next_back().map_or(Vec::new(), |(_, cells)| cells);
+    // A spreadsheet's data need not start in its first column.
+    let margin = rows.iter().map(|(_, cells)| cells.iter().take_while(|cell| cell.is_empty()).count()).min();
+    let margin = margin.ok_or((None, "holds no row of numbers".to_string()))?;
+    let skipped = margin.max(usize::from(has_index(&names, rows)));
+    rows.iter_mut().for_each(|(_, cells)| drop(cells.drain(..skipped.min(cells.len()))));
+    if names.len() != columns && numbers_the_columns(rows, expected) {
+        rows.remove(0);
+    }
+    Ok(count)
+}
+
+/// Parses a table into an array with two axes. The `expected` shape is empty if it is not known.
+pub(super) fn parse(text: &str, expected: &[usize]) -> Result<Numbers, TableError> {
     let is_content = |line: &str| line.contains(char::is_alphanumeric) && !is_comment(line.trim_start());
-    let lines: Vec<(usize, &str)> = (1..).zip(text.lines()).filter(|(_, line)| is_content(line)).collect();
+    let mut lines: Vec<(usize, &str)> =
+        (1..).zip(text.lines().map(without_comment)).filter(|(_, line)| is_content(line)).collect();
+    // MATLAB displays a common factor on a line of its own, as "1.0e+03 *".
+    let mut factor = None;
+    for (at, (_, line)) in lines.iter().enumerate().take(MAX_HEADINGS) {
+        factor = factor.or(line.trim().strip_suffix('*').and_then(|factor| Some((at, number(factor.trim())?))));
+    }
+    lines.drain(..factor.map_or(0, |(at, _)| at + 1));
     let delimiter = delimiter(&lines);
-    let mut rows: Vec<(usize, Vec<&str>)> =
-        lines.iter().map(|&(number, line)| (number, split(line, delimiter))).collect();
+    let mut rows: Vec<Row> = lines.iter().map(|&(number, line)| (number, split(line, delimiter))).collect();
     for (_, cells) in &mut rows {
         cells.truncate(cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1));
     }
-    // A leading row is a heading if it has words, and they fill at least half of it or its length is not the last
-    // row's.
-    let is_heading = |cells: &[&str]| {
-        let words = cells.iter().filter(|cell| !cell.is_empty() && number(cell).is_none()).count();
-        words > 0
-            && (2 * words >= cells.iter().filter(|cell| !cell.is_empty()).count()
-                || Some(cells.len()) != rows.last().map(|row| row.1.len()))
-    };
-    let headings = rows.iter().take_while(|(_, cells)| is_heading(cells)).count();
-    rows.drain(..headings);
-    // Empty columns on the left are dropped, as a spreadsheet's data need not start in its first column.
-    let margin = rows.iter().map(|(_, cells)| cells.iter().take_while(|cell| cell.is_empty()).count()).min();
-    let margin = margin.ok_or((None, "holds no row of numbers".to_string()))?;
-    rows.iter_mut().for_each(|(_, cells)| drop(cells.drain(..margin)));
-
-    // pandas numbers the columns in a first row, and the rows in a first column.
-    let counts_up =
-        |cells: &mut dyn Iterator<Item = &&str>| cells.enumerate().all(|(index, cell)| cell.parse() == Ok(index));
-    let has_index = rows.len() > 1
-        && rows[0].1.first() == Some(&"")
-        && counts_up(&mut rows[1..].iter().filter_map(|(_, cells)| cells.first()));
-    if has_index {
-        rows.iter_mut().for_each(|(_, cells)| drop(cells.drain(..cells.len().min(1))));
-    }
-    if has_index
-        || (expected.len() == 2
-            && expected[1] > 1
-            && rows.len() > 1
-            && rows.len() == expected[0] + 1
-            && counts_up(&mut rows[0].1.iter()))
-    {
-        rows.remove(0);
-    }
+    let headings: Vec<&str> = lines[..strip_labels(&mut rows, expected)?].iter().map(|(_, line)| *line).collect();
     if delimiter == Some(',')
         && expected == [rows.len()]
         && rows.len() > 1
@@ -149,23 +175,37 @@ pub(super) fn parse(text: &str, expected: &[usize]) -> Result<ArrayD<f64>, Table
         return Err((Some(rows[0].0), reason.into()));
     }
 
-    let (columns, mut values) = (rows[0].1.len(), Vec::new());
+    let (columns, mut values, no_data) = (rows[0].1.len(), Vec::new(), stated(&headings, "NODATA_value"));
+    // A cell that is no number at all is the better thing to complain of, so doubtful marks wait.
+    let marks = check_marks(&rows, delimiter);
     for (line, cells) in &rows {
         for (cell, column) in cells.iter().zip(1..) {
-            let what = || {
-                if cell.is_empty() { "is empty".into() } else { format!("holds \"{cell:.40}\", which is not a number") }
+            let fault = match number_with(cell, marks.as_ref().ok().copied().flatten()) {
+                None if cell.is_empty() => "is empty".into(),
+                None => format!("holds \"{cell:.40}\", which is not a number"),
+                value if value == no_data => {
+                    format!("holds the NODATA value {cell:.40}; give those cells a value, such as k = 0")
+                }
+                Some(value) => {
+                    values.push(value * factor.map_or(1.0, |(_, factor)| factor));
+                    continue;
+                }
             };
-            values.push(number(cell).ok_or_else(|| (Some(*line), format!("column {column} {}", what())))?);
+            return Err((Some(*line), format!("column {column} {fault}")));
         }
         if cells.len() != columns {
             return Err((Some(*line), format!("has {} values, but line {} has {columns}", cells.len(), rows[0].0)));
         }
     }
-    check_decimal_marks(&rows, delimiter)?;
+    marks?;
     if expected.len() == 3 {
         return Err((None, "is a table, which has two axes; save a 3D field as .npy".into()));
     }
-    ArrayD::from_shape_vec(vec![rows.len(), columns], values).map_err(|error| (None, error.to_string()))
+    let are_integers =
+        factor.is_none() && rows.iter().flat_map(|(_, cells)| cells).all(|cell| cell.parse::<i64>().is_ok());
+    let values =
+        ArrayD::from_shape_vec(vec![rows.len(), columns], values).map_err(|error| (None, error.to_string()))?;
+    Ok(Numbers { values, are_integers })
 }
 
 #[cfg(test)]
@@ -175,7 +215,11 @@ mod tests {
     #[test]
     fn headings_labels_and_decimal_commas_do_not_change_the_numbers() {
         for text in ["1.5 2\n3 4.25", "left;right\n1,5;2\n3;4,25", ",0,1\n0,1.5,2\n1,3,4.25"] {
-            assert_eq!(parse(text, &[2, 2]).unwrap(), ndarray::array![[1.5, 2.0], [3.0, 4.25]].into_dyn(), "{text}");
+            assert_eq!(
+                parse(text, &[2, 2]).unwrap().values,
+                ndarray::array![[1.5, 2.0], [3.0, 4.25]].into_dyn(),
+                "{text}"
+            );
         }
     }
 }

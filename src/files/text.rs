@@ -10,7 +10,17 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 pub(super) fn decode(bytes: &[u8]) -> Result<String, &'static str> {
     match bytes {
         [b'P', b'K', 3, 4, ..] => {
-            return Err("it is a zip archive, such as .xlsx or .npz; save one array as .csv or .npy");
+            return Err("it is a zip archive");
+        }
+        [0xd0, 0xcf, 0x11, 0xe0, ..] => return Err("it is an Excel workbook; save the sheet as .csv"),
+        [0xff, 0xd8, 0xff, ..] => return Err("it is a JPEG image, whose compression alters values; save it as PNG"),
+        _ if bytes.starts_with(b"MATLAB ") && bytes.get(11..19) == Some(b"MAT-file") => {
+            return Err(
+                "it is a .mat file; convert it with numpy.save(\"k.npy\", scipy.io.loadmat(path)[\"k\"]), or use writematrix",
+            );
+        }
+        [0x89, b'H', b'D', b'F', ..] => {
+            return Err("it is an HDF5 file; read it with h5py, and save one array with numpy.save");
         }
         [0x1f, 0x8b, ..] => return Err("it is compressed; unpack it first"),
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => return Err("it is in UTF-32; save it as UTF-8"),

@@ -5,11 +5,14 @@
 //! `A u + λ·volumes = rhs` and u has zero mean, so λ takes up the part of the source that is incompatible.
 
 use faer::linalg::solvers::Solve;
+use faer::sparse::linalg::LuError;
 use faer::sparse::linalg::solvers::Lu;
 use faer::sparse::{SparseColMat, Triplet};
 
 use super::matrix::Matrix;
+use crate::mesh::Index;
 use crate::problem::{Error, Result};
+use crate::runtime::memory;
 
 /// Up to this many unknowns the dense inverse is formed, because a GPU can apply it in one dispatch.
 const MAX_DENSE: usize = 256;
@@ -27,7 +30,23 @@ pub(crate) struct DirectSolver {
     floating: Vec<Vec<usize>>,
 }
 
+/// The error for factors that do not fit in memory.
+fn too_large(unknowns: usize, bytes: f64) -> Error {
+    let reason =
+        format!("or more, to factor a coarsest level of {unknowns} unknowns (a larger max_levels makes that smaller)");
+    Error::TooLarge { bytes: bytes as u64, reason }
+}
+
 impl DirectSolver {
+    /// Refuses a structured level whose factors would not fit, before any time is spent on them. The estimate is a fit
+    /// to measured peaks, in terms of the separator that cuts the grid in two.
+    pub fn check_memory(shape: Index) -> Result<()> {
+        let points: usize = shape.iter().product();
+        let separator = (points / shape.into_iter().fold(1, usize::max)) as f64;
+        let bytes = points as f64 * (400.0 + 200.0 * separator.log2()) + 300.0 * separator.powi(2);
+        memory::check(bytes).map_err(|_| too_large(points, bytes))
+    }
+
     /// Factors the matrix, unless the level is nonlinear: Newton's method factors a new Jacobian at each step.
     pub fn new(matrix: Matrix, volumes: Vec<f64>, nonlinear: bool) -> Result<Self> {
         let len = matrix.len();
@@ -123,7 +142,10 @@ impl Factors {
         };
         let sparse = SparseColMat::<usize, f64>::try_new_from_triplets(len, len, &entries)
             .map_err(|error| refuse(error.to_string()))?;
-        let lu = (len > 0).then(|| sparse.sp_lu()).transpose().map_err(|error| refuse(error.to_string()))?;
+        let lu = (len > 0).then(|| sparse.sp_lu()).transpose().map_err(|error| match error {
+            LuError::Generic(_) => too_large(len, size_of_val(&entries[..]) as f64),
+            singular => refuse(singular.to_string()),
+        })?;
         Ok(Self { lu, scales })
     }
 

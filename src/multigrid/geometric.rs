@@ -113,8 +113,11 @@ impl<'s, T: Real> Builder<'s, T> {
 
     fn level(&self, level: usize, operator: Operator<T>, points: Option<LevelPoints<T>>) -> Block<T> {
         let axes = self.axes_to_coarsen().iter().filter(|&&coarsen| coarsen).count();
+        // Half injection relies on a sweep leaving no residual on its last colour, which over-relaxation would.
+        let red_black =
+            if self.plan.options.restriction == Restriction::Injection { 1.0 } else { RED_BLACK_FACTORS[axes] };
         let smoothing = match self.system.is_symmetric() {
-            true => self.plan.smoothing(RED_BLACK_FACTORS[axes], JACOBI_FACTORS[axes]),
+            true => self.plan.smoothing(red_black, JACOBI_FACTORS[axes]),
             false => upwind::smoothing(self.plan, self.system.mesh.points.shape, JACOBI_FACTORS[axes]),
         };
         Block::new(level, operator, smoothing, points)

@@ -115,6 +115,11 @@ impl<T: Real> Hierarchy<T> {
             LevelKind::Aggregation => self.aggregator.extend(&mut levels, system, plan)?,
             LevelKind::RugeStueben => algebraic::extend(&mut levels, system, plan)?,
         };
+        levels[levels.len() - 1]
+            .operator
+            .layout()
+            .map(|layout| DirectSolver::check_memory(layout.shape))
+            .transpose()?;
         let matrix = levels[levels.len() - 1].operator.matrix(&system.pool);
         let volumes = matrix.slots.iter().map(|&slot| volumes[slot as usize]).collect();
         self.direct = DirectSolver::new(matrix, volumes, !system.is_linear())?;

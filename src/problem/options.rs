@@ -242,6 +242,11 @@ impl Options {
         fallback: bool;
     }
 
+    /// Sets a tolerance if it is valid, and returns the one before.
+    pub(crate) fn replace_tolerance(&mut self, tolerance: f64) -> Result<f64> {
+        self.clone().tolerance(tolerance).validate().map(|()| std::mem::replace(&mut self.tolerance, tolerance))
+    }
+
     pub(crate) fn validate(&self) -> Result<()> {
         let require =
             |holds: bool, name: &str, reason: &str| if holds { Ok(()) } else { Err(Error::invalid(name, reason)) };

@@ -213,6 +213,11 @@ impl Solver {
         Ok(())
     }
 
+    /// Sets the [tolerance](Options::tolerance) of the solves from now on, and returns the one before.
+    pub fn set_tolerance(&mut self, tolerance: f64) -> Result<f64> {
+        self.options.replace_tolerance(tolerance)
+    }
+
     fn check_grid(&self, problem: &Problem) -> Result<()> {
         if problem.mesh()? != self.system.mesh {
             return Err(Error::invalid(
@@ -328,6 +333,15 @@ impl Solver {
     /// After a solve with [`Method::Enclosure`]: fields below and above the discrete solution.
     pub fn enclosure(&self) -> Option<(ArrayViewD<'_, f64>, ArrayViewD<'_, f64>)> {
         self.enclosure.as_ref().map(|fields| fields.each_ref().map(|field| self.system.mesh.points.view(field)).into())
+    }
+
+    /// Gives a field a mean of zero over each region that nothing pins, as a solution has. An exact solution can then
+    /// be compared with one.
+    pub fn without_means<'f>(&self, field: impl Into<Field<'f>>) -> Result<ArrayD<f64>> {
+        let (system, field) = (&self.system, field.into());
+        let mut values = Sampler::new("the field", &field, &system.mesh.points)?.values(&system.pool)?.into_owned();
+        system.remove_means(&mut values);
+        Ok(system.mesh.points.into_array(values))
     }
 
     /// The contact set of a solution: −1 at unknowns on the lower bound, 1 on the upper, else 0.

@@ -115,7 +115,72 @@ fn a_study_finds_order_two_with_and_without_the_exact_solution() {
     let table = desk.run("cat study/study.csv").1;
     let orders: Vec<f64> = table.lines().skip(1).filter_map(|line| line.split(',').nth(8)?.parse().ok()).collect();
     assert!(orders.len() == 3 && orders.iter().all(|order| (order - 2.0).abs() < 0.05), "{table}");
-    assert_eq!(desk.run("ls study").1, "e-error.png\nerror.png\nhistory.png\np-error.png\nstudy.csv\ntime.png\n");
+    assert_eq!(
+        desk.run("ls study").1,
+        "e-error.png\nerror.png\nhistory.png\np-error.png\nreduction.png\nstudy.csv\ntime.png\n"
+    );
     assert_eq!(desk.run("$V study e.toml --sizes 24 --combinations | grep -c tolerance").1, "32\n");
     assert!(desk.run("$V study e.toml --sizes 24 --tolerances").1.contains("rounding"));
+}
+
+fn orders_in_study(desk: &Desk, arguments: &str) -> Vec<f64> {
+    let (status, _, errors) = desk.run(&format!("$V study {arguments}"));
+    assert_eq!(status, 0, "{errors}");
+    desk.run("cat study/study.csv").1.lines().skip(1).filter_map(|line| line.split(',').nth(8)?.parse().ok()).collect()
+}
+
+#[test]
+fn a_study_is_not_misled_by_the_tolerance_by_a_constant_or_by_a_name() {
+    let floating = "[grid]\ncells = [8, 8]\nx_edges = 's^1.5'\n[equation]\nf = '2*pi^2 * cos(pi*x) * cos(pi*y)'\n\
+                    exact = '7 + cos(pi*x) * cos(pi*y)'\n[boundary]\nall.neumann = 0";
+    let desk = Desk::with(floating);
+    desk.run("mv p.toml =1+1.toml");
+    let orders = orders_in_study(&desk, "=1+1.toml");
+    assert!(orders.len() == 3 && orders.iter().all(|order| (order - 2.0).abs() < 0.1), "{orders:?}");
+    assert!(desk.run("cat study/study.csv").1.contains("\n\"'=1+1\","));
+    let orders = orders_in_study(&desk, concat!(env!("CARGO_MANIFEST_DIR"), "/examples/problems/collocation-2d.toml"));
+    assert!(orders.len() == 3 && orders.iter().all(|order| (order - 4.0).abs() < 0.3), "{orders:?}");
+}
+
+#[test]
+fn injection_converges_by_itself_beside_neumann_sides() {
+    let problem = "grid.cells = [256, 256]\nequation = { f = '-6 * (x + y)', exact = 'x^3 + y^3' }\n\
+                   boundary = { all.dirichlet = 'x^3 + y^3', x_lower.neumann = 0, y_lower.neumann = 0 }\n\
+                   solver = { restriction = 'injection', krylov = 'none', fallback = false }";
+    let report = Desk::with(problem).json("$V solve p.toml --json", 0);
+    assert!(report["iterations"].as_u64() <= Some(7) && report["error_max"].as_f64().unwrap() < 3e-5, "{report}");
+}
+
+#[test]
+fn curved_grids_are_written_in_true_coordinates_and_report_their_outflow() {
+    let desk = Desk::with(
+        "[grid]\ncells = [4, 6]\ncoordinates = 'cylindrical'\nx_edges = [1, 2, 4, 5, 7]\n[boundary]\nx_lower.dirichlet = 1\ny.neumann = 0",
+    );
+    let flows = &desk.json("$V solve p.toml --json --out u.vts --plot u.png", 0)["outflow"];
+    assert!((flows["x_upper"].as_f64().unwrap() * 7_f64.ln() - 1.0).abs() < 0.04 && flows["y_lower"] == 0.0, "{flows}");
+    let corner = [7.0 * 1_f64.cos(), 7.0 * 1_f64.sin(), 0.0].map(f64::to_le_bytes);
+    assert!(
+        std::fs::read(desk.0.path().join("u.vts")).unwrap().windows(24).any(|bytes| bytes == corner.as_flattened())
+    );
+    assert!(desk.run("$V solve p.toml --out u.vtr").2.contains("use .vts"));
+    assert!(desk.run("sed -i /coordinates/d p.toml; $V solve p.toml --out u.vti").2.contains("use .vtr"));
+    assert_eq!(desk.run("$V solve p.toml --out u.vtr").0, 0);
+}
+
+#[test]
+fn a_table_of_labels_becomes_a_tortuosity() {
+    let desk = Desk::with("");
+    let report =
+        desk.json("printf '1,1,1\\n0,0,0\\n2,2,2\\n' > a.csv; $V conductivity a.csv --phase 1=3 --phase 2=6 --json", 0);
+    assert!(report["conductivity"][0] == 0.0 && report["tortuosity"][0].is_null() && report["porosity"] == 2.0 / 3.0);
+    assert!((report["conductivity"][1].as_f64().unwrap() - 3.0).abs() < 1e-6, "{report}");
+    assert_eq!(desk.run("$V conductivity a.csv --phase 1").0, 2);
+}
+
+#[test]
+fn messages_name_the_cause_and_a_success_prints_no_errors() {
+    let desk = Desk::with("grid.cells = [1024, 1024]\nequation.f = 1\nsolver.max_levels = 1");
+    let (status, _, errors) = desk.run("ulimit -v 2000000; $V solve p.toml");
+    assert!(status == 2 && errors.contains("max_levels"), "{errors}");
+    assert_eq!(desk.run("unset XDG_RUNTIME_DIR; $V solve --backend gpu").2, "");
 }

@@ -52,6 +52,7 @@ fn faults_in_a_problem_file_get_their_line() {
     for (from, to, words) in [
         ("smoother", "smother", "line 15: unknown key \"smother\" in solver; did you mean \"smoother\"?"),
         ("[equation]", "[equaton]", "did you mean \"equation\"?"),
+        ("smoother", "viscosity", "unknown key \"viscosity\" in solver. The keys"),
         ("red-black", "redblack", "line 15: smoother: \"redblack\" is not one of red-black, jacobi"),
         ("sin(", "sine(", "line 7: f: unknown name"),
         ("k = [1, 2]", "k = 1\nK = 2", "twice"),
@@ -81,12 +82,23 @@ fn tables_read_the_same_from_numpy_matlab_pandas_and_spreadsheets() {
         ",0,1,2\n0,1.5,-2,300\n1,0.25,5,0.006\n",
         "0,1,2\n1.5,-2,300\n0.25,5,0.006\n",
         ",1.5,-2,300,\n,0.25,5,0.006,\n",
+        ",a,b,c\n0,1.5,-2,300\n1,0.25,5,0.006\n",
+        ",a,b,c\nfirst,1.5,-2,300\nsecond,0.25,5,0.006\n",
+        "index,a,b,c\n0,1.5,-2,300\n1,0.25,5,0.006\n",
+        "\"\",\"V1\",\"V2\",\"V3\"\n\"1\",1.5,-2,300\n\"2\",0.25,5,0.006\n",
+        "\"V1\" \"V2\" \"V3\"\n\"1\" 1.5 -2 300\n\"2\" 0.25 5 0.006\n",
+        "1.5 -2 300 # top row\n0.25 5 0.006 % bottom row\n",
+        "a =\n\n   1.0e+03 *\n\n   0.0015  -0.002  0.3\n   0.00025  0.005  0.000006\n",
+        "ncols 3\nnrows 2\nNODATA_value -9999\n1.5 -2 300\n0.25 5 0.006\n",
     ];
     for bytes in resavings(plain).into_iter().chain(others.map(Into::into)) {
         assert_eq!(field(&bytes, &[2, 3]).unwrap(), expected, "{}", String::from_utf8_lossy(&bytes));
     }
-    for text in ["1\n0\n1\n", "1 0 1", "mask\nTRUE\nFALSE\nTRUE"] {
+    for text in ["1\n0\n1\n", "1 0 1", "mask\nTRUE\nFALSE\nTRUE", ",k\n0,1.0\n1,0.0\n2,1.0"] {
         assert_eq!(field(text, &[3]).unwrap(), array![1.0, 0.0, 1.0].into_dyn());
+    }
+    for text in ["\"1,234.50\",\"2,000\"\n7.25,\"1,000,000\"", "1.234,50;2.000\n7,25;1.000.000"] {
+        assert_eq!(field(text, &[2, 2]).unwrap(), array![[1234.5, 2000.0], [7.25, 1e6]].into_dyn());
     }
 }
 
@@ -101,6 +113,12 @@ fn doubtful_tables_are_refused_with_the_cause() {
         ("1.234;2;3\n4;5;6\n", "decimals or thousands"),
         ("1,5;2.5;3\n4;5;6\n", "has a comma where"),
         ("1,2,3\n#N/A,5,6\n", "line 2: column 1 holds \"#N/A\""),
+        ("ncols 3\nnrows 2\nNODATA_value -9999\n1 2 3\n4 -9999 6\n", "line 5: column 2 holds the NODATA"),
+        (",a,b\n0,1.5,2.5\n1,3.5,4.5\n", "has shape [2, 2]"),
+        ("0,1,2\n1,2,3\n2,3,4\n", "has shape [3, 3]"),
+        ("0,1,2\n1.0,2.0,3.0\n", "has shape [1, 3]"),
+        ("1 2 3 %\n4 5 6 %\n", "not a number"),
+        ("MATLAB 5.0 MAT-file, Platform", "loadmat"),
         ("", "no row of numbers"),
         ("PK\u{3}\u{4}", ".xlsx"),
         (&"1,".repeat(1 << 20), "larger than the limit"),

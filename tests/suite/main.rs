@@ -4,6 +4,7 @@ mod blocks;
 mod cases;
 mod collocation;
 mod command;
+mod conductivity;
 mod devices;
 mod direct;
 mod fallbacks;

@@ -46,7 +46,8 @@ fn every_combination_of_smoother_transfers_and_cycle_converges() {
                 .smoother([Smoother::RedBlack, Smoother::Jacobi][case / 4 % 2])
                 .restriction([Restriction::FullWeighting, Restriction::Injection][case / 2 % 2])
                 .prolongation([Prolongation::Linear, Prolongation::Quadratic][case % 2])
-                .krylov(Krylov::None);
+                .krylov(Krylov::None)
+                .fallback(false);
             for options in &everywhere(&options)[..2] {
                 let solution = solve(&spec.problem(), &spec.f, options)
                     .unwrap_or_else(|error| panic!("{cells:?} {case}: {error}"));

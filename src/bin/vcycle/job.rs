@@ -28,23 +28,25 @@ pub fn largest(values: &ArrayD<f64>) -> f64 {
 }
 
 /// A bar that fills as the residual falls. It shows only on a terminal, and only for long work.
-fn progress_bar() -> impl FnMut(&Progress) -> ControlFlow<()> {
+pub fn progress_bar() -> impl FnMut(&str, &Progress) -> ControlFlow<()> {
     let (started, mut bar) = (Instant::now(), None);
-    move |progress| {
+    move |prefix, progress| {
         if started.elapsed() > Duration::from_millis(500) {
             let style = || ProgressStyle::with_template("{bar:32} {msg}").expect("the template is valid");
             let bar: &ProgressBar = bar.get_or_insert_with(|| {
                 ProgressBar::new(80).with_style(style()).with_finish(indicatif::ProgressFinish::AndClear)
             });
             bar.set_position((-10.0 * progress.residual.log10()) as u64);
-            bar.set_message(format!("iteration {}, residual {:.1e}", progress.iteration, progress.residual));
+            bar.set_message(format!("{prefix}iteration {}, residual {:.1e}", progress.iteration, progress.residual));
         }
         ControlFlow::Continue(())
     }
 }
 
-pub fn solve(file: &ProblemFile) -> Outcome<Answer> {
-    let (observer, mut enclosure, mut levels) = (progress_bar(), None, String::new());
+/// With `up_to_constants`, the error leaves out the constant in each region that nothing pins.
+pub fn solve(file: &ProblemFile, up_to_constants: bool) -> Outcome<Answer> {
+    let (mut show, mut exact, mut enclosure, mut levels) = (progress_bar(), file.exact.clone(), None, String::new());
+    let observer = move |progress: &Progress| show("", progress);
     let (result, points) = match &file.equation {
         Equation::Differences(problem) => {
             let mut solver = Solver::new(problem, &file.options)?;
@@ -53,6 +55,9 @@ pub fn solve(file: &ProblemFile) -> Outcome<Answer> {
             let result = solver.solve_observed(f.map_or_else(|| file.f.clone(), Field::from), None, observer);
             enclosure = solver.enclosure().map(|(lower, upper)| [lower.to_owned(), upper.to_owned()]);
             levels = solver.to_string();
+            if let Some(exact) = exact.as_mut().filter(|_| up_to_constants) {
+                *exact = solver.without_means(&*exact)?.into();
+            }
             (result.map(|solution| (solution.u, solution.report)), problem.clone())
         }
         Equation::Collocation(problem) => {
@@ -66,7 +71,7 @@ pub fn solve(file: &ProblemFile) -> Outcome<Answer> {
         Err(Error::NotConverged(last)) => (last.u, last.report),
         other => other?,
     };
-    let mut error = file.exact.as_ref().map(|exact| points.sample(exact)).transpose()?.map(|exact| &u - exact);
+    let mut error = exact.as_ref().map(|exact| points.sample(exact)).transpose()?.map(|exact| &u - exact);
     if let Some(differences) = &mut error {
         let mut singular = 0;
         differences.zip_mut_with(&points.media()?, |value, &medium| {

@@ -2,6 +2,8 @@
 
 #[cfg(feature = "gpu")]
 mod bench;
+mod charts;
+mod conductivity;
 mod devices;
 mod job;
 mod map;
@@ -37,6 +39,8 @@ struct Cli {
 enum Command {
     /// Solve a problem file, or the built-in problem
     Solve(solve::Arguments),
+    /// Find the effective conductivity and tortuosity of an image
+    Conductivity(conductivity::Arguments),
     /// Measure error, order, convergence and time over a range of sizes
     Study(study::Arguments),
     /// Print a commented problem file to start from
@@ -51,7 +55,7 @@ enum Command {
 // The arguments that say where a solve runs. This is not a doc comment, because clap would show that as help.
 #[derive(Args)]
 struct Hardware {
-    /// auto, cpu or gpu. auto takes a hardware GPU for large problems; gpu takes any adapter
+    /// auto, cpu or gpu. auto takes a hardware GPU where that pays; gpu takes any adapter
     /// (see WGPU_BACKEND and WGPU_ADAPTER_NAME)
     #[arg(long, default_value = "auto")]
     backend: Backend,
@@ -87,8 +91,14 @@ fn say(text: impl std::fmt::Display) {
 }
 
 fn main() -> ExitCode {
+    // Mesa looks for a Wayland display whenever adapters are listed, and complains if this is not set.
+    if cfg!(target_os = "linux") && std::env::var_os("XDG_RUNTIME_DIR").is_none() {
+        // SAFETY: No other thread has been started yet that could be reading the environment.
+        unsafe { std::env::set_var("XDG_RUNTIME_DIR", std::env::temp_dir()) };
+    }
     let outcome = match Cli::parse().command {
         Command::Solve(arguments) => solve::run(&arguments),
+        Command::Conductivity(arguments) => conductivity::run(&arguments),
         Command::Study(arguments) => study::run(&arguments),
         Command::Example => {
             say(EXAMPLE.trim_end());

@@ -9,7 +9,7 @@ use vcycle::{Coordinates, Grid};
 
 use crate::Outcome;
 use crate::output::{Draft, Written};
-use crate::plot::{Area, Chart, FONT, axis_range, curves, draw_png, label, range};
+use crate::plot::{Area, Chart, FONT, Scale, axis_range, curves, draw_png, label, range};
 
 /// The width in pixels of the colour bar with its labels.
 const BAR_WIDTH: u32 = 130;
@@ -62,7 +62,11 @@ pub fn field(path: &Path, title: &str, grid: &Grid, values: &ArrayD<f64>) -> Out
     let (names, colours) = (axis_names(grid), axis_range(range(values.iter().copied())));
     if values.ndim() == 1 {
         let points = grid.positions(0).into_iter().zip(values.iter().copied()).collect();
-        return curves(path, &Chart { title, x: names[0], y: "", logarithmic: [false; 2] }, &[(String::new(), points)]);
+        return curves(
+            path,
+            &Chart { title, x: names[0], y: "", scales: [Scale::Linear; 2], reference: None },
+            &[(String::new(), points)],
+        );
     }
     let size = if values.ndim() == 2 { (860, 620) } else { (1630, 500) };
     draw_png(path, size, |area| {

@@ -52,75 +52,133 @@ pub fn draw_png(path: &Path, size: (u32, u32), draw: impl FnOnce(&Area) -> Writt
     })
 }
 
-/// The title and the axis labels of a line chart, and which of its axes are logarithmic.
-pub struct Chart<'a> {
-    pub title: &'a str,
-    pub x: &'a str,
-    pub y: &'a str,
-    pub logarithmic: [bool; 2],
+/// How an axis is divided.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Scale {
+    Linear,
+    /// Linear, with ticks at whole numbers only.
+    Whole,
+    Logarithmic,
+}
+
+impl Scale {
+    fn mapped(self, value: f64) -> f64 {
+        if self == Self::Logarithmic { value.log10() } else { value }
+    }
+
+    /// The mapped range that shows these mapped values.
+    fn range(self, values: impl Iterator<Item = f64>) -> std::ops::Range<f64> {
+        let [low, high] = range(values);
+        let plain = axis_range([low, high]);
+        let margin = 0.03 * (plain.end - plain.start);
+        match self {
+            Self::Logarithmic if low <= high => (low - 0.01).floor() - 0.01..high.ceil() + 0.01,
+            _ => plain.start - margin..plain.end + margin,
+        }
+    }
+
+    fn tick(self, value: f64, span: f64) -> String {
+        match self {
+            Self::Linear => label(value, span),
+            _ if (value - value.round()).abs() > 1e-6 => String::new(),
+            Self::Whole => format!("{}", value.round() as i64),
+            Self::Logarithmic => format!("1e{}", value.round() as i32),
+        }
+    }
 }
 
 /// A curve's name and points. A curve with an empty name is left out of the legend.
 pub type Series = (String, Vec<(f64, f64)>);
 
-/// Draws a line chart. Points that are not finite, or not positive on a logarithmic axis, are left out.
-pub fn curves(path: &Path, chart: &Chart, series: &[Series]) -> Outcome<Draft> {
-    let Chart { title, x, y, logarithmic } = *chart;
-    let mapped = |axis: usize, value: f64| if logarithmic[axis] { value.log10() } else { value };
-    let finite = |points: &[(f64, f64)]| -> Vec<_> {
-        points.iter().map(|&(x, y)| (mapped(0, x), mapped(1, y))).filter(|(x, y)| (x + y).is_finite()).collect()
-    };
-    let ranges = [0, 1].map(|axis| {
-        let [low, high] = range(series.iter().flat_map(|(_, points)| finite(points)).map(|(x, y)| [x, y][axis]));
-        let plain = axis_range([low, high]);
-        let margin = 0.03 * (plain.end - plain.start);
-        if logarithmic[axis] && low <= high {
-            (low - 0.01).floor()..high.ceil() + 0.01
-        } else {
-            plain.start - margin..plain.end + margin
-        }
-    });
-    let spans = ranges.each_ref().map(|range| range.end - range.start);
-    let tick = |axis: usize, value: f64| match logarithmic[axis] {
-        true if (value - value.round()).abs() < 1e-6 => format!("1e{}", value.round() as i32),
-        true => String::new(),
-        false => label(value, spans[axis]),
-    };
-    let legend_width =
-        series.iter().map(|(name, _)| if name.is_empty() { 0 } else { 60 + 8 * name.len() as u32 }).max().unwrap_or(0);
-    draw_png(path, (820 + legend_width, 600.max(70 + 20 * series.len() as u32)), |area| {
-        let (area, legend) = area.split_horizontally(820);
-        let mut builder = ChartBuilder::on(&area);
+/// All that a line chart shows but its curves.
+pub struct Chart<'a> {
+    pub title: &'a str,
+    pub x: &'a str,
+    pub y: &'a str,
+    pub scales: [Scale; 2],
+    /// A line to compare the curves with, which is drawn in grey.
+    pub reference: Option<Series>,
+}
+
+/// More curves than this are drawn in small panels of their own, with the same axes.
+const MAX_CURVES: usize = 8;
+const PANEL: (u32, u32) = (420, 280);
+const PANELS_ACROSS: usize = 4;
+const GREY: HSLColor = HSLColor(0.0, 0.0, 0.55);
+
+/// Steps of the golden angle keep the hues apart.
+fn colour(index: usize) -> HSLColor {
+    HSLColor((0.6 + 0.382 * index as f64).fract(), 0.75, 0.42)
+}
+
+impl Chart<'_> {
+    fn mapped(&self, (_, points): &Series) -> Vec<(f64, f64)> {
+        points.iter().map(|&(x, y)| (self.scales[0].mapped(x), self.scales[1].mapped(y))).collect()
+    }
+
+    /// Draws `shown` on axes that have room for `all`.
+    fn draw(&self, area: &Area, (title, font_size): (&str, u32), all: &[Series], shown: &[Series]) -> Written {
+        let is_finite = |(x, y): &(f64, f64)| (x + y).is_finite();
+        let points = || all.iter().chain(&self.reference).flat_map(|series| self.mapped(series)).filter(is_finite);
+        let [x, y] = [0, 1].map(|axis| self.scales[axis].range(points().map(|(x, y)| [x, y][axis])));
+        let spans = [x.end - x.start, y.end - y.start];
+        let mut builder = ChartBuilder::on(area);
         let mut chart = builder
-            .caption(title, (FONT, 22))
-            .margin(20)
-            .x_label_area_size(48)
-            .y_label_area_size(90)
-            .build_cartesian_2d(ranges[0].clone(), ranges[1].clone())?;
-        let (x_tick, y_tick) = (|&value: &f64| tick(0, value), |&value: &f64| tick(1, value));
+            .caption(title, (FONT, font_size + 4))
+            .margin(font_size)
+            .x_label_area_size(3 * font_size)
+            .y_label_area_size(5 * font_size)
+            .build_cartesian_2d(x, y)?;
+        let [x_tick, y_tick] = [0, 1].map(|axis| move |&value: &f64| self.scales[axis].tick(value, spans[axis]));
         chart
             .configure_mesh()
             .max_light_lines(0)
             .bold_line_style(BLACK.mix(0.1))
-            .label_style((FONT, 16))
-            .x_desc(x)
-            .y_desc(y)
+            .label_style((FONT, font_size))
+            .x_desc(self.x)
+            .y_desc(self.y)
             .x_label_formatter(&x_tick)
             .y_label_formatter(&y_tick)
             .draw()?;
-        for (index, (name, points)) in series.iter().enumerate() {
-            let (points, top) = (finite(points), 60 + 20 * index as i32);
-            // Steps of the golden angle keep the hues apart for any number of curves.
-            let style = HSLColor((0.6 + 0.382 * index as f64).fract(), 0.75, [0.42, 0.3, 0.55][index / 8 % 3])
-                .filled()
-                .stroke_width(2);
-            let size = if points.len() <= 64 { 3 } else { 0 };
-            chart.draw_series(LineSeries::new(points, style).point_size(size))?;
-            if !name.is_empty() {
-                legend.draw(&PathElement::new([(0, top), (24, top)], style))?;
-                legend.draw(&Text::new(name.as_str(), (32, top - 7), (FONT, 16)))?;
+        for (series, colour) in shown.iter().zip((0..).map(colour)).chain(self.reference.iter().zip([GREY])) {
+            let (points, style) = (self.mapped(series), colour.filled().stroke_width(2));
+            let size = if points.len() <= 64 && colour.1 > 0.0 { 3 } else { 0 };
+            for piece in points.split(|point| !is_finite(point)) {
+                chart.draw_series(LineSeries::new(piece.iter().copied(), style).point_size(size))?;
             }
         }
         Ok(())
+    }
+}
+
+/// Draws a line chart. A curve has a gap where its points are not finite, or not positive on a logarithmic axis.
+pub fn curves(path: &Path, chart: &Chart, series: &[Series]) -> Outcome<Draft> {
+    if series.len() > MAX_CURVES {
+        let rows = series.len().div_ceil(PANELS_ACROSS);
+        let title =
+            chart.reference.iter().fold(chart.title.to_string(), |title, (name, _)| format!("{title} (grey: {name})"));
+        return draw_png(path, (PANEL.0 * PANELS_ACROSS as u32, PANEL.1 * rows as u32 + 40), |area| {
+            let panels = area.titled(&title, (FONT, 24))?.split_evenly((rows, PANELS_ACROSS));
+            panels
+                .iter()
+                .zip(series.chunks(1))
+                .try_for_each(|(panel, one)| chart.draw(panel, (&one[0].0, 11), series, one))
+        });
+    }
+    let named = || {
+        series
+            .iter()
+            .zip((0..).map(colour))
+            .chain(chart.reference.iter().zip([GREY]))
+            .filter(|((name, _), _)| !name.is_empty())
+    };
+    let legend_width = named().map(|((name, _), _)| 60 + 8 * name.len() as u32).max().unwrap_or(0);
+    draw_png(path, (820 + legend_width, 600), |area| {
+        let (area, legend) = area.split_horizontally(820);
+        for (((name, _), colour), top) in named().zip((60..).step_by(20)) {
+            legend.draw(&PathElement::new([(0, top), (24, top)], colour.stroke_width(2)))?;
+            legend.draw(&Text::new(name.as_str(), (32, top - 7), (FONT, 16)))?;
+        }
+        chart.draw(&area, (chart.title, 16), series, series)
     })
 }

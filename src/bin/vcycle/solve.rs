@@ -108,7 +108,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
     arguments.out.iter().try_for_each(|path| output::check_field(path, file.grid()).map(drop))?;
     arguments.plot.iter().try_for_each(|path| output::check(path, &["png"]).map(drop))?;
 
-    let answer = job::solve(&file)?;
+    let answer = job::solve(&file, false)?;
     let problem = if let Equation::Differences(problem) = &file.equation { Some(problem) } else { None };
     let outflow = problem.and_then(|problem| problem.outflow(&file.f, &answer.u).ok());
     if arguments.json {

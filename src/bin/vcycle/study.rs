@@ -2,7 +2,7 @@
 //! accuracy, the convergence factor and the time, as a table and as plots.
 
 use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use vcycle::files::ProblemFile;
 use vcycle::ndarray::{ArrayD, Axis};
@@ -10,11 +10,12 @@ use vcycle::{Backend, Cycle, Grid, Krylov, Method, Options, Precision, Prolongat
 
 use crate::job::{self, Answer};
 use crate::output::Draft;
-use crate::plot::{self, Chart, Series};
-use crate::{Failure, Hardware, Outcome, say};
+use crate::{Failure, Hardware, Outcome, charts, map, say};
 
 /// The most unknowns for which an LU solve is timed as well, in 1D, 2D and 3D. Fill-in grows with the dimension.
 const MAX_DIRECT: [usize; 3] = [300_000, 70_000, 20_000];
+/// The error of the solve may be this share of the error that a study reports.
+const MAX_ALGEBRAIC_SHARE: f64 = 1e-3;
 const COLUMNS: [&str; 11] = [
     "cells",
     "unknowns",
@@ -37,7 +38,7 @@ pub struct Arguments {
     /// Cells along the longest axis; the others keep their proportion [default: 32,64,128,256, or 8,16,32,64 in 3D]
     #[arg(long, value_delimiter = ',', value_name = "N,N,...")]
     sizes: Vec<usize>,
-    /// Try every combination of cycle, smoother, restriction and prolongation, with no Krylov method
+    /// Try every combination of cycle, smoother, restriction and prolongation, with no Krylov method and no fallback
     #[arg(long)]
     combinations: bool,
     /// Try tolerances from 1e-2 down to the rounding floor
@@ -53,25 +54,27 @@ pub struct Arguments {
 type GridField = (Grid, ArrayD<f64>);
 
 /// The results of one solve, which make one row of the table.
-struct Row {
+pub struct Row {
     cells: Vec<usize>,
-    report: Report,
+    /// The mean width of a cell along the longest axis.
+    pub h: f64,
+    pub report: Report,
     /// The largest error against the file's exact solution, or without one, the largest change from the previous
     /// size.
-    error: Option<f64>,
+    pub error: Option<f64>,
     /// The observed order of accuracy: the logarithm of the ratio of errors over that of the ratio of sizes.
-    order: Option<f64>,
-    lu_seconds: Option<f64>,
+    pub order: Option<f64>,
+    pub lu_seconds: Option<f64>,
 }
 
-fn seconds(report: &Report) -> f64 {
+pub fn seconds(report: &Report) -> f64 {
     report.setup_seconds + report.solve_seconds
 }
 
 impl Row {
     /// Formats the entries under [`COLUMNS`]. The reduction is the geometric mean of the residual's over the
     /// iterations.
-    fn columns(&self) -> [String; 11] {
+    pub fn columns(&self) -> [String; 11] {
         let report = &self.report;
         let reduction =
             (report.iterations > 0).then(|| (report.residual / report.history[0]).powf(1.0 / report.iterations as f64));
@@ -108,7 +111,10 @@ fn variants(arguments: &Arguments, options: &Options) -> Vec<(String, Options)> 
             let prolongation = [Prolongation::Linear, Prolongation::Quadratic][index % 2];
             let options =
                 options.clone().cycle(cycle).smoother(smoother).restriction(restriction).prolongation(prolongation);
-            variants.push((format!("{cycle} {smoother} {restriction} {prolongation}"), options.krylov(Krylov::None)));
+            variants.push((
+                format!("{cycle} {smoother} {restriction} {prolongation}"),
+                options.krylov(Krylov::None).fallback(false),
+            ));
         }
     } else {
         variants.push((String::new(), options.clone()));
@@ -138,28 +144,42 @@ fn difference((coarse_grid, coarse): &GridField, fine_grid: &Grid, fine: &ArrayD
 
 /// Solves a problem. A short solve is run three times and the fastest is kept, because one timing is mostly noise.
 fn timed(file: &ProblemFile) -> Outcome<Answer> {
-    let mut best = job::solve(file)?;
+    let mut best = job::solve(file, true)?;
     for _ in 0..if seconds(&best.report) < 0.2 { 2 } else { 0 } {
-        let again = job::solve(file)?;
+        let again = job::solve(file, true)?;
         best = if seconds(&again.report) < seconds(&best.report) { again } else { best };
     }
     Ok(best)
 }
 
 /// Solves one configuration at every size, printing each row. Returns the rows and the error field of the last size.
-fn series(file: &ProblemFile, sizes: &[usize], with_direct: bool) -> Outcome<(Vec<Row>, Option<GridField>)> {
+///
+/// Where the solve stops so early that its own error would hide that of the grid, it is repeated with `exactly`.
+fn series(
+    file: &ProblemFile,
+    sizes: &[usize],
+    with_direct: bool,
+    exactly: Option<&Options>,
+) -> Outcome<(Vec<Row>, Option<GridField>)> {
     let (mut rows, mut previous, mut error_field) = (Vec::<Row>::new(), None, None);
     let longest = file.grid().cells().iter().copied().max().unwrap_or(1) as f64;
     for (index, &size) in sizes.iter().enumerate() {
         let cells: Vec<_> =
             file.grid().cells().iter().map(|&n| ((n as f64 * size as f64 / longest).round() as usize).max(1)).collect();
         let mut file = file.clone().with_cells(&cells);
-        let Answer { u, report, error, .. } = timed(&file).map_err(|failure| match failure {
+        let Answer { mut u, report, mut error, .. } = timed(&file).map_err(|failure| match failure {
             Failure::Library(error @ vcycle::Error::Shape { .. }) => {
                 Failure::Usage(format!("a study changes the grid, so it cannot use fields from files: {error}"))
             }
             other => other,
         })?;
+        let is_hidden =
+            error.as_ref().is_none_or(|error| report.error_estimate > MAX_ALGEBRAIC_SHARE * job::largest(error));
+        if let Some(options) = exactly.filter(|_| is_hidden && report.converged) {
+            let mut file = file.clone();
+            file.options = options.clone();
+            Answer { u, error, .. } = job::solve(&file, true)?;
+        }
         let grid = file.grid().clone();
         let estimate =
             || previous.as_ref().map(|coarser: &GridField| (coarser.0.clone(), difference(coarser, &grid, &u)));
@@ -171,9 +191,11 @@ fn series(file: &ProblemFile, sizes: &[usize], with_direct: bool) -> Outcome<(Ve
         // With a single level, the solve is an LU factorisation of the whole problem.
         file.options =
             file.options.max_levels(1).backend(Backend::Cpu).precision(Precision::Double).method(Method::Auto);
-        let direct =
-            (with_direct && report.unknowns <= MAX_DIRECT[cells.len() - 1]).then(|| job::solve(&file).ok()).flatten();
-        let row = Row { cells, report, error, order, lu_seconds: direct.map(|answer| seconds(&answer.report)) };
+        let direct = (with_direct && report.unknowns <= MAX_DIRECT[cells.len() - 1])
+            .then(|| job::solve(&file, true).ok())
+            .flatten();
+        let h = grid.spacing()[cells.iter().position(|n| Some(n) == cells.iter().max()).unwrap_or(0)];
+        let row = Row { cells, h, report, error, order, lu_seconds: direct.map(|answer| seconds(&answer.report)) };
         say(row.columns().map(|cell| format!("{cell:>12}")).concat());
         rows.push(row);
         previous = Some((grid, u));
@@ -181,37 +203,10 @@ fn series(file: &ProblemFile, sizes: &[usize], with_direct: bool) -> Outcome<(Ve
     Ok((rows, error_field))
 }
 
-/// Writes the plots of error against size, of time against size, and of the residual histories.
-fn charts(folder: &Path, studied: &[(String, Vec<Row>)]) -> Outcome {
-    let against_size = |figure: &dyn Fn(&Row) -> Option<f64>, suffix: &str| -> Vec<Series> {
-        let points = |rows: &[Row]| {
-            rows.iter().filter_map(|row| Some((row.report.unknowns as f64, figure(row)?))).collect::<Vec<_>>()
-        };
-        studied
-            .iter()
-            .map(|(name, rows)| (format!("{name}{suffix}"), points(rows)))
-            .filter(|(_, points)| !points.is_empty())
-            .collect()
-    };
-    // A single configuration shows its history at every size, so that one can see whether convergence depends on h.
-    // Several configurations are compared at the largest size only.
-    let histories = studied.iter().flat_map(|(name, rows)| {
-        let history = |row: &Row| (0..).map(f64::from).zip(row.report.history.iter().copied()).collect();
-        rows.iter()
-            .skip(if studied.len() > 1 { rows.len() - 1 } else { 0 })
-            .map(move |row| (format!("{name} {}", row.columns()[0]), history(row)))
-    });
-    let times =
-        [against_size(&|row| Some(seconds(&row.report)), ""), against_size(&|row| row.lu_seconds, " by LU")].concat();
-    for (file, title, x, y, series) in [
-        ("error.png", "Error against size", "unknowns", "largest error", against_size(&|row| row.error, "")),
-        ("time.png", "Time against size", "unknowns", "seconds", times),
-        ("history.png", "Residual histories", "iteration", "relative residual", histories.collect()),
-    ] {
-        plot::curves(&folder.join(file), &Chart { title, x, y, logarithmic: [x == "unknowns", true] }, &series)?
-            .publish()?;
-    }
-    Ok(())
+/// Quotes a name for a CSV file. A spreadsheet would take some for formulas, unless an apostrophe comes first.
+fn as_text(name: &str) -> String {
+    let apostrophe = if name.starts_with(['=', '+', '-', '@', '\t', '\r']) { "'" } else { "" };
+    format!("\"{apostrophe}{}\"", name.replace('"', "\"\""))
 }
 
 pub fn run(arguments: &Arguments) -> Outcome {
@@ -227,8 +222,9 @@ pub fn run(arguments: &Arguments) -> Outcome {
         let stem = path.file_stem().unwrap_or_default().to_string_lossy();
         let usual = if file.grid().cells().len() == 3 { [8, 16, 32, 64] } else { [32, 64, 128, 256] };
         let sizes = if arguments.sizes.is_empty() { &usual[..] } else { &arguments.sizes };
-        let variants = variants(arguments, &arguments.hardware.apply(file.options.clone()));
-        for (index, (variant, options)) in variants.into_iter().enumerate() {
+        let options = arguments.hardware.apply(file.options.clone());
+        let exactly = (!arguments.tolerances).then(|| options.clone().tolerance(0.0));
+        for (index, (variant, options)) in variants(arguments, &options).into_iter().enumerate() {
             let name = format!("{stem} {variant}").trim_end().to_string();
             say(format!(
                 "\n{name}{}",
@@ -236,25 +232,17 @@ pub fn run(arguments: &Arguments) -> Outcome {
             ));
             say(COLUMNS.map(|column| format!("{column:>12}")).concat());
             file.options = options;
-            let (rows, error_field) = series(&file, sizes, index == 0)?;
-            table.extend(
-                rows.iter()
-                    .map(|row| format!("\"{}\",{variant},{}\n", stem.replace('"', "\"\""), row.columns().join(","))),
-            );
+            let (rows, error_field) = series(&file, sizes, index == 0, exactly.as_ref())?;
+            table.extend(rows.iter().map(|row| format!("{},{variant},{}\n", as_text(&stem), row.columns().join(","))));
             if let Some((grid, error)) = error_field.filter(|_| index == 0 || arguments.tolerances) {
-                crate::map::field(
-                    &folder.join(format!("{stem}-error.png")),
-                    &format!("error of {stem}"),
-                    &grid,
-                    &error,
-                )?
-                .publish()?;
+                map::field(&folder.join(format!("{stem}-error.png")), &format!("error of {stem}"), &grid, &error)?
+                    .publish()?;
             }
             studied.push((name, rows));
         }
     }
     Draft::new(&folder.join("study.csv"), |file| Ok(file.as_file().write_all(table.as_bytes())?))?.publish()?;
-    charts(folder, &studied)?;
+    charts::write(folder, &studied)?;
     say(format!("\nWrote study.csv and the plots to {}", folder.display()));
     match studied.iter().flat_map(|(_, rows)| rows).filter(|row| !row.report.converged).count() {
         0 => Ok(()),
