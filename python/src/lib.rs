@@ -52,6 +52,15 @@ fn observed<R: Send>(
     raised.map_or(Ok(result), Err)
 }
 
+/// The answer and the report. The Python half raises the error of a solve that did not converge.
+fn finished(py: Python<'_>, result: vcycle::Result<vcycle::Solution>) -> PyResult<(Array<'_>, Bound<'_, PyDict>)> {
+    let solution = match result {
+        Err(Error::NotConverged(last)) => *last,
+        result => result.map_err(raised)?,
+    };
+    Ok((solution.u.into_pyarray(py), report(py, &solution.report)?))
+}
+
 #[pyclass(frozen, module = "vcycle._native")]
 struct Solver(Mutex<(vcycle::Solver, Fields)>);
 
@@ -82,11 +91,14 @@ impl Solver {
         let (solver, names) = &mut *exclusive(&self.0)?;
         let guess = guess.as_ref().map(|guess| guess.field(names)).transpose().map_err(raised)?;
         let f = f.field(names).map_err(raised)?;
-        let solution = match observed(py, callback, |observer| solver.solve_observed(f, guess, observer))? {
-            Err(Error::NotConverged(last)) => *last,
-            result => result.map_err(raised)?,
-        };
-        Ok((solution.u.into_pyarray(py), report(py, &solution.report)?))
+        finished(py, observed(py, callback, |observer| solver.solve_observed(f, guess, observer))?)
+    }
+
+    fn solve_many<'py>(&self, py: Python<'py>, sources: Vec<Input>) -> PyResult<Vec<(Array<'py>, Bound<'py, PyDict>)>> {
+        let (solver, names) = &mut *exclusive(&self.0)?;
+        let sources = sources.iter().map(|f| f.field(names)).collect::<Result<Vec<_>, _>>().map_err(raised)?;
+        let results = py.detach(|| solver.solve_many(sources));
+        results.into_iter().map(|result| finished(py, result)).collect()
     }
 
     fn set_tolerance(&self, tolerance: f64) -> PyResult<f64> {

@@ -74,3 +74,10 @@ def test_methods_that_need_the_transpose_work_where_it_exists():
     assert info == 0 and np.allclose(u, vcycle.solve(1, cells=[30, 20], k="1 + x").u.ravel(), atol=1e-8)
     with pytest.raises(NotImplementedError, match="symmetric"):
         vcycle.Preconditioner([8, 8], b=[1, 0]).rmatvec(np.ones(81))
+
+
+@pytest.mark.parametrize("terms", [{}, {"g": "u^3"}, {"bounds": {"upper": 0.01}}])
+def test_many_sources_give_what_each_gives_alone(terms):
+    solver, sources = vcycle.Solver([30, 20], **terms), np.random.default_rng(0).random((5, 31, 21))
+    for solution, f in zip(solver.solve_many(sources), sources, strict=True):
+        np.testing.assert_allclose(solution.u, solver.solve(f).u, atol=1e-9)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -164,12 +164,25 @@ class Solver:
             u, report = native.solve(source, None if guess is None else self._field("the guess", guess), callback)
             contact = native.contact(u) if self._core.arguments.get("bounds") else None
             solution = Solution(u, Report(**report), native.enclosure(), contact)
-        for note in solution.report.notes:
-            if note.startswith("ignored "):
-                warnings.warn(note, stacklevel=3)
-        if not solution.report.converged:
-            raise ConvergenceError(solution)
-        return solution
+        return _checked(solution, stacklevel=4)
+
+    def solve_many(self, sources: Iterable[Field]) -> list[Solution]:
+        """Solves for each of several sources, which may be stacked along the first axis of an array.
+
+        All share the levels. On the CPU, small linear problems are solved side by side, one on each thread.
+
+        Raises:
+            ConvergenceError: For the first solve that ended above its tolerance.
+        """
+        native, arguments = self._core.get(), self._core.arguments
+        is_plain = not arguments.get("bounds") and str(arguments.get("method")).lower() != "enclosure"
+        solutions = []
+        if isinstance(native, _native.Solver) and is_plain:
+            for u, report in native.solve_many([self._field("f", f) for f in sources]):
+                solutions.append(_checked(Solution(u, Report(**report)), stacklevel=3))
+        else:
+            solutions.extend(self._solve(f, None, None) for f in sources)
+        return solutions
 
     def fluxes(self, f: Field, u: Field | Solution) -> Fluxes:
         """The flux on every face and through each side, for the solution `u` with the source `f`."""
@@ -211,6 +224,16 @@ class Solver:
     def __str__(self) -> str:
         native = self._core.get()
         return str(native) if isinstance(native, _native.Solver) else f"collocation on {self.shape} vertices"
+
+
+def _checked(solution: Solution, stacklevel: int) -> Solution:
+    """Warns of input that had no effect, and raises an error if the solve failed."""
+    for note in solution.report.notes:
+        if note.startswith("ignored "):
+            warnings.warn(note, stacklevel=stacklevel)
+    if not solution.report.converged:
+        raise ConvergenceError(solution)
+    return solution
 
 
 def _dropped_sides(names: list[str], old: Any, new: Any) -> list[str]:

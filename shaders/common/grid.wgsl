@@ -13,6 +13,12 @@ struct Site {
     slot: u32,
 }
 
+// Eight consecutive columns, split by parity.
+struct Halves {
+    even: quad,
+    odd: quad,
+}
+
 fn row_slot(steps: vec4<u32>, plane: u32, row: u32) -> u32 {
     return plane * steps.x + row * steps.y + steps.w;
 }

@@ -115,8 +115,9 @@ fn load(colour: u32) {
     }
 }
 
+// A point that is no unknown has no weight in any row, and its first relaxation clears it.
 fn add(plane: u32, colour: u32, change: quad) {
-    values[plane][colour] = at_unknowns(weights(site_of(plane, 0u, colour)), values[plane][colour] + change);
+    values[plane][colour] += change;
 }
 
 // Adds the bilinear interpolant of the coarse correction to the block.
@@ -191,9 +192,13 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
         exchange_halo(1u - first);
     }
     for (var sweep = 0u; sweep < p.sweeps; sweep++) {
+        // p.zero is zero, but no compiler knows that. It would otherwise keep the weights of the whole block in
+        // registers from one sweep to the next, and run out of them.
+        origin += vec2(p.zero);
         relax(first);
         relax(1u - first);
     }
+    origin += vec2(p.zero);
     for (var plane = 0u; plane < DEPTH; plane++) {
         if is_owned(plane) && is_present(plane, 0u) {
             output[site_of(plane, 0u, 0u).slot] = values[plane][0];

@@ -4,12 +4,6 @@
 // `coarse` is bound as pairs of values, because a thread's eight fine columns lie over two even and two odd coarse
 // ones.
 
-// Eight consecutive columns, split by parity.
-struct Halves {
-    even: quad,
-    odd: quad,
-}
-
 // The weight between coarse point j and fine point 2j + 1.
 fn upper_weight(j: vec4<u32>, axis: u32) -> quad {
     return select(quad(0.5), quad(p.tails[axis]), j + 1u == vec4(p.coarse_shape[axis]));

@@ -84,6 +84,10 @@ impl<T: Real> Kernels<T> for Cpu<T> {
         Ok(())
     }
 
+    fn sibling(&self) -> Option<Box<dyn Kernels<T>>> {
+        Some(Box::new(Self::default()))
+    }
+
     fn reserve(&mut self, block: &Block<T>, count: usize) -> Result<()> {
         self.stores.of(block.id).reserve(count)
     }

@@ -23,7 +23,7 @@ pub(crate) struct Region {
     pub volume: f64,
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Regions {
     pub floating: Vec<Region>,
     /// The index of each point's floating region. This is empty if none floats or if every face conducts.

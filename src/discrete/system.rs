@@ -11,7 +11,7 @@ use crate::problem::{Event, Reaction};
 use crate::runtime::ThreadPool;
 
 /// The weights of a variable-coefficient operator. They are all zero at a point that is not an unknown.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Faces {
     /// Each point's weight towards its upper neighbour along each axis.
     pub forward: [Vec<f64>; 3],
@@ -29,7 +29,7 @@ impl Faces {
 }
 
 /// How the operator is stored.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) enum Stencil {
     /// The coefficients are constant, and [`System::uniform`] is the operator.
     Uniform,
@@ -69,7 +69,7 @@ impl Row {
 }
 
 /// The discrete equation `A u + V·g(u) = rhs` with its bounds. The right-hand side is stored by the caller.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct System {
     pub mesh: Mesh,
     pub pool: ThreadPool,

@@ -131,7 +131,9 @@ impl Context {
     fn create(&self, variant: &Variant) -> Pipeline {
         let name = format!("{:?}", variant.shaders[0]);
         let label = Some(name.as_str());
-        let source = wgpu::ShaderModuleDescriptor { label, source: wgpu::ShaderSource::Wgsl(variant.source().into()) };
+        let text = variant.source();
+        log::trace!(target: "vcycle::shader", "// {name}\n{text}");
+        let source = wgpu::ShaderModuleDescriptor { label, source: wgpu::ShaderSource::Wgsl(text.into()) };
         let checks = wgpu::ShaderRuntimeChecks { force_loop_bounding: false, ..wgpu::ShaderRuntimeChecks::checked() };
         // SAFETY: bounds checks stay on. Only the counter that guards against endless loops is left
         // out, as it stops drivers unrolling, and every loop in shaders/ counts up to a fixed end.

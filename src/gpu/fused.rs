@@ -20,16 +20,22 @@ const SIDE: usize = 16;
 const DEPTH: usize = 4;
 
 impl Device {
+    /// Whether fused kernels are wanted, and the device allows workgroups of this size and with this much memory.
+    pub(super) fn can_fuse(&self, threads: usize, shared_bytes: usize) -> bool {
+        let limits = &self.gpu.context.limits;
+        let most_threads = limits.max_compute_invocations_per_workgroup.min(limits.max_compute_workgroup_size_x);
+        self.gpu.tuning == Tuning::Hardware
+            && threads <= most_threads as usize
+            && shared_bytes <= limits.max_compute_workgroup_storage_size as usize
+    }
+
     /// The dispatch for a leg, if the level and the device allow one. It writes to the work vector.
     pub(super) fn tiled_leg<T: Real>(&self, blocks: [&Block<T>; 2], leg: Leg, smoothing: Smoothing) -> Option<Launch> {
         let ([fine, coarse], tensor) = tensor_transfer(blocks, leg)?;
-        let limits = &self.gpu.context.limits;
-        let threads = limits.max_compute_invocations_per_workgroup.min(limits.max_compute_workgroup_size_x) as usize;
-        let shared_bytes = (8 + DEPTH) * SIDE * SIDE * size_of::<T>();
-        let fits = threads >= SIDE * SIDE && shared_bytes <= limits.max_compute_workgroup_storage_size as usize;
+        let fits = self.can_fuse(SIDE * SIDE, (8 + DEPTH) * SIDE * SIDE * size_of::<T>());
         let is_2d = fine.shape[1] == 1 && [0, 2].iter().all(|&axis| tensor.axes[axis].pattern.is_some());
         let is_short = smoothing.smoother == Smoother::RedBlack && (1..=MAX_FUSED_SWEEPS).contains(&smoothing.sweeps);
-        if !(self.gpu.tuning == Tuning::Hardware && fits && is_2d && is_short && is_regular(tensor)) {
+        if !(fits && is_2d && is_short && is_regular(tensor)) {
             return None;
         }
         let (is_down, [block, below]) = (leg == Leg::Down, blocks.map(|block| block.id));
@@ -38,6 +44,7 @@ impl Device {
         let launch = Launch::in_groups(Shader::Leg, tiles[0] * tiles[1] * SIDE * SIDE, SIDE * SIDE, self.is_double)
             .count("DEPTH", DEPTH)
             .index("halo", [halo])
+            .index("zero", [0])
             .index("sweeps", [smoothing.sweeps])
             .index("tiles_across", [tiles[1]]);
         let launch = self

@@ -15,7 +15,7 @@ use crate::multigrid::cycle::Leg;
 use crate::multigrid::hierarchy::Block;
 use crate::multigrid::operator::Operator;
 use crate::multigrid::plan::Smoothing;
-use crate::problem::Result;
+use crate::problem::{Cycle, Result};
 use crate::runtime::simd::Real;
 
 /// Views the start of a staging array, which grows as needed, as `len` values.
@@ -97,6 +97,19 @@ impl Device {
         self.recorder.dispatch(launch);
     }
 
+    /// Leaves the inner product of each pair in the results.
+    fn reduce_dots<T: Real>(&mut self, blocks: &[Block<T>], pairs: &[[Vector; 2]]) {
+        for (index, pair) in pairs.iter().enumerate() {
+            let dot = |block: &Block<T>| {
+                let ([a, b], layout) = (pair.map(|vector| self.buffers.get(block.id, vector)), block.finest_layout());
+                let launch = Launch::new(Shader::Dot, quad_threads(layout), self.is_double).on_grid(layout);
+                launch.reads("a", "quad", a).reads("b", "quad", b)
+            };
+            let partials = self.reduce_partly(blocks.iter().map(dot).collect(), 0);
+            self.total(partials, index);
+        }
+    }
+
     /// Waits for the first `count` reductions. Each has two sums and two maxima.
     pub(super) fn results(&mut self, count: usize) -> Result<Vec<[f64; 4]>> {
         let (buffer, mut double, mut single) =
@@ -157,17 +170,22 @@ impl<T: Real> Kernels<T> for Device {
     }
 
     fn dots(&mut self, blocks: &[Block<T>], pairs: &[[Vector; 2]]) -> Result<Vec<f64>> {
-        for (index, pair) in pairs.iter().enumerate() {
-            let dot = |block: &Block<T>| {
-                let ([a, b], layout) = (pair.map(|vector| self.buffers.get(block.id, vector)), block.finest_layout());
-                let launch = Launch::new(Shader::Dot, quad_threads(layout), self.is_double).on_grid(layout);
-                launch.reads("a", "quad", a).reads("b", "quad", b)
-            };
-            let partials = self.reduce_partly(blocks.iter().map(dot).collect(), 0);
-            self.total(partials, index);
-        }
+        self.reduce_dots(blocks, pairs);
         let results = if pairs.is_empty() { Vec::new() } else { self.results(pairs.len())? };
         Ok(results.iter().map(|result| result[0]).collect())
+    }
+
+    fn conjugate_step(&mut self, blocks: &[Block<T>], pairs: &[[Vector; 2]], direction: Vector) -> bool {
+        self.reduce_dots(blocks, pairs);
+        let [results, scalars] = [Array::Results, Array::Scalars].map(|array| self.buffers.shared(array));
+        let launch = self.for_each(Shader::Conjugate, 1).index("is_first", [usize::from(pairs.len() == 2)]);
+        self.recorder.dispatch(launch.reads("results", "quad", results).writes("scalars", "quad", scalars));
+        for block in blocks {
+            let launch = self.for_each(Shader::Direction, block.operator.len() / 4).reads("scalars", "quad", scalars);
+            let [direction, z] = [direction, Correction].map(|vector| self.buffers.get(block.id, vector));
+            self.recorder.dispatch(launch.writes("direction", "quad", direction).writes("z", "quad", z));
+        }
+        true
     }
 
     fn evaluate(&mut self, block: &Block<T>, output: Output, vectors: [Vector; 2], colour: Option<usize>) {
@@ -202,13 +220,23 @@ impl<T: Real> Kernels<T> for Device {
     }
 
     fn fused_leg(&mut self, blocks: [&Block<T>; 2], leg: Leg, smoothing: Smoothing, from_zero: bool) -> bool {
-        let Some(launch) = self.tiled_leg(blocks, leg, smoothing) else { return false };
+        let Some(launch) = self.tiled_leg(blocks, leg, smoothing) else {
+            return self.marching_leg(blocks, leg, smoothing, from_zero);
+        };
         self.recorder.dispatch(launch.flag("FROM_ZERO", from_zero));
         self.buffers.adopt_work(blocks[0].id);
         true
     }
 
+    fn fuse_small_levels(&mut self, levels: &[Vec<Block<T>>], direct: &DirectSolver, shape: Cycle) -> Result<bool> {
+        self.small_levels = self.send_program(levels, direct, shape)?;
+        Ok(self.small_levels.is_some())
+    }
+
     fn solve_directly(&mut self, block: &Block<T>, direct: &DirectSolver) {
+        if let Some(launch) = &self.small_levels {
+            return self.recorder.dispatch(launch.clone());
+        }
         let launch = self
             .for_each(Shader::Direct, direct.matrix.len())
             .reads("inverse", "real", self.buffers.shared(Array::Inverse))

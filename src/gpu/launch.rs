@@ -74,6 +74,7 @@ fn unrolled(source: &str, counts: &[(&str, usize)]) -> String {
 }
 
 /// A kernel with the buffers, parameter values and number of threads for one dispatch.
+#[derive(Clone)]
 pub(super) struct Launch {
     pub variant: Variant,
     pub buffers: Vec<wgpu::Buffer>,

@@ -12,12 +12,14 @@ mod launch;
 mod nonlinear;
 mod recorder;
 mod shader;
+mod small_levels;
 mod stencil;
 mod store;
 #[cfg(test)]
 mod tests;
 mod transfer;
 mod user_buffers;
+mod wavefront;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -45,6 +47,8 @@ pub(crate) struct Device {
     /// How many named fields g uses.
     named_fields: usize,
     has_bounds: bool,
+    /// The dispatch that visits all the small algebraic levels, if there is one.
+    small_levels: Option<Launch>,
     /// The blocks of the f64 iterate, or none if the host has to keep it.
     f64_blocks: Vec<F64Block>,
     /// Why the host keeps the iterate, unless the problem or the caller asked for that.
@@ -70,6 +74,7 @@ impl Device {
             reaction: None,
             named_fields: 0,
             has_bounds: false,
+            small_levels: None,
             f64_blocks: Vec::new(),
             host_residual_cause: None,
             has_f64_operator: false,

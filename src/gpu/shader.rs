@@ -26,14 +26,18 @@ shaders! {
     Aggregate "cycle/aggregate"
     Direct "cycle/direct"
     Gather "cycle/gather"
+    Interpolate "cycle/interpolate"
     Leg "cycle/leg"
     Multiply "cycle/multiply"
+    NoProlongation "cycle/no_prolongation"
     Prolong "cycle/prolong"
     Residual "cycle/residual"
     Restrict "cycle/restrict"
+    SmallLevels "cycle/small_levels"
     Smooth "cycle/smooth"
     Sparse "cycle/sparse"
     Transfer "cycle/transfer"
+    Wavefront "cycle/wavefront"
     Wrap "cycle/wrap"
 
     Contact "nonlinear/contact"
@@ -44,7 +48,9 @@ shaders! {
 
     Clear "vector/clear"
     Combine "vector/combine"
+    Conjugate "vector/conjugate"
     Copy "vector/copy"
+    Direction "vector/direction"
     Dot "vector/dot"
     Total "vector/total"
 

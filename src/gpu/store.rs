@@ -52,6 +52,12 @@ pub(super) enum Array {
     /// The inverse of the coarsest operator, and the slots of its unknowns.
     Inverse,
     Slots,
+    /// The steps, the rows and the vectors of the small levels' one dispatch.
+    ProgramIndices,
+    ProgramEntries,
+    ProgramVectors,
+    /// The scalars of conjugate gradients.
+    Scalars,
     /// What each workgroup of a reduction leaves, and the totals of those.
     Partials,
     Results,
@@ -172,7 +178,8 @@ impl Device {
         // The arrays of a solve stay, since it may be changing its levels midway.
         let Buffers { live, retired } = &mut self.buffers;
         retired.extend(live.extract_if(|(_, array), _| {
-            !matches!(array, Array::Iterate | Array::Source | Array::Vector(Vector::Krylov(_)))
+            !matches!(array, Array::Iterate | Array::Source | Array::Scalars | Array::Vector(Vector::Krylov(_)))
+                && !matches!(array, Array::ProgramIndices | Array::ProgramEntries | Array::ProgramVectors)
         }));
 
         let g = system.g.as_ref().and_then(Reaction::as_expression);
@@ -198,6 +205,8 @@ impl Device {
         let groups = levels[0].iter().map(|block| 2 * super::correct::pairs_in(block.finest_layout()).div_ceil(GROUP));
         self.provide(first, Array::Partials, groups.sum::<usize>() * 4 * size_of::<T>())?;
         self.provide(first, Array::Results, MAX_RESULTS * 4 * size_of::<T>())?;
+        self.provide(first, Array::Scalars, 4 * size_of::<T>())?;
+        self.small_levels = None;
         let retired = std::mem::take(&mut self.buffers.retired);
         self.recorder.forget_bindings(|buffer| retired.values().any(|old| old == buffer));
 

@@ -104,7 +104,7 @@ impl Device {
                     .writes("x", "quad", output)
             }
             (Some(([finer, coarser], tensor)), Leg::Up) => self
-                .with_stencil(self.for_each(Shader::Prolong, quad_threads(finer)), fine, 1.0)
+                .with_stencil(self.for_each(Shader::Prolong, quad_threads(finer)).with(Shader::Interpolate), fine, 1.0)
                 .towards(coarser, tensor)
                 .reads("coarse", "vec2<real>", input)
                 .writes("x", "quad", output),

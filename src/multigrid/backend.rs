@@ -11,7 +11,7 @@ use super::hierarchy::{Block, BlockId};
 use super::plan::Smoothing;
 use super::stopping::Step;
 use crate::discrete::{Scales, System};
-use crate::problem::Result;
+use crate::problem::{Cycle, Result};
 
 /// Stands for infinity in bounds and nonlinear terms, since a GPU need not honour infinity.
 pub(crate) const HUGE: f64 = 1e30;
@@ -96,6 +96,10 @@ pub(crate) trait Kernels<T>: Any + Send {
     /// Takes over some levels, keeping every buffer that still fits. `direct` is given if this back
     /// end is to solve the last of them.
     fn prepare(&mut self, system: &System, levels: &[Vec<Block<T>>], direct: Option<&DirectSolver>) -> Result<()>;
+    /// A second back end with no levels yet, if several can run side by side on different threads.
+    fn sibling(&self) -> Option<Box<dyn Kernels<T>>> {
+        None
+    }
     /// Makes room for this many Krylov vectors.
     fn reserve(&mut self, block: &Block<T>, count: usize) -> Result<()>;
 
@@ -111,6 +115,11 @@ pub(crate) trait Kernels<T>: Any + Send {
     fn combine(&mut self, block: &Block<T>, to: Vector, keep: f64, term: Term);
     /// The inner product of each pair over all the blocks of a level.
     fn dots(&mut self, blocks: &[Block<T>], pairs: &[[Vector; 2]]) -> Result<Vec<f64>>;
+    /// Takes the inner products of conjugate gradients, updates `direction` and replaces the correction with the step along
+    /// it, all without waiting for a result. Returns whether the back end has kernels for that.
+    fn conjugate_step(&mut self, _blocks: &[Block<T>], _pairs: &[[Vector; 2]], _direction: Vector) -> bool {
+        false
+    }
 
     /// Computes `output` from one vector into another. Given a colour, it may leave the other points out.
     fn evaluate(&mut self, block: &Block<T>, output: Output, vectors: [Vector; 2], colour: Option<usize>);
@@ -122,6 +131,11 @@ pub(crate) trait Kernels<T>: Any + Send {
     /// Runs the sweeps and the transfer of a leg of a linear level in one pass over memory, if there is a
     /// kernel for that. Returns whether there was.
     fn fused_leg(&mut self, blocks: [&Block<T>; 2], leg: Leg, smoothing: Smoothing, from_zero: bool) -> bool;
+    /// Makes [`Self::solve_directly`] on the first of these levels stand for a whole visit to them all, until the next
+    /// [`Self::prepare`]. Returns whether there is a kernel for that.
+    fn fuse_small_levels(&mut self, _levels: &[Vec<Block<T>>], _direct: &DirectSolver, _shape: Cycle) -> Result<bool> {
+        Ok(false)
+    }
     fn solve_directly(&mut self, block: &Block<T>, direct: &DirectSolver);
 
     fn pointwise(&mut self, block: &Block<T>, step: PointStep);

@@ -138,7 +138,7 @@ impl Window {
 /// The windows of each level that is to be split, the finest first.
 fn windows<T: Real>(levels: &[Block<T>], plan: &Plan) -> Vec<Vec<Window>> {
     // A level is gathered once it is smaller than half a block of the finest, or is handed to the CPU.
-    let least_points = (levels[0].operator.points() / (2 * plan.blocks)).max(plan.handoff_points);
+    let least_points = (levels[0].operator.points() / (2 * plan.blocks)).max(plan.options.handoff.unwrap_or(0));
     let planes = levels[0].finest_layout().shape[0];
     let (mut layouts, mut halvings) = (Vec::<(StorageLayout, usize)>::new(), 0);
     for layout in levels[..levels.len() - 1].iter().map_while(|level| level.operator.layout()) {

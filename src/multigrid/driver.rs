@@ -1,6 +1,7 @@
 //! A hierarchy on its back ends, as the outer iterations see it: through handles, and in any precision.
 
 use std::any::Any;
+use std::sync::Arc;
 
 use super::backend::{F64Kernels, HostArrays, Kernels, Output, PointStep, Term, Vector};
 use super::cycle::{Levels, cycle};
@@ -13,10 +14,15 @@ use crate::problem::{Cycle, Result};
 use crate::runtime::simd::Real;
 use crate::runtime::{ThreadPool, memory};
 
+/// On a device an algebraic level of up to this many points is too small to be worth dispatches of its own.
+const SMALL_LEVEL_POINTS: usize = 6_000;
+
 /// Operations on the whole of the finest level, whatever its blocks, back end and precision.
 pub(crate) trait Multigrid: Send {
     /// Takes new coefficients, keeping every buffer that still fits.
     fn rebuild(&mut self, system: &System, plan: &Plan) -> Result<()>;
+    /// Another driver for the same levels with vectors of its own, if the back end can run several at once.
+    fn share(&self, system: &System) -> Result<Option<Box<dyn Multigrid>>>;
     fn describe(&self, system: &System) -> String;
     fn with_levels(&mut self, work: &mut dyn FnMut(&mut dyn Levels));
     /// Makes room for this many Krylov vectors.
@@ -29,6 +35,8 @@ pub(crate) trait Multigrid: Send {
     /// `to = keep·to + term`. With `keep` zero, `to` is not read.
     fn combine(&mut self, to: Vector, keep: f64, term: Term);
     fn dots(&mut self, pairs: &[[Vector; 2]]) -> Result<Vec<f64>>;
+    /// See [`Kernels::conjugate_step`].
+    fn conjugate_step(&mut self, pairs: &[[Vector; 2]], direction: Vector) -> bool;
     /// The back end's own f64 kernels, or else the host's.
     fn f64_kernels(&mut self) -> &mut dyn F64Kernels;
     /// The back end that runs the finest level, for what only a device can do.
@@ -43,13 +51,16 @@ pub(crate) trait Multigrid: Send {
 }
 
 pub(crate) struct Driver<T> {
-    hierarchy: Hierarchy<T>,
+    /// Solves that run side by side share this.
+    hierarchy: Arc<Hierarchy<T>>,
     restrict_field: RestrictField<T>,
     /// The back end of the finest level.
     kernels: Box<dyn Kernels<T>>,
     /// The CPU, if that back end is a device.
     host: Option<Box<dyn Kernels<T>>>,
-    handoff: Option<(usize, Cycle)>,
+    /// The last level that `kernels` run, and the shape of the cycle if the CPU takes over there.
+    coarsest: usize,
+    handoff: Option<Cycle>,
     terms: NonlinearTerms,
     pool: ThreadPool,
     /// One value per point, for f64 residuals on the host. It is empty until they are needed.
@@ -68,21 +79,44 @@ impl<T: Real> Driver<T> {
             None => (cpu, None),
         };
         let (hierarchy, terms, pool) = Default::default();
-        Self { hierarchy, restrict_field, kernels, host, handoff: None, terms, pool, scratch: Vec::new() }
+        Self { hierarchy, restrict_field, kernels, host, coarsest: 0, handoff: None, terms, pool, scratch: Vec::new() }
     }
 
     fn runner(&mut self) -> LevelRunner<'_, T> {
         let handoff = self.handoff.zip(self.host.as_mut());
-        let handoff = handoff.map(|((level, cycle), host)| Handoff { level, host: host.as_mut(), cycle });
-        LevelRunner { hierarchy: &self.hierarchy, kernels: self.kernels.as_mut(), terms: self.terms, handoff }
+        let handoff = handoff.map(|(cycle, host)| Handoff { host: host.as_mut(), cycle });
+        LevelRunner {
+            hierarchy: &self.hierarchy,
+            kernels: self.kernels.as_mut(),
+            terms: self.terms,
+            coarsest: self.coarsest,
+            handoff,
+        }
     }
 
-    /// A device hands over the first small level, and in any case a coarsest one that it cannot solve itself.
-    fn choose_handoff(&self, plan: &Plan) -> Option<usize> {
-        let coarsest = self.hierarchy.levels.len() - 1;
-        let is_small =
-            |&level: &usize| plan.handoff_points > 0 && self.hierarchy.points_on(level) <= plan.handoff_points;
-        (1..=coarsest).find(is_small).or(self.hierarchy.direct.inverse.is_none().then_some(coarsest))
+    /// Gives a device its levels. It hands over those that the user asks it to, and those that it cannot finish itself.
+    fn prepare_device(&mut self, system: &System, plan: &Plan) -> Result<()> {
+        let (Hierarchy { levels, direct, .. }, last) = (&*self.hierarchy, self.hierarchy.levels.len() - 1);
+        let first_within =
+            |points: usize| (1..=last).find(|&level| points > 0 && self.hierarchy.points_on(level) <= points);
+        let small = first_within(SMALL_LEVEL_POINTS).filter(|&level| levels[level][0].operator.layout().is_none());
+        // Below the finest level, full multigrid visits the levels as an F-cycle does.
+        let shape = if plan.options.cycle == Cycle::Fmg { Cycle::F } else { plan.options.cycle };
+        let unsolved =
+            direct.inverse.is_none().then(|| small.filter(|_| plan.options.handoff.is_none()).unwrap_or(last));
+        if let Some((level, host)) = plan.options.handoff.and_then(first_within).or(unsolved).zip(self.host.as_mut()) {
+            (self.coarsest, self.handoff) = (level, Some(shape));
+            self.kernels.prepare(system, &levels[..=level], None)?;
+            return host.prepare(system, &levels[level..], Some(direct));
+        }
+        if let Some(level) = small.filter(|&level| level < last) {
+            self.kernels.prepare(system, &levels[..=level], None)?;
+            if self.kernels.fuse_small_levels(&levels[level..], direct, shape)? {
+                self.coarsest = level;
+                return Ok(());
+            }
+        }
+        self.kernels.prepare(system, levels, Some(direct))
     }
 
     fn with_scratch<R>(&mut self, len: usize, work: impl FnOnce(&mut Self, &mut [f64]) -> Result<R>) -> Result<R> {
@@ -96,20 +130,24 @@ impl<T: Real> Driver<T> {
 
 impl<T: Real> Multigrid for Driver<T> {
     fn rebuild(&mut self, system: &System, plan: &Plan) -> Result<()> {
-        self.hierarchy.rebuild(system, plan, self.restrict_field)?;
+        if Arc::strong_count(&self.hierarchy) > 1 {
+            self.hierarchy = Arc::default();
+        }
+        Arc::get_mut(&mut self.hierarchy).expect("nothing else holds it").rebuild(system, plan, self.restrict_field)?;
         self.terms = NonlinearTerms { reaction: system.g.is_some(), bounds: system.has_bounds() };
         self.pool = system.pool.clone();
-        // Below the finest level, full multigrid visits the levels as an F-cycle does.
-        let coarse_cycle = if plan.options.cycle == Cycle::Fmg { Cycle::F } else { plan.options.cycle };
-        self.handoff = self.choose_handoff(plan).filter(|_| self.host.is_some()).map(|level| (level, coarse_cycle));
-        let Hierarchy { levels, direct, .. } = &self.hierarchy;
-        match self.handoff.zip(self.host.as_mut()) {
-            Some(((level, _), host)) => {
-                self.kernels.prepare(system, &levels[..=level], None)?;
-                host.prepare(system, &levels[level..], Some(direct))
-            }
-            None => self.kernels.prepare(system, levels, Some(direct)),
+        (self.coarsest, self.handoff) = (self.hierarchy.levels.len() - 1, None);
+        match self.host {
+            Some(_) => self.prepare_device(system, plan),
+            None => self.kernels.prepare(system, &self.hierarchy.levels, Some(&self.hierarchy.direct)),
         }
+    }
+
+    fn share(&self, system: &System) -> Result<Option<Box<dyn Multigrid>>> {
+        let Some(mut kernels) = self.kernels.sibling() else { return Ok(None) };
+        kernels.prepare(system, &self.hierarchy.levels, Some(&self.hierarchy.direct))?;
+        let (hierarchy, pool) = (self.hierarchy.clone(), system.pool.clone());
+        Ok(Some(Box::new(Self { hierarchy, kernels, host: None, pool, scratch: Vec::new(), ..*self })))
     }
 
     fn describe(&self, system: &System) -> String {
@@ -159,6 +197,10 @@ impl<T: Real> Multigrid for Driver<T> {
         self.kernels.dots(&self.hierarchy.levels[0], pairs)
     }
 
+    fn conjugate_step(&mut self, pairs: &[[Vector; 2]], direction: Vector) -> bool {
+        self.kernels.conjugate_step(&self.hierarchy.levels[0], pairs, direction)
+    }
+
     fn f64_kernels(&mut self) -> &mut dyn F64Kernels {
         if self.kernels.f64_kernels().is_none() {
             return self;
@@ -171,7 +213,7 @@ impl<T: Real> Multigrid for Driver<T> {
     }
 
     fn handoff_level(&self) -> Option<usize> {
-        self.handoff.map(|(level, _)| level)
+        self.handoff.map(|_| self.coarsest)
     }
 }
 

@@ -61,13 +61,19 @@ impl Accelerator {
     }
 
     /// Flexible conjugate gradients (Notay, 2000): p ← z − p·(pᵀA z)/(pᵀA p), with the step pᵀr/(pᵀA p).
-    /// The inner products of the new p follow from those of z and the old p, so one wait serves.
+    /// The inner products of the new p follow from those of z and the old p, so one pass finds them all.
     fn conjugate_gradient(&mut self, multigrid: &mut dyn Multigrid) -> Result<Option<Term>> {
         let (direction, image) = stored(0);
         let previous = self.lengths.pop();
         multigrid.apply(Correction, image);
         let pairs = [[Correction, Rhs], [Correction, image], [direction, Rhs], [direction, image]];
-        let dots = multigrid.dots(&pairs[..if previous.is_some() { 4 } else { 2 }])?;
+        let pairs = &pairs[..if previous.is_some() { 4 } else { 2 }];
+        if multigrid.conjugate_step(pairs, direction) {
+            // The length stays on the device. This only records that there is one.
+            self.lengths.push(f64::NAN);
+            return Ok(Some(PLAIN_STEP));
+        }
+        let dots = multigrid.dots(pairs)?;
         let (mut descent, mut length, mut keep) = (dots[0], dots[1], 0.0);
         // Where z is almost parallel to the old p, the new length would be all rounding error.
         if let Some(previous) = previous.filter(|previous| dots[3] * dots[3] / previous < 0.9999 * length) {

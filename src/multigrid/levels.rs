@@ -20,9 +20,8 @@ pub(super) struct NonlinearTerms {
     pub bounds: bool,
 }
 
-/// Where a device stops, and how the CPU takes over from there.
+/// How the CPU takes over from a device.
 pub(super) struct Handoff<'a, T> {
-    pub level: usize,
     pub host: &'a mut dyn Kernels<T>,
     pub cycle: Cycle,
 }
@@ -32,6 +31,8 @@ pub(super) struct LevelRunner<'a, T> {
     pub hierarchy: &'a Hierarchy<T>,
     pub kernels: &'a mut dyn Kernels<T>,
     pub terms: NonlinearTerms,
+    /// The level that the back end solves, or hands over.
+    pub coarsest: usize,
     pub handoff: Option<Handoff<'a, T>>,
 }
 
@@ -124,7 +125,7 @@ impl<'a, T: Real> LevelRunner<'a, T> {
 
 impl<T: Real> Levels for LevelRunner<'_, T> {
     fn coarsest(&self) -> usize {
-        self.handoff.as_ref().map_or(self.hierarchy.levels.len() - 1, |handoff| handoff.level)
+        self.coarsest
     }
 
     fn is_revisited(&self, level: usize) -> bool {
@@ -170,19 +171,20 @@ impl<T: Real> Levels for LevelRunner<'_, T> {
 
     fn solve_coarsest(&mut self) {
         let (block, Self { hierarchy, terms, .. }) = (&self.blocks(self.coarsest())[0], &*self);
-        let (hierarchy, terms) = (*hierarchy, *terms);
-        let Some(Handoff { level, host, cycle }) = &mut self.handoff else {
+        let (hierarchy, terms, level) = (*hierarchy, *terms, self.coarsest);
+        let Some(Handoff { host, cycle }) = &mut self.handoff else {
             return self.kernels.solve_directly(block, &hierarchy.direct);
         };
         let needed = [(Rhs, true), (Base, terms.reaction), (Lower, terms.bounds), (Upper, terms.bounds)];
         let needed: Vec<_> = needed.into_iter().filter_map(|(vector, is_needed)| is_needed.then_some(vector)).collect();
         // A device's fault is sticky, so the next wait of the outer iteration reports it.
         if copy_vectors(block, &needed, self.kernels, *host) {
-            let mut coarse = LevelRunner { hierarchy, kernels: *host, terms, handoff: None };
+            let mut coarse =
+                LevelRunner { hierarchy, kernels: *host, terms, coarsest: hierarchy.levels.len() - 1, handoff: None };
             if terms.reaction {
-                coarse.pointwise(*level, PointStep::Rebase);
+                coarse.pointwise(level, PointStep::Rebase);
             }
-            visit(&mut coarse, *level, *cycle);
+            visit(&mut coarse, level, *cycle);
             copy_vectors(block, &[Correction], *host, self.kernels);
         }
     }

@@ -29,8 +29,6 @@ pub(crate) struct Plan {
     pub is_direct: bool,
     /// Coarsening stops at this many unknowns.
     pub coarsest_points: usize,
-    /// A device hands levels of up to this many points to the CPU.
-    pub handoff_points: usize,
     /// The number of blocks to split the finest level into, if it has enough planes.
     pub blocks: usize,
 }

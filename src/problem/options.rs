@@ -235,8 +235,7 @@ impl Options {
         /// CPU threads. The default is rayon's global pool.
         threads: usize;
         /// A GPU solve hands coarse levels of at most this many points to the CPU, at the cost of a
-        /// wait per visit. The default finishes geometric levels on the device, and hands over
-        /// algebraic ones, which take many dispatches each, at 10,000 points.
+        /// wait per visit. By default a linear problem's levels all stay on the device.
         handoff: usize;
         /// Whether a solve that is too slow may change its method. Default true.
         fallback: bool;

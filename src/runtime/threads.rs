@@ -39,8 +39,12 @@ impl ThreadPool {
     pub fn threads_for(&self, points: usize) -> usize {
         match points / POINTS_PER_THREAD {
             0 | 1 => 1,
-            worthwhile => worthwhile.min(self.threads.unwrap_or_else(rayon::current_num_threads)),
+            worthwhile => worthwhile.min(self.threads()),
         }
+    }
+
+    pub fn threads(&self) -> usize {
+        self.threads.unwrap_or_else(rayon::current_num_threads)
     }
 
     fn install(&self, points: usize, work: &mut (dyn FnMut() + Send)) {

@@ -4,6 +4,7 @@ mod active_set;
 mod barrier;
 mod defect_correction;
 mod enclosure;
+mod many;
 mod monotone;
 mod newton;
 mod nonlinear;

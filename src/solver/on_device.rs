@@ -68,11 +68,12 @@ impl Solver {
         Solution { u: ndarray::ArrayD::zeros(vec![0]), report }.checked().map(|solution| solution.report)
     }
 
-    /// Records `cycles` plain cycles of a linear problem into `encoder`, improving `u` for the source
+    /// Records `cycles` iterations of a linear problem into `encoder`, improving `u` for the source
     /// `f`. Nothing is read back, so nothing is checked: not convergence, not NaN, and not the size of
     /// a closed box's net source, which is removed. Submit the encoder before updating the solver.
     ///
-    /// Problems that need a Krylov method converge more slowly this way.
+    /// Conjugate gradients accelerate the cycles where a solve would use them. A problem that needs GCR gets plain
+    /// cycles, and converges more slowly.
     pub fn record_cycles(
         &mut self,
         encoder: &mut wgpu::CommandEncoder,
@@ -87,8 +88,8 @@ impl Solver {
                 "recorded cycles cannot hand levels to the CPU; leave `handoff` and `max_levels` unset, and keep c from being very negative",
             ));
         }
-        let mut method =
-            DefectCorrection::new(state, HostArrays { system, rhs: &[], u: &mut [] }, workspace, Krylov::None)?;
+        let krylov = if state.plan.krylov == Krylov::Cg { Krylov::Cg } else { Krylov::None };
+        let mut method = DefectCorrection::new(state, HostArrays { system, rhs: &[], u: &mut [] }, workspace, krylov)?;
         device(method.state)?.start_recording(system, f, u);
         for done in 0..cycles {
             device(method.state)?.record_residual(system);

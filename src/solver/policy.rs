@@ -31,8 +31,6 @@ const MAX_AGGREGATED_STRETCH_IN_2D: f64 = 30.0;
 const MAX_GEOMETRIC_FLOW_SIDE: usize = 320;
 /// On closed streamlines they also need more as the Péclet number |b|·L/k of the whole box grows.
 const MAX_GEOMETRIC_PECLET: f64 = 1e4;
-/// An algebraic level takes many dispatches a visit, so below this size one wait for the CPU is cheaper.
-const ALGEBRAIC_HANDOFF_POINTS: usize = 10_000;
 /// One core's time for a solve, with constant and with varying coefficients, as in the comparison's tables.
 const CPU_SECONDS_PER_UNKNOWN: [f64; 2] = [5e-8, 4e-7];
 /// An estimate of opening a device and compiling its pipelines. It is counted ten times for an integrated
@@ -65,8 +63,6 @@ pub(crate) struct Facts {
     pub threads: usize,
     /// Whether the back end can run cycles in f64.
     pub has_f64: bool,
-    /// Whether the back end is the caller's device, on which cycles may be recorded.
-    pub may_record: bool,
     /// The least number of blocks that the back end needs.
     pub blocks: usize,
 }
@@ -92,7 +88,6 @@ impl Facts {
             has_bounds: system.has_bounds(),
             threads: system.pool.threads_for(system.len()),
             has_f64: true,
-            may_record: false,
             blocks: 1,
         }
     }
@@ -214,7 +209,6 @@ pub(super) fn plan(facts: &Facts, options: &Options, is_symmetric_cycle: bool, e
         is_symmetric_cycle,
         is_direct: false,
         coarsest_points: COARSEST_POINTS,
-        handoff_points: 0,
         blocks: facts.blocks.max(options.blocks),
     };
     for &fallback in earlier {
@@ -222,8 +216,6 @@ pub(super) fn plan(facts: &Facts, options: &Options, is_symmetric_cycle: bool, e
             apply(fallback, &mut plan);
         }
     }
-    let hands_off = plan.levels != LevelKind::Geometric && !facts.may_record;
-    plan.handoff_points = options.handoff.unwrap_or(if hands_off { ALGEBRAIC_HANDOFF_POINTS } else { 0 });
     plan
 }
 

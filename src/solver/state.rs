@@ -55,17 +55,11 @@ impl BackendChoice {
         system.pool.enter(if self.is_cpu() { system.len() } else { 0 }, work)
     }
 
-    #[cfg_attr(not(feature = "gpu"), expect(unused_variables, reason = "only a device depends on the options"))]
-    fn facts(&self, system: &System, options: &Options) -> Facts {
+    fn facts(&self, system: &System) -> Facts {
         match self {
             Self::Cpu => Facts::of(system),
             #[cfg(feature = "gpu")]
-            Self::Gpu(gpu) => Facts {
-                has_f64: gpu.has_f64(),
-                may_record: options.own_gpu().is_some(),
-                blocks: gpu.blocks_for(system),
-                ..Facts::of(system)
-            },
+            Self::Gpu(gpu) => Facts { has_f64: gpu.has_f64(), blocks: gpu.blocks_for(system), ..Facts::of(system) },
         }
     }
 
@@ -103,7 +97,7 @@ impl SolverState {
         if !system.is_symmetric() {
             policy::check_convection(options)?;
         }
-        let facts = backend.facts(system, options);
+        let facts = backend.facts(system);
         let plan = policy::plan(&facts, options, is_symmetric_cycle, &[]);
         let (multigrid, events, fallbacks) = (backend.multigrid(plan.precision), Vec::new(), Vec::new());
         let mut state =
@@ -127,6 +121,19 @@ impl SolverState {
         }
     }
 
+    /// A state on the same levels for another thread, if the back end allows that.
+    pub fn share(&self, system: &System) -> Result<Option<Self>> {
+        let shared = self.multigrid.share(system)?.map(|multigrid| Self {
+            multigrid,
+            plan: self.plan.clone(),
+            backend: self.backend.clone(),
+            events: self.events.clone(),
+            fallbacks: self.fallbacks.clone(),
+            ..*self
+        });
+        Ok(shared)
+    }
+
     /// Refuses, before anything is changed, a problem that the options or the device cannot take.
     pub fn check(&self, problem: &Problem) -> Result<()> {
         if problem.b.iter().flatten().any(|component| component.constant() != Some(0.0)) {
@@ -141,7 +148,7 @@ impl SolverState {
 
     /// Follows new coefficients.
     pub fn update(&mut self, system: &System) -> Result<()> {
-        self.facts = self.backend.facts(system, &self.plan.options);
+        self.facts = self.backend.facts(system);
         self.replan();
         self.rebuild(system)
     }

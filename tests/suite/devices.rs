@@ -1,5 +1,7 @@
 //! The back ends under test. Devices get only WebGPU's default limits, and a missing one is a failure.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::path::Path;
 use std::sync::{Mutex, OnceLock};
 
 use vcycle::interop::{Gpu, adapters, wgpu};
@@ -27,21 +29,27 @@ pub fn open(with_f64: bool, limits: wgpu::Limits) -> Gpu {
 pub fn gpus() -> &'static [Gpu; 2] {
     static GPUS: OnceLock<[Gpu; 2]> = OnceLock::new();
     GPUS.get_or_init(|| {
-        log::set_logger(&ValidationErrors).map(|()| log::set_max_level(log::LevelFilter::Error)).unwrap();
+        log::set_logger(&Watcher).map(|()| log::set_max_level(log::LevelFilter::Trace)).unwrap();
         [true, false].map(|with_f64| open(with_f64, wgpu::Limits::default()))
     })
 }
 
-/// The validation layers speak only through the log, from inside the driver, where a panic cannot unwind.
-struct ValidationErrors;
+/// Saves each shader that is compiled, for `scripts/check-shaders`, and aborts on a complaint of the validation layers.
+/// Those speak only through the log, from inside the driver, where a panic cannot unwind.
+struct Watcher;
 
-impl log::Log for ValidationErrors {
-    fn enabled(&self, _: &log::Metadata) -> bool {
-        true
+impl log::Log for Watcher {
+    fn enabled(&self, metadata: &log::Metadata) -> bool {
+        metadata.level() == log::Level::Error || metadata.target() == "vcycle::shader"
     }
 
     fn log(&self, record: &log::Record) {
-        if record.args().to_string().contains("VALIDATION") {
+        if record.target() == "vcycle::shader" {
+            let (text, folder) = (record.args().to_string(), Path::new(env!("CARGO_TARGET_TMPDIR")).join("shaders"));
+            let hash = BuildHasherDefault::<DefaultHasher>::default().hash_one(&text);
+            let name = format!("{}-{hash:x}.wgsl", text.lines().next().unwrap().trim_start_matches("// "));
+            std::fs::create_dir_all(&folder).and_then(|()| std::fs::write(folder.join(name), text)).unwrap();
+        } else if record.level() == log::Level::Error && record.args().to_string().contains("VALIDATION") {
             drop(std::io::Write::write_fmt(&mut std::io::stderr(), format_args!("{}\n", record.args())));
             std::process::abort();
         }

@@ -179,3 +179,22 @@ fn a_pocket_across_the_seam_of_an_odd_ring_is_solved() {
         solution.report
     );
 }
+
+#[test]
+fn many_sources_share_the_levels_and_each_has_its_own_result() {
+    let problem = Problem::new(Grid::new([70, 60])).k(crate::expression("where(sin(30*x) * sin(20*y) > 0.3, 1e4, 1)"));
+    let mut sources: Vec<_> = (0..7).map(|seed| crate::noise(&[71, 61], seed)).collect();
+    sources[4][[3, 3]] = f64::NAN;
+    for (backend, options) in everywhere(&cpu().threads(3)).iter().enumerate() {
+        let mut solver = Solver::new(&problem, options).unwrap();
+        for (number, result) in solver.solve_many(&sources).into_iter().enumerate() {
+            let Ok(alone) = solver.solve(&sources[number]) else {
+                assert!(number == 4 && result.unwrap_err().is_bad_input());
+                continue;
+            };
+            let solution = result.unwrap();
+            assert_ran_on(backend, &solution.report);
+            assert!(solution.u == alone.u && pinned(&solution.report) <= 15);
+        }
+    }
+}

@@ -2,11 +2,14 @@
 
 use vcycle::interop::{Gpu, Tuning};
 use vcycle::kernels::{Kernel, Kernels, portable_shaders};
-use vcycle::{Coarsening, Layout, Options, Precision, Problem, Prolongation, Reaction, Restriction, Smoother};
+use vcycle::{
+    Coarsening, Grid, Layout, Options, Precision, Problem, Prolongation, Reaction, Restriction, Smoother, Solver,
+};
 
 use crate::devices::{cpu, gpus, has_f64};
+use crate::pinned::pinned;
 use crate::reference::{DIRICHLET, NEUMANN, Spec, assortment, roughened};
-use crate::{largest, noise};
+use crate::{expression, largest, noise};
 
 /// In this order each kernel works on what the ones before left, and all of it reaches the finest level.
 const SEQUENCE: [Kernel; 11] = [
@@ -113,13 +116,34 @@ fn fused_kernels_match_across_many_tiles() {
         (&[237, 226], Layout::Cell, [3, 1]),
         (&[5, 9], Layout::Cell, [1, 3]),
         (&[37, 30, 45], Layout::Vertex, [2, 2]),
+        (&[21, 57, 105], Layout::Cell, [1, 2]),
     ] {
         let plain = Spec::new(cells, layout, &ENDS);
         for spec in [roughened(plain.clone()), plain] {
             gpus().iter().for_each(|gpu| assert_tuned_twins(&spec, sweeps, gpu, Tuning::Hardware));
         }
     }
+    let periodic = Spec::new(&[20, 52, 64], Layout::Cell, &[None; 3]);
+    for spec in [roughened(periodic.clone()), periodic] {
+        assert_tuned_twins(&spec, [2, 2], &gpus()[0], Tuning::Hardware);
+    }
     assert_shaders_translate();
+}
+
+#[test]
+fn fused_kernels_keep_dispatches_and_waits_few() {
+    let per_solve = |problem: &Problem| {
+        let mut solver = Solver::new(problem, &cpu().gpu(&gpus()[0])).unwrap();
+        let report = [0, 1].map(|_| solver.solve(noise(&problem.shape().unwrap(), 1)).unwrap().report)[1].clone();
+        let counters = report.counters.unwrap();
+        println!("{counters:?} in {} iterations", report.iterations);
+        (counters.dispatches as f64 / pinned(&report) as f64, counters.waits as usize - report.iterations)
+    };
+    let (dispatches, extra_waits) = per_solve(&Problem::new(Grid::new([64; 3])));
+    assert!(dispatches <= 20.0 && extra_waits <= 4, "{dispatches} dispatches, {extra_waits} waits");
+    let bubbles = expression("where(sin(20*x) * sin(23*y) * sin(17*z) > 0.4, 1, 1e-3)");
+    let (dispatches, extra_waits) = per_solve(&Problem::new(Grid::new([64; 3]).layout(Layout::Cell)).k(bubbles));
+    assert!(dispatches <= 80.0 && extra_waits <= 12, "{dispatches} dispatches, {extra_waits} waits");
 }
 
 #[test]

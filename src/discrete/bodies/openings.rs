@@ -111,7 +111,12 @@ impl Openings {
             let before = *self.shares(offset);
             self.slots[offset] = self.shares.len() as u32;
             let faces = std::array::from_fn(|side| before.faces[side] * own.faces[side]);
-            self.shares.push(Shares { volume: before.volume * own.volume, faces });
+            // Two bodies that close all the faces between them leave nothing of the cell.
+            self.shares.push(if faces == COVERED.faces {
+                COVERED
+            } else {
+                Shares { volume: before.volume * own.volume, faces }
+            });
             patches.push((offset, patch, own.volume));
         }
         Ok(Some(patches))

@@ -14,7 +14,6 @@ fn poisson() -> Facts {
         has_bounds: false,
         threads: 1,
         has_f64: true,
-        may_record: false,
         blocks: 1,
     }
 }
