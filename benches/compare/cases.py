@@ -1,11 +1,11 @@
-"""The rows of the materials table: twelve materials, a flow, and time steps with moving drops."""
+"""The rows of the materials table: twelve materials, a flow, a stretched channel, and time steps with moving drops."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-from cell_system import assemble
+from cell_system import assemble, assemble_stretched
 from materials import MATERIALS, Shape, material, moving_drops
 from system import Array, System
 
@@ -16,9 +16,13 @@ class Case:
 
     k: list[Array]
     b: list[Array] | None = None
+    y_edges: Array | None = None
+    f: Array | float = 0.0
 
     @cached_property
     def systems(self) -> list[System]:
+        if self.y_edges is not None:
+            return [assemble_stretched(np.asarray(self.f), self.y_edges)]
         return [assemble(k, self.b) for k in self.k]
 
 
@@ -37,6 +41,13 @@ def flow(cells: int, peclet: float) -> Case:
     return Case([np.ones((cells,) * 3)], [peclet * cells * direction for direction in directions])
 
 
+def channel(cells: int) -> Case:
+    """A random source between two walls, towards which the cells shrink as Chebyshev's points do."""
+    shape = (cells,) * 3
+    edges = (1 - np.cos(np.pi * np.linspace(0, 1, cells + 1))) / 2
+    return Case([np.ones(shape)], y_edges=edges, f=cells**2 * np.random.default_rng(1).standard_normal(shape))
+
+
 def time_steps(shape: Shape, steps: int) -> Case:
     return Case(list(moving_drops(shape, steps)))
 
@@ -50,5 +61,6 @@ MATERIAL_CASES: dict[str, Callable[[], Case]] = {
 CASES: dict[str, Callable[[], Case]] = {
     **MATERIAL_CASES,
     "Flow 96³, cell Péclet number 10": partial(flow, 96, 10),
+    "Stretched channel 128³": partial(channel, 128),
     "Moving drops 100³, 20 steps": partial(time_steps, (100, 100, 100), 20),
 }

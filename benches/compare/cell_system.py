@@ -35,6 +35,17 @@ def assemble(k: Array, b: list[Array] | None = None) -> System:
     return System(f, diagonal, lower, None if b is None else upper, is_unknown)
 
 
+def assemble_stretched(f: Array, y_edges: Array) -> System:
+    """The system for k = 1 and the source `f`, with unequal cells along y. Rows are multiplied by volume over h."""
+    widths = np.diff(y_edges)[None, :, None] * len(f)
+    even = assemble(np.ones(f.shape))
+    lower = [even.lower[0] * widths, np.zeros(f.shape), even.lower[2] * widths]
+    lower[1][:, 1:] = -2 / (widths[:, 1:] + widths[:, :-1])
+    diagonal = -sum((entries + np.roll(entries, -1, axis) for axis, entries in enumerate(lower)), np.zeros(f.shape))
+    diagonal[[0, -1]] += 2 * widths
+    return System((even.f + f / len(f) ** 2) * widths, diagonal, lower, None, even.is_unknown)
+
+
 def _reaches_a_dirichlet_side(k: Array) -> NDArray[np.bool_]:
     """The other cells are solid or in closed pores. They would make the matrix singular, and vcycle gives them 0."""
     regions, _ = ndimage.label(k > 0)

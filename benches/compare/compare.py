@@ -58,7 +58,7 @@ def main() -> None:
             rows = [row for row, _ in results]
             publish("comparison", model_table.table(rows, [setting for _, setting in results]), arguments.docs)
             if arguments.docs:
-                model_table.chart(rows, arguments.docs.with_name("comparison.png"))
+                model_table.chart(rows, arguments.docs.parent / "pictures/comparison.png")
         if names := chosen.get("materials", []):
             measured = [materials_table.measure(name, hypre, arguments.solvers) for name in names]
             publish("materials", materials_table.table(measured), arguments.docs)

@@ -34,7 +34,7 @@ def solutions(case: Case) -> Iterator[vcycle.Solution]:
     first, *later = case.k
     arguments: dict[str, Any] = {"layout": "cell", "k": first, "b": case.b, "boundary": BOUNDARY, "backend": "cpu"}
     if not later:
-        yield vcycle.solve(0.0, cells=first.shape, **arguments)
+        yield vcycle.solve(case.f, cells=first.shape, y_edges=case.y_edges, **arguments)
         return
     solver = vcycle.Solver(first.shape, **arguments)
     yield (solution := solver.solve())

@@ -6,7 +6,9 @@ from system import System
 PROBLEMS = [
     ("Poisson 255²", (255, 255), "constant"),
     ("Poisson 2047²", (2047, 2047), "constant"),
+    ("Poisson 63³", (63, 63, 63), "constant"),
     ("Poisson 127³", (127, 127, 127), "constant"),
+    ("Poisson 250³", (250, 250, 250), "constant"),
     ("Poisson 255³", (255, 255, 255), "constant"),
     ("Smooth k 2047²", (2047, 2047), "smooth"),
     ("Smooth k 127³", (127, 127, 127), "smooth"),

@@ -48,12 +48,13 @@ fn sizes() {
     let (dirichlet, neumann) = (|cells: &[usize]| Problem::new(Grid::new(cells)), Boundary::neumann(0.0));
     let closed =
         |cells: &[usize]| Problem::new(Grid::new(cells).layout(Layout::Cell)).boundary(Side::All, neumann.clone());
-    let open =
-        [&[64; 2][..], &[2048; 2], &[2000; 2], &[1531, 2203], &[6325; 2], &[160; 3], &[256; 3], &[250; 3], &[343; 3]];
+    let periodic = |cells: &[usize]| dirichlet(cells).boundary(Side::All, Boundary::periodic());
+    let open = [&[256; 2][..], &[2048; 2], &[1531, 2203], &[64; 3], &[256; 3], &[250; 3], &[243; 3]];
     for (problem, kind) in open
         .map(|cells| (dirichlet(cells), ""))
         .into_iter()
         .chain([&[2048; 2][..], &[256; 3]].map(|cells| (closed(cells), " Neumann")))
+        .chain([&[2048; 2][..], &[256; 3]].map(|cells| (periodic(cells), " periodic")))
     {
         let (f, options) = (random_source(&problem), on_cpu());
         let (mut u, runs) = (&f * 0.0, (40_000_000 / f.len()).clamp(4, 500));
@@ -92,8 +93,21 @@ fn updates() {
     }
 }
 
+fn many_sources() {
+    heading(&["64 sources", "One at a time, ms", "Together, ms", "Ratio"]);
+    for cells in [&[128; 2][..], &[32; 3]] {
+        let problem = Problem::new(Grid::new(cells));
+        let sources = vec![random_source(&problem); 64];
+        let mut solver = Solver::new(&problem, &on_cpu()).unwrap();
+        let in_turn = fastest(20, || sources.iter().map(|f| solver.solve(f).unwrap()).collect::<Vec<_>>());
+        let together = fastest(20, || solver.solve_many(&sources));
+        println!("| {cells:?} | {:.1} | {:.1} | {:.2} |", 1e3 * in_turn, 1e3 * together, together / in_turn);
+    }
+}
+
 pub fn all() {
     passes();
     sizes();
     updates();
+    many_sources();
 }

@@ -1,4 +1,4 @@
-//! The tables of the manual: `cargo bench --bench tables -- [iterations] [monotone] [collocation] [cpu]`.
+//! The tables of the manual: `cargo bench --bench tables -- [iterations] [nonlinear] [monotone] [collocation] [cpu]`.
 
 #[path = "../../tests/heap/counting.rs"]
 mod counting;
@@ -38,8 +38,9 @@ fn heading(columns: &[&str]) {
 
 fn main() {
     let wanted: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    let tables: [(&str, fn()); 4] = [
+    let tables: [(&str, fn()); 5] = [
         ("iterations", methods::iterations),
+        ("nonlinear", methods::nonlinear),
         ("monotone", methods::monotone),
         ("collocation", methods::collocation),
         ("cpu", cpu::all),

@@ -1,6 +1,6 @@
 //! Iteration counts, and the methods beside one another.
 
-use vcycle::{Backend, Boundary, Error, Field, Grid, Layout, Method, Problem, Reaction, Side, collocation, solve};
+use vcycle::{Backend, Boundary, Error, Field, Grid, Layout, Method, Problem, Reaction, Side, Smoother, collocation, solve};
 
 use crate::counting::measure;
 use crate::materials::materials;
@@ -49,28 +49,47 @@ pub fn monotone() {
         plain.clone().g(Reaction::expression("100 * sinh(u)").unwrap()).boundary(Side::All, Boundary::neumann(0.0));
     let screened = screened.boundary(Side::XLower, Boundary::dirichlet(Field::expression("4 * sin(pi*y)").unwrap()));
     let torsion = plain.clone().upper(Field::expression("min(min(x, 1 - x), min(y, 1 - y))").unwrap());
-    heading(&[
-        "Cycles and time to 1e-8 at 128²",
-        "Monotone relaxation",
-        "FAS (the default)",
-        "Monotone multigrid",
-        "Enclosure",
-    ]);
-    for (name, problem, f) in
-        [("−Δu = 1", plain, 1.0), ("Poisson-Boltzmann", screened, 0.0), ("Torsion (obstacle)", torsion, 5.0)]
-    {
-        let cells = [Method::Relaxation, Method::Auto, Method::Monotone, Method::Enclosure].map(|method| {
-            let run = || solve(&problem, f, &on_cpu().method(method).max_iterations(2000));
+    let capped = on_cpu().max_iterations(2000);
+    let published = capped.clone().method(Method::Monotone).fallback(false);
+    let methods = [
+        ("The default", capped.clone()),
+        ("Enclosure", capped.clone().method(Method::Enclosure)),
+        ("Monotone, companion solve allowed", capped.clone().method(Method::Monotone)),
+        ("Monotone as published, Jacobi", published.clone().smoother(Smoother::Jacobi)),
+        ("Monotone as published, Gauss-Seidel", published.clone().smoother(Smoother::RedBlack).relaxation(1.0)),
+        ("Monotone as published, under-relaxed", published.smoother(Smoother::RedBlack).relaxation(0.8)),
+        ("Monotone relaxation alone", capped.method(Method::Relaxation)),
+    ];
+    heading(&["Cycles and time to 1e-8 at 128²", "−Δu = 1", "Poisson-Boltzmann", "Torsion (obstacle)"]);
+    for (name, options) in methods {
+        let cells = [(&plain, 1.0), (&screened, 0.0), (&torsion, 5.0)].map(|(problem, f)| {
+            let run = || solve(problem, f, &options);
             match run() {
-                Ok(solution) => format!("{}, {:.0} ms", solution.report.iterations, 1e3 * fastest(3, run)),
-                Err(Error::NotConverged(last)) => format!(
-                    "{:.0e} after {}, {:.0} s",
-                    last.report.residual, last.report.iterations, last.report.solve_seconds
-                ),
+                Ok(solution) => format!("{}, {:.0} ms", solution.report.iterations, 1e3 * fastest(2, run)),
+                Err(Error::NotConverged(last)) => {
+                    format!("{:.0e} after {}", last.report.residual, last.report.iterations)
+                }
                 Err(error) => error.to_string(),
             }
         });
         println!("| {name} | {} |", cells.join(" | "));
+    }
+}
+
+pub fn nonlinear() {
+    heading(&["Nonlinear term", "Cells", "Cycles", "ms", "Linear solves with a varying c"]);
+    for cells in [&[1024; 2][..], &[128; 3]] {
+        let plain = Problem::new(Grid::new(cells));
+        let f = plain.sample(Field::function(|[x, y, _]| 300.0 * (3.0 * x).sin() * (2.0 * y).cos())).unwrap();
+        let c = plain.sample(Field::function(|[x, y, _]| 100.0 * (1.0 + x * y))).unwrap();
+        let with_c = plain.clone().c(c);
+        let linear = fastest(5, || solve(&with_c, &f, &on_cpu()).unwrap());
+        for g in ["100 * sinh(u)", "100 * u^3"] {
+            let problem = plain.clone().g(Reaction::expression(g).unwrap());
+            let run = || solve(&problem, &f, &on_cpu()).unwrap();
+            let (cycles, time) = (run().report.iterations, fastest(4, run));
+            println!("| {g} | {cells:?} | {cycles} | {:.0} | {:.1} |", 1e3 * time, time / linear);
+        }
     }
 }
 

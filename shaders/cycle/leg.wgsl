@@ -51,9 +51,8 @@ var<workgroup> first_planes: array<quad, GROUP>;
 var<workgroup> last_planes: array<quad, GROUP>;
 var<workgroup> edges: array<array<quad, GROUP>, DEPTH / 4u>;
 
-// The block's x and right-hand side are indexed by plane and then by colour.
+// The block's x is indexed by plane and then by colour.
 var<private> values: array<array<quad, 2>, DEPTH>;
-var<private> sources: array<array<quad, 2>, DEPTH>;
 var<private> halos: array<Halo, 2>;
 // The thread's index in its workgroup.
 var<private> thread: u32;
@@ -89,17 +88,24 @@ fn exchange_halo(colour: u32) {
     workgroupBarrier();
 }
 
+// Adding p.zero hides from the compiler that the weights and the right-hand side are the same in every sweep. It would
+// otherwise keep them all in registers, and too few waves would fit on a core. They come from the cache instead.
+fn fresh_weights(plane: u32, colour: u32) -> Weights {
+    origin.y += p.zero;
+    return weights(site_of(plane, 0u, colour));
+}
+
 fn residual_of(w: Weights, plane: u32, colour: u32) -> quad {
     let other = 1u - colour;
     var around = star_along((plane + colour) & 1u, values[plane][other], halos[other].edges[plane]);
     around.below = select(values[max(plane, 1u) - 1u][other], halos[other].below, plane == 0u);
     around.above = select(values[min(plane + 1u, DEPTH - 1u)][other], halos[other].above, plane + 1u == DEPTH);
-    return sources[plane][colour] - product(w, values[plane][colour], around);
+    return rhs[site_of(plane, 0u, colour).slot] - product(w, values[plane][colour], around);
 }
 
 fn relax(colour: u32) {
     for (var plane = 0u; plane < DEPTH; plane++) {
-        let w = weights(site_of(plane, 0u, colour));
+        let w = fresh_weights(plane, colour);
         values[plane][colour] = relaxed(w, values[plane][colour], residual_of(w, plane, colour));
     }
     exchange_halo(colour);
@@ -107,11 +113,7 @@ fn relax(colour: u32) {
 
 fn load(colour: u32) {
     for (var plane = 0u; plane < DEPTH; plane++) {
-        let slot = site_of(plane, 0u, colour).slot;
-        sources[plane][colour] = rhs[slot];
-        if !FROM_ZERO {
-            values[plane][colour] = select(quad(0.0), x[slot], is_present(plane, 0u));
-        }
+        values[plane][colour] = select(quad(0.0), x[site_of(plane, 0u, colour).slot], is_present(plane, 0u));
     }
 }
 
@@ -135,7 +137,7 @@ fn prolong() {
 }
 
 fn masked_residual(plane: u32, colour: u32) -> quad {
-    let w = weights(site_of(plane, 0u, colour));
+    let w = fresh_weights(plane, colour);
     return at_unknowns(w, residual_of(w, plane, colour));
 }
 
@@ -183,8 +185,10 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
         tile % across * (SIDE - 2u) + local % SIDE - 1u,
     );
     let first = u32(REVERSED);
-    load(0u);
-    load(1u);
+    if !FROM_ZERO {
+        load(0u);
+        load(1u);
+    }
     if !DOWN {
         prolong();
     }
@@ -192,13 +196,11 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
         exchange_halo(1u - first);
     }
     for (var sweep = 0u; sweep < p.sweeps; sweep++) {
-        // p.zero is zero, but no compiler knows that. It would otherwise keep the weights of the whole block in
-        // registers from one sweep to the next, and run out of them.
-        origin += vec2(p.zero);
+        origin.x += p.zero;
         relax(first);
         relax(1u - first);
     }
-    origin += vec2(p.zero);
+    origin.x += p.zero;
     for (var plane = 0u; plane < DEPTH; plane++) {
         if is_owned(plane) && is_present(plane, 0u) {
             output[site_of(plane, 0u, 0u).slot] = values[plane][0];

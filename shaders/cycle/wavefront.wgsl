@@ -13,6 +13,8 @@ const ROWS = GROUP / ACROSS;
 // The thread's index in its workgroup, and its row and its quad within a half row, which may lie outside the level.
 var<private> thread: u32;
 var<private> place: vec2<i32>;
+// The planes whose results the thread stores, which are none in the overlap of a tile.
+var<private> owned: vec2<i32>;
 // Plane `front − i` is at index i, with the colour that is relaxed first before the other.
 var<private> values: array<array<quad, 2>, WINDOW>;
 // Successive exchanges take turns with these two, so that one barrier serves for each.
@@ -39,6 +41,12 @@ fn is_present(plane: i32) -> bool {
 fn site_of(plane: i32, colour: u32) -> Site {
     let parity = (u32(plane + place.x) + colour + p.first_colour) & 1u;
     return site_at(select(vec3(0u), index_in(plane), is_present(plane)), parity);
+}
+
+// The same, hidden from the compiler, which would otherwise keep the weights of all the stages in registers.
+fn fresh_site(plane: i32, colour: u32) -> Site {
+    place += vec2(i32(p.zero));
+    return site_of(plane, colour);
 }
 
 fn beside(turn: u32, offset: i32) -> quad {
@@ -75,34 +83,44 @@ fn advance(front: i32) {
     values[0][1] = select(halves.odd, halves.even, first.parity == 1u);
 }
 
+fn is_owned(plane: i32) -> bool {
+    return owned.x <= plane && plane < owned.y;
+}
+
+// Runs each colour pass on its plane, and stores the plane that this finishes.
 fn relax(front: i32) {
     for (var stage = 0u; stage < STAGES; stage++) {
         let plane = front - i32(stage + 1u);
-        let site = site_of(plane, stage & 1u);
+        let site = fresh_site(plane, stage & 1u);
         let w = weights(site);
-        let value = relaxed(w, values[stage + 1u][stage & 1u], residual_at(site, w, stage + 1u, stage & 1u));
-        values[stage + 1u][stage & 1u] = select(quad(0.0), value, is_present(plane));
+        let residual = residual_at(site, w, stage + 1u, stage & 1u);
+        values[stage + 1u][stage & 1u] = select(quad(0.0), relaxed(w, values[stage + 1u][stage & 1u], residual), is_present(plane));
+        // The last pass leaves this share of its residual, since its neighbours no longer change.
+        if FROM_ZERO && stage + 1u == STAGES && is_owned(plane) {
+            output[site.slot] = at_unknowns(w, (1.0 - p.factor) * residual);
+        }
+    }
+    let plane = front - i32(STAGES);
+    let slots = vec2(site_of(plane, 0u).slot, site_of(plane, 1u).slot);
+    if is_owned(plane) && FROM_ZERO {
+        x[slots.x] = values[STAGES][0];
+        x[slots.y] = values[STAGES][1];
+    } else if is_owned(plane) {
+        output[slots.x] = values[STAGES][0];
+        output[slots.y] = values[STAGES][1];
     }
 }
 
-// Stores one colour of the plane that has just been finished, and its residual on the plane before.
-fn store(front: i32, colour: u32, owned: vec2<i32>) {
-    let plane = front - i32(STAGES);
-    if owned.x <= plane && plane < owned.y {
-        if FROM_ZERO {
-            x[site_of(plane, colour).slot] = values[STAGES][colour];
-        } else {
-            output[site_of(plane, colour).slot] = values[STAGES][colour];
-        }
+// Stores the residual of the first colour, on the last plane whose neighbours are finished.
+fn store_residual(front: i32) {
+    let plane = front - i32(STAGES + 1u);
+    let site = fresh_site(plane, 0u);
+    let w = weights(site);
+    let residual = residual_at(site, w, STAGES + 1u, 0u);
+    if is_owned(plane) {
+        output[site.slot] = at_unknowns(w, residual);
     }
-    if FROM_ZERO {
-        let site = site_of(plane - 1, colour);
-        let w = weights(site);
-        let residual = residual_at(site, w, STAGES + 1u, colour);
-        if owned.x < plane && plane <= owned.y {
-            output[site.slot] = at_unknowns(w, residual);
-        }
-    }
+    workgroupBarrier();
 }
 
 @compute @workgroup_size(GROUP)
@@ -115,11 +133,12 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
     let is_inner = local / ACROSS - p.halo < ROWS - 2u * p.halo && local % ACROSS - 1u < ACROSS - 2u;
     let first = i32(tile.x * p.planes);
     let end = min(first + i32(p.planes), i32(p.shape.x));
-    let owned = vec2(first, select(first, end, is_inner && all(vec2<u32>(place) < p.shape.yw)));
+    owned = vec2(first, select(first, end, is_inner && all(vec2<u32>(place) < p.shape.yw)));
     for (var front = first - i32(p.halo); front < end + i32(STAGES) + i32(FROM_ZERO); front++) {
         advance(front);
         relax(front);
-        store(front, 0u, owned);
-        store(front, 1u, owned);
+        if FROM_ZERO {
+            store_residual(front);
+        }
     }
 }

@@ -10,7 +10,7 @@ const UPLOAD_PIECE: usize = 16 << 20;
 /// An upload waits for the device once this many bytes are staged, as running out of staging memory loses the device.
 const MAX_IN_FLIGHT: usize = 128 << 20;
 /// The least and the greatest size in bytes of the staging buffer for readbacks.
-const STAGING_RANGE: [usize; 2] = [1 << 18, 32 << 20];
+const STAGING_RANGE: [usize; 2] = [1 << 18, 128 << 20];
 /// The staging buffer starts with this many bytes for the device's count of completed submissions.
 const HEADER: usize = 16;
 
@@ -45,7 +45,7 @@ impl Recorder {
     /// buffer together need only one wait.
     pub fn download<V: Pod>(&mut self, targets: Vec<(&wgpu::Buffer, usize, &mut [V])>) -> Result<()> {
         let total: usize = targets.iter().map(|(.., values)| size_of_val(*values)).sum();
-        let wanted = total.div_ceil(4).next_multiple_of(16).clamp(STAGING_RANGE[0], STAGING_RANGE[1]) + HEADER;
+        let wanted = total.div_ceil(2).next_multiple_of(16).clamp(STAGING_RANGE[0], STAGING_RANGE[1]) + HEADER;
         let wanted = (wanted as u64).min(self.context.limits.max_buffer_size / 16 * 16);
         if self.staging.as_ref().is_none_or(|staging| staging.size() < wanted) {
             self.staging =

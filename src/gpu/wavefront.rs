@@ -56,6 +56,7 @@ impl Device {
             .count("WINDOW", halo + 3)
             .flag("FROM_ZERO", from_zero)
             .index("halo", [halo])
+            .index("zero", [0])
             .index("planes", [planes])
             .index("first_colour", [smoothing.reversed.into()])
             .index("tiles", tiles)

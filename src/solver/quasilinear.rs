@@ -2,7 +2,7 @@
 //!
 //! Each step linearises the diffusion term at the iterate, and solves the result roughly, by whichever method
 //! the other terms call for. The step is then bent to follow Kirchhoff's transform, which is what lets k change
-//! by orders of magnitude. Freezing k instead, as in Linearisation's iteration, fails on such problems.
+//! by orders of magnitude. Freezing k instead, as in Picard's iteration, fails on such problems.
 
 use std::ops::ControlFlow;
 

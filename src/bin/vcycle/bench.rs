@@ -1,10 +1,10 @@
-//! `vcycle bench`: what a GPU achieves, for whole solves and for each kernel.
+//! `vcycle bench`: what a GPU achieves, for whole solves, for time steps on a real material, and for each kernel.
 
 use std::time::Instant;
 
 use vcycle::interop::{Gpu, Tuning, wgpu};
 use vcycle::kernels::{Kernel, Kernels};
-use vcycle::{Backend, Field, Grid, Options, Problem, Solver};
+use vcycle::{Backend, Boundary, Field, Grid, Layout, Options, Problem, Side, Solver};
 
 use crate::{Outcome, say};
 
@@ -65,6 +65,47 @@ fn solves(problem: &Problem, f: &Field, gpu: &Gpu) -> Outcome {
     Ok(())
 }
 
+/// The k of the pressure equation for 1/density, with a lattice of bubbles that has risen by `height`.
+fn bubbles(dimensions: usize, height: f64) -> Field<'static> {
+    const BUBBLES_PER_SIDE: f64 = 5.3;
+    Field::function(move |[x, y, z]| {
+        let offsets = [x, y - height, z].map(|along| (BUBBLES_PER_SIDE * along).rem_euclid(1.0) - 0.5);
+        let is_air = offsets[..dimensions].iter().map(|offset| offset * offset).sum::<f64>() < 0.09;
+        if is_air { 1.0 } else { 1e-3 }
+    })
+}
+
+/// Each step gives the solver a new k, and solves from the last answer.
+fn time_steps(cells: &[usize], gpu: &Gpu) -> Outcome {
+    const STEPS: usize = 3;
+    say("| Per time step | Seconds | Of which the update | Cycles | Dispatches | Waits | Bus bytes per point |");
+    say("|---|--:|--:|--:|--:|--:|--:|");
+    let tank = Problem::new(Grid::new(cells).layout(Layout::Cell))
+        .boundary(Side::All, Boundary::neumann(0.0))
+        .boundary(Side::YUpper, Boundary::dirichlet(0.0));
+    let f = tank.sample(Field::function(noise))?;
+    let problems = (0..=STEPS)
+        .map(|step| Ok(tank.clone().k(tank.sample(bubbles(cells.len(), 0.5 * step as f64 / cells[1] as f64))?)))
+        .collect::<Outcome<Vec<_>>>()?;
+    for (name, options) in [("GPU", Options::new().gpu(gpu)), ("CPU", Options::new().backend(Backend::Cpu))] {
+        let mut solver = Solver::new(&problems[0], &options)?;
+        let mut u = solver.solve(&f)?.u;
+        let mut reports = Vec::new();
+        for problem in &problems[1..] {
+            solver.update(problem)?;
+            reports.push(solver.solve_into(&f, &mut u)?);
+        }
+        let seconds = |report: &&vcycle::Report| report.setup_seconds + report.solve_seconds;
+        let Some(report) = reports.iter().min_by(|a, b| seconds(a).total_cmp(&seconds(b))) else { continue };
+        let counters = report.counters.map_or("| |".into(), |c| {
+            format!("{} | {} | {:.1}", c.dispatches, c.waits, (c.bytes_up + c.bytes_down) as f64 / f.len() as f64)
+        });
+        let (total, update) = (seconds(&report), report.setup_seconds);
+        say(format!("| {name} | {total:.4} | {update:.4} | {} | {counters} |", report.iterations));
+    }
+    Ok(())
+}
+
 pub fn run(arguments: &Arguments) -> Outcome {
     let gpu = Gpu::open()?;
     let info = gpu.device().adapter_info();
@@ -91,6 +132,8 @@ pub fn run(arguments: &Arguments) -> Outcome {
                 100.0 * rate / *copy.get_or_insert(rate)
             ));
         }
+        say(format!("\nRising bubbles on {cells:?} cells\n"));
+        time_steps(&cells, &gpu)?;
     }
     Ok(())
 }

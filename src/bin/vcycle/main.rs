@@ -47,7 +47,7 @@ enum Command {
     Example,
     /// List the GPU adapters
     Devices,
-    /// Measure solves and kernels on the GPU
+    /// Measure solves, time steps and kernels on the GPU
     #[cfg(feature = "gpu")]
     Bench(bench::Arguments),
 }
