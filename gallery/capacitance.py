@@ -30,7 +30,7 @@ assert abs(capacitance / exact - 1) < 5e-4
 x, y = np.broadcast_arrays(*solver.coordinates())
 is_metal = (np.hypot(x - offset, y) < core) | (np.hypot(x, y) > shield)
 strength = np.where(is_metal, np.nan, np.hypot(*solver.gradient(potential)))
-figure, axes = plt.subplots(figsize=(4.8, 3.8), layout="constrained")
+figure, axes = plt.subplots(figsize=(5.2, 3.8), layout="constrained")
 figure.colorbar(axes.pcolormesh(1e3 * x, 1e3 * y, strength), label="field strength, V/m")
 axes.contour(1e3 * x, 1e3 * y, potential.u, np.arange(0.1, 1, 0.1), colors="white", linewidths=0.5)
 axes.set(aspect="equal", xlabel="x, mm", ylabel="y, mm")

@@ -1,5 +1,6 @@
 //! Strings the row kernels of a structured level into whole passes.
 
+use super::band::Band;
 use super::pipeline::{self, Sliced};
 use super::prolong::Prolongator;
 use super::residual::evaluate_row;
@@ -137,7 +138,11 @@ fn run_stages<T: Real, const IS_3D: bool>(
                         each!(row in rows => relax_from_zero::<T, IS_3D>(stencil, layout, half(row), (stage, factor), rhs, x))
                     }
                     _ if stage <= colour_passes => {
-                        each!(row in rows => relax::<T, IS_3D>(stencil, layout, half(row), (stage, factor), rhs, x))
+                        let band = (Band::new(layout, plane, rows.clone()), first_colour + stage + 1);
+                        vectorized(
+                            #[inline(always)]
+                            || relax::<T, IS_3D>(stencil, layout, band, (stage, factor), rhs, x),
+                        )
                     }
                     _ => {
                         return each!(row in rows => if restrictor.is_none_or(|restrictor| restrictor.takes([plane, row])) {

@@ -1,5 +1,6 @@
 //! The CPU back end, which is also the reference that the GPU is checked against.
 
+mod band;
 mod correct;
 mod fas;
 mod leg;

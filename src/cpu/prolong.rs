@@ -70,20 +70,17 @@ impl<T: Real> Prolongator<'_, T> {
     /// Linear interpolation along a row. The coarse points in their natural order are the fine even columns.
     #[inline(always)]
     fn spread(&self, line: &[T], out: &mut [T]) {
-        let count = self.coarse.half / LANES;
-        let (evens, odds) = (vectors(line, 0, count), vectors(line, self.coarse.odd_start(), count));
-        let pairs = vectors_mut(out, 0, 2 * count + 1);
-        for i in 0..count {
-            let (first, second) = Lanes(evens[i]).interleave(Lanes(odds[i]));
-            first.store(&mut pairs[2 * i]);
-            second.store(&mut pairs[2 * i + 1]);
+        let (count, half) = (self.coarse.half, Lanes::splat(T::of(0.5)));
+        let (evens, odds) = (&line[..count], &line[self.coarse.odd_start()..][..count]);
+        for ((pair, &even), &odd) in out.as_chunks_mut::<2>().0.iter_mut().zip(evens).zip(odds) {
+            *pair = [even, odd];
         }
-        pairs[2 * count] = [T::ZERO; LANES];
+        vectors_mut(out, 2 * count, 1)[0] = [T::ZERO; LANES];
         let count = self.fine.half / LANES;
         let (even, odd) = out.split_at_mut(self.fine.odd_start());
         let (left, right, odd) = (vectors(even, 0, count), vectors(even, 1, count), vectors_mut(odd, 0, count));
         for i in 0..count {
-            (Lanes::splat(T::of(0.5)) * (Lanes(left[i]) + Lanes(right[i]))).store(&mut odd[i]);
+            (half * (Lanes(left[i]) + Lanes(right[i]))).store(&mut odd[i]);
         }
     }
 }

@@ -30,7 +30,13 @@ pub(super) fn evaluate_row<T: Real, const IS_3D: bool>(
             half,
             #[inline(always)]
             |i, weights| {
-                let product = weights.apply::<IS_3D>(Lanes(own[i]), &around, i);
+                let product = weights.apply::<IS_3D>(
+                    Lanes(own[i]),
+                    six(
+                        #[inline(always)]
+                        |side| if side / 2 == 1 && !IS_3D { Lanes(own[i]) } else { Lanes(around[side][i]) },
+                    ),
+                );
                 let value = match output {
                     Output::Residual => Lanes(rhs[i]) - product,
                     Output::Product => product,

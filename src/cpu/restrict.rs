@@ -47,23 +47,14 @@ impl Restrictor<'_> {
         match rule.pattern {
             None => fine,
             Some([below, own, above]) => {
-                let (below, own, above) =
-                    (Lanes::splat(T::of(below)), Lanes::splat(T::of(own)), Lanes::splat(T::of(above)));
-                let (count, odd_start) = (self.coarse.half / LANES, self.fine.odd_start());
-                let (even, left, right) = (
-                    vectors(fine, 0, 2 * count),
-                    vectors(fine, odd_start - 1, 2 * count),
-                    vectors(fine, odd_start, 2 * count),
-                );
+                let [below, own, above] = [below, own, above].map(T::of);
+                let (count, odd_start) = (self.coarse.half, self.fine.odd_start());
+                let pairs = |start: usize| &fine[start..].as_chunks::<2>().0[..count];
+                let (even, left, right) = (pairs(0), pairs(odd_start - 1), pairs(odd_start));
                 let (evens, odds) = coarse.split_at_mut(self.coarse.odd_start());
-                let (evens, odds) = (vectors_mut(evens, 0, count), vectors_mut(odds, 0, count));
-                for i in 0..count {
-                    let first = own * Lanes(even[2 * i]) + below * Lanes(left[2 * i]) + above * Lanes(right[2 * i]);
-                    let second =
-                        own * Lanes(even[2 * i + 1]) + below * Lanes(left[2 * i + 1]) + above * Lanes(right[2 * i + 1]);
-                    let (even, odd) = first.deinterleave(second);
-                    even.store(&mut evens[i]);
-                    odd.store(&mut odds[i]);
+                for (i, (first, second)) in evens[..count].iter_mut().zip(&mut odds[..count]).enumerate() {
+                    *first = own * even[i][0] + below * left[i][0] + above * right[i][0];
+                    *second = own * even[i][1] + below * left[i][1] + above * right[i][1];
                 }
                 for tap in &rule.corrections {
                     coarse[self.coarse.column_slot(tap.coarse)] +=

@@ -34,16 +34,16 @@ impl<T: Real> Weights<T> {
         Self { toward, row_sum, diagonal, inverse: (Lanes::splat(T::of(1.0)) / diagonal).unless_zero(diagonal) }
     }
 
-    /// A·x at vector `i` of a row. `IS_3D` says whether the level has more than one row per plane.
+    /// A·x at one vector of points. `IS_3D` says whether the level has more than one row per plane.
     #[inline(always)]
-    pub fn apply<const IS_3D: bool>(&self, own: Lanes<T>, around: &[Vectors<T>; 6], i: usize) -> Lanes<T> {
-        let flat = self.row_sum * own + self.across(0, own, around, i) + self.across(4, own, around, i);
-        if IS_3D { flat + self.across(2, own, around, i) } else { flat }
+    pub fn apply<const IS_3D: bool>(&self, own: Lanes<T>, around: [Lanes<T>; 6]) -> Lanes<T> {
+        let flat = self.row_sum * own + self.across(0, own, &around) + self.across(4, own, &around);
+        if IS_3D { flat + self.across(2, own, &around) } else { flat }
     }
 
     #[inline(always)]
-    fn across(&self, side: usize, own: Lanes<T>, around: &[Vectors<T>; 6], i: usize) -> Lanes<T> {
-        self.toward[side] * (own - Lanes(around[side][i])) + self.toward[side + 1] * (own - Lanes(around[side + 1][i]))
+    fn across(&self, side: usize, own: Lanes<T>, around: &[Lanes<T>; 6]) -> Lanes<T> {
+        self.toward[side] * (own - around[side]) + self.toward[side + 1] * (own - around[side + 1])
     }
 }
 
@@ -150,8 +150,12 @@ impl<T: Real> Stencil<T> for Table<T> {
         let (Some(plane), Some(row)) = (self.band(0, half.plane), self.band(1, half.row)) else { return };
         let [middle, first, tail @ ..] = &self.weights[6 * row + 2 * plane + half.parity];
         visit(0, first);
-        for i in 1..self.tail.min(self.count) {
-            visit(i, middle);
+        if self.tail.min(self.count) > 1 {
+            // A copy stays in registers, whereas the table would be read again after each store.
+            let middle = *middle;
+            for i in 1..self.tail.min(self.count) {
+                visit(i, &middle);
+            }
         }
         for (i, weights) in (self.tail..self.count).zip(tail) {
             visit(i, weights);

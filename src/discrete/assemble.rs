@@ -156,6 +156,9 @@ impl System {
 
     /// Records an event for each side that has no unknowns because k is zero along it.
     fn note_dropped_sides(&mut self) {
+        if self.regions.dead.is_empty() {
+            return;
+        }
         let is_dead = |index| self.regions.dead.binary_search(&(self.mesh.points.offset(index) as u32)).is_ok();
         let dropped = self.boundary_faces.iter().filter(|side| {
             side.touching().all(|(index, _)| !self.is_unknown(index))

@@ -125,44 +125,46 @@ impl System {
     /// a link so that the fixed value can be added to that neighbour's right-hand side.
     pub(super) fn eliminate_fixed(&mut self) {
         let (mesh, points) = (&self.mesh, &self.mesh.points);
+        self.links.reserve(self.fixed.len());
+        let Stencil::Varying(faces) = &mut self.stencil else { return self.link_dirichlet_sides() };
         if self.fixed.is_empty() {
             return;
         }
         let mut fixed_bits = vec![0_u64; points.len().div_ceil(64)];
         self.fixed.iter().for_each(|point| fixed_bits[point.offset / 64] |= 1 << (point.offset % 64));
-        self.links.reserve(self.fixed.len());
         for (slot, point) in self.fixed.iter().enumerate() {
             let index = points.index(point.offset);
             for (axis, end) in [(0, 0), (0, 1), (1, 0), (1, 1), (2, 0), (2, 1)] {
                 let Some(next) = mesh.neighbour(index, axis, end) else { continue };
                 let offset = points.offset(next);
                 let is_free = fixed_bits[offset / 64] >> (offset % 64) & 1 == 0;
-                let weight = match &mut self.stencil {
-                    Stencil::Uniform if !is_free => 0.0,
-                    Stencil::Uniform => self.uniform.strengths[axis] * mesh.volume(next) / mesh.width(axis, next[axis]),
-                    Stencil::Varying(faces) => {
-                        let face = if end == 0 { offset } else { point.offset };
-                        let forward = std::mem::take(&mut faces.forward[axis][face]);
-                        let backward =
-                            faces.backward.as_mut().map_or(forward, |all| std::mem::take(&mut all[axis][face]));
-                        let weight = if !is_free {
-                            0.0
-                        } else if end == 0 {
-                            forward
-                        } else {
-                            backward
-                        };
-                        faces.row_sum[offset] += weight;
-                        weight
-                    }
-                };
-                if weight != 0.0 {
+                let face = if end == 0 { offset } else { point.offset };
+                let forward = std::mem::take(&mut faces.forward[axis][face]);
+                let backward = faces.backward.as_mut().map_or(forward, |all| std::mem::take(&mut all[axis][face]));
+                let weight = if end == 0 { forward } else { backward };
+                if is_free && weight != 0.0 {
+                    faces.row_sum[offset] += weight;
                     let towards = [axis as u8, 1 - end as u8];
                     self.links.push(EliminatedLink { offset: offset as u32, fixed: slot as u32, towards, weight });
                 }
             }
-            if let Stencil::Varying(faces) = &mut self.stencil {
-                faces.row_sum[point.offset] = 0.0;
+            faces.row_sum[point.offset] = 0.0;
+        }
+    }
+
+    /// Records the links of a uniform operator, whose row sums already count them. Its fixed points all lie on
+    /// Dirichlet sides, and those that lie on just one have a link, which points straight into the box.
+    fn link_dirichlet_sides(&mut self) {
+        let (mesh, axes) = (&self.mesh, &self.uniform.axes);
+        for (slot, point) in self.fixed.iter().enumerate() {
+            let mut next = mesh.points.index(point.offset);
+            let Some(axis) = (0..3).find(|&axis| !axes[axis].unknowns.contains(&next[axis])) else { continue };
+            let end = usize::from(next[axis] > 0);
+            next[axis] = if end == 0 { 1 } else { next[axis] - 1 };
+            if self.uniform.is_unknown(next) {
+                let weight = self.uniform.strengths[axis] * mesh.volume(next) / mesh.width(axis, next[axis]);
+                let (offset, towards) = (mesh.points.offset(next) as u32, [axis as u8, end as u8]);
+                self.links.push(EliminatedLink { offset, fixed: slot as u32, towards, weight });
             }
         }
     }

@@ -66,14 +66,15 @@ impl System {
         let (own, around) = (at(start), [at(starts[0]), at(starts[1]), at(starts[2]), at(starts[3])]);
         let (rhs, out) = (&rhs[start..][..columns], &mut out[..columns]);
         (out[0], out[columns - 1]) = (0.0, 0.0);
-        // `$load` reads one value or one vector, and `$weights` gives the row sum and the six weights.
+        // `$load` reads one value or one vector, and `$weights` gives the row sum and the six weights. Fluxes are
+        // subtracted rather than added, or the compiler would swap them in some lanes and then need slow gathers.
         macro_rules! residual {
             ($load:ident, $denoised:ident, $i:expr, $left:expr, $right:expr, $weights:expr) => {{
                 let ((row_sum, [a, b, c, d, e, f]), here) = ($weights, $load(own, $i));
-                let mut outflow = (a * (here - $load(around[0], $i)) + b * (here - $load(around[1], $i)))
-                    + (e * (here - $load(own, $left)) + f * (here - $load(own, $right)));
+                let mut outflow = (a * (here - $load(around[0], $i)) - b * ($load(around[1], $i) - here))
+                    - (f * ($load(own, $right) - here) - e * (here - $load(own, $left)));
                 if rows > 1 {
-                    outflow = outflow + (c * (here - $load(around[2], $i)) + d * (here - $load(around[3], $i)));
+                    outflow = outflow - (d * ($load(around[3], $i) - here) - c * (here - $load(around[2], $i)));
                 }
                 $denoised(($load(rhs, $i) - row_sum * here) - outflow, row_sum * here)
             }};

@@ -50,7 +50,16 @@ impl Points {
 
     /// Every index, in storage order.
     pub fn indices(&self) -> impl Iterator<Item = Index> + use<> {
-        ndarray::indices(self.shape).into_iter().map(Index::from)
+        let ([_, rows, columns], mut next) = (self.shape, [0; 3]);
+        (0..self.len()).map(move |_| {
+            let index @ [plane, row, column] = next;
+            next = match (column + 1 < columns, row + 1 < rows) {
+                (true, _) => [plane, row, column + 1],
+                (false, true) => [plane, row + 1, 0],
+                (false, false) => [plane + 1, 0, 0],
+            };
+            index
+        })
     }
 
     /// The coordinate of point `i` along an axis.

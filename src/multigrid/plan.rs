@@ -23,6 +23,8 @@ pub(crate) struct Plan {
     pub levels: LevelKind,
     pub krylov: Krylov,
     pub precision: Precision,
+    /// The sweeps before and after the coarse correction.
+    pub sweeps: [usize; 2],
     /// Whether the way up visits the colours in reverse, which makes the cycle symmetric.
     pub is_symmetric_cycle: bool,
     /// Whether the finest level is the only one.
@@ -45,7 +47,7 @@ impl Plan {
             let smoother = options.post_smoother.filter(|_| leg == Leg::Up).or(options.smoother).unwrap_or_default();
             Smoothing {
                 smoother,
-                sweeps: options.sweeps.unwrap_or([2, 2])[leg as usize],
+                sweeps: self.sweeps[leg as usize],
                 factor: options.relaxation.unwrap_or(if smoother == Smoother::Jacobi { jacobi } else { red_black }),
                 reversed: self.is_symmetric_cycle && leg == Leg::Up,
             }

@@ -113,28 +113,6 @@ impl<T: Real> Lanes<T> {
         Lanes(wide)
     }
 
-    /// The even and the odd entries of two vectors laid end to end.
-    #[inline(always)]
-    pub fn deinterleave(self, second: Self) -> (Self, Self) {
-        let (mut even, mut odd) = (self.0, self.0);
-        for i in 0..LANES / 2 {
-            (even[i], odd[i]) = (self.0[2 * i], self.0[2 * i + 1]);
-            (even[LANES / 2 + i], odd[LANES / 2 + i]) = (second.0[2 * i], second.0[2 * i + 1]);
-        }
-        (Self(even), Self(odd))
-    }
-
-    /// The inverse of [`Self::deinterleave`].
-    #[inline(always)]
-    pub fn interleave(self, odd: Self) -> (Self, Self) {
-        let (mut first, mut second) = (self.0, self.0);
-        for i in 0..LANES / 2 {
-            (first[2 * i], first[2 * i + 1]) = (self.0[i], odd.0[i]);
-            (second[2 * i], second[2 * i + 1]) = (self.0[LANES / 2 + i], odd.0[LANES / 2 + i]);
-        }
-        (Self(first), Self(second))
-    }
-
     /// Zero in each lane where `mask` is zero.
     #[inline(always)]
     pub fn unless_zero(self, mask: Self) -> Self {

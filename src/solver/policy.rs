@@ -61,6 +61,7 @@ pub(crate) struct Facts {
     pub has_reaction: bool,
     pub has_bounds: bool,
     pub threads: usize,
+    pub is_on_gpu: bool,
     /// Whether the back end can run cycles in f64.
     pub has_f64: bool,
     /// The least number of blocks that the back end needs.
@@ -87,6 +88,7 @@ impl Facts {
             has_reaction: system.has_reaction(),
             has_bounds: system.has_bounds(),
             threads: system.pool.threads_for(system.len()),
+            is_on_gpu: false,
             has_f64: true,
             blocks: 1,
         }
@@ -197,7 +199,13 @@ pub(super) fn plan(facts: &Facts, options: &Options, is_symmetric_cycle: bool, e
     let needs_f64 = !facts.is_uniform
         && facts.survey.contrast > MAX_F32_CONTRAST[usize::from(facts.survey.largest_jump > SHARP_JUMP)]
         && facts.has_f64;
+    // In 3D a third sweep gains a quarter more digits in each cycle. The CPU runs it in the same pass through memory,
+    // whereas a GPU has no registers left for it.
+    let is_plain_cycle =
+        is_geometric && krylov == Krylov::None && options.method == Method::Auto && !is_symmetric_cycle;
+    let has_third_sweep = is_plain_cycle && facts.dimensions == 3 && facts.is_linear() && !facts.is_on_gpu;
     let mut plan = Plan {
+        sweeps: options.sweeps.unwrap_or([2, 2 + usize::from(has_third_sweep)]),
         options: options.clone(),
         levels: if is_geometric { LevelKind::Geometric } else { algebraic_kind(facts, options, is_accelerated) },
         krylov,

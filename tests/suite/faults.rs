@@ -32,7 +32,7 @@ fn a_grid_beyond_the_limits_is_split_or_refused() {
     let options = Options::new()
         .gpu(&open(true, wgpu::Limits { max_storage_buffer_binding_size: 400 << 10, ..Default::default() }));
     let large = Problem::new(Grid::new([64, 64, 64]));
-    let [split, whole] = [&options, &cpu()].map(|options| solve(&large, 1.0, options).unwrap());
+    let [split, whole] = [&options, &cpu().sweeps([2, 2])].map(|options| solve(&large, 1.0, options).unwrap());
     assert_ran_on(1, &split.report);
     assert!(largest(&(split.u - whole.u)) < 1e-9 && split.report.iterations == whole.report.iterations);
     // A block has whole planes, and here one plane is already too large.
