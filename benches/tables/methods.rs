@@ -1,6 +1,8 @@
 //! Iteration counts, and the methods beside one another.
 
-use vcycle::{Backend, Boundary, Error, Field, Grid, Layout, Method, Problem, Reaction, Side, Smoother, collocation, solve};
+use vcycle::{
+    Backend, Boundary, Error, Field, Grid, Layout, Method, Problem, Reaction, Side, Smoother, collocation, solve,
+};
 
 use crate::counting::measure;
 use crate::materials::materials;

@@ -61,17 +61,20 @@ fn evaluate_slice<T: Real>(
     slice: usize,
     output: Output,
     rhs: &[T],
-    value: impl Fn(usize) -> T,
+    (own, value): ([T; SLICE], impl Fn(usize) -> T),
 ) -> [T; SLICE] {
     let (mut diagonal, rhs) = (level.row_sum.as_chunks::<SLICE>().0[slice], &rhs.as_chunks::<SLICE>().0[slice]);
-    let (mut own, mut product) = ([T::ZERO; SLICE], [T::ZERO; SLICE]);
+    let mut product = [T::ZERO; SLICE];
     for lane in 0..SLICE {
-        own[lane] = value(slice * SLICE + lane);
         product[lane] = diagonal[lane] * own[lane];
     }
     for (columns, weights) in level.weights.slice(slice) {
+        let mut beyond = own;
         for lane in 0..SLICE {
-            product[lane] += weights[lane] * (own[lane] - value(columns[lane] as usize));
+            beyond[lane] = value(columns[lane] as usize);
+        }
+        for lane in 0..SLICE {
+            product[lane] += weights[lane] * (own[lane] - beyond[lane]);
             diagonal[lane] += weights[lane];
         }
         std::hint::black_box(());
@@ -114,7 +117,10 @@ pub(super) fn evaluate<T: Real>(
                     // slices of one colour, so each writes only its own slots and reads only those and
                     // their neighbours, which have other colours.
                     unsafe {
-                        let result = evaluate_slice(level, slice, output, rhs, |slot| x.add(slot).read());
+                        let own = x.add(slice * SLICE).cast::<[T; SLICE]>().read();
+                        // Volatile loads stay scalar. A gather instruction is several times slower on many CPUs.
+                        let result =
+                            evaluate_slice(level, slice, output, rhs, (own, |slot| x.add(slot).read_volatile()));
                         if wanted.len() == SLICE {
                             out.add(wanted.start).cast::<[T; SLICE]>().write(result);
                         } else {

@@ -59,7 +59,9 @@ impl BackendChoice {
         match self {
             Self::Cpu => Facts::of(system),
             #[cfg(feature = "gpu")]
-            Self::Gpu(gpu) => Facts { is_on_gpu: true, has_f64: gpu.has_f64(), blocks: gpu.blocks_for(system), ..Facts::of(system) },
+            Self::Gpu(gpu) => {
+                Facts { is_on_gpu: true, has_f64: gpu.has_f64(), blocks: gpu.blocks_for(system), ..Facts::of(system) }
+            }
         }
     }
 
