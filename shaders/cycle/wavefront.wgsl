@@ -46,6 +46,7 @@ fn site_of(plane: i32, colour: u32) -> Site {
 // The same, hidden from the compiler, which would otherwise keep the weights of all the stages in registers.
 fn fresh_site(plane: i32, colour: u32) -> Site {
     place += vec2(i32(p.zero));
+    thread += p.zero;
     return site_of(plane, colour);
 }
 

@@ -46,13 +46,15 @@ fn rounded(sign: u32, exponent: i32, digits: float64) -> float64 {
 }
 
 fn f64_is_zero(a: float64) -> bool { return exponent_of(a) == 0; }
-fn f64_is_negative(a: float64) -> bool { return (a.y & SIGN) != 0u && !f64_is_zero(a); }
 
 fn f64_abs(a: float64) -> float64 { return vec2(a.x, a.y & ~SIGN); }
 
+// Whether |a| < |b|. Magnitudes are ordered as their bit patterns are.
+fn f64_is_smaller(a: float64, b: float64) -> bool { return (minus(f64_abs(a), f64_abs(b)).y & SIGN) != 0u; }
+
 // Aligns the smaller operand with the larger. The bits that are shifted out leave a sticky bit for the rounding.
 fn f64_add(first: float64, second: float64) -> float64 {
-    let swaps = (minus(f64_abs(first), f64_abs(second)).y & SIGN) != 0u;
+    let swaps = f64_is_smaller(first, second);
     let a = select(first, second, swaps);
     let b = select(second, first, swaps);
     let gap = u32(min(exponent_of(a) - exponent_of(b) + 1, 63));
@@ -86,7 +88,7 @@ fn f64_multiply(a: float64, b: float64) -> float64 {
     return select(result, vec2(0u, 0x7ff80000u), any(exponents == vec2(NOT_FINITE)));
 }
 
-// Multiplies by `factor`, which must be a power of two near one, by adding to the exponent.
+// Multiplies by `factor`, which must be a power of two, by adding to the exponent.
 fn f64_scale(a: float64, factor: f32) -> float64 {
     let by = i32(bitcast<u32>(factor) >> 23u) - 127;
     let scaled = vec2(a.x, a.y + (bitcast<u32>(by) << 20u));

@@ -2,7 +2,7 @@
 // and squared for its norm. With TERMS nothing is stored, and the norm is that of the magnitudes of the residual's
 // terms, which determine its rounding error.
 
-const F64_EPSILON: real = 2.220446e-16;
+const F64_EPSILON: f32 = 2.220446e-16;
 
 fn at_point(index: vec3<u32>) -> quad {
     let row = row_of(index);
@@ -14,8 +14,7 @@ fn at_point(index: vec3<u32>) -> quad {
     var value = select(real(0.0), narrow(f64_multiply(sum, p.scale)), row.is_unknown);
     if !TERMS {
         // As on the host, a residual below the rounding error of the point's own term counts as zero.
-        let noise = f64_multiply(f64_abs(own_term), f64_of(F64_EPSILON));
-        value = select(value, real(0.0), f64_is_negative(f64_subtract(f64_abs(sum), noise)));
+        value = select(value, real(0.0), f64_is_smaller(sum, f64_scale(own_term, F64_EPSILON)));
         output[point_slot(p.steps, index)] = value;
     }
     let density = value / volume_at(index);

@@ -1,5 +1,5 @@
 // One row of the finest level's equation in f64. The arrays hold the points in their natural order, after p.halo
-// ghosts. Either `float64/uniform.wgsl` or `float64/varying.wgsl` defines `row_of` and `volume_at`.
+// ghosts. Either `float64/uniform.wgsl` or `float64/varying.wgsl` defines `add_axis`, `row_of` and `volume_at`.
 
 // The row of A u is `row_sum·u + outflow`, where `outflow` is Σ weight·(u − neighbour). With TERMS it is Σ weight·(|u|
 // + |neighbour|) instead.
@@ -20,6 +20,16 @@ fn neighbours_along(axis: u32, index: vec3<u32>) -> vec2<u32> {
     let period = select(p.shape[axis] * stride, 0u, axis == 0u && p.halo > 0u);
     let wraps = vec2(select(0u, period, index[axis] == 0u), select(0u, 0u - period, index[axis] + 1u == p.shape[axis]));
     return offset_of(index) + vec2(0u - stride, stride) + wraps;
+}
+
+// Adds each axis in turn. A loop of unknown length is compiled only once, which saves some
+// drivers minutes where f64 is emulated.
+fn with_all_axes(first: Row, index: vec3<u32>) -> Row {
+    var row = first;
+    for (var turn = 0u; turn < p.axis_count; turn++) {
+        row = add_axis(row, p.axes[turn], index);
+    }
+    return row;
 }
 
 fn difference(own: float64, other: float64) -> float64 {

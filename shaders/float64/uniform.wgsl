@@ -1,8 +1,15 @@
 // The finest level's constant-coefficient operator in f64.
 
+fn of_axis(axis: u32, planes: float64, rows: float64, columns: float64) -> float64 {
+    return select(select(planes, rows, axis == 1u), columns, axis == 2u);
+}
+
 // Adds one axis's part of a row, per unit of volume. An outermost unknown has no neighbour beyond it,
 // unless the axis is periodic or goes on in another block; the side adds to its row sum instead.
-fn add_axis(row: Row, axis: u32, index: vec3<u32>, strength: float64, lower: float64, upper: float64) -> Row {
+fn add_axis(row: Row, axis: u32, index: vec3<u32>) -> Row {
+    let strength = of_axis(axis, p.strength0, p.strength1, p.strength2);
+    let lower = of_axis(axis, p.lower0, p.lower1, p.lower2);
+    let upper = of_axis(axis, p.upper0, p.upper1, p.upper2);
     let own = u[offset_of(index)];
     let next = neighbours_along(axis, index);
     let per_width = select(1.0, 2.0, widths_at(index)[axis] < 1.0);
@@ -22,13 +29,7 @@ fn add_axis(row: Row, axis: u32, index: vec3<u32>, strength: float64, lower: flo
 }
 
 fn row_of(index: vec3<u32>) -> Row {
-    var row = add_axis(Row(true, p.reaction, float64()), 2u, index, p.strength2, p.lower2, p.upper2);
-    if HAS_PLANES {
-        row = add_axis(row, 0u, index, p.strength0, p.lower0, p.upper0);
-    }
-    if HAS_ROWS {
-        row = add_axis(row, 1u, index, p.strength1, p.lower1, p.upper1);
-    }
+    let row = with_all_axes(Row(true, p.reaction, float64()), index);
     let widths = widths_at(index);
     let volume = widths.x * widths.y * widths.z;
     let is_unknown = all(index >= p.first.xyz) && all(index < p.end.xyz);

@@ -1,26 +1,27 @@
 // The finest level's variable-coefficient operator in f64, laid out like u. Each axis's array holds the
 // weights towards the upper neighbours, and from p.backward on the weights back from them.
 
-fn add_faces(row: Row, own: float64, next: vec2<u32>, down: float64, up: float64) -> Row {
-    let outflow = f64_add(f64_multiply(down, difference(own, u[next.x])), f64_multiply(up, difference(own, u[next.y])));
+fn face_weight(axis: u32, at: u32) -> float64 {
+    switch axis {
+        case 0u: { return faces0[at]; }
+        case 1u: { return faces1[at]; }
+        default: { return faces2[at]; }
+    }
+}
+
+fn add_axis(row: Row, axis: u32, index: vec3<u32>) -> Row {
+    let at = offset_of(index);
+    let next = neighbours_along(axis, index);
+    let down = face_weight(axis, next.x + p.backward);
+    let up = face_weight(axis, at);
+    let outflow = f64_add(f64_multiply(down, difference(u[at], u[next.x])), f64_multiply(up, difference(u[at], u[next.y])));
     let has_weight = !f64_is_zero(down) || !f64_is_zero(up);
     return Row(row.is_unknown || has_weight, row.row_sum, f64_add(row.outflow, outflow));
 }
 
 fn row_of(index: vec3<u32>) -> Row {
-    let at = offset_of(index);
-    var next = neighbours_along(2u, index);
-    var row = Row(!f64_is_zero(row_sums[at]), row_sums[at], float64());
-    row = add_faces(row, u[at], next, faces2[next.x + p.backward], faces2[at]);
-    if PLANES {
-        next = neighbours_along(0u, index);
-        row = add_faces(row, u[at], next, faces0[next.x + p.backward], faces0[at]);
-    }
-    if IS_3D {
-        next = neighbours_along(1u, index);
-        row = add_faces(row, u[at], next, faces1[next.x + p.backward], faces1[at]);
-    }
-    return row;
+    let row_sum = row_sums[offset_of(index)];
+    return with_all_axes(Row(!f64_is_zero(row_sum), row_sum, float64()), index);
 }
 
 // With unequal cells a volume is the product of one factor for each axis, and those follow the row sums.

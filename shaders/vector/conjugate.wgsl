@@ -2,7 +2,7 @@
 // `scalars[0]` gets the share of the old direction to keep, the step, and the new direction's squared length.
 
 fn is_normal(value: real) -> bool {
-    let exponent = bitcast<u32>(f32(value)) >> 23u & 0xffu;
+    let exponent = (bitcast<u32>(f32(value)) >> 23u) & 0xffu;
     return exponent != 0u && exponent != 0xffu;
 }
 

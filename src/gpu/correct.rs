@@ -136,9 +136,14 @@ impl Device {
         let (mesh, planes) = (&system.mesh, block.first_plane..block.first_plane + block.layout.shape[0]);
         let ends =
             |axis: usize| if axis == 0 { [planes.start, planes.end - 1] } else { [0, mesh.points.shape[axis] - 1] };
+        // An axis with one point has no faces, but a uniform operator finds its row sums axis by axis.
+        let counts = |&axis: &usize| mesh.points.shape[axis] > 1 || (system.is_uniform() && mesh.points.axes[axis].is_some());
+        let axes: Vec<usize> = [2, 0, 1].into_iter().filter(counts).collect();
         let mut launch = self
             .over_pairs(shader, block)
             .with(Shader::F64Row)
+            .index("axis_count", [axes.len()])
+            .per_axis("axes", |turn| axes.get(turn).copied().unwrap_or(0))
             .per_axis("halved_first", |axis| (mesh.width(axis, ends(axis)[0]) < 1.0).into())
             .per_axis("halved_last", |axis| (mesh.width(axis, ends(axis)[1]) < 1.0).into())
             .reads("u", "float64", self.buffers.get(block.id, Array::Iterate))
@@ -158,8 +163,6 @@ impl Device {
         let uniform = system.uniform.part(planes);
         launch = launch
             .with(Shader::F64Uniform)
-            .flag("HAS_PLANES", mesh.points.axes[0].is_some())
-            .flag("HAS_ROWS", mesh.points.axes[1].is_some())
             .float64("reaction", uniform.reaction)
             .per_axis("first", |axis| uniform.axes[axis].unknowns.start)
             .per_axis("end", |axis| uniform.axes[axis].unknowns.end)
