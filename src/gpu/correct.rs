@@ -137,7 +137,8 @@ impl Device {
         let ends =
             |axis: usize| if axis == 0 { [planes.start, planes.end - 1] } else { [0, mesh.points.shape[axis] - 1] };
         // An axis with one point has no faces, but a uniform operator finds its row sums axis by axis.
-        let counts = |&axis: &usize| mesh.points.shape[axis] > 1 || (system.is_uniform() && mesh.points.axes[axis].is_some());
+        let counts =
+            |&axis: &usize| mesh.points.shape[axis] > 1 || (system.is_uniform() && mesh.points.axes[axis].is_some());
         let axes: Vec<usize> = [2, 0, 1].into_iter().filter(counts).collect();
         let mut launch = self
             .over_pairs(shader, block)

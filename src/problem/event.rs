@@ -61,6 +61,8 @@ pub(crate) enum Event {
     DroppedSide(Side),
     /// The nonlinear term had this value, which is not finite, at a point and a trial value of u.
     NonFiniteReaction { name: &'static str, value: f64, index: Vec<usize>, u: f64 },
+    /// A linear solve with convection has diverged or stalled.
+    UnresolvedFlow,
     /// The solve failed although its residual was small enough, because its error was not.
     ErrorTooLarge { bound: f64, allowed: f64 },
 }
@@ -99,6 +101,10 @@ impl fmt::Display for Event {
                 let fault = if value.is_nan() { "is NaN" } else { "overflows" };
                 write!(f, "{name} {fault} at index {index:?}, where the solve tried u = {u:.6e}")
             }
+            Self::UnresolvedFlow => f.write_str(
+                "the coarse levels could not follow the convection; this happens where the flow starts far from every \
+                 given value, so that u grows like exp(|b|·L/k); max_levels = 1 solves directly",
+            ),
             Self::ErrorTooLarge { bound, allowed } => write!(
                 f,
                 "the residual is small, but the error in u may be as large as {bound:.1e} where the tolerance allows \

@@ -9,7 +9,7 @@ use crate::problem::{Backend, Coarsening, Error, Fallback, Krylov, Method, Optio
 
 /// A level this small is solved directly.
 const COARSEST_POINTS: usize = 64;
-/// A slow indefinite or nonlinear solve factors coarsest levels of up to these sizes, in turn.
+/// A slow indefinite, convective or nonlinear solve factors coarsest levels of up to these sizes, in turn.
 const LARGER_COARSEST_POINTS: [usize; 2] = [1_500, 20_000];
 /// The same for collocation, in vertices. The first is the usual size.
 pub(crate) const COLLOCATION_COARSEST_VERTICES: [usize; 4] = [40, 1_200, 20_000, 70_000];
@@ -244,7 +244,7 @@ pub(super) fn trust(facts: &Facts, plan: &Plan) -> Trust {
 /// Whether a fallback would change a plan, suits the problem, and overrides nothing that the user chose.
 fn is_open(fallback: Fallback, facts: &Facts, plan: &Plan) -> bool {
     let options = &plan.options;
-    let is_hard_to_coarsen = facts.may_be_indefinite || facts.has_reaction;
+    let is_hard_to_coarsen = facts.may_be_indefinite || facts.has_reaction || !facts.is_symmetric;
     let chooses_levels = options.coarsening == Coarsening::Auto;
     match fallback {
         Fallback::Krylov(method) => {

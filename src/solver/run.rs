@@ -144,9 +144,12 @@ fn non_finite_reaction(system: &System, u: impl Fn(usize) -> f64 + Sync) -> Opti
     Some((points.user_index(points.index(at)), u(at), value(at)))
 }
 
-/// Looks for an overflow or a NaN in g as the cause of a failure. The solve will have backed away
-/// from it, so g is tried one step of Newton's method beyond each point's value.
-fn explain_failure(DiscreteProblem { system, rhs }: DiscreteProblem, u: &[f64]) -> Option<Event> {
+/// Looks for the cause of a failure in convection, or in an overflow or a NaN in g. The solve will have backed away
+/// from that, so g is tried one step of Newton's method beyond each point's value.
+fn explain_failure(DiscreteProblem { system, rhs }: DiscreteProblem, u: &[f64], stop: Stop) -> Option<Event> {
+    if system.is_linear() && !system.is_symmetric() {
+        return matches!(stop, Stop::Stalled | Stop::Diverged).then_some(Event::UnresolvedFlow);
+    }
     let one_step_on = |at: usize| {
         let index = system.mesh.points.index(at);
         let (row, [g, slope], [lower, upper]) =
@@ -278,7 +281,7 @@ impl Solver {
     pub(super) fn finish(&mut self, mut report: Report, mut balance: Balance, u: &[f64]) -> Result<Report> {
         let Self { system, rhs, options, workspace, .. } = self;
         if !report.converged && report.stop != Stop::Cancelled {
-            explain_failure(DiscreteProblem { system, rhs }, u).inspect(|event| report.note(event));
+            explain_failure(DiscreteProblem { system, rhs }, u, report.stop).inspect(|event| report.note(event));
         }
         if system.drifts() && report.converged {
             system.settle_balance(&mut balance, u, rhs, &mut workspace.lend(u.len())?);

@@ -1,6 +1,6 @@
 //! Convection.
 
-use vcycle::{Boundary, Error, Field, Grid, Layout, Problem, Side, Solver, solve};
+use vcycle::{Boundary, Error, Field, Grid, Layout, Options, Problem, Side, Solver, solve};
 
 use crate::devices::{assert_ran_on, cpu, everywhere};
 use crate::pinned::pinned;
@@ -69,4 +69,16 @@ fn a_value_given_only_downstream_of_a_strong_flow_is_refused() {
             assert!(largest(&(solution.u - 5.0)) < 1e-6 && pinned(&solution.report) <= 15, "{}", solution.report);
         }
     }
+}
+
+#[test]
+fn the_time_to_escape_from_a_deep_well_is_found_or_its_failure_explained() {
+    let b = ["x", "y"].map(|text| Field::expression(text).unwrap());
+    let problem = Problem::new(Grid::new([64, 64]).lower([-1.0, -1.0])).k(0.025).b(b);
+    for options in everywhere(&Options::new()) {
+        assert!((largest(&solve(&problem, 1.0, &options).unwrap().u) / 1.84689e8 - 1.0).abs() < 1e-5);
+    }
+    let failure = solve(&problem, 1.0, &cpu().fallback(false)).unwrap_err().to_string();
+    assert!(failure.contains("could not follow the convection"), "{failure}");
+    assert!((largest(&solve(&problem, 1.0, &cpu().max_levels(1)).unwrap().u) / 1.84689e8 - 1.0).abs() < 1e-5);
 }
