@@ -145,7 +145,7 @@ impl Kernels {
     pub fn state(&mut self) -> Result<(f64, Vec<ArrayD<f64>>)> {
         let read = |vector| {
             let mut values = vec![0.0; self.u.len()];
-            self.state.multigrid.read((1.0, vector), &mut values).map(|()| self.system.mesh.points.into_array(values))
+            self.state.multigrid.read((1.0, vector), &mut values).map(|()| self.system.mesh.points.user_array(values))
         };
         Ok((self.scalar, [Rhs, Correction, OUTPUT].into_iter().map(read).collect::<Result<_>>()?))
     }

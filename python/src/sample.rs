@@ -39,6 +39,7 @@ pub fn conductivity<'py>(
                 found.reports.iter().map(|solved| solved.as_ref().map(|solved| report(py, solved)).transpose());
             items.set_item("reports", reports.collect::<PyResult<Vec<_>>>()?)?;
             items.set_item("conductivity", found.conductivity)?;
+            items.set_item("notes", found.notes)?;
             items.set_item("porosity", found.porosity)?;
             items.set_item("tortuosity", found.tortuosity)?;
         }

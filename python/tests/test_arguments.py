@@ -81,3 +81,12 @@ def test_many_sources_give_what_each_gives_alone(terms):
     solver, sources = vcycle.Solver([30, 20], **terms), np.random.default_rng(0).random((5, 31, 21))
     for solution, f in zip(solver.solve_many(sources), sources, strict=True):
         np.testing.assert_allclose(solution.u, solver.solve(f).u, atol=1e-9)
+
+
+def test_sources_are_stacked_along_the_first_axis():
+    solver, f = vcycle.Solver([16, 16], layout="cell"), np.ones((16, 16))
+    one, two = solver.solve_many(np.stack([f, 2 * f]))
+    assert np.allclose(one.u, solver.solve(f).u) and np.allclose(two.u, 2 * one.u)
+    for sources in (f, np.stack([f, f], axis=-1)):
+        with pytest.raises(vcycle.InputError, match="stack"):
+            solver.solve_many(sources)

@@ -39,3 +39,8 @@ def test_bad_geometry_is_refused_and_a_tiny_body_warns():
             vcycle.Solver([4, 4], **arguments)
     with pytest.warns(UserWarning, match="too small"):
         vcycle.solve(1, cells=[4, 4], body=pin)
+
+
+def test_an_axisymmetric_grid_has_no_z():
+    with pytest.raises(vcycle.InputError, match="z is called y"):
+        vcycle.solve("hypot(x, z)", cells=[8, 8], layout="cell", coordinates="axisymmetric")

@@ -70,3 +70,11 @@ def test_files_that_are_no_sample_are_refused_with_the_cause(tmp_path):
             found(tmp_path / name)
     with pytest.raises(vcycle.InputError, match="no voxel"):
         found(LABELS, {7: 1})
+
+
+def test_a_label_that_no_voxel_has_is_a_warning():
+    image = np.zeros((8, 8), "u1")
+    image[:, 4:] = 128
+    with pytest.warns(UserWarning, match="ignored the phase 127"):
+        assert vcycle.conductivity(image, {0: 1, 127: 0.5}).conductivity == pytest.approx([0.5, 0])
+    assert "for k itself" in vcycle.conductivity(image + 1).notes[0]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -31,6 +32,8 @@ class EffectiveConductivity:
     """The mean k over each conductivity, or None along a blocked axis."""
     reports: list[Report | None] = field(repr=False)
     """The report of each solve. A blocked axis needs none."""
+    notes: list[str]
+    """Labels that had no effect, and whether labels were taken for k itself."""
 
 
 def conductivity(
@@ -69,4 +72,7 @@ def conductivity(
     found = _native.conductivity(source, pairs, periodic, settings(options, size), callback)
     if "u" in found:
         raise ConvergenceError(Solution(found["u"], Report(**found["report"])))
+    for note in found["notes"]:
+        if note.startswith("ignored "):
+            warnings.warn(note, stacklevel=2)
     return EffectiveConductivity(**{**found, "reports": [report and Report(**report) for report in found["reports"]]})

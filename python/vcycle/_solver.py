@@ -42,12 +42,14 @@ class Solver:
     Args:
         cells: The intervals along each of one to three axes. By default they follow from the array arguments.
         lower, upper: The corners of the box. The default is the unit box.
-        spacing: The size of a cell, in place of `upper`.
+        spacing: The size of a cell, as one number or one for each axis, in place of `upper`.
         layout: "vertex", with n + 1 points along n cells (n if periodic), or "cell", with n.
         x_edges, y_edges, z_edges: The n + 1 edges of unequal cells, as a list or an expression in s from 0 to 1.
         coordinates: "cartesian", "axisymmetric" (r, z), "cylindrical" (r, θ, z) or "spherical" (r, θ, φ).
-        k: A field, or a list with one per axis. Zero insulates. `k_on_faces` gives it on the faces.
-            An expression may use u, and so may a Neumann value.
+            Expressions and sides still call the axes x, y and z, in that order.
+        k: A field, or a list with one per axis. Zero insulates. An expression may use u, and so may a Neumann value.
+        k_on_faces: In place of k, a list with its values on the faces across each axis. Along that axis a cell grid has
+            n + 1 faces, or n if periodic, and face i lies below cell i. A vertex grid has n, between its points.
         b: A list with one field per axis.
         c: A field.
         g: An expression that may use u, such as "sinh(u)".
@@ -112,7 +114,10 @@ class Solver:
             set(changes) - {"boundary", "fixed", "bounds"}
             or not differ_only_in_values(setup(self._core.arguments), setup(arguments))
         ):
-            raise InputError("values_only can change only boundary values, fixed values and bounds")
+            raise InputError(
+                "values_only can change only boundary values, fixed values and bounds; "
+                "to change a mask, a coefficient or a kind of side, leave it out"
+            )
         else:
             native.update(setup(arguments), values_only)
         self._core.arguments = arguments
@@ -169,11 +174,16 @@ class Solver:
     def solve_many(self, sources: Iterable[Field]) -> list[Solution]:
         """Solves for each of several sources, which may be stacked along the first axis of an array.
 
-        All share the levels. On the CPU, small linear problems are solved side by side, one on each thread.
+        All share the levels, the boundary values and the fixed values. On the CPU, small linear problems are solved
+        side by side, one on each thread.
 
         Raises:
             ConvergenceError: For the first solve that ended above its tolerance.
         """
+        if isinstance(sources, np.ndarray) and sources.ndim > 1 and sources.ndim != len(self.shape) + 1:
+            raise InputError(f"sources has shape {sources.shape}, but must stack arrays of shape {self.shape}")
+        if isinstance(sources, np.ndarray) and sources.ndim > 1 and sources.shape[:-1] == self.shape != sources.shape[1:]:
+            raise InputError("sources must be stacked along the first axis; use np.moveaxis(sources, -1, 0)")
         native, arguments = self._core.get(), self._core.arguments
         is_plain = not arguments.get("bounds") and str(arguments.get("method")).lower() != "enclosure"
         solutions = []

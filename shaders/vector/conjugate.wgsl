@@ -1,6 +1,8 @@
 // The scalars of flexible conjugate gradients, from the four inner products in `results` (see src/multigrid/krylov.rs).
 // `scalars[0]` gets the share of the old direction to keep, the step, and the new direction's squared length.
 
+const LEAST_CG_STEP = 1e-3;
+
 fn is_normal(value: real) -> bool {
     let exponent = (bitcast<u32>(f32(value)) >> 23u) & 0xffu;
     return exponent != 0u && exponent != 0xffu;
@@ -18,7 +20,7 @@ fn visit(thread: u32) {
     }
     // After a breakdown the method starts afresh from a plain cycle.
     scalars[0] = quad(0.0, 1.0, 0.0, 0.0);
-    if is_normal(length) && (descent == 0.0 || is_normal(descent)) {
+    if is_normal(length) && is_normal(descent) && abs(descent) >= LEAST_CG_STEP * abs(length) {
         scalars[0] = quad(keep, descent / length, length, 0.0);
     }
 }

@@ -107,7 +107,7 @@ impl<'f> PointSampler<'f> {
     fn at(&self, mesh: &HermiteMesh, at: usize) -> f64 {
         match &self.field.0 {
             Source::Constant(value) => return *value,
-            Source::Function(function) => return function(mesh.position(at)),
+            Source::Function { function, .. } => return function(mesh.position(at)),
             _ => {}
         }
         // Tensor-product Lagrange interpolation on the nearest four vertices along each axis, or on all if fewer.

@@ -46,8 +46,8 @@ pub(super) struct Neighbourhood<'a, T> {
 #[inline(always)]
 fn load<T: Real>(cells: &[Cell<T>; LANES]) -> Lanes<T> {
     let mut lanes = Lanes::splat(T::ZERO);
-    for lane in 0..LANES {
-        lanes.0[lane] = cells[lane].get();
+    for (lane, cell) in lanes.0.iter_mut().zip(cells) {
+        *lane = cell.get();
     }
     lanes
 }

@@ -55,7 +55,7 @@ impl Problem<'_> {
                     index[axis] -= end;
                     *value = [-1.0, 1.0][end] * flows.flux(index, axis, end)?;
                 }
-                fluxes.faces.push(faces.into_array(values));
+                fluxes.faces.push(faces.user_array(values));
                 fluxes.outflows.push([flows.through_side(axis, 0)?, flows.through_side(axis, 1)?]);
             }
             Ok(fluxes)

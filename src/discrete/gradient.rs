@@ -76,7 +76,7 @@ impl Problem<'_> {
             let component = |axis: usize| {
                 let mut values = memory::zeroed(points.len())?;
                 ThreadPool::default().update(&mut values, |offset, _| flows.derivative(points.index(offset), axis));
-                Ok(points.into_array(values))
+                Ok(points.user_array(values))
             };
             points.in_user_order().into_iter().map(component).collect()
         })

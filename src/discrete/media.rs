@@ -35,6 +35,6 @@ impl Problem<'_> {
             let shape = Sampler::new("the shape of a body", &body.shape, points)?;
             pool.update(&mut media, |at, medium| if shape.at(points.index(at)) <= 0.0 { Medium::Body } else { medium });
         }
-        Ok(points.into_array(media))
+        Ok(points.user_array(media))
     }
 }

@@ -40,7 +40,7 @@ pub(super) fn frozen<'a>(k: &Conductivity<'a>, mesh: &Mesh, pool: &ThreadPool, u
         let (mut values, position) = (memory::zeroed(u.len())?, |at: usize| points.position(points.index(at)));
         pool.update(&mut values, |at, _| admissible(k, position(at), u[at]).unwrap_or(f64::NAN));
         match values.iter().position(|value| value.is_nan()) {
-            None => Ok(points.into_array(values).into()),
+            None => Ok(points.user_array(values).into()),
             Some(at) => Err(Error::Value {
                 name: format!("k for u = {:e}", u[at]),
                 index: points.user_index(points.index(at)),
@@ -57,7 +57,7 @@ fn owned(name: &str, field: &Field, points: &Points, pool: &ThreadPool) -> Resul
         Source::Constant(value) => (*value).into(),
         Source::Nonlinear(function) => function.clone().into(),
         Source::Owned(array) => Field(Source::Owned(array.clone())),
-        _ => points.into_array(Sampler::new(name, field, points)?.values(pool)?.into_owned()).into(),
+        _ => points.user_array(Sampler::new(name, field, points)?.values(pool)?.into_owned()).into(),
     })
 }
 

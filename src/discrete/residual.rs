@@ -38,6 +38,9 @@ fn flattened(([a, b, c], row_sum): ([[f64; 2]; 3], f64)) -> (f64, [f64; 6]) {
     (row_sum, [a[0], a[1], b[0], b[1], c[0], c[1]])
 }
 
+/// Either writes a row into its scratch argument, or returns one that is already stored.
+type RowSource<'f, 'v> = dyn Fn(usize, &mut [f64]) -> Option<&'v [f64]> + Sync + 'f;
+
 impl System {
     /// Computes `rhs − A u` along one row, without g and the bounds. `u` starts at offset `base` of the grid. `reached`
     /// is called with the first column of each vector, so that the caller can prefetch.
@@ -74,7 +77,8 @@ impl System {
                 let mut outflow = (a * (here - $load(around[0], $i)) - b * ($load(around[1], $i) - here))
                     - (f * ($load(own, $right) - here) - e * (here - $load(own, $left)));
                 if rows > 1 {
-                    outflow = outflow - (d * ($load(around[3], $i) - here) - c * (here - $load(around[2], $i)));
+                    let across = d * ($load(around[3], $i) - here) - c * (here - $load(around[2], $i));
+                    outflow -= across;
                 }
                 $denoised(($load(rhs, $i) - row_sum * here) - outflow, row_sum * here)
             }};
@@ -173,9 +177,8 @@ impl System {
             + if outer == inner { 0.0 } else { ends * (1.0 / (outer * outer) - 1.0 / (inner * inner)) }
     }
 
-    /// Computes a norm row by row, and repeats it with scaling if the squares come near overflow or underflow. `fill`
-    /// either writes a row into its scratch argument or returns one that is already stored.
-    fn norm_of<'v>(&self, fill: &(dyn Fn(usize, &mut [f64]) -> Option<&'v [f64]> + Sync)) -> f64 {
+    /// Computes a norm row by row, and repeats it with scaling if the squares come near overflow or underflow.
+    fn norm_of<'v>(&self, fill: &RowSource<'_, 'v>) -> f64 {
         let [planes, rows, columns] = self.mesh.points.shape;
         let squares = |scale: f64| -> f64 {
             let parts = self.pool.map(self.pool.cut(planes * rows, columns), |lines| {

@@ -6,7 +6,7 @@ use std::ops::ControlFlow;
 
 use ndarray::{Array, ArrayD, Dimension};
 
-use crate::problem::{Boundary, Error, Grid, Layout, Options, Problem, Progress, Report, Result, Side};
+use crate::problem::{Boundary, Error, Event, Grid, Layout, Options, Problem, Progress, Report, Result, Side};
 use crate::solver::Solver;
 
 /// An image of a material in one to three dimensions, whose voxels are unit cubes.
@@ -22,6 +22,8 @@ use crate::solver::Solver;
 pub struct Sample {
     k: ArrayD<f64>,
     is_periodic: bool,
+    /// What the user should know of how the labels were read.
+    events: Vec<Event>,
 }
 
 /// The transport properties of a [`Sample`].
@@ -36,13 +38,15 @@ pub struct EffectiveConductivity {
     pub tortuosity: Vec<Option<f64>>,
     /// The report of the solve along each axis. A blocked one needs none.
     pub reports: Vec<Option<Report>>,
+    /// Labels that had no effect, and whether labels were taken for k itself.
+    pub notes: Vec<String>,
 }
 
 impl Sample {
     /// A sample with this k in each voxel. Zero insulates.
     pub fn new<D: Dimension>(k: Array<f64, D>) -> Self {
         let k = if k.is_standard_layout() { k } else { k.as_standard_layout().into_owned() };
-        Self { k: k.into_dyn(), is_periodic: false }
+        Self { k: k.into_dyn(), is_periodic: false, events: Vec::new() }
     }
 
     /// A sample whose voxels hold labels. Each of `phases` is a label and its k, and labels that are not named insulate.
@@ -59,6 +63,8 @@ impl Sample {
         }
         let k_of = |label: f64| phases.iter().find(|phase| phase.0 == label).map(|phase| phase.1);
         let other = labels.iter().copied().find(|&label| label != 0.0).unwrap_or(0.0);
+        let absent = phases.iter().filter(|phase| labels.iter().all(|&label| label != phase.0));
+        let mut events: Vec<_> = absent.map(|phase| Event::AbsentLabel(phase.0)).collect();
         if phases.is_empty()
             && labels.iter().any(|&label| label == 0.0)
             && labels.iter().all(|&label| label == 0.0 || label == other)
@@ -71,8 +77,10 @@ impl Sample {
             ));
         } else if !phases.is_empty() {
             labels.mapv_inplace(|label| k_of(label).unwrap_or(0.0));
+        } else {
+            events.push(Event::LabelsTakenForK);
         }
-        Ok(Self::new(labels))
+        Ok(Self { events, ..Self::new(labels) })
     }
 
     /// Sets whether the sample is one period of the material. It then gets a jump across a periodic box, rather than a
@@ -124,7 +132,8 @@ impl Sample {
         }
         let (mean, porosity) = (k.iter().sum::<f64>() / count, k.iter().filter(|&&k| k > 0.0).count() as f64 / count);
         let tortuosity = conductivity.iter().map(|&along| (along > 0.0).then(|| mean / along)).collect();
-        Ok(EffectiveConductivity { conductivity, porosity, tortuosity, reports })
+        let notes = self.events.iter().map(Event::to_string).collect();
+        Ok(EffectiveConductivity { conductivity, porosity, tortuosity, reports, notes })
     }
 
     /// The problem in which u falls by one along an axis.

@@ -2,6 +2,9 @@
 
 use super::table::{Row, TableError};
 
+/// Spreadsheets in French and other languages put one of these between the thousands.
+const NO_BREAK_SPACES: [char; 2] = ['\u{a0}', '\u{202f}'];
+
 /// Whether the part of a cell before its decimals is digits with `mark` between their thousands.
 fn is_grouped(cell: &str, mark: char) -> bool {
     let whole = cell.trim_start_matches(['-', '+']).split(if mark == ',' { '.' } else { ',' }).next().unwrap_or("");
@@ -23,7 +26,8 @@ fn thousands_mark(cell: &str) -> Option<char> {
 pub(super) fn number(cell: &str) -> Option<f64> {
     let truth = || ["false", "true"].iter().position(|word| cell.eq_ignore_ascii_case(word)).map(|index| index as f64);
     let respelled = || {
-        let plain = thousands_mark(cell).map_or(cell.into(), |mark| cell.replace(mark, ""));
+        let by_spaces = NO_BREAK_SPACES.into_iter().find(|&mark| is_grouped(&cell.replace('.', ","), mark));
+        let plain = by_spaces.or(thousands_mark(cell)).map_or(cell.into(), |mark| cell.replace(mark, ""));
         plain.replacen(',', ".", 1).replacen(['d', 'D'], "e", 1).parse().ok()
     };
     cell.parse().ok().or_else(truth).or_else(respelled)
@@ -65,4 +69,14 @@ pub(super) fn check_marks(rows: &[Row], delimiter: Option<char>) -> Result<Optio
         _ => return Ok(None),
     };
     Err((Some(line), reason + "; save the file with commas between cells, decimal points and no thousands separators"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_space_counts_as_a_thousands_mark_only_between_groups_of_three() {
+        assert_eq!(["1\u{a0}911,07", "1\u{202f}911.07", "1\u{a0}91"].map(number), [Some(1911.07), Some(1911.07), None]);
+    }
 }

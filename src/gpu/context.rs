@@ -70,11 +70,21 @@ impl Context {
             let errors: Vec<_> = scopes.into_iter().rev().filter_map(|scope| pollster::block_on(scope.pop())).collect();
             match errors.first() {
                 Some(wgpu::Error::OutOfMemory { .. }) => Err("it ran out of memory".into()),
+                Some(_) if self.is_lost() => {
+                    Err("the device was lost, or its driver could not build a pipeline".into())
+                }
                 Some(error) => Err(error.to_string().split_whitespace().collect::<Vec<_>>().join(" ")),
                 None => result,
             }
         };
         catch_unwind(AssertUnwindSafe(scoped)).unwrap_or_else(|_| Err("the device was lost".into()))
+    }
+
+    /// Whether even a new buffer is invalid. A lost device bypasses the error scopes, which see only its consequences.
+    fn is_lost(&self) -> bool {
+        let scope = self.device.push_error_scope(wgpu::ErrorFilter::Validation);
+        self.queue.write_buffer(&self.buffer(4, wgpu::BufferUsages::COPY_DST), 0, &[0; 4]);
+        pollster::block_on(scope.pop()).is_some()
     }
 
     /// Blocks until the device has finished all submitted work.

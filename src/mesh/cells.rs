@@ -61,6 +61,7 @@ impl Mesh {
                 origin: padded(&grid.origin()),
                 spacing: axes.map(|axis| axis.map_or(1.0, |user| spacing[user])),
                 listed: axes.map(|user| grid.listed(user?).and(user).map(|user| grid.positions(user).into())),
+                is_axisymmetric: grid.coordinate_system() == crate::problem::Coordinates::Axisymmetric,
             },
             periodic: axes.map(|axis| axis.is_some_and(|user| periodic[user])),
             layout: grid.layout,
@@ -221,7 +222,7 @@ mod tests {
     fn a_long_first_axis_is_stored_contiguously_and_returned_in_the_users_order() {
         let points = Mesh::new(&Grid::new([40, 2]).upper([40.0, 2.0]), [false; 3]).unwrap().points;
         assert_eq!(points.shape, [3, 1, 41]);
-        let array = points.into_array(points.indices().map(|index| points.position(index)).collect());
+        let array = points.user_array(points.indices().map(|index| points.position(index)).collect());
         assert_eq!(array, ndarray::ArrayD::from_shape_fn(vec![41, 3], |i| [i[0] as f64, i[1] as f64, 0.0]));
     }
 }

@@ -28,7 +28,7 @@ impl Problem<'_> {
         memory::check(mesh.points.len() as f64 * 8.0)?;
         let mut values = memory::zeroed(mesh.points.len())?;
         sampler.fill(&ThreadPool::default(), &mut values);
-        Ok(mesh.points.into_array(values))
+        Ok(mesh.points.user_array(values))
     }
 
     pub(crate) fn mesh(&self) -> Result<Mesh> {
@@ -42,7 +42,7 @@ impl Fields {
     /// the side of a cell grid, it has the value of the nearest.
     pub fn insert(&mut self, name: &str, field: impl Into<Field<'static>>, problem: &Problem) -> Result<()> {
         let (field, points) = (field.into(), problem.mesh()?.points);
-        if matches!(field.0, Source::Constant(_) | Source::Function(_)) {
+        if matches!(field.0, Source::Constant(_) | Source::Function { .. }) {
             return self.define(name, field);
         }
         let (sampler, mut values) = (Sampler::new(name, &field, &points)?, memory::zeroed(points.len())?);

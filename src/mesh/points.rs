@@ -26,6 +26,8 @@ pub(crate) struct Points {
     pub spacing: [f64; 3],
     /// The coordinates of the points along each internal axis on which they are not evenly spaced.
     pub listed: [Option<Arc<[f64]>>; 3],
+    /// Whether the user's x and y stand for r and z.
+    pub is_axisymmetric: bool,
 }
 
 impl Points {
@@ -130,7 +132,7 @@ impl Points {
     }
 
     /// Turns values that are in storage order into an array with the user's axes and the standard layout.
-    pub fn into_array<T: Clone>(&self, values: Vec<T>) -> ArrayD<T> {
+    pub fn user_array<T: Clone>(&self, values: Vec<T>) -> ArrayD<T> {
         let array =
             self.along_user_axes(ArrayD::from_shape_vec(self.stored_shape(), values).expect("one value per point"));
         if array.is_standard_layout() { array } else { array.as_standard_layout().into_owned() }

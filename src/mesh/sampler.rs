@@ -36,7 +36,13 @@ impl<'f> Sampler<'f> {
             Source::Constant(value) => Values::Constant(*value),
             Source::Borrowed(array) => from_array(array.view())?,
             Source::Owned(array) => from_array(array.view())?,
-            Source::Function(function) => Values::Function(function.as_ref()),
+            Source::Function { mentions_z: true, .. } if points.is_axisymmetric => {
+                return Err(Error::invalid(
+                    name,
+                    "uses z, but on an axisymmetric grid r is called x and z is called y",
+                ));
+            }
+            Source::Function { function, .. } => Values::Function(function.as_ref()),
             Source::Nonlinear(_) => {
                 let reason =
                     "may not depend on u; only g, k at the points and a Neumann value may, and not in collocation";

@@ -73,7 +73,7 @@ pub fn solve_observed(
     if options.backend == Backend::Gpu {
         report.note(&Event::RanOnCpu { cause: "an M-function is Rust code".into() });
     }
-    Solution { u: points.into_array(run.stack.levels.swap_remove(0).u), report }.checked()
+    Solution { u: points.user_array(run.stack.levels.swap_remove(0).u), report }.checked()
 }
 
 /// The direction that `level.u` can move in, after making it a constant that has one if need be.

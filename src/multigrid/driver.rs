@@ -40,6 +40,7 @@ pub(crate) trait Multigrid: Send {
     /// The back end's own f64 kernels, or else the host's.
     fn f64_kernels(&mut self) -> &mut dyn F64Kernels;
     /// The back end that runs the finest level, for what only a device can do.
+    #[cfg_attr(not(feature = "gpu"), expect(dead_code, reason = "there are no devices"))]
     fn finest_backend(&mut self) -> &mut dyn Any;
     /// The first level that a device leaves to the CPU.
     fn handoff_level(&self) -> Option<usize>;

@@ -12,6 +12,9 @@ use crate::problem::{Krylov, Result};
 const GCR_DEPTH: usize = 8;
 /// The share of the squared residual that the first step of GCR must remove.
 const LEAST_FIRST_GAIN: f64 = 0.1;
+/// A step of conjugate gradients is normally about one. A far shorter one means that rounding errors in stiff rows
+/// rule the inner products, and the method would stand still while seeming to have converged.
+const LEAST_CG_STEP: f64 = 1e-3;
 /// The step of a cycle without acceleration.
 pub(crate) const PLAIN_STEP: Term = (1.0, Correction);
 
@@ -82,7 +85,8 @@ impl Accelerator {
         }
         multigrid.combine(direction, keep, PLAIN_STEP);
         self.lengths.push(length);
-        Ok((length.is_normal() && descent.is_finite()).then_some((descent / length, direction)))
+        let is_sound = length.is_normal() && descent.is_finite() && (descent / length).abs() >= LEAST_CG_STEP;
+        Ok(is_sound.then_some((descent / length, direction)))
     }
 
     /// Truncated generalised conjugate residuals (Eisenstat, Elman and Schultz, 1983): the image q = A p

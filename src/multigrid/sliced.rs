@@ -23,6 +23,7 @@ impl<T: Real> SlicedRows<T> {
     }
 
     /// The arrays, in which each slice is one compressed row.
+    #[cfg(feature = "gpu")]
     pub fn arrays(&self) -> &SparseRows<T> {
         &self.0
     }

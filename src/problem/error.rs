@@ -148,7 +148,8 @@ fn shape_hint(expected: &[usize], found: &[usize]) -> &'static str {
     if expected.iter().rev().eq(found) {
         ": it is transposed (the first index is x)"
     } else if expected.len() == found.len() && expected.iter().zip(found).all(|(a, b)| a.abs_diff(*b) <= 1) {
-        ": along n cells a vertex grid has n + 1 points (n if periodic) and a cell grid has n"
+        ": along n cells a vertex grid has n + 1 points (n if periodic) and a cell grid has n; of faces a \
+         cell grid has n + 1 (n if periodic) and a vertex grid n"
     } else {
         ""
     }

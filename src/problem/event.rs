@@ -55,6 +55,10 @@ pub(crate) enum Event {
     EmptyMask,
     /// No point, or no corner of a control volume, lies inside the body with this name.
     UnseenBody(String),
+    /// No voxel of a sample has this label, which was given a k.
+    AbsentLabel(f64),
+    /// A sample of integers came without phases, and does not consist of zero and one other value.
+    LabelsTakenForK,
     /// The source is not zero at this many points that are no unknowns.
     LostSource { count: usize, first: Vec<usize> },
     /// Every point along this side is coupled to nothing.
@@ -86,6 +90,10 @@ impl fmt::Display for Event {
                 "ignored the body \"{name}\", because it is too small for the grid to see or lies outside the box; \
                  refine the grid, and check that its shape is negative inside"
             ),
+            Self::AbsentLabel(label) => write!(f, "ignored the phase {label}, because no voxel has that label"),
+            Self::LabelsTakenForK => {
+                f.write_str("took the image's integers for k itself; if they are labels, give each phase its k")
+            }
             Self::LostSource { count, first } => write!(
                 f,
                 "ignored the source at points that are no unknowns, because u is fixed or k and c are zero there \

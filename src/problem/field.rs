@@ -27,7 +27,11 @@ pub(crate) enum Source<'a> {
     /// Spelled out in full, as the alias would stop a field's lifetime from shortening.
     Borrowed(ArrayBase<ViewRepr<&'a f64>, IxDyn, f64>),
     Owned(Arc<ArrayD<f64>>),
-    Function(PositionFunction<'a>),
+    Function {
+        function: PositionFunction<'a>,
+        /// Whether it is an expression with a z in it.
+        mentions_z: bool,
+    },
     /// A function of u, which only k and a Neumann value may be.
     Nonlinear(Reaction),
 }
@@ -37,7 +41,7 @@ pub(crate) type PositionFunction<'a> = Arc<dyn Fn([f64; 3]) -> f64 + Send + Sync
 impl<'a> Field<'a> {
     /// A closure of the position `[x, y, z]`. Axes that the grid lacks are zero.
     pub fn function(function: impl Fn([f64; 3]) -> f64 + Send + Sync + 'a) -> Self {
-        Self(Source::Function(Arc::new(function)))
+        Self(Source::Function { function: Arc::new(function), mentions_z: false })
     }
 
     /// An expression in `x`, `y` and `z`, written as in a problem file.
@@ -99,7 +103,7 @@ impl fmt::Debug for Field<'_> {
             Source::Constant(value) => write!(f, "{value}"),
             Source::Borrowed(array) => write!(f, "array{:?}", array.shape()),
             Source::Owned(array) => write!(f, "array{:?}", array.shape()),
-            Source::Function(_) => f.write_str("function"),
+            Source::Function { .. } => f.write_str("function"),
             Source::Nonlinear(_) => f.write_str("function of u"),
         }
     }

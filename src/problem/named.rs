@@ -1,5 +1,8 @@
 //! Names for fields, which expressions can then use.
 
+use std::sync::Arc;
+
+use super::field::Source;
 use crate::problem::expression::{Expression, is_reserved};
 use crate::problem::{Error, Field, Reaction, ReactionSource, Result};
 
@@ -23,7 +26,10 @@ impl Fields {
         let expression = Expression::parse(text, false, self)?;
         Ok(match expression.constant() {
             Some(value) => value.into(),
-            None => Field::function(move |position| expression.value(position)),
+            None => Field(Source::Function {
+                mentions_z: expression.mentions_z(),
+                function: Arc::new(move |position| expression.value(position)),
+            }),
         })
     }
 

@@ -1,7 +1,7 @@
 //! Fixed-width lanes that the compiler turns into the vector instructions chosen at run time.
 
 use std::fmt::Debug;
-use std::ops::{Add, AddAssign, Div, Mul, Neg, Sub};
+use std::ops::{Add, AddAssign, Div, Mul, Neg, Sub, SubAssign};
 
 use bytemuck::Pod;
 
@@ -138,6 +138,13 @@ macro_rules! lanewise {
 }
 
 lanewise!(Add add, Sub sub, Mul mul, Div div);
+
+impl<T: Real> SubAssign for Lanes<T> {
+    #[inline(always)]
+    fn sub_assign(&mut self, other: Self) {
+        *self = *self - other;
+    }
+}
 
 /// The sum of `term(value)`, in an order that vectorises and is the same on every CPU.
 #[inline(always)]

@@ -259,7 +259,7 @@ impl Solver {
             self.read_guess(guess, &mut u)?;
         }
         let mut report = self.run(source, &mut u, guess.is_none(), observer)?;
-        let u = points.into_array(u);
+        let u = points.user_array(u);
         self.complete(&mut report, started);
         Solution { u, report }.checked()
     }
@@ -342,7 +342,7 @@ impl Solver {
         let (system, field) = (&self.system, field.into());
         let mut values = Sampler::new("the field", &field, &system.mesh.points)?.values(&system.pool)?.into_owned();
         system.remove_means(&mut values);
-        Ok(system.mesh.points.into_array(values))
+        Ok(system.mesh.points.user_array(values))
     }
 
     /// The contact set of a solution: −1 at unknowns on the lower bound, 1 on the upper, else 0.
@@ -354,7 +354,7 @@ impl Solver {
             [lower, _] if u[index] <= lower => -1,
             [_, upper] => i8::from(u[index] >= upper),
         };
-        Ok(points.into_array(points.indices().map(side).collect()))
+        Ok(points.user_array(points.indices().map(side).collect()))
     }
 }
 

@@ -28,6 +28,11 @@ const MAX_SWEEPS: usize = 4;
 /// The damping of [`System::linearise`] at the start. It fades with the residual.
 pub(super) const FIRST_DAMPING: f64 = 1e-5;
 
+/// Unlike `f64::clamp`, this turns the NaN of a trial that overflowed into the lower end.
+fn within(value: f64, [lower, upper]: [f64; 2]) -> f64 {
+    value.max(lower).min(upper)
+}
+
 pub(super) struct Newton<'a> {
     system: &'a mut System,
     state: &'a mut SolverState,
@@ -146,7 +151,7 @@ impl<'a> Newton<'a> {
             *if overshoots { &mut long } else { &mut short } = length;
             // The right length may lie many orders below one, so the search is in its logarithm.
             length =
-                if short > 0.0 { f64::sqrt(short * long) } else { long * (1.0 / (1.0 - share)).max(0.05).min(0.5) };
+                if short > 0.0 { f64::sqrt(short * long) } else { long * within(1.0 / (1.0 - share), [0.05, 0.5]) };
             self.try_step(length);
         }
         self.try_step(short);
@@ -202,7 +207,7 @@ impl Iteration for Newton<'_> {
             true => 0.01 * self.forcing,
             false => model_error.max(still_needed),
         };
-        self.forcing = if is_good || was_small { forcing.max(FORCING[0]).min(FORCING[1]) } else { FORCING[1] };
+        self.forcing = if is_good || was_small { within(forcing, FORCING) } else { FORCING[1] };
         Ok(Step { residual: self.norm, largest_change })
     }
 

@@ -62,7 +62,7 @@ impl Preconditioner {
         self.0.with_cpu_in_reserve(|solver| solver.load(&f))?;
         let mut b = self.0.rhs.clone();
         self.0.system.given().for_each(|(at, value)| b[at] = value);
-        Ok(self.0.system.mesh.points.into_array(b))
+        Ok(self.0.system.mesh.points.user_array(b))
     }
 
     /// `x = B⁻¹ b`: one cycle from zero.

@@ -23,7 +23,8 @@ fn a_destroyed_device_is_an_error_that_leaves_the_array_and_the_cpu_usable() {
     assert!(matches!(idle.solve_into(1.0, &mut u), Err(Error::Device { .. })));
     assert_eq!(u, noise(&[21, 23, 22], 1));
     assert!(matches!(idle.update(&problem), Err(Error::Device { .. })));
-    assert!(matches!(Solver::new(&problem, &options), Err(Error::Device { .. })));
+    let refusal = Solver::new(&problem, &options).unwrap_err();
+    assert!(matches!(refusal, Error::Device { .. }) && refusal.to_string().contains("lost"), "{refusal}");
     assert!(Solver::new(&problem, &cpu()).unwrap().solve_into(1.0, &mut u).unwrap().converged);
 }
 

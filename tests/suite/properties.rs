@@ -209,3 +209,16 @@ fn no_random_problem_is_reported_wrongly() {
     assert!(tally.failed_defaults <= tally.defaults.div_ceil(1000), "{tally:?}");
     assert!(tally.well_estimated * 100 >= tally.measured * 95, "{tally:?}");
 }
+
+#[test]
+fn a_thin_ring_with_penalties_does_not_pass_for_rounding() {
+    let draw = Draw {
+        cells: vec![1, 11],
+        contrast: 6,
+        offset: Some(3),
+        penalty: Some(16),
+        units: [0, 0],
+        seed: 2716740939095401554,
+    };
+    trial(&draw, &mut Tally::default()).unwrap();
+}

@@ -12,15 +12,15 @@ use crate::reference::{DIRICHLET, NEUMANN, Spec};
 /// What makes a problem hard, in powers of ten, so that a failure shrinks towards an easy problem.
 #[derive(Clone, Debug)]
 pub struct Draw {
-    cells: Vec<usize>,
+    pub cells: Vec<usize>,
     /// Between the best conductor and the poorest.
-    contrast: i32,
+    pub contrast: i32,
     /// Of u, over the size of its variation.
-    offset: Option<i32>,
+    pub offset: Option<i32>,
     /// The c or the Robin alpha that holds a value, in units of k.
-    penalty: Option<i32>,
+    pub penalty: Option<i32>,
     /// The unit of k, and of length.
-    units: [i32; 2],
+    pub units: [i32; 2],
     /// Draws everything else.
     pub seed: u64,
 }

@@ -12,7 +12,8 @@ use crate::{Hardware, Outcome, say};
 pub struct Arguments {
     /// An image or array of labels or of k: TIFF, PNG, .npy, .npz or a text table
     file: PathBuf,
-    /// Give a label its k. Labels not named insulate [default: 0 insulates and the one other label has k = 1]
+    /// Give a label its k; repeat this for each label. Labels not named insulate [default: in an image of 0 and one
+    /// other label, 0 insulates and the other has k = 1; any other file holds k itself]
     #[arg(long, value_name = "LABEL=K", value_parser = phase, allow_hyphen_values = true)]
     phase: Vec<(f64, f64)>,
     /// Take the sample for one period of the material
@@ -27,7 +28,7 @@ pub struct Arguments {
 
 fn phase(text: &str) -> Result<(f64, f64), &'static str> {
     let numbers = text.split_once('=').and_then(|(label, k)| label.trim().parse().ok().zip(k.trim().parse().ok()));
-    numbers.ok_or("must be two numbers, such as 255=1.5")
+    numbers.ok_or("must be two numbers, such as 255=1.5; repeat --phase for each label")
 }
 
 pub fn run(arguments: &Arguments) -> Outcome {
@@ -36,6 +37,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
     let found =
         sample.conductivity_observed(&options, move |axis, progress| show(&format!("axis {axis}, "), progress))?;
     let reports = || found.reports.iter().flatten();
+    let notes = || found.notes.iter().chain(reports().flat_map(|report| &report.notes));
     if arguments.json {
         say(json!({
             "conductivity": found.conductivity,
@@ -44,7 +46,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
             "iterations": found.reports.iter().map(|report| report.as_ref().map_or(0, |report| report.iterations)).collect::<Vec<_>>(),
             "setup_seconds": reports().fold(0.0, |sum, report| sum + report.setup_seconds),
             "solve_seconds": reports().fold(0.0, |sum, report| sum + report.solve_seconds),
-            "notes": reports().flat_map(|report| &report.notes).collect::<Vec<_>>(),
+            "notes": notes().collect::<Vec<_>>(),
         }));
         return Ok(());
     }
@@ -54,6 +56,6 @@ pub fn run(arguments: &Arguments) -> Outcome {
         let tortuosity = tortuosity.map_or("blocked".into(), |tortuosity| format!("{tortuosity:.5}"));
         say(format!("{axis} {:<9} {conductivity:>12.5e}  {tortuosity:>10}", format!("({})", names[axis])));
     }
-    reports().flat_map(|report| &report.notes).for_each(|note| say(format!("note: {note}")));
+    notes().for_each(|note| say(format!("note: {note}")));
     Ok(())
 }

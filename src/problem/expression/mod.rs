@@ -104,6 +104,10 @@ impl Expression {
         Ok(Self { stack_height: heights.max().unwrap_or(0), steps, named })
     }
 
+    pub fn mentions_z(&self) -> bool {
+        self.steps.contains(&Step::Coordinate(2))
+    }
+
     pub fn uses_position(&self) -> bool {
         self.steps.iter().any(|step| matches!(step, Step::Coordinate(_) | Step::Named(_)))
     }

@@ -212,7 +212,7 @@ impl Parser<'_> {
 
     fn named_field(&mut self, word: &str) -> Option<Step> {
         match &self.fields.get(word)?.0 {
-            Source::Function(function) => {
+            Source::Function { function, .. } => {
                 let known = self.named.iter().position(|other| std::sync::Arc::ptr_eq(other, function));
                 self.named.extend(known.is_none().then(|| function.clone()));
                 Some(Step::Named(known.unwrap_or(self.named.len() - 1)))
@@ -240,6 +240,7 @@ impl Parser<'_> {
                 self.disjunction()?;
                 arguments += 1;
             }
+            self.expect(")")?;
             if (step, arguments) == (Step::Binary(Binary::Hypot), 3) {
                 self.steps.push(step);
                 arguments = 2;
@@ -247,7 +248,6 @@ impl Parser<'_> {
             if arguments != step.operands() {
                 return Err(self.error(format!("{name} takes {} arguments, not {arguments},", step.operands())));
             }
-            self.expect(")")?;
         }
         self.steps.push(step);
         Ok(())
