@@ -15,6 +15,8 @@ const MARGIN: f64 = 5.0;
 /// No faster convergence than this is believed for the purpose of stopping, since two steps may
 /// differ in size only because they correct different parts of the box.
 const FASTEST_TRUSTED_RATE: f64 = 0.5;
+/// Even an exact cycle, as in 1D, leaves a smooth rounding error that the residual does not show.
+const FASTEST_RATE: f64 = 3e-3;
 /// The rate assumed after a single step.
 const UNKNOWN_RATE: f64 = 0.7;
 /// Steps that do not shrink count as shrinking at this rate, which makes them very unlikely to pass.
@@ -226,7 +228,8 @@ impl Monitor {
     fn steps_to_go(&self) -> f64 {
         let (rate, understatement) = match self.trust {
             Trust::Full if !self.has_checked_guess() => {
-                (self.step_ratios().take(1).fold(self.residual_ratio().min(FASTEST_TRUSTED_RATE), f64::max), 1.0)
+                let by_residual = self.residual_ratio().clamp(FASTEST_RATE, FASTEST_TRUSTED_RATE);
+                (self.step_ratios().take(1).fold(by_residual, f64::max), 1.0)
             }
             Trust::Full => (UNKNOWN_RATE, 1.0),
             Trust::Within(factor) if self.steps.len() < 2 => (UNKNOWN_RATE, factor),

@@ -34,7 +34,8 @@ impl Case {
         let start = system.start();
         let first = self.system_at(&start);
         let reference = first.norm(|at| first.residual(at, &start).abs().min(bound * first.diagonal(at).abs()));
-        let noise = 8.0 * f64::EPSILON * system.norm(|at| system.terms(at, u) + self.sink(at, u[at])[0].abs());
+        // The two sides sample the boundary data at positions that may differ in their last digit.
+        let noise = 32.0 * f64::EPSILON * system.norm(|at| system.terms(at, u) + self.sink(at, u[at])[0].abs());
         let is_changed =
             |(given, u): (&Option<f64>, &f64)| given.is_some_and(|given| (given - u).abs() > 1e-12 * (1.0 + u.abs()));
         if u.iter().any(|value| !value.is_finite() || value.abs() > bound) {
@@ -211,14 +212,11 @@ fn no_random_problem_is_reported_wrongly() {
 }
 
 #[test]
-fn a_thin_ring_with_penalties_does_not_pass_for_rounding() {
-    let draw = Draw {
-        cells: vec![1, 11],
-        contrast: 6,
-        offset: Some(3),
-        penalty: Some(16),
-        units: [0, 0],
-        seed: 2716740939095401554,
-    };
-    trial(&draw, &mut Tally::default()).unwrap();
+fn draws_that_fool_simpler_stopping_rules_are_reported_rightly() {
+    // Conjugate gradients stand still among penalties in the first, and one exact cycle hides its rounding in the second.
+    for (cells, contrast, penalty, seed) in
+        [(vec![1, 11], 6, Some(16), 2716740939095401554), (vec![278], 0, None, 1780429334644406574)]
+    {
+        trial(&Draw { cells, contrast, offset: Some(3), penalty, units: [0, 0], seed }, &mut Tally::default()).unwrap();
+    }
 }

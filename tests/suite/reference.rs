@@ -251,8 +251,8 @@ impl Assembled {
                 match self.given[at] {
                     Some(given) => moved_by(given - u[at]),
                     None if anchors.contains(&at) => moved_by(0.0),
-                    None if rhs < below * self.diagonal(at).abs() => moved_by(below),
-                    None if rhs > above * self.diagonal(at).abs() => moved_by(above),
+                    None if rhs < below * (self.diagonal(at).abs() + slope.abs()) => moved_by(below),
+                    None if rhs > above * (self.diagonal(at).abs() + slope.abs()) => moved_by(above),
                     None => Row { links: self.rows[at].links.clone(), row_sum: self.rows[at].row_sum + slope, rhs },
                 }
             };
