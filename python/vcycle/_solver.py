@@ -182,7 +182,11 @@ class Solver:
         """
         if isinstance(sources, np.ndarray) and sources.ndim > 1 and sources.ndim != len(self.shape) + 1:
             raise InputError(f"sources has shape {sources.shape}, but must stack arrays of shape {self.shape}")
-        if isinstance(sources, np.ndarray) and sources.ndim > 1 and sources.shape[:-1] == self.shape != sources.shape[1:]:
+        if (
+            isinstance(sources, np.ndarray)
+            and sources.ndim > 1
+            and sources.shape[:-1] == self.shape != sources.shape[1:]
+        ):
             raise InputError("sources must be stacked along the first axis; use np.moveaxis(sources, -1, 0)")
         native, arguments = self._core.get(), self._core.arguments
         is_plain = not arguments.get("bounds") and str(arguments.get("method")).lower() != "enclosure"

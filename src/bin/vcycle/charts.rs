@@ -6,6 +6,8 @@ use crate::Outcome;
 use crate::plot::{self, Chart, Scale, Series};
 use crate::study::{Row, seconds};
 
+type Points = Vec<(f64, f64)>;
+
 /// A line of a whole slope near the first observed order, a little below the first curve of errors.
 fn reference_slope(rows: &[Row]) -> Option<Series> {
     let (first, last) = (rows.first()?, rows.last()?);
@@ -24,7 +26,7 @@ pub fn write(folder: &Path, studied: &[(String, Vec<Row>)]) -> Outcome {
     };
     // A single configuration shows its history at every size, so that one can see whether convergence depends on h.
     // Several configurations are compared at the largest size only.
-    let by_iteration = |points: &dyn Fn(&[f64]) -> Vec<(f64, f64)>| -> Vec<Series> {
+    let by_iteration = |points: &dyn Fn(&[f64]) -> Points| -> Vec<Series> {
         let shown = studied.iter().flat_map(|(name, rows)| {
             rows.iter().skip(if studied.len() > 1 { rows.len() - 1 } else { 0 }).map(move |row| (name, row))
         });
