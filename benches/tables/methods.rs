@@ -51,7 +51,7 @@ pub fn monotone() {
         plain.clone().g(Reaction::expression("100 * sinh(u)").unwrap()).boundary(Side::All, Boundary::neumann(0.0));
     let screened = screened.boundary(Side::XLower, Boundary::dirichlet(Field::expression("4 * sin(pi*y)").unwrap()));
     let torsion = plain.clone().upper(Field::expression("min(min(x, 1 - x), min(y, 1 - y))").unwrap());
-    let capped = on_cpu().max_iterations(2000);
+    let capped = on_cpu().max_iterations(200);
     let published = capped.clone().method(Method::Monotone).fallback(false);
     let methods = [
         ("The default", capped.clone()),
@@ -62,18 +62,16 @@ pub fn monotone() {
         ("Monotone as published, under-relaxed", published.smoother(Smoother::RedBlack).relaxation(0.8)),
         ("Monotone relaxation alone", capped.method(Method::Relaxation)),
     ];
-    heading(&["Cycles and time to 1e-8 at 128²", "−Δu = 1", "Poisson-Boltzmann", "Torsion (obstacle)"]);
+    heading(&["Cycles to 1e-8 at 128²", "−Δu = 1", "Poisson-Boltzmann", "Torsion (obstacle)"]);
     for (name, options) in methods {
-        let cells = [(&plain, 1.0), (&screened, 0.0), (&torsion, 5.0)].map(|(problem, f)| {
-            let run = || solve(problem, f, &options);
-            match run() {
-                Ok(solution) => format!("{}, {:.0} ms", solution.report.iterations, 1e3 * fastest(2, run)),
+        let cells =
+            [(&plain, 1.0), (&screened, 0.0), (&torsion, 5.0)].map(|(problem, f)| match solve(problem, f, &options) {
+                Ok(solution) => solution.report.iterations.to_string(),
                 Err(Error::NotConverged(last)) => {
                     format!("{:.0e} after {}", last.report.residual, last.report.iterations)
                 }
                 Err(error) => error.to_string(),
-            }
-        });
+            });
         println!("| {name} | {} |", cells.join(" | "));
     }
 }
