@@ -12,7 +12,8 @@ use crate::pinned::pinned;
 
 #[test]
 fn problem_files_match_their_recorded_answers_on_every_back_end() {
-    let folder = PathBuf::from(std::env::var("VCYCLE_CASES").unwrap_or("examples/problems".into()));
+    let elsewhere = std::env::var("VCYCLE_CASES").ok();
+    let folder = PathBuf::from(elsewhere.as_deref().unwrap_or("examples/problems"));
     let table = std::fs::read_to_string(folder.join("expected.csv")).unwrap();
     assert!(table.lines().count() > 20);
     for line in table.lines().skip(1) {
@@ -32,7 +33,9 @@ fn problem_files_match_their_recorded_answers_on_every_back_end() {
                 }
                 _ => unreachable!(),
             };
-            assert!(pinned(&report) <= 20, "{line}: {report}");
+            // Counts are stored only for the repository's own files.
+            let iterations = if elsewhere.is_some() { report.iterations } else { pinned(&report) };
+            assert!(iterations <= 20, "{line}: {report}");
             assert_eq!(u.shape().iter().map(usize::to_string).collect::<Vec<_>>().join("x"), cells[1]);
             let figures = [
                 u.fold(f64::MAX, |a, &b| a.min(b)),
