@@ -1,6 +1,9 @@
 // A whole visit to the small algebraic levels in one workgroup, which follows a list of steps with a barrier after each.
 // See src/gpu/small_levels.rs for the steps and their rows. `vectors` holds all the vectors of those levels.
 
+// A step is six words: its kind, its first row, its number of rows, the first place in `vectors` that it writes, the
+// length of its level's vectors, and the entry that holds its relaxation factor. RELAX and RESIDUAL apply a level's
+// operator. ADD adds the product of its rows with `vectors`, as prolongation does, and the fourth kind stores that.
 const RELAX = 0u;
 const RESIDUAL = 1u;
 const ADD = 2u;

@@ -1,5 +1,6 @@
 // The red-black sweeps of a 3D level in one pass through memory, after adding `prolonged` to x. The result goes to
-// `output`, because other tiles still read x. FROM_ZERO none does, so the result goes to x and its residual to `output`.
+// `output`, because other tiles still read x. With FROM_ZERO no tile reads x, so the result goes to x and its residual
+// to `output`.
 //
 // A workgroup takes a tile of rows and columns, and marches through a run of planes. Each thread keeps eight columns of
 // the last WINDOW planes in registers, and each of the STAGES colour passes follows one plane behind the pass before.

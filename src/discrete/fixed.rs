@@ -139,9 +139,7 @@ impl System {
                 let offset = points.offset(next);
                 let is_free = fixed_bits[offset / 64] >> (offset % 64) & 1 == 0;
                 let face = if end == 0 { offset } else { point.offset };
-                let forward = std::mem::take(&mut faces.forward[axis][face]);
-                let backward = faces.backward.as_mut().map_or(forward, |all| std::mem::take(&mut all[axis][face]));
-                let weight = if end == 0 { forward } else { backward };
+                let weight = faces.take_link(axis, face)[1 - end];
                 if is_free && weight != 0.0 {
                     faces.row_sum[offset] += weight;
                     let towards = [axis as u8, 1 - end as u8];

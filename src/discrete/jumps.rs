@@ -36,7 +36,7 @@ impl System {
         links.filter(|(_, weight, _)| *weight != 0.0)
     }
 
-    pub fn has_jumps(&self) -> bool {
+    pub fn has_periodic_jumps(&self) -> bool {
         self.jumps != Jumps::default()
     }
 

@@ -22,6 +22,12 @@ pub(crate) struct Faces {
 }
 
 impl Faces {
+    /// Removes the link across a face, and returns its backward and its forward weight.
+    pub(super) fn take_link(&mut self, axis: usize, face: usize) -> [f64; 2] {
+        let forward = std::mem::take(&mut self.forward[axis][face]);
+        [self.backward.as_mut().map_or(forward, |all| std::mem::take(&mut all[axis][face])), forward]
+    }
+
     #[inline(always)]
     pub fn backward(&self) -> &[Vec<f64>; 3] {
         self.backward.as_ref().unwrap_or(&self.forward)

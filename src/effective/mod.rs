@@ -70,7 +70,7 @@ impl Sample {
             && labels.iter().all(|&label| label == 0.0 || label == other)
         {
             labels.mapv_inplace(|label| f64::from(label != 0.0));
-        } else if !phases.is_empty() && labels.iter().all(|&label| k_of(label).is_none()) {
+        } else if !phases.is_empty() && events.len() == phases.len() {
             return Err(Error::invalid(
                 "phase",
                 format!("no voxel has any of these labels; the image has {other}, for example"),

@@ -67,7 +67,9 @@ impl Device {
                 launch.with(Shader::Interpolate).towards(coarser, tensor).reads("coarse", "vec2<real>", correction)
             }
             None => {
-                (leg == Leg::Up).then(|| self.recorder.dispatch(self.transfer(blocks, leg)));
+                if leg == Leg::Up {
+                    self.recorder.dispatch(self.transfer(blocks, leg));
+                }
                 launch.with(Shader::NoProlongation)
             }
         };
@@ -79,7 +81,9 @@ impl Device {
         }
         self.wrap(fine);
         if leg == Leg::Down {
-            (!from_zero).then(|| self.evaluate(fine, Output::Residual, [Correction, Work], None));
+            if !from_zero {
+                self.evaluate(fine, Output::Residual, [Correction, Work], None);
+            }
             self.restrict(fine, coarse);
         }
         true

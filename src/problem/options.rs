@@ -205,8 +205,8 @@ impl Options {
         smoother: Smoother;
         /// The smoother after the coarse correction.
         post_smoother: Smoother;
-        /// Sweeps before and after the coarse correction. Default `[2, 2]`, with a third after it in plain 3D cycles
-        /// on the CPU, and a third on the coarse geometric levels where k jumps.
+        /// Sweeps before and after the coarse correction. The default is mostly `[2, 2]`, and depends on the
+        /// kind of level, on convection, and in 3D on the back end.
         sweeps: [usize; 2];
         /// The smoothers' factor ω, between 0 and 2. The default is tuned per level.
         relaxation: f64;

@@ -207,7 +207,7 @@ impl Solver {
             None => stop = self.iterate_by_default(u, from_zero, &mut monitor, observer)?,
         }
         let allowed = ERROR_IN_TOLERANCES * self.options.tolerance;
-        while stop == Stop::Tolerance && self.system.has_jumps() && self.barrier.is_none() {
+        while stop == Stop::Tolerance && self.system.has_periodic_jumps() && self.barrier.is_none() {
             // A jump across a good conductor swells the divisor of the residual, so the flow across it is checked apart.
             let error = self.system.seam_flow_error(u, &self.rhs, &mut self.workspace.lend(u.len())?);
             if !error.gt(&allowed) {

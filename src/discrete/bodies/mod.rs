@@ -91,7 +91,9 @@ impl Bodies {
                 || Error::invalid(format!("the body \"{name}\""), "needs a dirichlet, neumann or robin boundary");
             let (kind, mut fields) = body.condition.as_robin().ok_or_else(refusal)?;
             let flux = fields[2].nonlinear().filter(|_| body.condition.is_nonlinear()).cloned();
-            flux.iter().for_each(|_| fields[2] = 0.0.into());
+            if flux.is_some() {
+                fields[2] = 0.0.into();
+            }
             Ok(BodyCondition { name, kind, fields, flux })
         };
         problem.bodies.iter().zip(Body::names(&problem.bodies)?).map(condition).collect()
@@ -226,9 +228,7 @@ impl Bodies {
     pub fn add_walls(&mut self, mesh: &Mesh, faces: &mut Faces) {
         for wall in &mut self.walls {
             if let Some((link, face)) = wall.face(mesh) {
-                let forward = std::mem::take(&mut faces.forward[link.axis][face]);
-                let backward = faces.backward.as_mut().map_or(forward, |all| std::mem::take(&mut all[link.axis][face]));
-                wall.term.gain = [backward, forward][link.end] / link.fraction / wall.term.alpha;
+                wall.term.gain = faces.take_link(link.axis, face)[link.end] / link.fraction / wall.term.alpha;
             }
             faces.row_sum[wall.offset] += wall.term.row_sum();
         }

@@ -8,11 +8,14 @@ use crate::runtime::{ThreadPool, memory};
 
 const WHOLE: Shares = Shares { volume: 1.0, faces: [1.0; 6] };
 const COVERED: Shares = Shares { volume: 0.0, faces: [0.0; 6] };
+/// Where those two are among the shares. All cells that no surface cuts point to one of them.
+const WHOLE_SLOT: u32 = 0;
+const COVERED_SLOT: u32 = 1;
 
 /// The default leaves every cell whole.
 #[derive(Debug, Default)]
 pub(in crate::discrete) struct Openings {
-    /// For each point, an index into `shares`. The first two of those are a whole cell and a covered one.
+    /// For each point, an index into `shares`.
     slots: Vec<u32>,
     shares: Vec<Shares>,
 }
@@ -65,7 +68,7 @@ impl Openings {
 
     /// Scales the weights and the row sums of whole cells to their open parts.
     pub fn narrow(&self, faces: &mut Faces) {
-        for (offset, _) in self.slots.iter().enumerate().filter(|(_, slot)| **slot != 0) {
+        for (offset, _) in self.slots.iter().enumerate().filter(|(_, slot)| **slot != WHOLE_SLOT) {
             faces.row_sum[offset] *= self.volume(offset);
             for (axis, weights) in faces.forward.iter_mut().enumerate().filter(|(_, weights)| !weights.is_empty()) {
                 weights[offset] *= self.face(offset, axis, 1);
@@ -94,11 +97,11 @@ impl Openings {
         let parts = pool.rows(&mut self.slots, columns, |lines, part| {
             let mut cells = Vec::new();
             for (line, slots) in lines.zip(part.chunks_exact_mut(columns)) {
-                for (column, slot) in slots.iter_mut().enumerate().filter(|(_, slot)| **slot != 1) {
+                for (column, slot) in slots.iter_mut().enumerate().filter(|(_, slot)| **slot != COVERED_SLOT) {
                     let index = [line / rows, line % rows, column];
                     let corners = steps.map(|step| levels[offset(index) + step]);
                     match corners.iter().filter(|&&level| level > 0.0).count() {
-                        0 => *slot = 1,
+                        0 => *slot = COVERED_SLOT,
                         8 => {}
                         _ => cells.push((line * columns + column, cut(mesh, index, corners))),
                     }
