@@ -26,6 +26,8 @@ pub mod interop;
 #[doc(hidden)]
 pub mod kernels;
 pub mod mfunction;
+#[cfg(feature = "mpi")]
+pub mod mpi;
 
 #[cfg(feature = "files")]
 pub mod files;

@@ -216,7 +216,7 @@ impl Iteration for Run<'_> {
         let mut largest_change = stack.pool.max(x.len(), |at| change[at].abs());
         if let Some(anderson) = &mut self.anderson {
             stack.spare.copy_from_slice(x);
-            anderson.mix(&stack.pool, change, x)?;
+            anderson.mix((&stack.pool, crate::runtime::Team::ALONE), change, x)?;
             largest_change += stack.pool.max(x.len(), |at| (x[at] - stack.spare[at]).abs());
         }
         Ok(Step { residual: self.measure(), largest_change })

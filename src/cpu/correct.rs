@@ -70,6 +70,7 @@ impl<T: Real> Correction<'_, T> {
                 }
             },
         );
+        self.system.mesh.clear_halo(line, scratch);
         self.layout.pack_row(scratch, self.scale, &mut out.data[slot - out.start..]);
         self.system.squares_of_row(line, scratch, self.scale)
     }
@@ -101,10 +102,10 @@ impl<T: Real> Correction<'_, T> {
                 )
             })
         });
-        Step {
-            residual: parts.iter().map(|part| part.0).sum::<f64>().sqrt() / self.scale,
-            largest_change: self.factor.abs() * parts.iter().map(|part| part.1).fold(0.0, f64::max),
-        }
+        let mut squares = [parts.iter().map(|part| part.0).sum()];
+        let mut change = [parts.iter().map(|part| part.1).fold(0.0, f64::max)];
+        self.system.mesh.team().reduce(&mut squares, &mut change);
+        Step { residual: squares[0].sqrt() / self.scale, largest_change: self.factor.abs() * change[0] }
     }
 }
 

@@ -102,6 +102,11 @@ impl<T: Real> Kernels<T> for Cpu<T> {
         Ok(())
     }
 
+    fn modify(&mut self, block: &Block<T>, vector: Vector, change: &dyn Fn(&mut [T])) -> Result<()> {
+        self.write(block, vector, change);
+        Ok(())
+    }
+
     fn copy(&mut self, vector: Vector, (from, start): SlotInBlock, (to, target): SlotInBlock, len: usize) {
         let [from, to] = self.stores.0[from.level].get_disjoint_mut([from.index, to.index]).expect("two blocks");
         to[vector][target..][..len].copy_from_slice(&from[vector][start..][..len]);
@@ -120,7 +125,7 @@ impl<T: Real> Kernels<T> for Cpu<T> {
         for block in blocks {
             let store = &*self.stores.of(block.id);
             let pairs: Vec<_> = pairs.iter().map(|pair| pair.map(|vector| &store[vector][..])).collect();
-            let parts = vector::dots(&self.pool, block.finest_layout(), &pairs);
+            let parts = vector::dots(&self.pool, block.finest_layout(), block.owned(), &pairs);
             totals.iter_mut().zip(parts).for_each(|(total, part)| *total += part);
         }
         Ok(totals)

@@ -1,7 +1,7 @@
 //! Whole-vector operations on the finest level.
 
 use super::stencil::vectors;
-use crate::mesh::StorageLayout;
+use crate::mesh::{IndexBox, StorageLayout};
 use crate::runtime::ThreadPool;
 use crate::runtime::simd::{LANES, Lanes, Real, total, vectorized};
 
@@ -20,32 +20,41 @@ pub(super) fn combine<T: Real>(pool: &ThreadPool, to: &mut [T], keep: f64, facto
     });
 }
 
-/// Inner products over the points, a row of each at a time, so that a vector in several is fetched
+/// Inner products over the `owned` points, a row of each at a time, so that a vector in several is fetched
 /// once. The GPU's version is `shaders/vector/dot.wgsl`.
-pub(super) fn dots<T: Real>(pool: &ThreadPool, layout: &StorageLayout, pairs: &[[&[T]; 2]]) -> Vec<f64> {
-    let ([planes, rows, columns], count) = (layout.shape, layout.half / LANES);
-    let inside = [0, 1].map(|parity| {
-        Lanes(std::array::from_fn(|lane| T::of(f64::from(2 * (layout.half - LANES + lane) + parity < columns))))
-    });
-    let parts = pool.map(pool.cut(planes * rows, columns), |lines| {
+pub(super) fn dots<T: Real>(
+    pool: &ThreadPool,
+    layout: &StorageLayout,
+    owned: IndexBox,
+    pairs: &[[&[T]; 2]],
+) -> Vec<f64> {
+    let [planes, rows, columns] = owned;
+    // Of each half of a row, only the first and the last of these vectors can hold other points too.
+    let (first, end) = (columns.start / (2 * LANES), columns.end.div_ceil(2 * LANES));
+    let mask = |vector: usize, parity: usize| {
+        Lanes(std::array::from_fn(|lane| T::of(columns.contains(&(2 * (vector * LANES + lane) + parity)).into())))
+    };
+    let (masks, last) = ([0, 1].map(|parity| [mask(first, parity), mask(end - 1, parity)]), end - 1 - first);
+    let parts = pool.map(pool.cut(planes.len() * rows.len(), columns.len()), |lines| {
         let mut totals = vec![Lanes::splat(0.0); pairs.len()];
         vectorized(
             #[inline(always)]
             || {
                 for line in lines {
-                    let row_start = layout.row_start(line / rows, line % rows);
+                    let row_start = layout.row_start(planes.start + line / rows.len(), rows.start + line % rows.len());
                     for ([a, b], stored) in pairs.iter().zip(&mut totals) {
                         let mut sums = *stored;
-                        for (parity, inside) in inside.into_iter().enumerate() {
-                            let start = row_start + parity * layout.odd_start();
-                            let (a, b) = (vectors(a, start, count), vectors(b, start, count));
-                            for i in 0..count - 1 {
+                        for (parity, [head, tail]) in masks.into_iter().enumerate() {
+                            let start = row_start + parity * layout.odd_start() + first * LANES;
+                            let (a, b) = (vectors(a, start, last + 1), vectors(b, start, last + 1));
+                            if last > 0 {
+                                sums = sums + masked_product(a[0], b[0], head);
+                            }
+                            for i in 1..last {
                                 sums = sums + Lanes(a[i]).widened() * Lanes(b[i]).widened();
                                 std::hint::black_box(());
                             }
-                            sums = sums
-                                + Lanes(a[count - 1]).unless_zero(inside).widened()
-                                    * Lanes(b[count - 1]).unless_zero(inside).widened();
+                            sums = sums + masked_product(a[last], b[last], tail);
                         }
                         *stored = sums;
                     }
@@ -55,4 +64,9 @@ pub(super) fn dots<T: Real>(pool: &ThreadPool, layout: &StorageLayout, pairs: &[
         totals
     });
     (0..pairs.len()).map(|pair| parts.iter().map(|totals| total(totals[pair])).sum()).collect()
+}
+
+#[inline(always)]
+fn masked_product<T: Real>(a: [T; LANES], b: [T; LANES], mask: Lanes<T>) -> Lanes<f64> {
+    Lanes(a).unless_zero(mask).widened() * Lanes(b).unless_zero(mask).widened()
 }

@@ -13,7 +13,7 @@ use super::jumps::Jumps;
 use super::regions::Regions;
 use super::{AxisOperator, Faces, Stencil, Survey, System, Uniform, convection, upstream};
 use crate::mesh::{Mesh, Sampler};
-use crate::problem::{Error, Event, Layout, Problem, Result};
+use crate::problem::{Error, Event, Layout, Problem, Result, Side};
 use crate::runtime::simd::{power_of_two_below, vectorized};
 use crate::runtime::{ThreadPool, memory};
 
@@ -26,7 +26,7 @@ impl System {
     /// Assembles a problem, and reuses the arrays of `spare` if it has any. Bad input leaves `spare` unchanged.
     pub fn new(problem: &Problem, pool: &ThreadPool, spare: Option<&mut System>) -> Result<Self> {
         let mesh = problem.mesh()?;
-        let points = &mesh.points;
+        let (points, team) = (&mesh.points, mesh.team());
         let in_hand =
             spare.as_ref().map_or(0.0, |spare| if spare.is_uniform() { UNIFORM_BYTES } else { VARYING_BYTES });
         let check_memory =
@@ -36,12 +36,16 @@ impl System {
         let k = FaceConductance::new(&problem.k, &mesh, pool)?;
         let c_sampler = Sampler::new("c", &problem.c, points)?;
         let c = problem.c.constant().map_or_else(|| c_sampler.values(pool), |c| Ok(vec![c].into()))?;
-        let c_range = c_sampler.range(pool, &c, f64::MIN, "finite")?;
+        let c_range = team.range(c_sampler.range(pool, &c, f64::MIN, "finite")?);
         let velocity = convection::velocity(problem, &mesh, pool)?;
         let Boundaries { sides: boundary_faces, bodies, openings, holders } =
             Boundaries::new(problem, &mesh, &k, pool)?;
         let fixed = holders.fixed_points(&mesh, &boundary_faces);
-        let has_mask = fixed.iter().any(|point| point.holder == Holder::Mask);
+        let [has_mask, has_openings, has_varying_law] = team.any_of([
+            fixed.iter().any(|point| point.holder == Holder::Mask),
+            !openings.are_whole(),
+            boundary_faces.iter().any(|side| side.law.is_none()),
+        ]);
         drop(holders);
 
         // Newton's method adds the slope of g to the row sums, so it needs them stored.
@@ -53,7 +57,7 @@ impl System {
             && !has_mask
             && mesh.is_uniform()
             && problem.bodies.is_empty()
-            && boundary_faces.iter().all(|side| side.law.is_some())
+            && !has_varying_law
             && points.len() > 1;
         let is_uniform = has_constant_coefficients && !may_use_newton && !problem.has_frozen_k;
         if !is_uniform {
@@ -69,30 +73,34 @@ impl System {
 
         let mut survey = Survey::of_conductance(&mesh, &k, pool);
         survey.has_jumps |= has_mask || !problem.bodies.is_empty();
-        survey.has_insulators |= !openings.are_whole();
+        survey.has_insulators |= has_openings;
         let peclet = |flow: &convection::Component| flow.largest * mesh.distances(flow.axis)[1] / k.range[0];
         survey.peclet = velocity.iter().flatten().map(peclet).fold(0.0, f64::max);
-        let faces_conduct = k.range[0] > 0.0 && openings.are_whole();
+        let faces_conduct = k.range[0] > 0.0 && !has_openings;
         let strongest = strengths.into_iter().fold(0.0, f64::max);
         let stiffest = |faces: &mut dyn Iterator<Item = &BoundaryFace>| {
             faces.flat_map(|side| &side.terms).map(|term| term.row_sum().abs()).fold(0.0, f64::max)
         };
         let by_sides = stiffest(&mut boundary_faces.iter().filter(|side| side.law.is_none()));
-        let by_walls = bodies.walls.iter().map(|wall| wall.term.row_sum().abs());
+        let by_walls =
+            bodies.walls.iter().filter(|wall| mesh.owns_offset(wall.offset)).map(|wall| wall.term.row_sum().abs());
         let patchy = by_walls.fold(by_sides.max(c_range[1] - c_range[0]), f64::max);
+        let [patchy, stiffest] = team.maxima([patchy, stiffest(&mut boundary_faces.iter())]);
         survey.penalty = patchy / (strongest / survey.contrast).max(f64::MIN_POSITIVE);
         // A large c or alpha can lie 30 orders above the other weights, so the scale is set between them.
-        let largest = largest.max(stiffest(&mut boundary_faces.iter()));
+        let largest = largest.max(stiffest);
         let scale = (largest.sqrt() * strongest.sqrt()).max(largest * 1e-18);
 
+        let whole_axes = [0, 1, 2].map(|axis| operator(&mesh, &boundary_faces, axis, is_uniform));
         let mut system = Self {
             mesh: mesh.clone(),
             pool: pool.clone(),
             uniform: Uniform {
-                axes: [0, 1, 2].map(|axis| operator(&mesh, &boundary_faces, axis, is_uniform)),
+                axes: [0, 1, 2].map(|axis| whole_axes[axis].window(points.spans[axis])),
                 strengths,
                 reaction: c_range[0],
             },
+            whole_axes,
             stencil: Stencil::Uniform,
             regions: Regions::default(),
             unknowns: 0,
@@ -139,33 +147,46 @@ impl System {
             for (index, term) in system.boundary_faces.iter().flat_map(BoundaryFace::touching) {
                 faces.row_sum[points.offset(index)] += term.row_sum();
             }
+            if !faces_conduct {
+                faces.sever_rim(&mesh);
+            }
             system.stencil = Stencil::Varying(faces);
         }
-        let has_negative_term = system.boundary_terms().any(|term| term.row_sum() < 0.0);
-        let has_pinning_term = system.boundary_terms().any(|term| term.row_sum() != 0.0);
-        let is_pinned = c_range != [0.0; 2] || !system.fixed.is_empty() || has_pinning_term;
+        let [has_negative_term, is_pinned] = team.any_of([
+            system.boundary_terms().any(|term| term.row_sum() < 0.0),
+            c_range != [0.0; 2]
+                || !system.fixed.is_empty()
+                || system.boundary_terms().any(|term| term.row_sum() != 0.0),
+        ]);
         system.has_negative_row_sum |= has_negative_term;
         system.is_pinned_throughout = is_pinned && faces_conduct;
         system.eliminate_fixed();
         system.regions = Regions::find(&system, faces_conduct && points.len() > 1, is_pinned, spare_regions)?;
-        system.unknowns = points.len() - system.fixed.len() - system.regions.dead.len();
+        let given = system.given().filter(|&(offset, _)| mesh.owns_offset(offset)).count();
+        system.unknowns = mesh.whole().points.len().saturating_sub(team.sum(given as f64) as usize);
         system.collect_inflow();
         system.note_dropped_sides();
-        Ok(system)
+        team.check().map(|()| system)
     }
 
     /// Records an event for each side that has no unknowns because k is zero along it.
     fn note_dropped_sides(&mut self) {
-        if self.regions.dead.is_empty() {
-            return;
+        let (mesh, dead) = (&self.mesh, &self.regions.dead);
+        let is_dead =
+            |index| dead.binary_search(&(mesh.points.offset(index) as u32)).is_ok() && self.volume(index) > 0.0;
+        // For each end of each axis: whether it has an unknown, and then whether it has a dead point.
+        let mut flags = [false; 12];
+        for side in &self.boundary_faces {
+            let points = || side.touching().map(|(index, _)| index).filter(|&index| mesh.owns(index));
+            let has_unknown = points().any(|index| self.is_unknown(index));
+            flags[2 * side.axis + side.end] = has_unknown;
+            flags[6 + 2 * side.axis + side.end] = !has_unknown && !dead.is_empty() && points().any(is_dead);
         }
-        let is_dead = |index| self.regions.dead.binary_search(&(self.mesh.points.offset(index) as u32)).is_ok();
-        let dropped = self.boundary_faces.iter().filter(|side| {
-            side.touching().all(|(index, _)| !self.is_unknown(index))
-                && side.touching().any(|(index, _)| is_dead(index) && self.volume(index) > 0.0)
-        });
-        let events: Vec<_> = dropped.map(|side| Event::DroppedSide(side.side)).collect();
-        self.events.extend(events);
+        let flags = mesh.team().any_of(flags);
+        for (axis, user, end) in mesh.axes().flat_map(|(axis, user)| [(axis, user, 0), (axis, user, 1)]) {
+            let is_dropped = !flags[2 * axis + end] && flags[6 + 2 * axis + end];
+            self.events.extend(is_dropped.then_some(Event::DroppedSide(Side::at(user, end))));
+        }
     }
 
     /// Adds convection to `faces`, and checks that a linear problem still determines u everywhere.
@@ -196,11 +217,10 @@ impl System {
     }
 }
 
-/// Builds the 1D operator of one axis. A Dirichlet side lies a whole cell from the outermost unknown of a vertex grid
+/// Builds the 1D operator of one whole axis. A Dirichlet side lies a whole cell from the outermost unknown of a vertex grid
 /// and half a cell from that of a cell grid, which gives the row sums 1 and 2.
 fn operator(mesh: &Mesh, boundary_faces: &[BoundaryFace], axis: usize, is_uniform: bool) -> AxisOperator {
-    let len = mesh.points.shape[axis];
-    let periodic = mesh.periodic[axis];
+    let (len, periodic) = (mesh.whole().points.shape[axis], mesh.whole().periodic[axis]);
     let seam = if periodic && len > 1 { 1.0 } else { 0.0 };
     let mut operator = AxisOperator {
         len,
@@ -212,18 +232,21 @@ fn operator(mesh: &Mesh, boundary_faces: &[BoundaryFace], axis: usize, is_unifor
         extra_widths: [0.0; 2],
         row_sums: [0.0; 2],
     };
-    for side in boundary_faces.iter().filter(|side| side.axis == axis) {
-        let is_dirichlet = side.law.is_some_and(|[_, beta]| beta == 0.0);
+    // For each end: whether it is a Dirichlet side, and otherwise its row sum. Only some ranks reach that end.
+    let mut laws = [f64::NEG_INFINITY; 4];
+    for side in boundary_faces.iter().filter(|side| side.axis == axis && !mesh.points.spans[axis].is_cut[side.end]) {
+        laws[side.end] = side.law.is_some_and(|[_, beta]| beta == 0.0).into();
+        laws[2 + side.end] = if is_uniform { side.terms[0].row_sum() / side.terms[0].conductance } else { 0.0 };
+    }
+    let laws = mesh.team().maxima(laws);
+    for end in (0..2).filter(|&end| laws[end] >= 0.0) {
+        let is_dirichlet = laws[end] > 0.0;
         if is_dirichlet && mesh.layout == Layout::Vertex {
-            operator.row_sums[side.end] = 1.0;
-            operator.unknowns = if side.end == 0 { 1..operator.unknowns.end } else { operator.unknowns.start..len - 1 };
-            continue;
-        }
-        operator.extra_widths[side.end] = mesh.width(axis, side.layer) - 1.0;
-        if is_dirichlet {
-            operator.row_sums[side.end] = 2.0;
-        } else if is_uniform {
-            operator.row_sums[side.end] = side.terms[0].row_sum() / side.terms[0].conductance;
+            operator.row_sums[end] = 1.0;
+            operator.unknowns = if end == 0 { 1..operator.unknowns.end } else { operator.unknowns.start..len - 1 };
+        } else {
+            operator.extra_widths[end] = mesh.whole().width(axis, end * (len - 1)) - 1.0;
+            operator.row_sums[end] = if is_dirichlet { 2.0 } else { laws[2 + end] };
         }
     }
     operator

@@ -31,10 +31,10 @@ pub(super) struct BoundaryFace {
 }
 
 /// Returns the name of the condition on a side, and the alpha, beta and value of its Robin form. A side of no area
-/// lets nothing through, whatever its condition.
+/// lets nothing through, whatever its condition, and neither does one that only cuts a window from the rest of the grid.
 fn as_robin<'a>(sides: &Sides<'a>, mesh: &Mesh, axis: usize, end: usize) -> Result<(&'static str, [Field<'a>; 3])> {
     let user = mesh.points.axes[axis].unwrap_or(0);
-    if !mesh.has_area(axis, end) {
+    if !mesh.has_area(axis, end) || mesh.points.spans[axis].is_cut[end] {
         return Ok(("neumann", [0.0, 1.0, 0.0].map(Field::from)));
     }
     let refusal = || Error::invalid(Side::at(user, end).to_string(), "oblique sides are for collocation only");

@@ -53,7 +53,7 @@ impl<'f> FaceConductance<'f> {
             let name = if fields.len() == 1 { "k".into() } else { format!("k along {}", AXIS_NAMES[user]) };
             let sampler = Sampler::new(name, field, &points)?;
             let values = field.constant().map_or_else(|| sampler.values(pool), |k| Ok(vec![k].into()))?;
-            let [low, high] = sampler.range(pool, &values, 0.0, REQUIREMENT)?;
+            let [low, high] = mesh.team().range(sampler.range(pool, &values, 0.0, REQUIREMENT)?);
             conductance.range = [conductance.range[0].min(low), conductance.range[1].max(high)];
             let values = if low == high { Values::Constant(low) } else { Values::Varying(values) };
             conductance.fields.push((points, values));
@@ -107,7 +107,7 @@ impl<'f> FaceConductance<'f> {
     pub fn row_above(&self, axis: usize, plane: usize, row: usize, out: &mut [f64]) {
         let start = [plane, row, 0];
         let last = out.len() - 1;
-        let has_unequal_halves = self.mesh.layout == Layout::Cell && self.mesh.points.listed[axis].is_some();
+        let has_unequal_halves = self.mesh.layout == Layout::Cell && self.mesh.is_stretched(axis);
         match (self.field(axis), self.mesh.neighbour(start, axis, 1)) {
             ((_, Values::Varying(_)), _) if has_unequal_halves => {
                 out.iter_mut().enumerate().for_each(|(column, k)| *k = self.above(axis, [plane, row, column]));

@@ -14,7 +14,6 @@ use super::jumps::Jumps;
 use super::quasilinear::frozen;
 use crate::mesh::{Index, Mesh, Sampler};
 use crate::problem::{Field, Problem, Result, Side};
-use crate::runtime::ThreadPool;
 
 /// A solution with all that is needed to evaluate its fluxes.
 pub(super) struct Flows<'a> {
@@ -32,7 +31,8 @@ pub(super) struct Flows<'a> {
 impl Flows<'_> {
     /// Lends `work` the flows of the solution `u` for the source `f`.
     pub fn of<R>(problem: &Problem, f: &Field, u: &Field, work: impl FnOnce(&Flows) -> Result<R>) -> Result<R> {
-        let (mesh, pool) = (&problem.mesh()?, &ThreadPool::default());
+        let mesh = &problem.mesh()?;
+        let pool = &mesh.pool(None)?;
         let sampler = Sampler::new("u", u, &mesh.points)?;
         let u = &sampler.values(pool)?;
         sampler.range(pool, u, f64::MIN, "finite")?;
@@ -145,7 +145,11 @@ impl Flows<'_> {
             index[axis] = end * (self.mesh.points.shape[axis] - 1);
             let wall = self.boundaries.bodies.wall_towards(self.mesh.points.offset(index), axis, end);
             let is_covered = wall.is_some_and(|wall| !wall.cuts_link());
-            Ok(if is_covered { 0.0 } else { self.open_area(index, axis, end) * self.flux(index, axis, end)? })
+            Ok(if is_covered || !self.mesh.owns(index) {
+                0.0
+            } else {
+                self.open_area(index, axis, end) * self.flux(index, axis, end)?
+            })
         });
         Ok(flows.sum::<Result<f64>>()? * self.mesh.mean_volume())
     }
@@ -153,15 +157,18 @@ impl Flows<'_> {
     fn totals(&self) -> Result<BTreeMap<String, f64>> {
         let (Boundaries { bodies, holders, .. }, unit) = (&self.boundaries, self.mesh.mean_volume());
         let mut into_bodies = vec![0.0; self.problem.bodies.len()];
-        bodies.walls.iter().for_each(|wall| into_bodies[wall.body] += unit * self.through_wall(wall));
+        let walls = bodies.walls.iter().filter(|wall| self.mesh.owns_offset(wall.offset));
+        walls.for_each(|wall| into_bodies[wall.body] += unit * self.through_wall(wall));
         let mut totals: BTreeMap<_, _> = bodies.names().map(String::from).zip(into_bodies).collect();
         for (axis, user, end) in self.mesh.axes().flat_map(|(axis, user)| [(axis, user, 0), (axis, user, 1)]) {
             totals.insert(Side::at(user, end).to_string(), self.through_side(axis, end)?);
         }
-        let masked = holders.iter().filter(|(_, holder)| *holder == Holder::Mask);
+        let masked = holders.iter().filter(|&(offset, holder)| holder == Holder::Mask && self.mesh.owns_offset(offset));
         let into_mask = masked.fold(0.0, |total, (offset, _)| total - self.net_outflow(self.mesh.points.index(offset)));
         totals.extend(self.problem.fixed.as_ref().map(|_| ("fixed".into(), unit * into_mask)));
-        Ok(totals)
+        let mut sums: Vec<f64> = totals.values().copied().collect();
+        self.mesh.team().reduce(&mut sums, &mut []);
+        Ok(totals.into_keys().zip(sums).collect())
     }
 }
 

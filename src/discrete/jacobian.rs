@@ -56,7 +56,8 @@ impl System {
 
     /// A rough lower bound on the least eigenvalue of A if a side pins u: the weakest k over the square of the box's size.
     fn slowest_diffusion(&self) -> f64 {
-        self.weakest_weight() / self.mesh.points.shape.iter().map(|&points| (points as f64).powi(2)).sum::<f64>()
+        self.weakest_weight()
+            / self.mesh.whole().points.shape.iter().map(|&points| (points as f64).powi(2)).sum::<f64>()
     }
 
     fn weakest_weight(&self) -> f64 {
@@ -67,7 +68,7 @@ impl System {
     /// nonlinear sides, so with those Newton's method goes on, and takes such a slope for zero.
     pub fn has_falling_reaction(&self, slopes: &[f64]) -> bool {
         let least = -1e-9 * self.slowest_diffusion();
-        !self.has_nonlinear_sides && self.pool.max(slopes.len(), |at| f64::from(slopes[at] < least)) > 0.0
+        !self.has_nonlinear_sides && self.max(|at| f64::from(slopes[at] < least)) > 0.0
     }
 
     /// Where g alone pins u and its slope vanishes, the Jacobian is singular. So the slopes are raised to
@@ -100,7 +101,7 @@ impl System {
             };
             Slopes { range, is_stale: jacobian.as_ref().is_none_or(|old| lines.clone().any(|line| differs(old, line))) }
         });
-        if !parts.iter().any(|part| part.is_stale) {
+        if !self.mesh.team().any(parts.iter().any(|part| part.is_stale)) {
             return Ok(false);
         }
         let mut row_sums = jacobian.take().map_or_else(|| memory::zeroed(self.len()), |old| Ok(old.row_sums))?;
@@ -111,6 +112,7 @@ impl System {
         });
         let low = parts.iter().map(|part| part.range[0]).fold(f64::INFINITY, f64::min);
         let high = parts.iter().map(|part| part.range[1]).fold(0.0, f64::max);
+        let [low, high] = self.mesh.team().range([low, high]);
         let penalty = self.survey.penalty.max((high - low) / self.weakest_weight().max(f64::MIN_POSITIVE));
         // The scale lies between the weights and the steepest slope, as it does for a large c.
         let scale =

@@ -46,9 +46,12 @@ impl System {
     /// [`System::scales`] measures, which takes the terms of the jump for sources.
     pub fn seam_flow_error(&self, u: &[f64], rhs: &[f64], scratch: &mut [f64]) -> f64 {
         let apparent = self.scales(u, rhs, &|_, step| step.fill(0.0)).flow;
-        let (terms, flows) = self.seam_links().fold((0.0, 0.0), |(terms, flows), ([own, next], weight, jump)| {
-            (terms + (weight * jump).abs(), flows + (weight * (u[own] - u[next] - jump)).abs())
+        let links = self.seam_links().filter(|([own, _], ..)| self.mesh.owns_offset(*own));
+        let mut totals = links.fold([0.0; 2], |[terms, flows], ([own, next], weight, jump)| {
+            [terms + (weight * jump).abs(), flows + (weight * (u[own] - u[next] - jump)).abs()]
         });
+        self.mesh.team().reduce(&mut totals, &mut []);
+        let [terms, flows] = totals;
         self.residual(u, rhs, scratch);
         let size = |at: usize| {
             if self.has_bounds() {
@@ -57,6 +60,6 @@ impl System {
                 scratch[at]
             }
         };
-        self.pool.sum(u.len(), |at| size(at).abs()) / (flows + (apparent - terms).max(0.0)).max(f64::MIN_POSITIVE)
+        self.sum(|at| size(at).abs()) / (flows + (apparent - terms).max(0.0)).max(f64::MIN_POSITIVE)
     }
 }

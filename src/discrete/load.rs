@@ -32,10 +32,11 @@ impl System {
         Ok(())
     }
 
-    /// Samples the bounds, and checks that they are ordered and that the fixed values lie between them.
+    /// Samples the bounds, and checks that they are ordered and that the fixed values lie between them. This is the last
+    /// check of the input, so nothing is replaced until every rank has passed it.
     fn read_bounds(&mut self, problem: &Problem) -> Result<()> {
         if problem.bounds.iter().all(Option::is_none) {
-            return Ok(());
+            return self.mesh.team().barrier();
         }
         let points = &self.mesh.points;
         let absent = [f64::NEG_INFINITY, f64::INFINITY].map(Field::from);
@@ -64,6 +65,7 @@ impl System {
             }
             point.value = admitted;
         }
+        self.mesh.team().barrier()?;
         for end in (0..2).filter(|&end| problem.bounds[end].is_some()) {
             let mut values = self.bounds[end].take().map_or_else(|| memory::zeroed(points.len()), Ok)?;
             samplers[end].fill(&self.pool, &mut values);
@@ -135,16 +137,28 @@ impl System {
                 return Err(sampler.refuse(index, "finite"));
             }
         }
+        let (mesh, team) = (&self.mesh, self.mesh.team());
+        // Returns how many of these points had a source, and the first of them.
         let mut take_sources = |offsets: &mut dyn Iterator<Item = usize>| {
-            let mut lost = offsets.filter(|&offset| std::mem::take(&mut rhs[offset]) != 0.0);
-            let first = points.user_index(points.index(lost.next()?));
-            Some(Event::LostSource { first, count: 1 + lost.count() })
+            let mut lost =
+                offsets.filter(|&offset| std::mem::take(&mut rhs[offset]) != 0.0 && mesh.owns_offset(offset));
+            lost.next()
+                .map_or((0.0, f64::INFINITY), |first| (1.0 + lost.count() as f64, mesh.global_offset(first) as f64))
         };
         let in_insulators = take_sources(&mut self.regions.dead.iter().map(|&offset| offset as usize));
         let at_fixed_points = take_sources(&mut self.fixed.iter().map(|point| point.offset));
+        let mut counts = [in_insulators.0, at_fixed_points.0];
+        let mut firsts = [-in_insulators.1, -at_fixed_points.1];
+        team.reduce(&mut counts, &mut firsts);
         // A source usually extends over the fixed points too, so losing it there is noted only if none is left.
-        let event = in_insulators.or(at_fixed_points.filter(|_| rhs.iter().all(|&value| value == 0.0)));
+        let is_noted =
+            |&kind: &usize| counts[kind] > 0.0 && (kind == 0 || team.all(rhs.iter().all(|&value| value == 0.0)));
+        let event = (0..2).find(is_noted).map(|kind| Event::LostSource {
+            count: counts[kind] as usize,
+            first: mesh.user_index_of(-firsts[kind] as usize),
+        });
         self.inflow.iter().for_each(|&(offset, amount)| rhs[offset] += amount);
-        Ok(event)
+        mesh.share(rhs);
+        team.check().map(|()| event)
     }
 }

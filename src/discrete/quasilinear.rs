@@ -90,6 +90,7 @@ impl Quasilinear {
             bodies: problem.bodies.clone(),
             fixed: problem.fixed.as_ref().map(fixed).transpose()?,
             bounds: [bound(0)?, bound(1)?],
+            part: problem.part.clone(),
         };
         Ok(Some(Self { problem, mesh, pool: pool.clone() }))
     }
@@ -115,15 +116,20 @@ impl Quasilinear {
 
     /// Fills `u` with a level at which k is admissible, if there is one near the mean of the given values.
     pub fn start_level(&self, system: &System, u: &mut [f64]) {
-        let terms = system.boundary_terms().filter(|term| term.alpha != 0.0);
-        let given = terms.map(|term| term.value / term.alpha).chain(system.fixed.iter().map(|point| point.value));
-        let (sum, count) = given.fold((0.0, 0.0), |(sum, count), value| (sum + value, count + 1.0));
-        let mean = sum / f64::max(count, 1.0);
+        let (mesh, walls) = (&self.mesh, system.bodies.walls.iter().map(|wall| (wall.offset, &wall.term)));
+        let sides = system.boundary_faces.iter().flat_map(|side| side.touching());
+        let terms = sides.map(|(index, term)| (mesh.points.offset(index), term)).chain(walls);
+        let given = terms.filter(|(_, term)| term.alpha != 0.0).map(|(at, term)| (at, term.value / term.alpha));
+        let given = given.chain(system.fixed.iter().map(|point| (point.offset, point.value)));
+        let owned = given.filter(|&(at, _)| mesh.owns_offset(at));
+        let mut totals = owned.fold([0.0; 2], |[sum, count], (_, value)| [sum + value, count + 1.0]);
+        mesh.team().reduce(&mut totals, &mut []);
+        let mean = totals[0] / totals[1].max(1.0);
         // The mean comes again last, so that it is what an error names.
         for level in [mean, mean + 1.0, mean - 1.0, mean + 300.0, mean] {
             u.fill(level);
             system.admit(u);
-            if self.frozen_at(u).is_ok() {
+            if mesh.team().all(self.frozen_at(u).is_ok()) {
                 return;
             }
         }
@@ -186,8 +192,8 @@ impl Quasilinear {
             }
         }
         // The Jacobian's null vector is not constant, so a floating region is held at one point instead.
-        for region in system.regions.floating.drain(..if drifts { 0 } else { system.regions.floating.len() }) {
-            let at = region.first_point;
+        let floating = if drifts { Vec::new() } else { system.regions.take_floating() };
+        for at in floating.iter().filter_map(|region| mesh.local_offset(region.first_point)) {
             let weight = faces.forward.iter().filter_map(|weights| weights.get(at)).sum::<f64>();
             (faces.row_sum[at], rhs[at]) = (faces.row_sum[at] + weight, rhs[at] + weight * u[at]);
         }

@@ -77,7 +77,8 @@ impl System {
                 });
                 self.each_reaction(line, &ahead, |column, volume, g| {
                     let ([diagonal, before], own, residual) = (known[column], u[column], residual[column]);
-                    if !(volume * g.value - before).abs().le(&(STEEP_SHARE * residual.abs())) {
+                    let is_steep = !(volume * g.value - before).abs().le(&(STEEP_SHARE * residual.abs()));
+                    if is_steep && self.mesh.owns(index(column)) {
                         let defect = |value: f64| {
                             let [g, slope] = self.reaction_at(index(column), value);
                             [residual - diagonal * (value - own) - (g - before), diagonal + slope]
@@ -89,7 +90,8 @@ impl System {
             }
             largest
         });
-        parts.into_iter().fold(0.0, f64::max)
+        self.mesh.share(u);
+        self.mesh.team().max(parts.into_iter().fold(0.0, f64::max))
     }
 }
 

@@ -184,7 +184,15 @@ impl System {
             let parts = self.pool.map(self.pool.cut(planes * rows, columns), |lines| {
                 with_scratch(columns, |row| {
                     lines.fold(0.0, |sum, line| {
-                        let row = fill(line, row).unwrap_or(row);
+                        let row = match self.mesh.owned_columns(line).len() {
+                            0 => return sum,
+                            owned if owned == columns => fill(line, row).unwrap_or(row),
+                            _ => {
+                                fill(line, row).inspect(|stored| row.copy_from_slice(stored));
+                                self.mesh.clear_halo(line, row);
+                                &*row
+                            }
+                        };
                         sum + vectorized(
                             #[inline(always)]
                             || self.squares_of_row(line, row, scale),
@@ -192,7 +200,7 @@ impl System {
                     })
                 })
             });
-            parts.into_iter().sum()
+            self.mesh.team().sum(parts.into_iter().sum())
         };
         let plain = squares(1.0);
         if (1e-250..1e250).contains(&plain) || plain.is_nan() {

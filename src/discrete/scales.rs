@@ -89,26 +89,46 @@ impl System {
                 lines.fold(
                     Accumulator { low, high, flow, flow_change: flow, net: flow, rounding: flow },
                     |sums, line| {
+                        let owned = self.mesh.owned_columns(line);
+                        if owned.is_empty() {
+                            return sums;
+                        }
                         step_along(line, step);
                         let (u, rhs) = (&u[line * columns..][..columns], &rhs[line * columns..][..columns]);
                         let rhs = if self.is_linear() { rhs } else { self.net_sources(line, u, rhs, sources) };
                         vectorized(
                             #[inline(always)]
-                            || sums.add_row([u, rhs, self.row_sums_along(line, row_sums), step]),
+                            || {
+                                sums.add_row(
+                                    [u, rhs, self.row_sums_along(line, row_sums), step].map(|row| &row[owned.clone()]),
+                                )
+                            },
                         )
                     },
                 )
             })
         });
-        let extremes = parts.iter().flat_map(|sums| [sums.low.0, sums.high.0]).flatten();
         let sum = |pick: fn(&Accumulator) -> Lanes<f64>| parts.iter().map(|sums| total(pick(sums))).sum::<f64>();
-        let flow = sum(|sums| sums.flow);
+        let mut totals = [
+            sum(|sums| sums.flow),
+            sum(|sums| sums.flow_change),
+            sum(|sums| sums.net),
+            sum(|sums| sums.rounding),
+            self.flow_rounding(),
+        ];
+        let highest = |values: &mut dyn Iterator<Item = f64>| values.fold(f64::NEG_INFINITY, f64::max);
+        let mut extremes = [
+            highest(&mut parts.iter().flat_map(|sums| sums.low.0).map(|low| -low)),
+            highest(&mut parts.iter().flat_map(|sums| sums.high.0)),
+        ];
+        self.mesh.team().reduce(&mut totals, &mut extremes);
+        let [flow, flow_change, net, rounding, flow_rounding] = totals;
         Scales {
             flow,
-            flow_change: sum(|sums| sums.flow_change),
-            flow_imbalance: self.flow_imbalance(sum(|sums| sums.net), sum(|sums| sums.rounding) + 1e-12 * flow),
-            flow_rounding: self.flow_rounding(),
-            ..Scales::of_values(extremes)
+            flow_change,
+            flow_imbalance: self.flow_imbalance(net, rounding + 1e-12 * flow),
+            flow_rounding,
+            ..Scales::of_values([-extremes[0], extremes[1]].into_iter())
         }
     }
 
@@ -122,9 +142,15 @@ impl System {
         if self.is_symmetric() && !self.has_bounds() { (net.abs() - rounding).max(0.0) } else { 0.0 }
     }
 
-    /// See [`Scales::flow_rounding`].
+    /// This rank's part of [`Scales::flow_rounding`].
     pub fn flow_rounding(&self) -> f64 {
-        f64::EPSILON * self.inflow.iter().map(|(_, amount)| amount.abs()).sum::<f64>()
+        f64::EPSILON
+            * self
+                .inflow
+                .iter()
+                .filter(|(offset, _)| self.mesh.owns_offset(*offset))
+                .map(|(_, amount)| amount.abs())
+                .sum::<f64>()
     }
 
     /// Returns the matrix row sums along one grid row. A uniform operator computes them in `scratch`.

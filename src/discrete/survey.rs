@@ -45,7 +45,7 @@ impl Survey {
             let (points, values) = k.samples(axis);
             let variation = match previous {
                 Some((same, variation)) if std::ptr::eq(same, values) => variation,
-                _ => Variation::measure(points, mesh.periodic, values, pool),
+                _ => Variation::measure(mesh, points, values, pool),
             };
             previous = Some((values, variation));
             if variation.greatest == 0.0 {
@@ -56,8 +56,8 @@ impl Survey {
             survey.stretch = survey.stretch.max(longest / shortest);
             weights = [weights[0].min(least), weights[1].max(greatest)];
             survey.strengths[axis] = if least == greatest { least } else { least.sqrt() * greatest.sqrt() };
-            let log_ratios =
-                (0..3).map(|along| variation.steepest[along] * (points.shape[along] as f64 / 4.0).max(1.0));
+            let length = |along: usize| mesh.whole().points.shape[along] as f64;
+            let log_ratios = (0..3).map(|along| variation.steepest[along] * (length(along) / 4.0).max(1.0));
             let local_contrast = log_ratios.fold(0.0, f64::max).exp2().min(variation.greatest / variation.least);
             survey.local_contrast = survey.local_contrast.max(local_contrast);
             survey.has_jumps |= variation.steepest.iter().any(|&slope| slope > JUMP.log2());
@@ -101,7 +101,7 @@ impl Variation {
     ///
     /// The bits of a positive f64, read as an integer, are 2⁵² times a piecewise linear log₂ of it,
     /// so the whole pass needs only integer comparisons.
-    fn measure(points: &Points, periodic: [bool; 3], values: &[f64], pool: &ThreadPool) -> Self {
+    fn measure(mesh: &Mesh, points: &Points, values: &[f64], pool: &ThreadPool) -> Self {
         let columns = points.shape[2].min(values.len());
         let bits = |value: &f64| (value.to_bits() & i64::MAX as u64) as i64;
         let parts = pool.map(pool.cut(values.len() / columns, columns), |lines| {
@@ -116,13 +116,21 @@ impl Variation {
                         });
                         let index = points.index(start);
                         for (axis, stride) in points.strides().into_iter().enumerate() {
-                            if values.len() > 1 && index[axis] + 1 < points.shape[axis] {
-                                let next = &values[start + stride..][..columns - usize::from(axis == 2)];
-                                let changes = row.iter().zip(next).map(|(a, b)| (bits(a) - bits(b)).abs());
+                            // The points on either side of a gap in a window are no neighbours.
+                            let gap = points.spans[axis].before_gap();
+                            let pairs = match gap {
+                                _ if values.len() == 1 || index[axis] + 1 == points.shape[axis] => [0..0, 0..0],
+                                Some(gap) if axis == 2 => [0..gap, gap + 1..columns - 1],
+                                Some(gap) if gap == index[axis] => [0..0, 0..0],
+                                _ => [0..columns - usize::from(axis == 2), 0..0],
+                            };
+                            for pairs in pairs.into_iter().filter(|pairs| !pairs.is_empty()) {
+                                let (own, next) = (&row[pairs.clone()], &values[start + stride..][pairs]);
+                                let changes = own.iter().zip(next).map(|(a, b)| (bits(a) - bits(b)).abs());
                                 steepest[axis] = changes.fold(steepest[axis], i64::max);
                             }
                             // On a periodic axis the first points are also neighbours of the last.
-                            if values.len() > 1 && periodic[axis] && index[axis] == 0 {
+                            if values.len() > 1 && mesh.periodic[axis] && index[axis] == 0 {
                                 let last = &values[start + (points.shape[axis] - 1) * stride..]
                                     [..if axis == 2 { 1 } else { columns }];
                                 let changes = row.iter().zip(last).map(|(a, b)| (bits(a) - bits(b)).abs());
@@ -136,12 +144,11 @@ impl Variation {
         });
         let least = |which: usize| parts.iter().map(|part| part.0[which]).min().unwrap_or(0);
         let steepest = |axis: usize| parts.iter().map(|part| part.1[axis]).max().unwrap_or(0);
-        Self {
-            least: f64::from_bits(least(1) as u64),
-            greatest: f64::from_bits(parts.iter().map(|part| part.0[2]).max().unwrap_or(0) as u64),
-            has_zeros: least(0) == 0,
-            steepest: [0, 1, 2].map(|axis| steepest(axis) as f64 * f64::EPSILON),
-        }
+        let greatest = f64::from_bits(parts.iter().map(|part| part.0[2]).max().unwrap_or(0) as u64);
+        let [a, b, c] = [0, 1, 2].map(|axis| steepest(axis) as f64 * f64::EPSILON);
+        let own = [-f64::from_bits(least(1) as u64), greatest, f64::from(least(0) == 0), a, b, c];
+        let [least, greatest, has_zeros, steepest @ ..] = mesh.team().maxima(own);
+        Self { least: -least, greatest, has_zeros: has_zeros > 0.0, steepest }
     }
 }
 

@@ -5,10 +5,10 @@ use super::boundary_face::BoundaryFace;
 use super::fixed::{EliminatedLink, FixedPoint};
 use super::jumps::Jumps;
 use super::regions::Regions;
-use super::{Survey, Uniform};
+use super::{AxisOperator, Survey, Uniform};
 use crate::mesh::{Index, Mesh};
 use crate::problem::{Event, Reaction};
-use crate::runtime::ThreadPool;
+use crate::runtime::{ThreadPool, larger};
 
 /// The weights of a variable-coefficient operator. They are all zero at a point that is not an unknown.
 #[derive(Clone, Debug, Default)]
@@ -26,6 +26,22 @@ impl Faces {
     pub(super) fn take_link(&mut self, axis: usize, face: usize) -> [f64; 2] {
         let forward = std::mem::take(&mut self.forward[axis][face]);
         [self.backward.as_mut().map_or(forward, |all| std::mem::take(&mut all[axis][face])), forward]
+    }
+
+    /// Removes the links that run along the rim of a window or across a gap in it. They need not exist in the whole
+    /// grid, and could join regions that are apart.
+    pub(super) fn sever_rim(&mut self, mesh: &Mesh) {
+        for (normal, _) in mesh.axes() {
+            let span = mesh.points.spans[normal];
+            for (layer, mut index) in
+                span.rim().flat_map(|i| mesh.side(normal, 0).indices().map(move |index| (i, index)))
+            {
+                index[normal] = layer;
+                for (axis, _) in mesh.axes().filter(|&(axis, _)| axis != normal || span.before_gap() == Some(layer)) {
+                    self.take_link(axis, mesh.points.offset(index));
+                }
+            }
+        }
     }
 
     #[inline(always)]
@@ -81,8 +97,11 @@ pub(crate) struct System {
     pub pool: ThreadPool,
     /// The operator if the coefficients are constant. In every case it gives the geometry for the grid transfers.
     pub uniform: Uniform,
+    /// The axes of `uniform` as they are for the whole grid, of which the mesh may be a window.
+    pub whole_axes: [AxisOperator; 3],
     pub stencil: Stencil,
     pub regions: Regions,
+    /// The number of unknowns in the whole grid.
     pub unknowns: usize,
     pub survey: Survey,
     /// Input that the discretisation had to ignore, which every report mentions.
@@ -191,6 +210,27 @@ impl System {
             });
         }
         self.given().for_each(|(offset, value)| u[offset] = value);
+    }
+
+    /// Folds `value(offset)` over the points that this rank owns, starting from zero.
+    fn fold(&self, value: impl Fn(usize) -> f64 + Sync, merge: impl Fn(f64, f64) -> f64 + Sync) -> f64 {
+        let [planes, rows, columns] = self.mesh.points.shape;
+        let parts = self.pool.map(self.pool.cut(planes * rows, columns), |lines| {
+            let offsets =
+                lines.flat_map(|line| self.mesh.owned_columns(line).map(move |column| line * columns + column));
+            offsets.map(&value).fold(0.0, &merge)
+        });
+        parts.into_iter().fold(0.0, &merge)
+    }
+
+    /// The sum of `value(offset)` over the whole grid.
+    pub fn sum(&self, value: impl Fn(usize) -> f64 + Sync) -> f64 {
+        self.mesh.team().sum(self.fold(value, |sum, next| sum + next))
+    }
+
+    /// The largest of zero and `value(offset)` over the whole grid. NaN counts as infinite.
+    pub fn max(&self, value: impl Fn(usize) -> f64 + Sync) -> f64 {
+        self.mesh.team().max(self.fold(value, larger))
     }
 
     /// Sets `out[offset] = value(index, offset, out[offset])` at every point.

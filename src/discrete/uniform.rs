@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::mesh::Index;
+use crate::mesh::{Index, Span};
 
 /// The 1D diffusion operator of one axis for k = 1, with lengths measured in cells of the finest grid. However often it
 /// is coarsened, only its two outermost unknowns differ from the rest, so it needs no tables.
@@ -64,6 +64,15 @@ impl AxisOperator {
             row_sums: unless_cut(self.row_sums, 0.0),
             ..*self
         }
+    }
+
+    /// The part of the axis that one rank stores. It is closed where it is cut from the rest.
+    pub fn window(&self, span: Span) -> Self {
+        if span.wraps {
+            return Self { len: span.len, unknowns: 0..span.len, ..*self };
+        }
+        let part = self.part(span.start..span.start + span.len);
+        Self { periodic: false, end_couplings: [0.0; 2], ..part }
     }
 
     /// Whether taking every other point still leaves an unknown.

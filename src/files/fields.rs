@@ -1,27 +1,51 @@
 //! The fields of a problem file: numbers, expressions and files, and the names that `[fields]` gives them.
 
-use ndarray::ArrayD;
+use ndarray::{ArrayD, Axis};
 use toml::de::DeValue;
 
 use super::document::Item;
-use super::read_field;
+use super::{npy, read_field};
 use crate::problem::{Error, Field, Fields, Problem, Result};
 
 /// Reads fields at points of one shape.
 #[derive(Clone, Copy)]
 pub(super) struct FieldReader<'a> {
     pub shape: &'a [usize],
+    /// The indices to keep along each axis, if this is one of several ranks.
+    pub part: Option<&'a [Vec<usize>]>,
+    /// Whether the points are those of a side, whose file is small enough to be read whole.
+    pub is_side: bool,
     pub names: &'a Fields,
 }
 
-impl FieldReader<'_> {
+/// The shape of the whole grid, and the indices along each axis of the points that a problem has, unless that is all.
+pub(super) fn extent(problem: &Problem) -> Result<(Vec<usize>, Option<Vec<Vec<usize>>>)> {
+    let points = problem.mesh()?.points;
+    let indices = || points.for_user(points.spans.map(|span| span.pieces().into_iter().flatten().collect()));
+    Ok((points.for_user(points.spans.map(|span| span.whole)), problem.part.is_some().then(indices)))
+}
+
+impl<'a> FieldReader<'a> {
+    /// Reads at all the points of a shape.
+    pub fn new(shape: &'a [usize], names: &'a Fields) -> Self {
+        Self { shape, part: None, is_side: false, names }
+    }
+
     /// Reads a field file whose path is relative to the problem file. A path with backslashes is also tried with
     /// slashes, so that a file written on Windows works elsewhere.
     pub fn file(&self, item: &Item) -> Result<ArrayD<f64>> {
         let name = item.table(&["file"])?.get("file").ok_or_else(|| item.error("needs file = \"...\""))?.text()?;
         let path = item.source.path.with_file_name("").join(name);
         let from_windows = item.source.path.with_file_name("").join(name.replace('\\', "/"));
-        read_field(if !path.exists() && from_windows.exists() { from_windows } else { path }, self.shape)
+        let path = if !path.exists() && from_windows.exists() { from_windows } else { path };
+        match self.part {
+            Some(part) if !self.is_side => npy::read_part(&path, self.shape, part),
+            part => {
+                let select =
+                    |array: ArrayD<f64>, (axis, indices): (usize, &Vec<usize>)| array.select(Axis(axis), indices);
+                Ok(part.into_iter().flatten().enumerate().fold(read_field(path, self.shape)?, select))
+            }
+        }
     }
 
     /// Reads a number, an expression or a field file.
@@ -52,12 +76,12 @@ impl FieldReader<'_> {
 
 /// Reads `[fields]` for the points of `problem`. Its expressions may use each other's names, in any order.
 pub(super) fn named(section: Option<Item>, problem: &Problem) -> Result<Fields> {
-    let (mut names, shape) = (Fields::default(), problem.shape()?);
+    let (mut names, (shape, part)) = (Fields::default(), extent(problem)?);
     let mut waiting = section.map_or(Ok(Vec::new()), |section| section.entries())?;
     while !waiting.is_empty() {
         let is_ready = |item: &Item| item.value.as_str().is_none_or(|text| names.field(text).is_ok());
         let item = waiting.remove(waiting.iter().position(is_ready).unwrap_or(0));
-        let field = FieldReader { shape: &shape, names: &names }.field(&item)?;
+        let field = FieldReader { part: part.as_deref(), ..FieldReader::new(&shape, &names) }.field(&item)?;
         names.insert(item.key, field, problem).map_err(|error| match error {
             Error::Invalid { reason, .. } => item.error(reason),
             other => other,

@@ -50,7 +50,8 @@ pub(super) fn read(root: &Table, source: Source) -> Result<(Grid, EdgeFormulas)>
             (_, Some(axis)) => {
                 let shape =
                     &[grid.cells().get(axis).ok_or_else(|| item.error("the grid has no such axis"))?.saturating_add(1)];
-                let reader = FieldReader { shape, names: &edge_names(root)? };
+                let names = edge_names(root)?;
+                let reader = FieldReader::new(shape, &names);
                 match item.value {
                     DeValue::String(_) => {
                         formulas.0.push((axis, reader.field(item)?));

@@ -129,11 +129,21 @@ pub fn read_sample(path: impl AsRef<Path>, phases: &[(f64, f64)]) -> Result<Samp
 pub fn read_field(path: impl AsRef<Path>, shape: &[usize]) -> Result<ArrayD<f64>> {
     let path = path.as_ref();
     let mut array = read_numbers(path, Limit(Some(shape)))?.values;
-    // Surplus axes of length one are dropped. A table has two axes even for a 1D field, and the values on a side may
-    // have been saved as a slice that kept all the axes of the grid.
-    while let Some(axis) = array.shape().iter().position(|&len| len == 1).filter(|_| array.ndim() > shape.len()) {
+    for axis in check_field_shape(path, shape, array.shape())? {
         array = array.remove_axis(Axis(axis));
     }
-    Error::check_shape(&path.display().to_string(), shape, array.shape())?;
     Ok(array)
+}
+
+/// Checks the shape of a field file, and returns the axes to remove from it, one after another.
+///
+/// Those are surplus axes of length one. A table has two axes even for a 1D field, and the values on a side may have been
+/// saved as a slice that kept all the axes of the grid.
+fn check_field_shape(path: &Path, expected: &[usize], found: &[usize]) -> Result<Vec<usize>> {
+    let (mut found, mut surplus) = (found.to_vec(), Vec::new());
+    while let Some(axis) = found.iter().position(|&len| len == 1).filter(|_| found.len() > expected.len()) {
+        found.remove(axis);
+        surplus.push(axis);
+    }
+    Error::check_shape(&path.display().to_string(), expected, &found).map(|()| surplus)
 }

@@ -1,12 +1,14 @@
 //! Reads NumPy's .npy and .npz formats. npyz parses the header, and the elements are converted to f64 here, so that one loop
 //! serves every real or boolean type in either byte order.
 
-use std::io::{Cursor, Read};
+use std::fs::File;
+use std::io::{Cursor, Read, Seek, SeekFrom};
+use std::path::Path;
 
 use ndarray::{ArrayD, IxDyn, ShapeBuilder};
-use npyz::{DType, Endianness, NpyHeader, Order, TypeChar};
+use npyz::{DType, Endianness, NpyHeader, Order, TypeChar, TypeStr};
 
-use super::{Limit, Numbers};
+use super::{Limit, Numbers, check_field_shape, refuse};
 use crate::runtime::memory;
 
 /// Converts the x87 80-bit format, which has a sign bit, a 15-bit exponent and a 64-bit significand whose leading bit
@@ -38,49 +40,126 @@ fn converter(kind: TypeChar, size: usize) -> Option<Box<dyn Fn(u128) -> f64>> {
     })
 }
 
+/// A header is at most this long, with the bytes before it.
+const MAX_HEADER_BYTES: usize = 4096 + 12;
+
+/// What the header of a .npy file says about its data.
+struct Header {
+    /// Where the data start.
+    start: usize,
+    shape: Vec<usize>,
+    is_fortran_order: bool,
+    element: TypeStr,
+    convert: Box<dyn Fn(u128) -> f64>,
+}
+
+impl Header {
+    /// Parses the first bytes of a file that has `file_len` in all.
+    fn parse(bytes: &[u8], file_len: usize) -> Result<Self, String> {
+        // The header is checked before npyz sees it, because npyz allocates whatever length the file claims, and takes
+        // exponential time on nested brackets. A plain array has two opening brackets: the dictionary's and the shape's.
+        let length_field = bytes.get(8..if bytes.get(6) == Some(&1) { 10 } else { 12 }).ok_or("is cut short")?;
+        let length = length_field.iter().rev().fold(0, |length, &byte| length << 8 | usize::from(byte));
+        let header = bytes[8 + length_field.len()..].get(..length).ok_or("is cut short")?;
+        if header.iter().filter(|byte| b"([{".contains(byte)).count() > 2 || length + 12 > MAX_HEADER_BYTES {
+            return Err("holds records, not plain numbers".into());
+        }
+        let mut rest = bytes;
+        let header = NpyHeader::from_reader(&mut rest).map_err(|error| format!("has a broken .npy header: {error}"))?;
+        let DType::Plain(element) = header.dtype() else { return Err("holds records, not plain numbers".into()) };
+        let (start, size) = (bytes.len() - rest.len(), element.size_field() as usize);
+        let convert = converter(element.type_char(), size)
+            .ok_or_else(|| format!("holds elements of type {element}, not real numbers"))?;
+        let shape: Vec<usize> = header.shape().iter().map(|&len| len as usize).collect();
+        let data_len = file_len.saturating_sub(start);
+        if shape.iter().try_fold(size, |bytes, &len| bytes.checked_mul(len)) != Some(data_len) {
+            return Err(format!(
+                "has {data_len} bytes of data, which does not fit its shape {shape:?}: it is cut short or damaged"
+            ));
+        }
+        Ok(Self { start, shape, is_fortran_order: header.order() == Order::Fortran, element, convert })
+    }
+
+    fn element_size(&self) -> usize {
+        self.element.size_field() as usize
+    }
+
+    /// Converts consecutive elements.
+    fn decode(&self, data: &[u8], values: &mut [f64]) {
+        let element = &self.element;
+        let is_little_endian_float =
+            element.type_char() == TypeChar::Float && element.endianness() == Endianness::Little;
+        for (value, bytes) in values.iter_mut().zip(data.chunks_exact(self.element_size())) {
+            let join = |bits: u128, &byte: &u8| bits << 8 | u128::from(byte);
+            // Little-endian f64 is the usual type, and needs no conversion.
+            if let (Ok(bytes), true) = (bytes.try_into(), is_little_endian_float) {
+                *value = f64::from_le_bytes(bytes);
+                continue;
+            }
+            *value = (self.convert)(if element.endianness() == Endianness::Big {
+                bytes.iter().fold(0, join)
+            } else {
+                bytes.iter().rev().fold(0, join)
+            });
+        }
+    }
+
+    /// Makes an array of a shape, in the file's order, from what `fill` writes.
+    fn array(
+        &self,
+        shape: &[usize],
+        fill: impl FnOnce(&mut [f64]) -> Result<(), String>,
+    ) -> Result<ArrayD<f64>, String> {
+        let mut values = memory::zeroed::<f64>(shape.iter().product()).map_err(|error| error.to_string())?;
+        fill(&mut values)?;
+        ArrayD::from_shape_vec(IxDyn(shape).set_f(self.is_fortran_order), values).map_err(|error| error.to_string())
+    }
+}
+
 /// Parses the bytes of a .npy file, or says what is wrong with it.
 pub(super) fn parse(bytes: &[u8]) -> Result<Numbers, String> {
-    // The header is checked before npyz sees it, because npyz allocates whatever length the file claims, and takes
-    // exponential time on nested brackets. A plain array has two opening brackets: the dictionary's and the shape's.
-    let length_field = bytes.get(8..if bytes.get(6) == Some(&1) { 10 } else { 12 }).ok_or("is cut short")?;
-    let length = length_field.iter().rev().fold(0, |length, &byte| length << 8 | usize::from(byte));
-    let header = bytes[8 + length_field.len()..].get(..length).ok_or("is cut short")?;
-    if header.iter().filter(|byte| b"([{".contains(byte)).count() > 2 || length > 4096 {
-        return Err("holds records, not plain numbers".into());
-    }
-    let mut data = bytes;
-    let header = NpyHeader::from_reader(&mut data).map_err(|error| format!("has a broken .npy header: {error}"))?;
-    let DType::Plain(element) = header.dtype() else { return Err("holds records, not plain numbers".into()) };
-    let size = element.size_field() as usize;
-    let convert = converter(element.type_char(), size)
-        .ok_or_else(|| format!("holds elements of type {element}, not real numbers"))?;
-    let shape: Vec<usize> = header.shape().iter().map(|&len| len as usize).collect();
-    if shape.iter().try_fold(size, |bytes, &len| bytes.checked_mul(len)) != Some(data.len()) {
-        return Err(format!(
-            "has {} bytes of data, which does not fit its shape {shape:?}: it is cut short or damaged",
-            data.len()
-        ));
-    }
-    let mut values = memory::zeroed::<f64>(data.len() / size).map_err(|error| error.to_string())?;
-    let is_little_endian_float = element.type_char() == TypeChar::Float && element.endianness() == Endianness::Little;
-    for (value, bytes) in values.iter_mut().zip(data.chunks_exact(size)) {
-        let join = |bits: u128, &byte: &u8| bits << 8 | u128::from(byte);
-        // Little-endian f64 is the usual type, and needs no conversion.
-        if let (Ok(bytes), true) = (bytes.try_into(), is_little_endian_float) {
-            *value = f64::from_le_bytes(bytes);
-            continue;
+    let header = Header::parse(bytes, bytes.len())?;
+    let values = header.array(&header.shape, |values| {
+        header.decode(&bytes[header.start..], values);
+        Ok(())
+    });
+    Ok(Numbers { values: values?, are_integers: header.element.type_char() != TypeChar::Float })
+}
+
+/// Reads only the values with the given indices along each axis, from a .npy file that must have this shape.
+pub(super) fn read_part(path: &Path, shape: &[usize], indices: &[Vec<usize>]) -> crate::problem::Result<ArrayD<f64>> {
+    let unreadable = |error: std::io::Error| format!("cannot be read: {error}");
+    let open = || {
+        let (mut file, mut start) = (File::open(path).map_err(unreadable)?, Vec::new());
+        file.by_ref().take(MAX_HEADER_BYTES as u64).read_to_end(&mut start).map_err(unreadable)?;
+        if !start.starts_with(b"\x93NUMPY") {
+            return Err("is not a .npy file, which is the only kind that several ranks can read in parts".into());
         }
-        *value = convert(if element.endianness() == Endianness::Big {
-            bytes.iter().fold(0, join)
-        } else {
-            bytes.iter().rev().fold(0, join)
-        });
+        Ok((Header::parse(&start, file.metadata().map_err(unreadable)?.len() as usize)?, file))
+    };
+    let (header, mut file) = open().map_err(|reason: String| refuse(path, None, reason))?;
+    check_field_shape(path, shape, &header.shape)?;
+    let mut axes: Vec<_> = shape.iter().copied().zip(indices).collect();
+    if header.is_fortran_order {
+        axes.reverse();
     }
-    let values = ArrayD::from_shape_vec(IxDyn(&shape).set_f(header.order() == Order::Fortran), values);
-    Ok(Numbers {
-        values: values.map_err(|error| error.to_string())?,
-        are_integers: element.type_char() != TypeChar::Float,
-    })
+    let (outer, (row_len, columns)) = (&axes[..axes.len() - 1], axes[axes.len() - 1]);
+    let (outer_shape, mut bytes) = (outer.iter().map(|(_, indices)| indices.len()).collect::<Vec<_>>(), Vec::new());
+    let fill = |mut values: &mut [f64]| {
+        for place in ndarray::indices(outer_shape) {
+            let row = outer.iter().enumerate().fold(0, |row, (axis, (len, indices))| row * len + indices[place[axis]]);
+            for run in columns.chunk_by(|a, b| a + 1 == *b) {
+                bytes.resize(run.len() * header.element_size(), 0);
+                let position = header.start + (row * row_len + run[0]) * header.element_size();
+                file.seek(SeekFrom::Start(position as u64))
+                    .and_then(|_| file.read_exact(&mut bytes))
+                    .map_err(unreadable)?;
+                header.decode(&bytes, values.split_off_mut(..run.len()).unwrap_or_default());
+            }
+        }
+        Ok(())
+    };
+    header.array(&indices.iter().map(Vec::len).collect::<Vec<_>>(), fill).map_err(|reason| refuse(path, None, reason))
 }
 
 /// Parses a zip archive that holds a single .npy file.

@@ -62,14 +62,32 @@ pub struct ProblemFile {
 impl ProblemFile {
     /// Reads a problem file of up to 1 MiB, in UTF-8, UTF-16 or a Windows code page.
     pub fn read(path: impl AsRef<Path>) -> Result<Self> {
-        let path = path.as_ref();
-        let bytes = read_bytes(path, MAX_BYTES, "a problem file")?;
-        Self::parse(&text::decode(&bytes).map_err(|reason| refuse(path, None, format!("is not text: {reason}")))?, path)
+        Self::parse(&read_text(path.as_ref())?, path)
+    }
+
+    /// Reads what one of several ranks needs of a problem file, or of the `text` given for it: the box that
+    /// [`mpi::split`](crate::mpi::split) gives that rank. The command uses this, and it is not stable.
+    #[doc(hidden)]
+    #[cfg(feature = "mpi")]
+    pub fn read_part(path: &Path, text: Option<&str>, rank: usize, ranks: usize) -> Result<Self> {
+        let text = text.map_or_else(|| read_text(path), |text| Ok(text.into()))?;
+        Self::parse_on(Source { text: &text, path }, |skeleton| {
+            let own = skeleton.even_box(rank, ranks)?;
+            // An expression that uses a named array is also evaluated in the halo.
+            Ok([skeleton.on_points(&own, 0)?, skeleton.on_points(&own, crate::mesh::RANK_HALO)?])
+        })
     }
 
     /// Parses the text of a problem file. Messages name `path`, and field files are found beside it.
     pub fn parse(text: &str, path: impl AsRef<Path>) -> Result<Self> {
-        let source = Source { text, path: path.as_ref() };
+        Self::parse_on(Source { text, path: path.as_ref() }, |skeleton| Ok([skeleton.clone(), skeleton]))
+    }
+
+    /// `narrow` takes a problem with the file's points, and returns those at which to read its fields and its named ones.
+    fn parse_on(
+        source: Source,
+        narrow: impl FnOnce(Problem<'static>) -> Result<[Problem<'static>; 2]>,
+    ) -> Result<Self> {
         let document = source.parse()?;
         let root = Item { source, key: "the file", value: &document, offset: 0 };
         let root = root.table(&[
@@ -94,8 +112,9 @@ impl ProblemFile {
                 if is_periodic(item) { Boundary::periodic() } else { Boundary::neumann(0.0) },
             );
         }
-        let (shape, names) = (skeleton.shape()?, fields::named(root.get("fields"), &skeleton)?);
-        let read = FieldReader { shape: &shape, names: &names };
+        let [own, with_halo] = narrow(skeleton)?;
+        let ((shape, part), names) = (fields::extent(&own)?, fields::named(root.get("fields"), &with_halo)?);
+        let read = FieldReader { part: part.as_deref(), ..FieldReader::new(&shape, &names) };
         let conditions = sides.0.iter().map(|item| boundary(item, &sides, read)).collect::<Result<Vec<_>>>()?;
         let sides = conditions.into_iter().flatten();
 
@@ -149,6 +168,11 @@ impl ProblemFile {
     }
 }
 
+fn read_text(path: &Path) -> Result<String> {
+    let bytes = read_bytes(path, MAX_BYTES, "a problem file")?;
+    text::decode(&bytes).map(String::from).map_err(|reason| refuse(path, None, format!("is not text: {reason}")))
+}
+
 /// Whether a condition is `"periodic"` or `{ periodic = ... }`.
 fn is_periodic(item: &Item) -> bool {
     let mut words = item.entries().unwrap_or_default().into_iter().map(|entry| entry.key).chain(item.value.as_str());
@@ -167,7 +191,8 @@ fn boundary(item: &Item, all: &Table, read: FieldReader) -> Result<Vec<(Side, Bo
     let on_axis = |axis: usize| {
         let side = if side == Side::All { SIDES[1 + axis].parse()? } else { side };
         let shape = &[&read.shape[..axis], &read.shape[axis + 1..]].concat();
-        Ok((side, condition(item, FieldReader { shape, ..read })?))
+        let part = read.part.map(|part| [&part[..axis], &part[axis + 1..]].concat());
+        Ok((side, condition(item, FieldReader { shape, part: part.as_deref(), is_side: true, ..read })?))
     };
     (0..read.shape.len()).filter(|&axis| applies(axis)).map(on_axis).collect()
 }

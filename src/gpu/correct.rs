@@ -73,6 +73,10 @@ impl Device {
         };
         self.f64_blocks = blocks.into_iter().enumerate().map(block).collect();
         (self.has_f64_operator, self.has_boundary_terms, self.host_residual_cause) = (false, false, None);
+        if system.mesh.window().is_some() {
+            // The sums of several ranks are taken on their hosts.
+            return self.f64_blocks.clear();
+        }
         let tables = 8 * (0..3).map(|axis| system.mesh.volume_factors(axis).len()).sum::<usize>();
         let fits = |block: &F64Block| {
             (largest_bytes(system) * block.len() + tables + 32) as u64 <= self.gpu.context.max_binding()

@@ -103,6 +103,8 @@ impl Device {
             let dot = |block: &Block<T>| {
                 let ([a, b], layout) = (pair.map(|vector| self.buffers.get(block.id, vector)), block.finest_layout());
                 let launch = Launch::new(Shader::Dot, quad_threads(layout), self.is_double).on_grid(layout);
+                let owned = block.owned();
+                let launch = launch.per_axis("first", |axis| owned[axis].start).per_axis("end", |axis| owned[axis].end);
                 launch.reads("a", "quad", a).reads("b", "quad", b)
             };
             let partials = self.reduce_partly(blocks.iter().map(dot).collect(), 0);
@@ -146,6 +148,14 @@ impl<T: Real> Kernels<T> for Device {
         self.recorder
             .download(targets.map(|(&vector, values)| (self.buffers.get(block.id, vector), 0, values)).collect())?;
         vectors.iter().zip(values.chunks_exact(len)).for_each(|(&vector, values)| take(vector, values));
+        Ok(())
+    }
+
+    fn modify(&mut self, block: &Block<T>, vector: Vector, change: &dyn Fn(&mut [T])) -> Result<()> {
+        let (buffer, values) = (self.buffers.get(block.id, vector), staged(&mut self.staging, block.operator.len()));
+        self.recorder.download(vec![(buffer, 0, &mut *values)])?;
+        change(values);
+        self.recorder.upload(buffer, 0, values);
         Ok(())
     }
 

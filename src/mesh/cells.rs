@@ -4,7 +4,8 @@
 use std::sync::Arc;
 
 use super::metric::Metric;
-use super::{Index, Points};
+use super::window::Window;
+use super::{Index, Points, Span};
 use crate::problem::{Error, Grid, Layout, Result};
 
 /// Storage is indexed with 32 bits, and this limit leaves room for halos and padding.
@@ -23,24 +24,42 @@ pub(crate) struct Mesh {
     pub layout: Layout,
     /// The box's lower and upper corner, in the user's order.
     pub(super) corners: [[f64; 3]; 2],
-    /// The edges of the cells along each internal axis on which they differ in width.
-    edges: [Option<Arc<[f64]>>; 3],
+    /// The widths of the cells along each internal axis on which they differ.
+    pub(super) widths: [Option<Arc<[f64]>>; 3],
     /// This is absent if the cells are equal and Cartesian.
     pub(super) metric: Option<Arc<Metric>>,
+    /// This is present if other ranks hold the rest of the grid.
+    pub(super) window: Option<Arc<Window>>,
+}
+
+fn check_size(lengths: &[usize], limit: f64) -> Result<()> {
+    let total: f64 = lengths.iter().map(|&len| len as f64).product();
+    let reason = || format!("and its {total:.3e} points pass the limit of {limit:e}");
+    if total > limit { Err(Error::TooLarge { bytes: (total * 32.0) as u64, reason: reason() }) } else { Ok(()) }
 }
 
 impl Mesh {
     /// Chooses the internal axes for a grid. Here `periodic` is in the user's order.
     pub fn new(grid: &Grid, periodic: [bool; 3]) -> Result<Self> {
+        Self::of_at_most(MAX_POINTS, grid, periodic)
+    }
+
+    /// The same for a grid of which each rank will store only a part.
+    #[cfg(feature = "mpi")]
+    pub fn shared(grid: &Grid, periodic: [bool; 3]) -> Result<Self> {
+        // An f64 holds the offset of every point exactly.
+        Self::of_at_most(1e15, grid, periodic)
+    }
+
+    fn of_at_most(limit: f64, grid: &Grid, periodic: [bool; 3]) -> Result<Self> {
         let count = |user: usize| {
             grid.cells[user].saturating_add(usize::from(grid.layout == Layout::Vertex && !periodic[user]))
         };
         let mut order: Vec<usize> = (0..grid.cells.len()).collect();
-        let total: f64 = order.iter().map(|&user| count(user) as f64).product();
-        if total > MAX_POINTS {
-            let reason = format!("and its {total:.3e} points pass the limit of {MAX_POINTS:e}");
-            return Err(Error::TooLarge { bytes: (total * 32.0) as u64, reason });
-        }
+        let lengths: Vec<_> = order.iter().map(|&user| count(user)).collect();
+        check_size(&lengths, limit)?;
+        // The tables of an axis are built in full on every rank.
+        lengths.chunks(1).try_for_each(|length| check_size(length, MAX_POINTS))?;
         let last = order.len() - 1;
         let longest = (0..=last).max_by_key(|&user| count(user)).unwrap_or(last);
         if count(last) < SHORT_ROW && count(longest) > 2 * count(last) {
@@ -57,6 +76,7 @@ impl Mesh {
         let mut mesh = Self {
             points: Points {
                 shape: axes.map(|axis| axis.map_or(1, count)),
+                spans: axes.map(|axis| axis.map_or(Span::all(1, false), |user| Span::all(count(user), periodic[user]))),
                 axes,
                 origin: padded(&grid.origin()),
                 spacing: axes.map(|axis| axis.map_or(1.0, |user| spacing[user])),
@@ -66,11 +86,24 @@ impl Mesh {
             periodic: axes.map(|axis| axis.is_some_and(|user| periodic[user])),
             layout: grid.layout,
             corners: [padded(&grid.lower), padded(&grid.upper)],
-            edges: axes.map(|user| grid.listed(user?).map(Arc::from)),
+            widths: axes.map(|user| Some(grid.listed(user?)?.windows(2).map(|cell| cell[1] - cell[0]).collect())),
             metric: None,
+            window: None,
         };
         mesh.metric = (!grid.is_uniform()).then(|| Metric::new(&mesh, grid.coordinates).into());
         mesh.check_singular_sides(grid.coordinates).map(|()| mesh)
+    }
+
+    /// Refuses a mesh that has more points than one process can store.
+    #[cfg(feature = "mpi")]
+    pub fn within_limit(self) -> Result<Self> {
+        check_size(&self.points.shape, MAX_POINTS).map(|()| self)
+    }
+
+    /// Whether the cells along an axis differ in width.
+    #[inline]
+    pub fn is_stretched(&self, axis: usize) -> bool {
+        self.widths[axis].is_some()
     }
 
     /// Yields the internal index and the user's index of each axis that exists.
@@ -84,7 +117,7 @@ impl Mesh {
         if let Some(user) = side.axes[axis].take() {
             side.origin[user] = self.corners[end][user];
         }
-        (side.shape[axis], side.listed[axis]) = (1, None);
+        (side.shape[axis], side.listed[axis], side.spans[axis]) = (1, None, Span::all(1, false));
         side
     }
 
@@ -99,7 +132,7 @@ impl Mesh {
     /// The width of a cell along an axis.
     #[inline]
     fn cell_width(&self, axis: usize, cell: usize) -> f64 {
-        self.edges[axis].as_ref().map_or(self.points.spacing[axis], |edges| edges[cell + 1] - edges[cell])
+        self.widths[axis].as_ref().map_or(self.points.spacing[axis], |widths| widths[cell])
     }
 
     /// How far point `i` is from the face of its control volume towards one end of an axis.
@@ -131,7 +164,7 @@ impl Mesh {
     /// The share of a [gap](Self::gap) between two points that lies on the near side of the face.
     #[inline]
     pub fn share_before_face(&self, axis: usize, i: usize, end: usize) -> f64 {
-        if self.edges[axis].is_some() { self.half(axis, i, end) / self.gap(axis, i, end) } else { 0.5 }
+        if self.is_stretched(axis) { self.half(axis, i, end) / self.gap(axis, i, end) } else { 0.5 }
     }
 
     /// The coordinate of the face below point `i`, or with `i` one past the last point, of the face above that.
@@ -148,11 +181,16 @@ impl Mesh {
     /// Returns the centres of the faces across an axis. Along that axis a cell grid has one face more than it has
     /// points and a vertex grid one fewer, unless the axis is periodic.
     pub fn faces(&self, axis: usize) -> Points {
-        let (mut faces, sides) = (self.points.clone(), usize::from(!self.periodic[axis]));
+        let mut faces = self.points.clone();
         let (first, len) = (usize::from(self.layout == Layout::Vertex), faces.shape[axis]);
-        faces.shape[axis] = if self.layout == Layout::Cell { len + sides } else { len - sides };
+        faces.shape[axis] = if self.periodic[axis] { len } else { self.faces_along(len) };
         faces.listed[axis] = Some((0..faces.shape[axis]).map(|i| self.face_coordinate(axis, first + i)).collect());
         faces
+    }
+
+    /// The number of faces across an axis of this many points that is not periodic.
+    pub fn faces_along(&self, points: usize) -> usize {
+        if self.layout == Layout::Cell { points + 1 } else { points - 1 }
     }
 
     /// Brings a position that has left the box along a periodic axis back into it.

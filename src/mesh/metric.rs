@@ -5,7 +5,7 @@
 
 use std::f64::consts::{PI, TAU};
 
-use super::{Index, Mesh};
+use super::{Index, Mesh, Span};
 use crate::problem::{ANGLE_TOLERANCE, AXIS_NAMES, Coordinates, Error, Layout, Result};
 
 /// The part that one coordinate plays in the others' distances.
@@ -98,6 +98,22 @@ impl Metric {
             }
         });
         Self { axes, missing_turns: turns_by_dimensions[mesh.axes().count() - 1] }
+    }
+
+    /// The factors at some of the points.
+    pub fn part(&self, spans: &[Span; 3]) -> Self {
+        let axes = [0, 1, 2].map(|axis| {
+            let (whole, span) = (&self.axes[axis], spans[axis]);
+            let select =
+                |values: &[f64], len: usize| (0..len).filter_map(|i| values.get(span.global(i)).copied()).collect();
+            AxisMetric {
+                at_points: select(&whole.at_points, span.len),
+                at_faces: select(&whole.at_faces, span.len + 1),
+                moments: whole.moments.each_ref().map(|moments| select(moments, span.len)),
+                ..*whole
+            }
+        });
+        Self { axes, ..*self }
     }
 }
 
@@ -205,10 +221,12 @@ impl Mesh {
         self.scale(axis, index) * (self.half(axis, index[axis], 0) + self.half(axis, index[axis], 1))
     }
 
-    /// The least and the greatest distance between neighbours along an axis.
+    /// The least and the greatest distance between neighbours along an axis of the whole grid.
     pub fn distances(&self, axis: usize) -> [f64; 2] {
         if self.is_uniform() {
             return [self.points.spacing[axis]; 2];
+        } else if let Some(window) = self.window() {
+            return window.whole.distances(axis);
         }
         (0..3).fold([1.0; 2], |[least, greatest], along| {
             let factor = |i| if along == axis { self.gap(axis, i, 1) } else { self.scale_factor(axis, along, i) };

@@ -3,14 +3,21 @@
 mod cells;
 mod layout;
 mod metric;
+mod partition;
 mod points;
 mod sampler;
+mod span;
+mod window;
 
 pub(crate) use cells::Mesh;
 pub(crate) use layout::{BLOCK_HALO, StorageLayout};
 use ndarray::ArrayD;
+#[cfg(all(feature = "mpi", feature = "files"))]
+pub(crate) use partition::RANK_HALO;
+pub(crate) use partition::{IndexBox, Partition, Storage};
 pub(crate) use points::{Index, Points};
 pub(crate) use sampler::Sampler;
+pub(crate) use span::Span;
 
 use crate::problem::{Field, Fields, Problem, Result, Source};
 use crate::runtime::{ThreadPool, memory};
@@ -31,9 +38,20 @@ impl Problem<'_> {
         Ok(mesh.points.user_array(values))
     }
 
+    /// The mesh on which the problem's fields are given.
     pub(crate) fn mesh(&self) -> Result<Mesh> {
+        if let Some(part) = self.part.as_ref().and_then(|part| part.downcast_ref::<Mesh>()) {
+            return Ok(part.clone());
+        }
         self.grid.validate()?;
         Mesh::new(&self.grid, self.sides.periodic(self.grid.cells.len())?)
+    }
+
+    /// The mesh of the whole grid, which may have more points than one process can hold.
+    #[cfg(feature = "mpi")]
+    pub(crate) fn shared_mesh(&self) -> Result<Mesh> {
+        self.grid.validate()?;
+        Mesh::shared(&self.grid, self.sides.periodic(self.grid.cells.len())?)
     }
 }
 

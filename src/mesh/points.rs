@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use ndarray::{ArrayBase, ArrayD, ArrayViewD, Axis, Data, Ix3, IxDyn};
 
+use super::Span;
 use crate::problem::{Error, Result};
 
 /// A point's plane, row and column.
@@ -18,6 +19,8 @@ pub(crate) type Index = [usize; 3];
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Points {
     pub shape: Index,
+    /// Where the points lie among those of the whole grid.
+    pub spans: [Span; 3],
     /// The user's axis that each internal axis stands for. An axis that the grid lacks is `None`, and has one point.
     pub axes: [Option<usize>; 3],
     /// The position of the first point, in the user's order.
@@ -48,6 +51,16 @@ impl Points {
     pub fn index(&self, offset: usize) -> Index {
         let line = offset / self.shape[2];
         [line / self.shape[1], line % self.shape[1], offset % self.shape[2]]
+    }
+
+    /// Some of the points.
+    #[cfg_attr(not(feature = "mpi"), expect(dead_code, reason = "there are no ranks"))]
+    pub fn part(&self, spans: [Span; 3]) -> Self {
+        let listed = [0, 1, 2].map(|axis| match spans[axis].len == self.shape[axis] {
+            true => self.listed[axis].clone(),
+            false => Some(spans[axis].pieces().into_iter().flatten().map(|i| self.coordinate(axis, i)).collect()),
+        });
+        Self { shape: spans.map(|span| span.len), spans, listed, ..self.clone() }
     }
 
     /// Every index, in storage order.
@@ -106,12 +119,24 @@ impl Points {
         (0..3).filter_map(|user| self.axes.iter().position(|&axis| axis == Some(user))).collect()
     }
 
+    /// Rearranges one value for each internal axis into one for each of the user's.
+    pub fn for_user<T: Clone>(&self, values: [T; 3]) -> Vec<T> {
+        self.in_user_order().into_iter().map(|axis| values[axis].clone()).collect()
+    }
+
+    /// The index of a point in the whole grid.
+    #[inline]
+    pub fn global(&self, index: Index) -> Index {
+        [0, 1, 2].map(|axis| self.spans[axis].global(index[axis]))
+    }
+
+    /// The index by which the user knows a point.
     pub fn user_index(&self, index: Index) -> Vec<usize> {
-        self.in_user_order().into_iter().map(|axis| index[axis]).collect()
+        self.for_user(self.global(index))
     }
 
     pub fn user_shape(&self) -> Vec<usize> {
-        self.user_index(self.shape)
+        self.for_user(self.shape)
     }
 
     /// Checks the shape of a user's array, and rearranges its axes into the three internal ones without copying.

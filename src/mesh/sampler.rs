@@ -20,6 +20,8 @@ pub(crate) struct Sampler<'f> {
 enum Values<'f> {
     Constant(f64),
     Array(ArrayView3<'f, f64>),
+    /// See [`Source::WithoutHalo`].
+    WithoutHalo(ArrayView3<'f, f64>, Index),
     Function(&'f (dyn Fn([f64; 3]) -> f64 + Send + Sync)),
 }
 
@@ -36,6 +38,7 @@ impl<'f> Sampler<'f> {
             Source::Constant(value) => Values::Constant(*value),
             Source::Borrowed(array) => from_array(array.view())?,
             Source::Owned(array) => from_array(array.view())?,
+            Source::WithoutHalo(array, start) => Values::WithoutHalo(array.view(), *start),
             Source::Function { mentions_z: true, .. } if points.is_axisymmetric => {
                 return Err(Error::invalid(
                     name,
@@ -61,6 +64,9 @@ impl<'f> Sampler<'f> {
         match &self.values {
             Values::Constant(value) => *value,
             Values::Array(array) => array[index],
+            Values::WithoutHalo(array, start) => {
+                array.get([0, 1, 2].map(|axis| index[axis].wrapping_sub(start[axis]))).copied().unwrap_or(0.0)
+            }
             Values::Function(function) => function(self.points.position(index)),
         }
     }
@@ -69,7 +75,7 @@ impl<'f> Sampler<'f> {
     pub fn between(&self, mesh: &Mesh, position: [f64; 3]) -> f64 {
         match &self.values {
             Values::Constant(value) => *value,
-            Values::Array(array) => mesh.interpolate(position, |index| array[index]),
+            Values::Array(_) | Values::WithoutHalo(..) => mesh.interpolate(position, |index| self.at(index)),
             Values::Function(function) => function(position),
         }
     }
@@ -107,6 +113,13 @@ impl<'f> Sampler<'f> {
                 Some(all) => out.copy_from_slice(&all[line * out.len()..][..out.len()]),
                 None => ArrayViewMut1::from(out).assign(&array.slice(s![plane, row, ..])),
             },
+            Values::WithoutHalo(array, start) => {
+                let ([plane, row], shape) = ([plane.wrapping_sub(start[0]), row.wrapping_sub(start[1])], array.shape());
+                out.fill(0.0);
+                if plane < shape[0] && row < shape[1] {
+                    ArrayViewMut1::from(&mut out[start[2]..][..shape[2]]).assign(&array.slice(s![plane, row, ..]));
+                }
+            }
             Values::Function(_) => {
                 out.iter_mut().enumerate().for_each(|(column, slot)| *slot = self.at([plane, row, column]));
             }

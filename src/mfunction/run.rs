@@ -8,7 +8,7 @@ use ndarray::ArrayViewD;
 use super::MFunction;
 use super::level::{Level, Stack};
 use crate::discrete::Scales;
-use crate::mesh::{Mesh, Points, Sampler};
+use crate::mesh::{Mesh, Points, Sampler, Span};
 use crate::multigrid::cycle::{coarse_correction, cycle, shape_after};
 use crate::multigrid::iteration::{Iteration, iterate};
 use crate::multigrid::monotone::{Equation, advance, check_factor, directions};
@@ -41,8 +41,10 @@ pub fn solve_observed(
     }
     let stored = Mesh::new(grid, [false; 3])?.points;
     memory::check(BYTES_PER_POINT * stored.len() as f64)?;
+    let shape = [0, 1, 2].map(|axis| grid.cells.get(axis).map_or(1, |cells| cells + 1));
     let points = Points {
-        shape: [0, 1, 2].map(|axis| grid.cells.get(axis).map_or(1, |cells| cells + 1)),
+        shape,
+        spans: shape.map(|len| Span::all(len, false)),
         axes: [0, 1, 2].map(|axis| (axis < grid.cells.len()).then_some(axis)),
         spacing: [0, 1, 2].map(|axis| grid.spacing().get(axis).copied().unwrap_or(1.0)),
         ..stored.clone()

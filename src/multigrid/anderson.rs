@@ -7,7 +7,7 @@
 use faer::linalg::solvers::Solve;
 
 use crate::problem::Result;
-use crate::runtime::{ThreadPool, memory};
+use crate::runtime::{Team, ThreadPool, memory};
 
 /// The number of iterates that are combined, including the latest. Each costs two vectors of the grid's size.
 const DEPTH: usize = 4;
@@ -28,7 +28,7 @@ impl Anderson {
 
     /// Records that `correction` led to `next`, and replaces `next` with the accelerated iterate. Returns false, and
     /// leaves `next` unchanged, if there is no earlier iterate or the weights are not finite.
-    pub fn mix(&mut self, pool: &ThreadPool, correction: &[f64], next: &mut [f64]) -> Result<bool> {
+    pub fn mix(&mut self, (pool, team): (&ThreadPool, &Team), correction: &[f64], next: &mut [f64]) -> Result<bool> {
         if self.len == DEPTH {
             self.history.rotate_left(1);
             self.len -= 1;
@@ -55,7 +55,11 @@ impl Anderson {
             }
             normal
         });
-        let entry = |a: usize, b: usize| parts.iter().map(|part| part[a][b]).sum::<f64>();
+        let mut sums: [[f64; DEPTH + 1]; DEPTH] =
+            std::array::from_fn(|a| std::array::from_fn(|b| parts.iter().map(|part| part[a][b]).sum()));
+        // A point in a halo counts more than once, which only weights the least squares.
+        team.reduce(sums.as_flattened_mut(), &mut []);
+        let entry = |a: usize, b: usize| sums[a][b];
         // The diagonal is raised slightly, because successive corrections can be almost linearly dependent.
         let normal = faer::Mat::from_fn(count, count, |a, b| entry(a, b) * if a == b { 1.0 + 1e-10 } else { 1.0 });
         let gammas = normal.partial_piv_lu().solve(faer::Col::from_fn(count, |a| entry(a, DEPTH)));
@@ -79,7 +83,10 @@ mod tests {
         for iteration in 0..3 {
             let mut next = [0.5 * x[0] + 1.0, -0.25 * x[1] + 5.0];
             let correction = [next[0] - x[0], next[1] - x[1]];
-            assert_eq!(anderson.mix(&ThreadPool::default(), &correction, &mut next).unwrap(), iteration > 0);
+            assert_eq!(
+                anderson.mix((&ThreadPool::default(), Team::ALONE), &correction, &mut next).unwrap(),
+                iteration > 0
+            );
             x = next;
         }
         assert!((x[0] - 2.0).abs() < 1e-6 && (x[1] - 4.0).abs() < 1e-6, "{x:?}");

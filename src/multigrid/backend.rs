@@ -107,13 +107,15 @@ pub(crate) trait Kernels<T>: Any + Send {
     fn write(&mut self, block: &Block<T>, vector: Vector, fill: &dyn Fn(&mut [T]));
     /// Shows each of some vectors to `take`, for one wait.
     fn read(&mut self, block: &Block<T>, vectors: &[Vector], take: &mut dyn FnMut(Vector, &[T])) -> Result<()>;
+    /// Lets `change` work on a vector in the host's memory.
+    fn modify(&mut self, block: &Block<T>, vector: Vector, change: &dyn Fn(&mut [T])) -> Result<()>;
     /// Copies `len` slots of a vector into the halo of another block.
     fn copy(&mut self, vector: Vector, from: SlotInBlock, to: SlotInBlock, len: usize);
 
     fn clear(&mut self, block: &Block<T>, vector: Vector);
     /// `to = keep·to + term`. With `keep` zero, `to` is not read.
     fn combine(&mut self, block: &Block<T>, to: Vector, keep: f64, term: Term);
-    /// The inner product of each pair over all the blocks of a level.
+    /// The inner product of each pair over the points that this rank owns in the blocks of a level.
     fn dots(&mut self, blocks: &[Block<T>], pairs: &[[Vector; 2]]) -> Result<Vec<f64>>;
     /// Takes the inner products of conjugate gradients, updates `direction` and replaces the correction with the step along
     /// it, all without waiting for a result. Returns whether the back end has kernels for that.

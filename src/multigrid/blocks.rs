@@ -11,6 +11,7 @@ use super::level_points::LevelPoints;
 use super::matrix::{ABSENT, SparseRows};
 use super::operator::{Operator, Varying};
 use super::plan::Plan;
+use super::sharing::Sharing;
 use super::transfer::{Taps, TensorTransfer};
 use crate::mesh::{BLOCK_HALO, StorageLayout};
 use crate::problem::Result;
@@ -174,6 +175,7 @@ pub(super) fn split<T: Real>(levels: Vec<Block<T>>, plan: &Plan) -> Result<Vec<V
                 transfer: whole.transfer.as_ref().map(|transfer| window.transfer(transfer, coarse)),
                 smoothing: whole.smoothing,
                 is_revisited: whole.is_revisited,
+                sharing: Sharing::None,
                 points: whole.points.as_ref().map(|points| window.points(points, coarse)).transpose()?,
             })
         };

@@ -46,9 +46,7 @@ pub(crate) trait Multigrid: Send {
     fn handoff_level(&self) -> Option<usize>;
 
     /// Sets [`Vector::Correction`] to one cycle on [`Vector::Rhs`].
-    fn cycle(&mut self, shape: Cycle) {
-        self.with_levels(&mut |levels| cycle(levels, 0, shape, true));
-    }
+    fn cycle(&mut self, shape: Cycle);
 }
 
 pub(crate) struct Driver<T> {
@@ -89,6 +87,7 @@ impl<T: Real> Driver<T> {
         LevelRunner {
             hierarchy: &self.hierarchy,
             kernels: self.kernels.as_mut(),
+            pool: &self.pool,
             terms: self.terms,
             coarsest: self.coarsest,
             handoff,
@@ -105,7 +104,10 @@ impl<T: Real> Driver<T> {
         let shape = if plan.options.cycle == Cycle::Fmg { Cycle::F } else { plan.options.cycle };
         let unsolved =
             direct.inverse.is_none().then(|| small.filter(|_| plan.options.handoff.is_none()).unwrap_or(last));
-        if let Some((level, host)) = plan.options.handoff.and_then(first_within).or(unsolved).zip(self.host.as_mut()) {
+        // The coarse levels of a rank do little between messages, and those pass through the host.
+        let shared = system.mesh.window().map(|_| last.min(1));
+        let handoff = shared.or(plan.options.handoff.and_then(first_within)).or(unsolved);
+        if let Some((level, host)) = handoff.zip(self.host.as_mut()) {
             (self.coarsest, self.handoff) = (level, Some(shape));
             self.kernels.prepare(system, &levels[..=level], None)?;
             return host.prepare(system, &levels[level..], Some(direct));
@@ -160,6 +162,13 @@ impl<T: Real> Multigrid for Driver<T> {
         work(&mut self.runner());
     }
 
+    fn cycle(&mut self, shape: Cycle) {
+        let mut levels = self.runner();
+        levels.share(0, Vector::Rhs);
+        cycle(&mut levels, 0, shape, true);
+        levels.share(0, Vector::Correction);
+    }
+
     fn reserve(&mut self, count: usize) -> Result<()> {
         self.hierarchy.levels[0].iter().try_for_each(|block| self.kernels.reserve(block, count))
     }
@@ -195,11 +204,13 @@ impl<T: Real> Multigrid for Driver<T> {
     }
 
     fn dots(&mut self, pairs: &[[Vector; 2]]) -> Result<Vec<f64>> {
-        self.kernels.dots(&self.hierarchy.levels[0], pairs)
+        let mut dots = self.kernels.dots(&self.hierarchy.levels[0], pairs)?;
+        self.hierarchy.team.reduce(&mut dots, &mut []);
+        Ok(dots)
     }
 
     fn conjugate_step(&mut self, pairs: &[[Vector; 2]], direction: Vector) -> bool {
-        self.kernels.conjugate_step(&self.hierarchy.levels[0], pairs, direction)
+        self.hierarchy.team.size() == 1 && self.kernels.conjugate_step(&self.hierarchy.levels[0], pairs, direction)
     }
 
     fn f64_kernels(&mut self) -> &mut dyn F64Kernels {
@@ -226,7 +237,7 @@ impl<T: Real> F64Kernels for Driver<T> {
             let mut largest_change = 0.0;
             if let Some(step) = step {
                 driver.read(step, scratch)?;
-                largest_change = pool.max(scratch.len(), |at| scratch[at].abs());
+                largest_change = host.system.max(|at| scratch[at].abs());
                 pool.update(host.u, |at, u| u + scratch[at]);
             }
             let residual = host.system.residual(host.u, host.rhs, scratch);

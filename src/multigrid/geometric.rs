@@ -9,10 +9,11 @@ use super::hierarchy::{Block, RestrictField, Transfer};
 use super::level_points::LevelPoints;
 use super::operator::{Operator, Varying};
 use super::plan::{Plan, Smoothing};
+use super::sharing::{Handover, Sharing};
 use super::transfer::{AxisTransfer, TensorTransfer};
 use super::upwind;
 use crate::discrete::{AxisOperator, Stencil, System, Uniform};
-use crate::mesh::{Index, StorageLayout};
+use crate::mesh::{Index, Partition, StorageLayout};
 use crate::problem::{Prolongation, Restriction, Result, Smoother};
 use crate::runtime::memory::Aligned;
 use crate::runtime::simd::Real;
@@ -39,8 +40,12 @@ pub(super) struct Builder<'s, T> {
     system: &'s System,
     plan: &'s Plan,
     restrict_field: RestrictField<T>,
-    /// The geometry of the level built last, and its operator if the system is uniform.
+    /// The geometry of this rank's part of the level built last, and its operator if the system is uniform.
     geometry: Uniform,
+    /// The axes of that whole level, by which every rank makes the same choices.
+    whole_axes: [AxisOperator; 3],
+    /// How that level is divided, while several ranks hold it.
+    partition: Option<Partition>,
     /// The arrays of the previous hierarchy, which are reused where their layout fits.
     spare: Vec<(StorageLayout, Aligned<T>)>,
 }
@@ -64,11 +69,18 @@ impl<'s, T: Real> Builder<'s, T> {
             strengths: system.survey.strengths.map(|strength| strength / system.scale),
             reaction: system.uniform.reaction / system.scale,
         };
-        Self { system, plan, restrict_field, geometry, spare }
+        let (whole_axes, partition) =
+            (system.whole_axes.clone(), system.mesh.window().map(|window| window.partition.clone()));
+        Self { system, plan, restrict_field, geometry, whole_axes, partition, spare }
     }
 
     fn layout(&self) -> StorageLayout {
-        StorageLayout::new(self.geometry.axes.each_ref().map(|operator| operator.len), self.system.mesh.periodic)
+        let axes = self.geometry.axes.each_ref();
+        StorageLayout::new(axes.map(|operator| operator.len), axes.map(|operator| operator.periodic))
+    }
+
+    fn whole_shape(&self) -> Index {
+        self.whole_axes.each_ref().map(|operator| operator.len)
     }
 
     /// Returns an array for a layout. A reused one still holds its old values.
@@ -108,7 +120,12 @@ impl<'s, T: Real> Builder<'s, T> {
             }
         };
         let points = (!system.is_linear()).then(|| LevelPoints::finest(system, &layout)).transpose()?;
-        Ok(self.level(0, operator, points))
+        Ok(Block { sharing: self.sharing(), ..self.level(0, operator, points) })
+    }
+
+    fn sharing(&self) -> Sharing {
+        let rank = self.system.mesh.team().rank();
+        self.partition.as_ref().map_or(Sharing::None, |partition| Sharing::of_window(partition, rank, &self.layout()))
     }
 
     fn level(&self, level: usize, operator: Operator<T>, points: Option<LevelPoints<T>>) -> Block<T> {
@@ -118,7 +135,7 @@ impl<'s, T: Real> Builder<'s, T> {
             if self.plan.options.restriction == Restriction::Injection { 1.0 } else { RED_BLACK_FACTORS[axes] };
         let smoothing = match self.system.is_symmetric() {
             true => self.plan.smoothing(red_black, JACOBI_FACTORS[axes]),
-            false => upwind::smoothing(self.plan, self.system.mesh.points.shape, JACOBI_FACTORS[axes]),
+            false => upwind::smoothing(self.plan, self.system.mesh.whole().points.shape, JACOBI_FACTORS[axes]),
         };
         Block::new(level, operator, smoothing, points)
     }
@@ -126,7 +143,7 @@ impl<'s, T: Real> Builder<'s, T> {
     /// Returns each axis's coupling per unit volume, or `None` if the axis has too few points to be coarsened.
     fn strengths(&self) -> [Option<f64>; 3] {
         [0, 1, 2].map(|axis| {
-            let operator = &self.geometry.axes[axis];
+            let operator = &self.whole_axes[axis];
             operator.can_coarsen().then(|| self.geometry.strengths[axis] * operator.coupling / operator.width)
         })
     }
@@ -140,19 +157,48 @@ impl<'s, T: Real> Builder<'s, T> {
     }
 
     fn is_coarse_enough(&self) -> bool {
-        let unknowns: usize = self.geometry.axes.iter().map(|operator| operator.unknowns.len()).product();
+        let unknowns: usize = self.whole_axes.iter().map(|operator| operator.unknowns.len()).product();
         let would_lose_waves = -self.geometry.reaction > self.strongest() / 16.0;
         unknowns <= self.plan.coarsest_points || (would_lose_waves && unknowns <= MAX_WAVE_POINTS)
     }
 
-    /// Adds the coarse levels, and returns the volume at each slot of the coarsest.
-    pub fn extend(mut self, levels: &mut Vec<Block<T>>) -> Result<Vec<f64>> {
-        while levels.len() < self.plan.max_levels()
+    /// Whether a hierarchy of this many levels needs another.
+    fn goes_on(&self, count: usize) -> bool {
+        count < self.plan.max_levels()
             && self.axes_to_coarsen().contains(&true)
-            && (levels.len() == 1 || !self.is_coarse_enough())
-        {
-            let fine = levels.len() - 1;
-            let coarse = self.coarsen(&mut levels[fine])?;
+            && (count == 1 || !self.is_coarse_enough())
+    }
+
+    /// Moves a coarse level from its landing to the ranks that are to hold it, and returns this rank's block there.
+    fn hand_over(&mut self, fine: &Partition, coarsens: [bool; 3], landing: &mut Block<T>) -> Result<Option<Block<T>>> {
+        let (team, level) = (self.system.mesh.team(), landing.id.level);
+        let handover = Handover::new(team, fine, coarsens, self.whole_shape(), !self.goes_on(level + 1));
+        let window = handover.coarse.window(team.rank());
+        if let Some(spans) = window {
+            self.geometry.axes = [0, 1, 2].map(|axis| self.whole_axes[axis].window(spans[axis]));
+        }
+        let layout = window.map(|_| self.layout());
+        let (varying, points) = handover.land(&self.system.pool, landing, layout.as_ref())?;
+        self.partition = Some(handover.coarse).filter(|coarse| coarse.active().len() > 1);
+        Ok(layout.map(|layout| {
+            let uniform = || Operator::Uniform(layout, self.geometry.clone());
+            let operator = varying.map_or_else(uniform, |varying| Operator::Varying(layout, varying));
+            let block = Block::new(level, operator, landing.smoothing, points);
+            Block { is_revisited: landing.is_revisited, sharing: self.sharing(), ..block }
+        }))
+    }
+
+    /// Adds the coarse levels and their landings, and returns the volume at each slot of the coarsest.
+    pub fn extend(mut self, levels: &mut Vec<Block<T>>, landings: &mut Vec<Block<T>>) -> Result<Vec<f64>> {
+        while self.goes_on(levels.len()) {
+            let (fine, coarsens) = (levels.len() - 1, self.axes_to_coarsen());
+            let mut coarse = self.coarsen(&mut levels[fine])?;
+            if let Some(partition) = self.partition.take() {
+                let own = self.hand_over(&partition, coarsens, &mut coarse)?;
+                landings.push(coarse);
+                let Some(own) = own else { return Ok(Vec::new()) };
+                coarse = own;
+            }
             levels.push(coarse);
         }
         let layout = self.layout();
@@ -166,6 +212,7 @@ impl<'s, T: Real> Builder<'s, T> {
     /// Builds the level below `fine`, and stores the transfers between the two in `fine`.
     fn coarsen(&mut self, fine: &mut Block<T>) -> Result<Block<T>> {
         let (coarsens, axes, fine_layout) = (self.axes_to_coarsen(), self.geometry.axes.clone(), self.layout());
+        let fine_points: usize = self.whole_shape().iter().product();
         let tensor = |transfer: &dyn Fn(usize, &AxisOperator) -> AxisTransfer| {
             TensorTransfer::new([0, 1, 2].map(|axis| {
                 if coarsens[axis] { transfer(axis, &axes[axis]) } else { AxisTransfer::identity(axes[axis].len) }
@@ -178,7 +225,7 @@ impl<'s, T: Real> Builder<'s, T> {
                 // This is half injection. A red-black sweep leaves the whole residual on the colour of the coarse
                 // points, so plain injection would double it.
                 let down = fine.smoothing[0];
-                let one_colour = (0..3).all(|axis| coarsens[axis] || axes[axis].unknowns.len() == 1);
+                let one_colour = (0..3).all(|axis| coarsens[axis] || self.whole_axes[axis].unknowns.len() == 1);
                 let halve = down.smoother == Smoother::RedBlack && down.sweeps > 0 && one_colour;
                 let first = coarsens.iter().position(|&coarsen| coarsen);
                 tensor(&|axis, operator| {
@@ -193,7 +240,8 @@ impl<'s, T: Real> Builder<'s, T> {
         fine.transfer = Some(Transfer::Tensor { restriction: restriction.into(), prolongation: prolongation.into() });
 
         for axis in (0..3).filter(|&axis| coarsens[axis]) {
-            self.geometry.axes[axis] = axes[axis].coarsened();
+            (self.geometry.axes[axis], self.whole_axes[axis]) =
+                (axes[axis].coarsened(), self.whole_axes[axis].coarsened());
         }
         let (layout, pool, restrict_field) = (self.layout(), &self.system.pool, self.restrict_field);
         let restrict = |tensor: &TensorTransfer, values: &[T], out: &mut [T]| {
@@ -227,7 +275,8 @@ impl<'s, T: Real> Builder<'s, T> {
         let mut level = self.level(fine.id.level + 1, operator, points.transpose()?);
         level.smoothing = level.smoothing.map(|leg| self.strengthened_for_jumps(leg));
         // A coarse level gets only half of an error that varies across a flow, so it is visited twice where that is cheap.
-        level.is_revisited = !self.system.is_symmetric() && 3 * layout.points() < fine_layout.points();
+        level.is_revisited =
+            !self.system.is_symmetric() && 3 * self.whole_shape().iter().product::<usize>() < fine_points;
         Ok(level)
     }
 

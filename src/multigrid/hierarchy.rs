@@ -5,13 +5,14 @@ use super::level_points::LevelPoints;
 use super::matrix::SparseRows;
 use super::operator::Operator;
 use super::plan::{LevelKind, Plan, Smoothing};
+use super::sharing::Sharing;
 use super::transfer::TensorTransfer;
 use super::{DirectSolver, algebraic, blocks, geometric};
 use crate::discrete::System;
-use crate::mesh::{Points, StorageLayout};
+use crate::mesh::{IndexBox, Points, StorageLayout};
 use crate::problem::Result;
-use crate::runtime::ThreadPool;
 use crate::runtime::simd::Real;
+use crate::runtime::{Team, ThreadPool};
 
 /// The host's kernel that restricts a stored field from the first layout to the second. Coarse
 /// geometric operators are built with it.
@@ -39,7 +40,7 @@ pub(crate) struct BlockId {
     pub index: usize,
 }
 
-/// A whole level, or some consecutive planes of one.
+/// A whole level, some consecutive planes of one, or the part of one that a rank holds.
 #[derive(Debug)]
 pub(crate) struct Block<T> {
     pub id: BlockId,
@@ -54,6 +55,7 @@ pub(crate) struct Block<T> {
     pub is_revisited: bool,
     /// Present if the problem is nonlinear.
     pub points: Option<LevelPoints<T>>,
+    pub sharing: Sharing,
 }
 
 impl<T: Real> Block<T> {
@@ -72,11 +74,24 @@ impl<T: Real> Block<T> {
             smoothing,
             is_revisited: false,
             points,
+            sharing: Sharing::None,
         }
     }
 
     pub fn is_split(&self) -> bool {
         self.operator.layout().is_some_and(StorageLayout::is_split)
+    }
+
+    fn is_landing(&self) -> bool {
+        matches!(self.sharing, Sharing::Landing { .. })
+    }
+
+    /// The points of a block of the finest level that this rank owns.
+    pub fn owned(&self) -> IndexBox {
+        match &self.sharing {
+            Sharing::Window { owned, .. } => owned.clone(),
+            _ => self.finest_layout().shape.map(|len| 0..len),
+        }
     }
 
     /// The layout of a block of the finest level, which is always structured.
@@ -94,8 +109,10 @@ impl<T: Real> Block<T> {
 /// Operators are divided by [`System::scale`], so that f32 holds them whatever the units.
 #[derive(Debug, Default)]
 pub(crate) struct Hierarchy<T> {
-    /// The blocks of each level, the finest level first. The coarsest is never split.
+    /// The blocks of each level, the finest level first, and then its landing if it has one. The coarsest is never
+    /// split. A rank that has no part in a level keeps only its landing, and has no coarser ones.
     pub levels: Vec<Vec<Block<T>>>,
+    pub team: Team,
     pub direct: DirectSolver,
     aggregator: Aggregator<T>,
 }
@@ -109,42 +126,62 @@ impl<T: Real> Hierarchy<T> {
         }
         let old = std::mem::take(&mut self.levels).into_iter().flatten();
         let mut builder = geometric::Builder::new(system, plan, restrict_field, old);
-        let mut levels = vec![builder.finest()?];
+        let (mut levels, mut landings) = (vec![builder.finest()?], Vec::new());
         let volumes = match plan.levels {
-            LevelKind::Geometric => builder.extend(&mut levels)?,
-            LevelKind::Aggregation => self.aggregator.extend(&mut levels, system, plan)?,
+            LevelKind::Geometric => builder.extend(&mut levels, &mut landings)?,
+            LevelKind::Aggregation => self.aggregator.extend(&mut levels, &mut landings, system, plan)?,
             LevelKind::RugeStueben => algebraic::extend(&mut levels, system, plan)?,
         };
-        levels[levels.len() - 1]
-            .operator
-            .layout()
-            .map(|layout| DirectSolver::check_memory(layout.shape))
-            .transpose()?;
-        let matrix = levels[levels.len() - 1].operator.matrix(&system.pool);
-        let volumes = matrix.slots.iter().map(|&slot| volumes[slot as usize]).collect();
-        self.direct = DirectSolver::new(matrix, volumes, !system.is_linear())?;
-        self.levels = blocks::split(levels, plan)?;
+        let coarsest = &levels[levels.len() - 1];
+        self.direct = DirectSolver::default();
+        if coarsest.transfer.is_none() {
+            coarsest.operator.layout().map(|layout| DirectSolver::check_memory(layout.shape)).transpose()?;
+            let matrix = coarsest.operator.matrix(&system.pool);
+            let volumes = matrix.slots.iter().map(|&slot| volumes[slot as usize]).collect();
+            self.direct = DirectSolver::new(matrix, volumes, !system.is_linear())?;
+        }
+        (self.levels, self.team) = (blocks::split(levels, plan)?, system.mesh.team().clone());
+        for mut landing in landings {
+            self.levels.resize_with(self.levels.len().max(landing.id.level + 1), Vec::new);
+            landing.id.index = self.levels[landing.id.level].len();
+            self.levels[landing.id.level].push(landing);
+        }
         Ok(())
     }
 
-    /// The block of the next level that `fine` transfers to.
+    /// The blocks of a level, without its landing.
+    pub fn blocks(&self, level: usize) -> &[Block<T>] {
+        &self.levels[level][..self.levels[level].len() - usize::from(self.landing(level).is_some())]
+    }
+
+    pub fn landing(&self, level: usize) -> Option<&Block<T>> {
+        self.levels[level].last().filter(|block| block.is_landing())
+    }
+
+    /// The blocks of a level that the one above it transfers to.
+    pub fn targets(&self, level: usize) -> &[Block<T>] {
+        self.landing(level).map_or(&self.levels[level], std::slice::from_ref)
+    }
+
+    /// The one of those that `fine` transfers to.
     pub fn below(&self, fine: &Block<T>) -> &Block<T> {
-        let coarse = &self.levels[fine.id.level + 1];
+        let coarse = self.targets(fine.id.level + 1);
         &coarse[fine.id.index.min(coarse.len() - 1)]
     }
 
     pub fn points_on(&self, level: usize) -> usize {
-        self.levels[level].iter().map(|block| block.operator.points()).sum()
+        self.blocks(level).iter().map(|block| block.operator.points()).sum()
     }
 
     /// One line per level. `place` says where a level runs.
     pub fn describe(&self, points: &Points, place: impl Fn(usize) -> &'static str) -> String {
         let mut table = format!("{:>5}  {:>10}  {:<18}  {:<9}  runs on\n", "level", "points", "shape", "operator");
-        for (level, blocks) in self.levels.iter().enumerate() {
+        let levels = (0..self.levels.len()).map(|level| (level, self.blocks(level)));
+        for (level, blocks) in levels.filter(|(_, blocks)| !blocks.is_empty()) {
             let count = self.points_on(level);
             let shape = blocks[0].operator.layout().map_or(Vec::new(), |layout| {
                 let [_, rows, columns] = layout.shape;
-                points.user_index([count / (rows * columns), rows, columns])
+                points.for_user([count / (rows * columns), rows, columns])
             });
             let shape = shape.iter().map(usize::to_string).collect::<Vec<_>>().join(" x ");
             let kind = match blocks[0].operator {
@@ -156,6 +193,7 @@ impl<T: Real> Hierarchy<T> {
             let split = if blocks.len() > 1 { format!(", {} blocks", blocks.len()) } else { String::new() };
             let split =
                 split + if blocks[0].is_revisited && blocks[0].transfer.is_some() { ", visited twice" } else { "" };
+            let split = split + if matches!(blocks[0].sharing, Sharing::None) { "" } else { ", this rank's part" };
             let (place, precision) = (place(level), std::any::type_name::<T>());
             table += &format!("{level:>5}  {count:>10}  {shape:<18}  {kind:<9}  {place} in {precision}{split}\n");
         }

@@ -9,15 +9,25 @@ use super::backend::{Injection, Kernels, Output, PointStep, Relaxation, Vector};
 use super::cycle::{Leg, Levels, visit};
 use super::hierarchy::{Block, Hierarchy};
 use super::plan::Smoothing;
+use super::sharing::Sharing;
 use crate::mesh::BLOCK_HALO;
-use crate::problem::{Cycle, Smoother};
+use crate::problem::{Cycle, Result, Smoother};
 use crate::runtime::simd::Real;
+use crate::runtime::{Route, ThreadPool};
 
 /// Which nonlinear terms the levels carry.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) struct NonlinearTerms {
     pub reaction: bool,
     pub bounds: bool,
+}
+
+impl NonlinearTerms {
+    /// The vectors that make up the problem on a coarse level.
+    fn inputs(self) -> Vec<Vector> {
+        let all = [(Rhs, true), (Base, self.reaction), (Lower, self.bounds), (Upper, self.bounds)];
+        all.into_iter().filter_map(|(vector, is_needed)| is_needed.then_some(vector)).collect()
+    }
 }
 
 /// How the CPU takes over from a device.
@@ -30,6 +40,7 @@ pub(super) struct Handoff<'a, T> {
 pub(super) struct LevelRunner<'a, T> {
     pub hierarchy: &'a Hierarchy<T>,
     pub kernels: &'a mut dyn Kernels<T>,
+    pub pool: &'a ThreadPool,
     pub terms: NonlinearTerms,
     /// The level that the back end solves, or hands over.
     pub coarsest: usize,
@@ -38,7 +49,7 @@ pub(super) struct LevelRunner<'a, T> {
 
 impl<'a, T: Real> LevelRunner<'a, T> {
     fn blocks(&self, level: usize) -> &'a [Block<T>] {
-        &self.hierarchy.levels[level]
+        self.hierarchy.blocks(level)
     }
 
     fn is_linear(&self) -> bool {
@@ -57,6 +68,59 @@ impl<'a, T: Real> LevelRunner<'a, T> {
         }
     }
 
+    /// Sends a vector along a route, from a block of this rank and into one, where it has them. A failure stops the
+    /// whole team, and shows at its next check.
+    fn send(&mut self, route: &Route, vector: Vector, [from, to]: [Option<&Block<T>>; 2]) {
+        if route.is_empty() {
+            return;
+        }
+        let (team, pool, mut messages) = (&self.hierarchy.team, self.pool, Vec::new());
+        let mut carry = || -> Result<()> {
+            from.map(|block| self.kernels.read(block, &[vector], &mut |_, values| messages = route.pack(values)))
+                .transpose()?;
+            let messages = route.deliver(team, std::mem::take(&mut messages))?;
+            let Some(block) = to else { return Ok(()) };
+            self.kernels.modify(block, vector, &|values| {
+                route.unpack(&messages, values);
+                block.operator.layout().inspect(|layout| layout.wrap(pool, values));
+            })
+        };
+        carry().unwrap_or_else(|error| team.fail(error));
+    }
+
+    /// Fills the halo of a vector from the other ranks, if this one has a window of the level.
+    pub fn share(&mut self, level: usize, vector: Vector) {
+        if let [block @ Block { sharing: Sharing::Window { halo, .. }, .. }] = self.blocks(level) {
+            self.send(halo, vector, [Some(block); 2]);
+        }
+    }
+
+    /// Updates the ghosts of an algebraic level, after a relaxation of one colour or of all.
+    fn update_ghosts(&mut self, block: &Block<T>, colour: Option<usize>) {
+        if let Sharing::Ghosts { halo, by_colour } = &block.sharing {
+            self.send(colour.map_or(halo, |colour| &by_colour[colour]), Correction, [Some(block); 2]);
+        }
+    }
+
+    /// Completes the problem on a coarse level after a restriction, which may have left it in a landing.
+    fn hand_down(&mut self, level: usize) {
+        if let Some(landing @ Block { sharing: Sharing::Landing { down, .. }, .. }) = self.hierarchy.landing(level) {
+            for vector in self.terms.inputs() {
+                self.send(down, vector, [Some(landing), self.blocks(level).first()]);
+            }
+        }
+        if self.terms.reaction {
+            self.pointwise(level, PointStep::Rebase);
+        }
+    }
+
+    /// Brings the correction of a coarse level to its landing, if it has one.
+    fn hand_up(&mut self, level: usize) {
+        if let Some(landing @ Block { sharing: Sharing::Landing { up, .. }, .. }) = self.hierarchy.landing(level) {
+            self.send(up, Correction, [self.blocks(level).first(), Some(landing)]);
+        }
+    }
+
     pub fn pointwise(&mut self, level: usize, step: PointStep) {
         self.blocks(level).iter().for_each(|block| self.kernels.pointwise(block, step));
     }
@@ -65,8 +129,8 @@ impl<'a, T: Real> LevelRunner<'a, T> {
         self.blocks(level).iter().for_each(|fine| self.kernels.inject(fine, self.hierarchy.below(fine), injection));
     }
 
-    fn clear_vector(&mut self, level: usize, vector: Vector) {
-        self.blocks(level).iter().for_each(|block| self.kernels.clear(block, vector));
+    fn clear_vector(&mut self, blocks: &[Block<T>], vector: Vector) {
+        blocks.iter().for_each(|block| self.kernels.clear(block, vector));
     }
 
     fn fused_leg(&mut self, level: usize, leg: Leg, smoothing: Smoothing, from_zero: bool) -> bool {
@@ -98,6 +162,7 @@ impl<'a, T: Real> LevelRunner<'a, T> {
                 }
             }
             self.exchange(level, Correction);
+            self.update_ghosts(&blocks[0], colour);
         }
     }
 
@@ -105,7 +170,7 @@ impl<'a, T: Real> LevelRunner<'a, T> {
     fn restrict_work(&mut self, level: usize) {
         self.exchange(level, Work);
         if self.blocks(level).len() > 1 {
-            self.clear_vector(level + 1, Rhs);
+            self.clear_vector(self.hierarchy.targets(level + 1), Rhs);
         }
         self.blocks(level).iter().for_each(|fine| self.kernels.restrict(fine, self.hierarchy.below(fine)));
     }
@@ -113,13 +178,34 @@ impl<'a, T: Real> LevelRunner<'a, T> {
     /// Restricts under bounds. The residual that a bound absorbs is kept from the neighbouring coarse
     /// points, but still presses the coinciding one against its bound.
     fn restrict_with_contact(&mut self, level: usize) {
-        self.clear_vector(level + 1, Work);
+        let targets = self.hierarchy.targets(level + 1);
+        self.clear_vector(targets, Work);
         self.inject(level, Injection::ContactForce);
         self.pointwise(level, PointStep::ReleaseContact);
         self.restrict_work(level);
-        self.blocks(level + 1).iter().for_each(|coarse| self.kernels.combine(coarse, Rhs, 1.0, (1.0, Work)));
+        targets.iter().for_each(|coarse| self.kernels.combine(coarse, Rhs, 1.0, (1.0, Work)));
         self.inject(level, Injection::Bound(Lower));
         self.inject(level, Injection::Bound(Upper));
+    }
+
+    /// Restricts without fusing the residual into the transfer.
+    fn restrict_in_steps(&mut self, level: usize) {
+        for block in self.blocks(level) {
+            self.kernels.evaluate(block, Output::Residual, [Correction, Work], None);
+        }
+        if self.terms.reaction {
+            self.pointwise(level, PointStep::SubtractReaction);
+            self.inject(level, Injection::Base);
+        }
+        if self.terms.bounds { self.restrict_with_contact(level) } else { self.restrict_work(level) }
+    }
+
+    fn interpolate(&mut self, level: usize) {
+        self.blocks(level).iter().for_each(|fine| self.kernels.prolong(fine, self.hierarchy.below(fine)));
+        if self.terms.bounds {
+            self.pointwise(level, PointStep::Project);
+        }
+        self.exchange(level, Correction);
     }
 }
 
@@ -129,11 +215,11 @@ impl<T: Real> Levels for LevelRunner<'_, T> {
     }
 
     fn is_revisited(&self, level: usize) -> bool {
-        self.blocks(level)[0].is_revisited
+        self.hierarchy.levels[level][0].is_revisited
     }
 
     fn clear(&mut self, level: usize) {
-        self.clear_vector(level, Correction);
+        self.clear_vector(self.blocks(level), Correction);
     }
 
     fn smooth(&mut self, level: usize, leg: Leg) {
@@ -141,75 +227,63 @@ impl<T: Real> Levels for LevelRunner<'_, T> {
     }
 
     fn restrict(&mut self, level: usize) {
-        if self.fused_leg(level, Leg::Down, Smoothing::NONE, false) {
-            return;
+        if !self.fused_leg(level, Leg::Down, Smoothing::NONE, false) {
+            self.restrict_in_steps(level);
         }
-        for block in self.blocks(level) {
-            self.kernels.evaluate(block, Output::Residual, [Correction, Work], None);
-        }
-        if self.terms.reaction {
-            self.pointwise(level, PointStep::SubtractReaction);
-        }
-        if self.terms.bounds {
-            self.restrict_with_contact(level)
-        } else {
-            self.restrict_work(level)
-        }
-        if self.terms.reaction {
-            self.inject(level, Injection::Base);
-            self.pointwise(level + 1, PointStep::Rebase);
-        }
+        self.hand_down(level + 1);
     }
 
     fn prolong(&mut self, level: usize) {
-        self.blocks(level).iter().for_each(|fine| self.kernels.prolong(fine, self.hierarchy.below(fine)));
-        if self.terms.bounds {
-            self.pointwise(level, PointStep::Project);
-        }
-        self.exchange(level, Correction);
+        self.hand_up(level + 1);
+        self.interpolate(level);
     }
 
     fn solve_coarsest(&mut self) {
-        let (block, Self { hierarchy, terms, .. }) = (&self.blocks(self.coarsest())[0], &*self);
-        let (hierarchy, terms, level) = (*hierarchy, *terms, self.coarsest);
+        let (hierarchy, pool, terms, level) = (self.hierarchy, self.pool, self.terms, self.coarsest);
+        let Some(block) = self.blocks(level).first() else { return };
         let Some(Handoff { host, cycle }) = &mut self.handoff else {
             return self.kernels.solve_directly(block, &hierarchy.direct);
         };
-        let needed = [(Rhs, true), (Base, terms.reaction), (Lower, terms.bounds), (Upper, terms.bounds)];
-        let needed: Vec<_> = needed.into_iter().filter_map(|(vector, is_needed)| is_needed.then_some(vector)).collect();
-        // A device's fault is sticky, so the next wait of the outer iteration reports it.
-        if copy_vectors(block, &needed, self.kernels, *host) {
-            let mut coarse =
-                LevelRunner { hierarchy, kernels: *host, terms, coarsest: hierarchy.levels.len() - 1, handoff: None };
-            if terms.reaction {
-                coarse.pointwise(level, PointStep::Rebase);
-            }
-            visit(&mut coarse, level, *cycle);
-            copy_vectors(block, &[Correction], *host, self.kernels);
+        // A device's fault is sticky, so the next wait of the outer iteration reports it. Other ranks cannot wait for that.
+        if let Err(error) = copy_vectors(block, &terms.inputs(), self.kernels, *host) {
+            return hierarchy.team.fail(error);
         }
+        let coarsest = hierarchy.levels.len() - 1;
+        let mut coarse = LevelRunner { hierarchy, kernels: *host, pool, terms, coarsest, handoff: None };
+        if terms.reaction {
+            coarse.pointwise(level, PointStep::Rebase);
+        }
+        visit(&mut coarse, level, *cycle);
+        copy_vectors(block, &[Correction], *host, self.kernels).unwrap_or_else(|error| hierarchy.team.fail(error));
     }
 
     fn descend(&mut self, level: usize, from_zero: bool) {
-        if !self.fused_leg(level, Leg::Down, self.blocks(level)[0].smoothing[0], from_zero) {
-            self.sweep(level, Leg::Down, from_zero);
-            self.restrict(level);
+        if !from_zero {
+            self.share(level, Correction);
         }
+        if self.fused_leg(level, Leg::Down, self.blocks(level)[0].smoothing[0], from_zero) {
+            return self.hand_down(level + 1);
+        }
+        self.sweep(level, Leg::Down, from_zero);
+        self.restrict(level);
     }
 
     fn ascend(&mut self, level: usize) {
+        self.share(level, Correction);
+        self.hand_up(level + 1);
         if !self.fused_leg(level, Leg::Up, self.blocks(level)[0].smoothing[1], false) {
-            self.prolong(level);
+            self.interpolate(level);
             self.smooth(level, Leg::Up);
         }
     }
 }
 
-/// Copies vectors from one back end to another. Returns whether they arrived.
+/// Copies vectors from one back end to another.
 fn copy_vectors<T: Real>(
     block: &Block<T>,
     vectors: &[Vector],
     from: &mut dyn Kernels<T>,
     to: &mut dyn Kernels<T>,
-) -> bool {
-    from.read(block, vectors, &mut |vector, values| to.write(block, vector, &|out| out.copy_from_slice(values))).is_ok()
+) -> Result<()> {
+    from.read(block, vectors, &mut |vector, values| to.write(block, vector, &|out| out.copy_from_slice(values)))
 }

@@ -19,6 +19,7 @@ pub(crate) mod monotone;
 pub(crate) mod operator;
 pub(crate) mod plan;
 pub(crate) mod separable;
+pub(crate) mod sharing;
 pub(crate) mod sliced;
 pub(crate) mod stopping;
 pub(crate) mod transfer;

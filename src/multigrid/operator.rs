@@ -38,7 +38,7 @@ impl<T> Varying<T> {
 pub(crate) struct Sparse<T> {
     pub weights: SlicedRows<T>,
     pub row_sum: Vec<T>,
-    /// No two points of a colour are coupled.
+    /// No two points of a colour are coupled. The slots after the last colour are ghosts and padding.
     pub colours: Vec<Range<usize>>,
 }
 
@@ -73,7 +73,7 @@ impl<T: Real> Sparse<T> {
         (1..next.len()).for_each(|key| next[key] += next[key - 1]);
         let ranges =
             (0..colours).map(|colour| next[colour * per_colour] as usize..next[(colour + 1) * per_colour] as usize);
-        self.colours = ranges.filter(|range| !range.is_empty()).collect();
+        self.colours = ranges.collect();
 
         refit(row_at, count)?;
         refit(&mut self.row_sum, len)?;

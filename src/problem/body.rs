@@ -21,7 +21,7 @@ use crate::problem::{Boundary, Condition, Error, Field, Result, Side};
 pub struct Body {
     pub(crate) shape: Field<'static>,
     pub(crate) condition: Condition<'static>,
-    name: Option<String>,
+    pub(crate) name: Option<String>,
 }
 
 impl Body {

@@ -29,6 +29,9 @@ pub struct Problem<'a> {
     pub(crate) bodies: Vec<Body>,
     pub(crate) fixed: Option<(Field<'a>, Field<'a>)>,
     pub(crate) bounds: [Option<Field<'a>>; 2],
+    /// The mesh of one rank's part of the grid, if the fields are given on that. Its type is erased, so that this module
+    /// need not know meshes.
+    pub(crate) part: Option<std::sync::Arc<dyn std::any::Any + Send + Sync>>,
 }
 
 #[derive(Clone, Debug)]
@@ -79,6 +82,7 @@ impl<'a> Problem<'a> {
             bodies: Vec::new(),
             fixed: None,
             bounds: [None, None],
+            part: None,
         }
     }
 

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use ndarray::{Array, ArrayBase, ArrayD, ArrayView, Data, Dimension, IxDyn, ViewRepr};
+use ndarray::{Array, ArrayBase, ArrayD, ArrayView, Data, Dimension, Ix3, IxDyn, ViewRepr};
 
 use crate::problem::expression::{BATCH, Dual, Expression};
 use crate::problem::{Fields, Result};
@@ -27,6 +27,10 @@ pub(crate) enum Source<'a> {
     /// Spelled out in full, as the alias would stop a field's lifetime from shortening.
     Borrowed(ArrayBase<ViewRepr<&'a f64>, IxDyn, f64>),
     Owned(Arc<ArrayD<f64>>),
+    /// The values at the points that a rank owns, along the internal axes, and where those start in its window. The
+    /// field is zero in the halo.
+    #[cfg_attr(not(feature = "mpi"), expect(dead_code, reason = "there are no ranks"))]
+    WithoutHalo(ArrayBase<ViewRepr<&'a f64>, Ix3, f64>, [usize; 3]),
     Function {
         function: PositionFunction<'a>,
         /// Whether it is an expression with a z in it.
@@ -103,6 +107,7 @@ impl fmt::Debug for Field<'_> {
             Source::Constant(value) => write!(f, "{value}"),
             Source::Borrowed(array) => write!(f, "array{:?}", array.shape()),
             Source::Owned(array) => write!(f, "array{:?}", array.shape()),
+            Source::WithoutHalo(array, _) => write!(f, "array{:?}", array.shape()),
             Source::Function { .. } => f.write_str("function"),
             Source::Nonlinear(_) => f.write_str("function of u"),
         }

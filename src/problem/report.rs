@@ -93,6 +93,8 @@ pub struct Report {
     pub history: Vec<f64>,
     /// The number of points solved for.
     pub unknowns: usize,
+    /// The number of processes that shared the solve.
+    pub ranks: usize,
     /// [`Backend::Cpu`] or [`Backend::Gpu`], whichever ran the finest level.
     pub backend: Backend,
     /// The adapter's name, if a GPU ran.
@@ -131,6 +133,7 @@ impl Report {
             error_estimate: f64::INFINITY,
             history: Vec::new(),
             unknowns,
+            ranks: 1,
             backend: Backend::Cpu,
             adapter: None,
             krylov: Krylov::None,
@@ -156,7 +159,8 @@ impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let outcome = if self.converged { "Solved" } else { "Failed on" };
         let place = self.adapter.as_deref().unwrap_or("the CPU");
-        writeln!(f, "{outcome} {} unknowns on {place}: {}", self.unknowns, self.stop.describe())?;
+        let ranks = if self.ranks > 1 { format!(", on {} ranks", self.ranks) } else { String::new() };
+        writeln!(f, "{outcome} {} unknowns on {place}{ranks}: {}", self.unknowns, self.stop.describe())?;
         writeln!(f, "  iterations  {}", self.iterations)?;
         writeln!(f, "  residual    {:.3e}", self.residual)?;
         writeln!(f, "  error       {:.1e}, estimated, against the exact discrete solution", self.error_estimate)?;

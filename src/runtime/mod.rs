@@ -1,7 +1,11 @@
-//! The host's resources: memory, vector instructions and threads.
+//! The host's resources: memory, vector instructions, threads and other processes.
 
 pub(crate) mod memory;
+mod route;
 pub(crate) mod simd;
+pub(crate) mod team;
 mod threads;
 
-pub(crate) use threads::ThreadPool;
+pub(crate) use route::{Route, Runs};
+pub(crate) use team::Team;
+pub(crate) use threads::{ThreadPool, larger};

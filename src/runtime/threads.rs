@@ -17,6 +17,8 @@ const POINTS_PER_THREAD: usize = 1 << 14;
 pub(crate) struct ThreadPool {
     threads: Option<usize>,
     own: Option<Arc<rayon::ThreadPool>>,
+    /// Whether [`Self::enter`] stays on the calling thread.
+    is_anchored: bool,
 }
 
 /// Runs `job` for each index of a range that is not empty, in parallel.
@@ -28,11 +30,27 @@ fn fork(indices: Range<usize>, job: &(dyn Fn(usize) + Sync)) {
     rayon::join(|| fork(indices.start..middle, job), || fork(middle..indices.end, job));
 }
 
+/// The larger of two values, where a NaN in the second counts as infinite.
+#[inline]
+pub(crate) fn larger(largest: f64, next: f64) -> f64 {
+    match next {
+        _ if next <= largest => largest,
+        _ if next.is_nan() => f64::INFINITY,
+        _ => next,
+    }
+}
+
 impl ThreadPool {
     pub fn new(threads: Option<usize>) -> Result<Self> {
         let own = threads.filter(|&n| n > 1).map(|n| rayon::ThreadPoolBuilder::new().num_threads(n).build());
         let own = own.transpose().map_err(|error| Error::invalid("threads", error.to_string()))?;
-        Ok(Self { threads, own: own.map(Arc::new) })
+        Ok(Self { threads, own: own.map(Arc::new), is_anchored: false })
+    }
+
+    /// The threads of one rank among several, which is one by default because the other ranks need cores too. All but
+    /// the parallel passes stay on the calling thread, as MPI may allow calls from no other.
+    pub fn of_rank(threads: Option<usize>) -> Result<Self> {
+        Ok(Self { is_anchored: true, ..Self::new(threads.or(Some(1)))? })
     }
 
     /// How many threads to use on this many points.
@@ -59,7 +77,7 @@ impl ThreadPool {
     /// start faster.
     pub fn enter<R: Send>(&self, points: usize, work: impl FnOnce() -> R + Send) -> R {
         let (mut work, mut result) = (Some(work), None);
-        self.install(points, &mut || result = work.take().map(|work| work()));
+        self.install(if self.is_anchored { 0 } else { points }, &mut || result = work.take().map(|work| work()));
         result.expect("the work ran")
     }
 
@@ -89,7 +107,11 @@ impl ThreadPool {
         a: impl FnOnce() -> A + Send,
         b: impl FnOnce() -> B + Send,
     ) -> (A, B) {
-        if self.threads_for(points) == 1 { (a(), b()) } else { self.enter(points, || rayon::join(a, b)) }
+        if self.threads_for(points) == 1 {
+            (a(), b())
+        } else {
+            Self { is_anchored: false, ..self.clone() }.enter(points, || rayon::join(a, b))
+        }
     }
 
     /// Cuts `0..count` into one range per thread, where each item stands for `weight` points.
@@ -118,18 +140,8 @@ impl ThreadPool {
         self.rows(data, 1, |range, part| range.zip(part).for_each(|(i, slot)| *slot = value(i, *slot)));
     }
 
-    /// The sum of `value(i)` for i below `count`.
-    pub fn sum(&self, count: usize, value: impl Fn(usize) -> f64 + Sync) -> f64 {
-        self.map(self.cut(count, 1), |range| range.map(&value).sum::<f64>()).into_iter().sum()
-    }
-
     /// The largest of zero and `value(i)` for i below `count`. NaN counts as infinite.
     pub fn max(&self, count: usize, value: impl Fn(usize) -> f64 + Sync) -> f64 {
-        let larger = |largest: f64, next: f64| match next {
-            _ if next <= largest => largest,
-            _ if next.is_nan() => f64::INFINITY,
-            _ => next,
-        };
         self.map(self.cut(count, 1), |range| range.map(&value).fold(0.0, larger)).into_iter().fold(0.0, larger)
     }
 }

@@ -32,14 +32,16 @@ pub(super) fn step(
 ) -> Result<usize> {
     let (mut residual, mut change) = (workspace.lend(u.len())?, workspace.lend(u.len())?);
     relax(&DiscreteProblem { system, rhs }, u, &mut change, 0.0, SWEEPS, (true, 1.0));
+    system.mesh.share(u);
     system.residual(u, rhs, &mut residual);
+    system.mesh.share(&mut residual);
     let mut is_active = vec![false; u.len()];
     system.pool.update(&mut is_active, |at, _| {
         let [lower, upper] = system.bounds_at(at);
         (u[at] <= lower && residual[at] < 0.0) || (u[at] >= upper && residual[at] > 0.0)
     });
     system.pool.update(&mut residual, |at, value| if is_active[at] { 0.0 } else { value });
-    let count = is_active.iter().filter(|&&is_active| is_active).count();
+    let count = system.sum(|at| is_active[at].into()) as usize;
     let cycles = allowed.min(if std::mem::replace(contacts, count) == count { MAX_CYCLES } else { 1 });
 
     let jacobian = system.linearised(u, &is_active, super::newton::FIRST_DAMPING)?;
@@ -53,7 +55,7 @@ pub(super) fn step(
 
     // A steep reaction can make the full step overshoot by many orders, so it is halved until the energy
     // rises no faster at its end than it fell at its start.
-    let descent = |residual: &[f64]| system.pool.sum(change.len(), |at| change[at] * residual[at]);
+    let descent = |residual: &[f64]| system.sum(|at| change[at] * residual[at]);
     let (mut length, at_start) = (1.0, descent(&residual));
     while system.has_reaction() && length > 0.0 {
         let mut trial = workspace.lend(change.len())?;

@@ -132,7 +132,7 @@ impl<'a> DefectCorrection<'a> {
             }
         }
         self.norm = outcome.residual;
-        Ok(outcome)
+        self.host.system.mesh.team().check().map(|()| outcome)
     }
 
     /// Runs the cycle of the iteration after `done`, and returns the step for the scaled residual and operator.
@@ -167,10 +167,13 @@ impl<'a> DefectCorrection<'a> {
             u.fill(0.0);
             system.admit(u);
         }
+        // The halos follow their owners step by step, but the answer is judged with the owners' own values.
+        system.mesh.share(u);
         system.remove_means(u);
         if system.drifts() {
             self.norm = system.residual(u, rhs, &mut self.workspace.lend(u.len())?);
-        } else if was_elsewhere || !system.regions.floating.is_empty() || !self.norm.is_finite() {
+        } else if was_elsewhere || system.mesh.window().is_some() || system.regions.any_float || !self.norm.is_finite()
+        {
             self.norm = system.residual_norm(u, rhs);
         }
         Ok(())
@@ -207,7 +210,7 @@ impl<'a> DefectCorrection<'a> {
             return Ok(Some(Stop::Rounding));
         }
         // Removing a mean changes the residual too.
-        if residual > 8.0 * claimed + floor && system.regions.floating.is_empty() {
+        if residual > 8.0 * claimed + floor && !system.regions.any_float {
             let reason = format!(
                 "it reported a residual of {claimed:.3e} for an answer whose residual is {residual:.3e}, so it dropped work"
             );

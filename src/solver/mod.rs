@@ -34,7 +34,7 @@ use crate::mesh::Sampler;
 use crate::multigrid::anderson::Anderson;
 use crate::multigrid::iteration::{Iteration, Observer};
 use crate::problem::{Backend, Error, Event, Field, Method, Options, Problem, Progress, Report, Result, Solution};
-use crate::runtime::{ThreadPool, memory};
+use crate::runtime::memory;
 
 /// Solves one problem for the source `f`. To solve repeatedly, keep a [`Solver`].
 ///
@@ -123,7 +123,7 @@ impl Solver {
         options.validate()?;
         crate::multigrid::monotone::check_factor(options)?;
         policy::check_method(problem, options)?;
-        let pool = ThreadPool::new(options.threads)?;
+        let pool = problem.mesh()?.pool(options.threads)?;
         let quasilinear = Quasilinear::new(problem, &pool)?.map(Arc::new);
         let stand_in = quasilinear.as_deref().map(Quasilinear::stand_in).transpose()?;
         let mut system = System::new(stand_in.as_ref().unwrap_or(problem), &pool, None)?;
@@ -196,6 +196,22 @@ impl Solver {
             state.has_lost_system = false;
             state.update(operator)
         })
+    }
+
+    /// Returns to the state after the last update. Ranks that a failure stopped at different places then agree again.
+    #[cfg(feature = "mpi")]
+    pub(crate) fn start_afresh(&mut self) -> Result<()> {
+        if let Some(problem) = self.quasilinear.clone() {
+            self.assemble(&problem.stand_in()?)?;
+        }
+        self.jacobian = None;
+        self.forget_fallbacks();
+        self.build_levels()
+    }
+
+    #[cfg(feature = "mpi")]
+    pub(crate) fn forget_fallbacks(&mut self) {
+        self.state.forget_fallbacks();
     }
 
     /// Takes only the problem's boundary values, fixed values and bounds. It leaves the levels as
@@ -317,12 +333,13 @@ impl Solver {
 
     fn check_guess(&self, guess: &Field, values: &[f64]) -> Result<bool> {
         let sampler = Sampler::new("the first guess", guess, &self.system.mesh.points)?;
-        Ok(sampler.range(&self.system.pool, values, f64::MIN, "finite")? == [0.0; 2])
+        Ok(self.system.mesh.team().all(sampler.range(&self.system.pool, values, f64::MIN, "finite")? == [0.0; 2]))
     }
 
     fn complete(&mut self, report: &mut Report, started: Instant) {
         [report.setup_seconds, report.device_seconds] = std::mem::take(&mut self.unreported);
         report.solve_seconds = started.elapsed().as_secs_f64();
+        report.ranks = self.system.mesh.team().size();
         self.state.account(report);
         self.system.events.iter().for_each(|event| report.note(event));
     }

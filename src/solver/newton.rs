@@ -132,7 +132,7 @@ impl<'a> Newton<'a> {
     /// δ·F, the rate at which the energy falls along the correction.
     fn descent(&self) -> f64 {
         let (correction, residual) = (&*self.correction, &*self.residual);
-        self.system.pool.sum(residual.len(), |at| correction[at] * residual[at])
+        self.system.sum(|at| correction[at] * residual[at])
     }
 
     /// Shortens the full step, which has been tried, until the energy is nearly level.
@@ -185,7 +185,7 @@ impl Iteration for Newton<'_> {
     fn step(&mut self, monitor: &mut Monitor) -> Result<Step> {
         let (before, predicted) = (self.norm, self.solve_linear(monitor)?);
         let (pool, descent) = (self.system.pool.clone(), self.descent());
-        let mut largest_change = pool.max(self.u.len(), |at| self.correction[at].abs());
+        let mut largest_change = self.system.max(|at| self.correction[at].abs());
         self.try_step(1.0);
         let is_good = self.norm <= GOOD_REDUCTION * before;
         if !is_good {
@@ -195,7 +195,7 @@ impl Iteration for Newton<'_> {
         if !is_good {
             largest_change = largest_change.max(self.relax_steep_points());
         }
-        self.relative_step = largest_change / pool.max(self.u.len(), |at| self.u[at].abs()).max(f64::MIN_POSITIVE);
+        self.relative_step = largest_change / self.system.max(|at| self.u[at].abs()).max(f64::MIN_POSITIVE);
 
         // The linear model's error shrinks with the residual, and solving beyond it or the tolerance is wasted.
         let model_error = (self.norm - predicted).abs() / before * (self.norm / before);
@@ -215,7 +215,7 @@ impl Iteration for Newton<'_> {
         if monitor.is_reported && monitor.iterations() > 1 && verdict.is_some_and(Stop::is_success) {
             // Newton's steps shrink too irregularly to extrapolate, so one more cycle measures the error.
             self.run_cycles(0.0, 1, false)?;
-            monitor.next_step = Some(self.system.pool.max(self.u.len(), |at| self.correction[at].abs()));
+            monitor.next_step = Some(self.system.max(|at| self.correction[at].abs()));
         }
         self.has_falling_reaction = verdict.is_none() && self.system.has_falling_reaction(&self.slopes);
         Ok(if self.has_falling_reaction { Some(Stop::Stalled) } else { verdict })

@@ -114,7 +114,7 @@ impl<'a> Nonlinear<'a> {
     /// Makes the trial the iterate, and returns the largest change.
     fn accept_trial(&mut self) -> f64 {
         let (u, trial) = (&*self.host.u, &*self.trial);
-        let change = self.host.system.pool.max(u.len(), |at| (trial[at] - u[at]).abs());
+        let change = self.host.system.max(|at| (trial[at] - u[at]).abs());
         self.host.u.copy_from_slice(trial);
         change
     }
@@ -125,9 +125,8 @@ impl<'a> Nonlinear<'a> {
         let limit = if system.g.is_some() { ALLOWED_RISE * before } else { f64::MAX };
         // The rate at which the energy falls along the correction. Only contact that keeps changing needs it.
         let is_watched = self.is_mixing && system.has_bounds() && system.is_symmetric();
-        let descent = |residual: &[f64]| -> f64 {
-            if is_watched { residual.iter().zip(correction).map(|(r, change)| r * change).sum() } else { 0.0 }
-        };
+        let descent =
+            |residual: &[f64]| -> f64 { if is_watched { system.sum(|at| residual[at] * correction[at]) } else { 0.0 } };
         let at_start = descent(&self.residual);
         for halvings in 0..=MAX_HALVINGS {
             let share = if halvings < MAX_HALVINGS { 0.5_f64.powi(halvings) } else { 0.0 };
@@ -154,14 +153,14 @@ impl<'a> Nonlinear<'a> {
         start_fas(multigrid, system, self.host.u, &self.residual, &mut self.trial);
         multigrid.cycle(shape);
         multigrid.read((1.0, Vector::Correction), &mut self.correction)?;
-        let asked = system.pool.max(system.len(), |at| self.correction[at].abs());
+        let asked = system.max(|at| self.correction[at].abs());
         system.pool.update(&mut self.correction, |_, change| if change.abs() < HUGE { change } else { 0.0 });
         self.search_line();
         let mut made = self.accept_trial();
 
         self.is_mixing |=
             self.norm > SLOW * before && shape != Cycle::Fmg && self.state.plan.options.krylov != Krylov::None;
-        if self.is_mixing && self.anderson.mix(&system.pool, &self.correction, &mut self.trial)? {
+        if self.is_mixing && self.anderson.mix((&system.pool, system.mesh.team()), &self.correction, &mut self.trial)? {
             system.admit(&mut self.trial);
             if system.residual_norm(&self.trial, rhs) < self.norm {
                 made += self.accept_trial();
@@ -185,7 +184,7 @@ impl<'a> Nonlinear<'a> {
             self.accept_trial();
             self.norm = system.residual(self.host.u, rhs, &mut self.residual);
         }
-        Ok(system.pool.max(system.len(), |at| self.correction[at].abs()))
+        Ok(system.max(|at| self.correction[at].abs()))
     }
 }
 
@@ -208,7 +207,7 @@ impl Iteration for Nonlinear<'_> {
             let shape = if std::mem::take(&mut self.starts_coarse) { Cycle::Fmg } else { shape };
             self.state.backend.clone().enter(self.host.system, || self.cycle(shape))?
         };
-        Ok(Step { residual: self.norm, largest_change })
+        self.host.system.mesh.team().check().map(|()| Step { residual: self.norm, largest_change })
     }
 
     fn review(&mut self, monitor: &mut Monitor, verdict: Option<Stop>) -> Result<Option<Stop>> {

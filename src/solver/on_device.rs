@@ -45,7 +45,7 @@ impl Solver {
         self.accept_buffers(f, u)?;
         let Self { system, state, options, workspace, .. } = self;
         let imbalance = device(state)?.import_source(system, f)?;
-        system.check_imbalance((0, imbalance), options.remove_imbalance)?;
+        system.check_imbalance((imbalance, 0), options.remove_imbalance)?;
         let (host, krylov) = (HostArrays { system, rhs: &[], u: &mut [] }, state.plan.krylov);
         let mut method = DefectCorrection::new(state, host, workspace, krylov)?;
         let mut monitor = Monitor::new(options, checked_residual(&mut method, "f")?);

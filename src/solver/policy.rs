@@ -61,6 +61,8 @@ pub(crate) struct Facts {
     pub has_reaction: bool,
     pub has_bounds: bool,
     pub threads: usize,
+    /// Whether several ranks share the grid.
+    pub is_shared: bool,
     pub is_on_gpu: bool,
     /// Whether the back end can run cycles in f64.
     pub has_f64: bool,
@@ -71,11 +73,12 @@ pub(crate) struct Facts {
 impl Facts {
     /// The facts of a problem on the CPU.
     pub fn of(system: &System) -> Self {
-        let has_stiff_side = system.uniform.axes.iter().flat_map(|axis| axis.row_sums).any(|row_sum| row_sum > 2.0);
+        let has_stiff_side = system.whole_axes.iter().flat_map(|axis| axis.row_sums).any(|row_sum| row_sum > 2.0);
+        let shape = system.mesh.whole().points.shape;
         Self {
             unknowns: system.unknowns,
-            dimensions: system.mesh.points.shape.into_iter().filter(|&points| points > 1).count(),
-            longest_side: system.mesh.points.shape.into_iter().max().unwrap_or(1),
+            dimensions: shape.into_iter().filter(|&points| points > 1).count(),
+            longest_side: shape.into_iter().max().unwrap_or(1),
             survey: system.survey,
             is_poisson_like: system.is_uniform()
                 && system.is_linear()
@@ -88,6 +91,7 @@ impl Facts {
             has_reaction: system.has_reaction(),
             has_bounds: system.has_bounds(),
             threads: system.pool.threads_for(system.len()),
+            is_shared: system.mesh.window().is_some(),
             is_on_gpu: false,
             has_f64: true,
             blocks: 1,
@@ -96,6 +100,10 @@ impl Facts {
 
     fn is_linear(&self) -> bool {
         !self.has_reaction && !self.has_bounds
+    }
+
+    fn can_be_aggregated(&self) -> bool {
+        self.is_symmetric && self.is_linear() && !self.may_be_indefinite && !self.is_uniform
     }
 
     /// `is_accelerated` says whether a Krylov method will run round the cycles.
@@ -137,9 +145,9 @@ pub(super) fn wants_gpu(
     let has_paid_for = |kind: Hardware| (solves + 1) as f64 * per_solve >= START_UP_SECONDS[kind as usize];
     match options.backend {
         Backend::Gpu => true,
-        // The outer loop of a nonlinear solve is on the host, which leaves a GPU little to gain.
+        // The outer loop of a nonlinear solve is on the host, and so are messages, which leaves a GPU little to gain.
         Backend::Auto => {
-            let could_gain = facts.unknowns >= LEAST_UNKNOWNS_FOR_GPU && facts.is_linear();
+            let could_gain = facts.unknowns >= LEAST_UNKNOWNS_FOR_GPU && facts.is_linear() && !facts.is_shared;
             could_gain && has_paid_for(Hardware::Discrete) && hardware().is_some_and(has_paid_for)
         }
         Backend::Cpu => false,
@@ -172,10 +180,12 @@ pub(super) fn check_convection(options: &Options) -> Result<()> {
 
 /// The levels for coefficients that geometric ones do not suit. Aggregation is far cheaper to set up, but
 /// its corrections are piecewise constant, which suits neither FAS nor a monotone step, and it leans on
-/// conjugate gradients.
+/// conjugate gradients. Ruge-Stüben levels cannot be shared between ranks.
 fn algebraic_kind(facts: &Facts, options: &Options, is_accelerated: bool) -> LevelKind {
-    let is_definite = facts.is_symmetric && facts.is_linear() && !facts.may_be_indefinite;
-    let aggregates = options.coarsening == Coarsening::Auto && is_definite && is_accelerated && !facts.is_uniform;
+    if facts.is_shared {
+        return if facts.can_be_aggregated() { LevelKind::Aggregation } else { LevelKind::Geometric };
+    }
+    let aggregates = options.coarsening == Coarsening::Auto && facts.can_be_aggregated() && is_accelerated;
     let is_too_stretched = facts.dimensions < 3 && facts.survey.stretch > MAX_AGGREGATED_STRETCH_IN_2D;
     if aggregates && !is_too_stretched { LevelKind::Aggregation } else { LevelKind::RugeStueben }
 }
@@ -221,7 +231,7 @@ pub(super) fn plan(facts: &Facts, options: &Options, is_symmetric_cycle: bool, e
     };
     for &fallback in earlier {
         if is_open(fallback, facts, &plan) {
-            apply(fallback, &mut plan);
+            apply(fallback, facts, &mut plan);
         }
     }
     plan
@@ -251,6 +261,9 @@ fn is_open(fallback: Fallback, facts: &Facts, plan: &Plan) -> bool {
             let replaced = if method == Krylov::Cg { Krylov::None } else { Krylov::Cg };
             options.krylov == Krylov::Auto && facts.is_linear() && plan.krylov == replaced
         }
+        Fallback::AlgebraicLevels if facts.is_shared => {
+            chooses_levels && plan.levels == LevelKind::Geometric && facts.can_be_aggregated()
+        }
         Fallback::AlgebraicLevels => {
             let could_gain = !facts.is_uniform || (facts.is_linear() && !facts.may_be_indefinite);
             chooses_levels && plan.levels != LevelKind::RugeStueben && could_gain
@@ -260,7 +273,7 @@ fn is_open(fallback: Fallback, facts: &Facts, plan: &Plan) -> bool {
             is_hard_to_coarsen && has_room && options.max_levels.is_none()
         }
         Fallback::DirectSolve => {
-            let is_small = facts.unknowns <= LARGER_COARSEST_POINTS[1];
+            let is_small = facts.unknowns <= LARGER_COARSEST_POINTS[1] && !facts.is_shared;
             (is_hard_to_coarsen || facts.has_bounds)
                 && is_small
                 && chooses_levels
@@ -273,9 +286,10 @@ fn is_open(fallback: Fallback, facts: &Facts, plan: &Plan) -> bool {
     }
 }
 
-fn apply(fallback: Fallback, plan: &mut Plan) {
+fn apply(fallback: Fallback, facts: &Facts, plan: &mut Plan) {
     match fallback {
         Fallback::Krylov(method) => plan.krylov = method,
+        Fallback::AlgebraicLevels if facts.is_shared => plan.levels = LevelKind::Aggregation,
         Fallback::AlgebraicLevels => plan.levels = LevelKind::RugeStueben,
         Fallback::LargerCoarsestLevel(size) => plan.coarsest_points = size,
         Fallback::DirectSolve => plan.is_direct = true,

@@ -11,7 +11,7 @@ use super::workspace::ScratchArray;
 use crate::discrete::{Balance, Quasilinear, Scales, System};
 use crate::multigrid::iteration::{Iteration, Observer, iterate};
 use crate::multigrid::stopping::{Monitor, Probe, Step};
-use crate::problem::{Field, Report, Result, Stop};
+use crate::problem::{Error, Field, Report, Result, Stop};
 
 /// A linearised problem's residual is reduced by the first factor. Once the residual is small it says nothing
 /// of the error, and the factor falls towards the second.
@@ -41,19 +41,20 @@ pub(super) fn run(
     observer: Observer,
 ) -> Result<Report> {
     let (mut next, correction) = (solver.workspace.lend(u.len())?, solver.workspace.lend(u.len())?);
-    let at_zero = residual_at_zero(solver, problem, f, &mut next);
-    if at_zero.as_ref().is_ok_and(|&norm| norm == 0.0) {
+    let at_zero = residual_at_zero(solver, problem, f, &mut next)?;
+    if at_zero == Some(0.0) {
         u.fill(0.0);
     } else if from_zero {
         problem.start_level(&solver.system, u);
     }
+    solver.system.mesh.share(u);
     solver.system.admit(u);
     let (balance, forcing) = (Balance::default(), FORCING[0]);
     let mut method =
         Linearisation { solver, problem, f, u, next, correction, balance, norm: 0.0, forcing, inner_error: 0.0 };
     method.freeze()?;
     method.solver.check_start(method.u, method.norm)?;
-    let reference = at_zero.ok().filter(|norm| norm.is_normal()).unwrap_or(method.norm);
+    let reference = at_zero.filter(|norm| norm.is_normal()).unwrap_or(method.norm);
     let mut monitor = Monitor::new(&method.solver.options, reference);
     // Where only a weak g pins a region, a higher floor could hide an error that the cycles cannot see either.
     monitor.highest_floor = 1e-3;
@@ -64,21 +65,28 @@ pub(super) fn run(
     method.solver.finish(report, method.balance, method.u)
 }
 
-/// The divisor of the relative residual. It fails if k is not admissible at zero.
-fn residual_at_zero(solver: &mut Solver, problem: &Quasilinear, f: &Field, zeros: &mut [f64]) -> Result<f64> {
+/// The divisor of the relative residual. There is none if k is not admissible at zero, or is out of range there.
+fn residual_at_zero(solver: &mut Solver, problem: &Quasilinear, f: &Field, zeros: &mut [f64]) -> Result<Option<f64>> {
     zeros.fill(0.0);
     solver.system.admit(zeros);
-    let system = System::new(&problem.frozen_at(zeros)?, &solver.system.pool, None)?;
+    let frozen = problem.frozen_at(zeros);
+    if !solver.system.mesh.team().all(frozen.is_ok()) {
+        return Ok(None);
+    }
+    let system = match System::new(&frozen?, &solver.system.pool, None) {
+        Err(Error::Invalid { .. }) => return Ok(None),
+        other => other?,
+    };
     system.load_source(f, &mut solver.rhs)?;
     system.balance(&mut solver.rhs);
-    Ok(system.residual_norm(zeros, &solver.rhs))
+    Ok(Some(system.residual_norm(zeros, &solver.rhs)))
 }
 
 impl Linearisation<'_> {
     /// Gives the solver the problem with k frozen at the present iterate, whose residual is then the true one.
     fn freeze(&mut self) -> Result<()> {
         self.solver.assemble(&self.problem.frozen_at(self.u)?)?;
-        if !self.solver.system.regions.floating.is_empty() {
+        if self.solver.system.regions.any_float {
             self.solver.system.remove_means(self.u);
             self.solver.assemble(&self.problem.frozen_at(self.u)?)?;
         }
@@ -102,7 +110,7 @@ impl Linearisation<'_> {
 
     fn largest_correction(&self) -> f64 {
         let correction = &*self.correction;
-        self.solver.system.pool.max(correction.len(), |at| correction[at].abs())
+        self.solver.system.max(|at| correction[at].abs())
     }
 }
 

@@ -139,9 +139,10 @@ fn non_finite_reaction(system: &System, u: impl Fn(usize) -> f64 + Sync) -> Opti
     let value = |at: usize| {
         if system.is_unknown(points.index(at)) { system.reaction_at(points.index(at), u(at))[0] } else { 0.0 }
     };
-    let is_anywhere = !system.pool.max(system.len(), |at| value(at).abs()).is_finite();
-    let at = (0..if is_anywhere { system.len() } else { 0 }).find(|&at| !value(at).is_finite())?;
-    Some((points.user_index(points.index(at)), u(at), value(at)))
+    let is_anywhere = !system.max(|at| value(at).abs()).is_finite();
+    let mut faults = (0..system.len()).filter(|&at| system.mesh.owns_offset(at) && !value(at).is_finite());
+    let first = is_anywhere.then(|| faults.next())?.map(|at| [system.mesh.global_offset(at) as f64, u(at), value(at)]);
+    system.mesh.team().least(first).map(|[at, u, value]| (system.mesh.user_index_of(at as usize), u, value))
 }
 
 /// Looks for the cause of a failure in convection, or in an overflow or a NaN in g. The solve will have backed away
@@ -172,7 +173,7 @@ impl Solver {
         let Self { system, rhs, options, .. } = self;
         let (lost_source, balance) =
             system.pool.enter(rhs.len(), || system.load_source(f, rhs).map(|lost| (lost, system.balance(rhs))))?;
-        system.check_imbalance(balance.worst(), options.remove_imbalance || system.drifts())?;
+        system.check_imbalance(balance.worst, options.remove_imbalance || system.drifts())?;
         self.lost_source = lost_source;
         Ok(balance)
     }
@@ -225,6 +226,9 @@ impl Solver {
     /// Makes the first guess admissible, and returns a monitor with the divisor of the relative residual.
     fn start(&self, u: &mut [f64], from_zero: bool) -> Result<Monitor> {
         let Self { system, rhs, options, workspace, .. } = self;
+        if !from_zero {
+            system.mesh.share(u);
+        }
         system.admit(u);
         let first_norm = (!system.is_linear()).then(|| system.residual_norm(u, rhs));
         self.check_start(u, first_norm.unwrap_or(0.0))?;
@@ -285,9 +289,9 @@ impl Solver {
         }
         if system.drifts() && report.converged {
             system.settle_balance(&mut balance, u, rhs, &mut workspace.lend(u.len())?);
-            system.check_imbalance(balance.worst(), options.remove_imbalance)?;
+            system.check_imbalance(balance.worst, options.remove_imbalance)?;
         }
         self.lost_source.take().inspect(|event| report.note(event));
-        Ok(Report { imbalance: balance.worst().1, ..report })
+        Ok(Report { imbalance: balance.worst.0, ..report })
     }
 }

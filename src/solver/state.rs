@@ -60,7 +60,9 @@ impl BackendChoice {
             Self::Cpu => Facts::of(system),
             #[cfg(feature = "gpu")]
             Self::Gpu(gpu) => {
-                Facts { is_on_gpu: true, has_f64: gpu.has_f64(), blocks: gpu.blocks_for(system), ..Facts::of(system) }
+                // A rank's window is never split further, so one that passes the binding limit is refused.
+                let blocks = if system.mesh.window().is_some() { 1 } else { gpu.blocks_for(system) };
+                Facts { is_on_gpu: true, has_f64: system.mesh.team().all(gpu.has_f64()), blocks, ..Facts::of(system) }
             }
         }
     }
@@ -153,6 +155,12 @@ impl SolverState {
         self.facts = self.backend.facts(system);
         self.replan();
         self.rebuild(system)
+    }
+
+    /// Forgets the changes of method so far, and what was to be reported.
+    #[cfg(feature = "mpi")]
+    pub fn forget_fallbacks(&mut self) {
+        (self.fallbacks, self.events) = Default::default();
     }
 
     fn replan(&mut self) {

@@ -50,9 +50,7 @@ pub fn solve(file: &ProblemFile, up_to_constants: bool) -> Outcome<Answer> {
     let (result, points) = match &file.equation {
         Equation::Differences(problem) => {
             let mut solver = Solver::new(problem, &file.options)?;
-            // The reported times start from arrays. Only a formula may be singular where it is not needed.
-            let f = Some(problem.sample(&file.f)?).filter(|f| f.iter().all(|value| value.is_finite()));
-            let result = solver.solve_observed(f.map_or_else(|| file.f.clone(), Field::from), None, observer);
+            let result = solver.solve_observed(source(problem, &file.f)?, None, observer);
             enclosure = solver.enclosure().map(|(lower, upper)| [lower.to_owned(), upper.to_owned()]);
             levels = solver.to_string();
             if let Some(exact) = exact.as_mut().filter(|_| up_to_constants) {
@@ -71,17 +69,31 @@ pub fn solve(file: &ProblemFile, up_to_constants: bool) -> Outcome<Answer> {
         Err(Error::NotConverged(last)) => (last.u, last.report),
         other => other?,
     };
-    let mut error = exact.as_ref().map(|exact| points.sample(exact)).transpose()?.map(|exact| &u - exact);
-    if let Some(differences) = &mut error {
-        let mut singular = 0;
-        differences.zip_mut_with(&points.media()?, |value, &medium| {
-            singular += usize::from(medium != Medium::Body && !value.is_finite());
-            *value = if medium != Medium::Body && value.is_finite() { *value } else { f64::NAN };
-        });
-        report.notes.extend(
-            (singular > 0).then(|| format!("`exact` is not finite at {singular} points, which the error leaves out")),
-        );
-        error = error.filter(|_| singular < u.len());
-    }
+    let differences = exact.map(|exact| differences(&points, &u, &exact)).transpose()?;
+    let singular = differences.as_ref().map_or(0, |(_, singular)| *singular);
+    note_singular(&mut report, singular);
+    let error = differences.map(|(error, _)| error).filter(|_| singular < u.len());
     Ok(Answer { u, report, error, enclosure, levels, failure })
+}
+
+/// Returns u minus the exact solution, with NaN inside bodies and where that is not finite, and the number of points
+/// of the second kind.
+pub fn differences(points: &Problem, u: &ArrayD<f64>, exact: &Field) -> Outcome<(ArrayD<f64>, usize)> {
+    let (mut differences, mut singular) = (u - points.sample(exact)?, 0);
+    differences.zip_mut_with(&points.media()?, |value, &medium| {
+        singular += usize::from(medium != Medium::Body && !value.is_finite());
+        *value = if medium != Medium::Body && value.is_finite() { *value } else { f64::NAN };
+    });
+    Ok((differences, singular))
+}
+
+pub fn note_singular(report: &mut Report, singular: usize) {
+    let note = || format!("`exact` is not finite at {singular} points, which the error leaves out");
+    report.notes.extend((singular > 0).then(note));
+}
+
+/// Samples a source, because the reported times start from arrays. Only a formula may be singular where it is not needed.
+pub fn source(points: &Problem, f: &Field<'static>) -> Outcome<Field<'static>> {
+    let values = Some(points.sample(f)?).filter(|values| values.iter().all(|value| value.is_finite()));
+    Ok(values.map_or_else(|| f.clone(), Field::from))
 }

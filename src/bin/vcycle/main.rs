@@ -9,8 +9,11 @@ mod job;
 mod map;
 mod output;
 mod plot;
+#[cfg(feature = "mpi")]
+mod ranks;
 mod solve;
 mod study;
+mod summary;
 mod vtk;
 
 use std::io::Write;
@@ -21,6 +24,7 @@ use vcycle::{Backend, Options};
 
 /// The built-in problem, which is also the file that new users start from.
 const EXAMPLE: &str = include_str!("example.toml");
+const EXAMPLE_NAME: &str = "the built-in problem";
 
 /// Solves elliptic equations on structured grids by multigrid, on the CPU or any GPU.
 #[derive(Parser)]
@@ -59,7 +63,7 @@ struct Hardware {
     /// (see WGPU_BACKEND and WGPU_ADAPTER_NAME)
     #[arg(long, default_value = "auto")]
     backend: Backend,
-    /// CPU threads [default: all]
+    /// CPU threads [default: all, or under mpirun one for each rank]
     #[arg(long, value_name = "N")]
     threads: Option<usize>,
 }
@@ -83,11 +87,27 @@ enum Failure {
     Run(String),
 }
 
+impl Failure {
+    fn status(&self) -> u8 {
+        match self {
+            Self::Library(error) if error.is_bad_input() => 2,
+            Self::Usage(_) => 2,
+            _ => 1,
+        }
+    }
+}
+
 type Outcome<T = ()> = Result<T, Failure>;
 
 /// Prints a line. Unlike `println!`, it does not panic if standard output is a pipe that has been closed.
 fn say(text: impl std::fmt::Display) {
     drop(writeln!(std::io::stdout(), "{text}"));
+}
+
+/// The number of processes that Open MPI, MPICH and its relatives, or Slurm has started together with this one.
+fn launched_ranks() -> usize {
+    let variables = ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"];
+    variables.iter().find_map(|name| std::env::var(name).ok()?.parse().ok()).unwrap_or(1)
 }
 
 fn main() -> ExitCode {
@@ -96,7 +116,14 @@ fn main() -> ExitCode {
         // SAFETY: No other thread has been started yet that could be reading the environment.
         unsafe { std::env::set_var("XDG_RUNTIME_DIR", std::env::temp_dir()) };
     }
-    let outcome = match Cli::parse().command {
+    let command = Cli::parse().command;
+    if launched_ranks() > 1 {
+        #[cfg(feature = "mpi")]
+        return ranks::run(&command);
+        #[cfg(not(feature = "mpi"))]
+        eprintln!("warning: every rank does all the work, because vcycle was built without its `mpi` feature");
+    }
+    let outcome = match command {
         Command::Solve(arguments) => solve::run(&arguments),
         Command::Conductivity(arguments) => conductivity::run(&arguments),
         Command::Study(arguments) => study::run(&arguments),
@@ -113,9 +140,5 @@ fn main() -> ExitCode {
     };
     let Err(failure) = outcome else { return ExitCode::SUCCESS };
     eprintln!("error: {failure}");
-    ExitCode::from(match failure {
-        Failure::Library(error) if error.is_bad_input() => 2,
-        Failure::Usage(_) => 2,
-        _ => 1,
-    })
+    failure.status().into()
 }

@@ -21,18 +21,20 @@ pub struct Draft {
     path: PathBuf,
 }
 
-fn unwritable(path: &Path, error: impl std::fmt::Display) -> String {
+pub fn unwritable(path: &Path, error: impl std::fmt::Display) -> String {
     format!("cannot write {}: {error}", path.display())
+}
+
+/// Follows a symbolic link, because renaming onto it would replace the link and not its target.
+pub fn resolved(path: &Path) -> PathBuf {
+    let through_link = || path.read_link().map(|to| path.with_file_name("").join(to));
+    path.canonicalize().or_else(|_| through_link()).unwrap_or_else(|_| path.into())
 }
 
 impl Draft {
     /// Calls `write` on a temporary file in the same folder as `path`, and syncs that file to the disk.
     pub fn new(path: &Path, write: impl FnOnce(&NamedTempFile) -> Written) -> Outcome<Self> {
-        // A symbolic link is followed first, because renaming onto it would replace the link and not its target.
-        let target = path
-            .canonicalize()
-            .or_else(|_| path.read_link().map(|to| path.with_file_name("").join(to)))
-            .unwrap_or_else(|_| path.into());
+        let target = resolved(path);
         let suffix = format!(".{}", path.extension().unwrap_or_default().to_string_lossy());
         let mut builder = tempfile::Builder::new();
         // A temporary file is private by default. This one gets the permissions of the file it replaces, or a new
@@ -47,6 +49,12 @@ impl Draft {
             .and_then(|()| Ok(file.as_file().sync_all()?))
             .map_err(|error| Failure::Run(unwritable(path, error)))?;
         Ok(Self { file, path: target })
+    }
+
+    /// The name that the file has for now, in the folder of its final one.
+    #[cfg(feature = "mpi")]
+    pub fn temporary_name(&self) -> String {
+        self.file.path().file_name().unwrap_or_default().to_string_lossy().into()
     }
 
     /// Gives the file its final name, replacing any file of that name.
@@ -95,6 +103,24 @@ fn npy(out: &mut impl Write, values: &ArrayD<f64>) -> Written {
     let mut writer = WriteOptions::new().dtype(DType::Plain("<f8".parse()?)).shape(&shape).writer(out).begin_nd()?;
     writer.extend(values.iter().copied())?;
     Ok(writer.finish()?)
+}
+
+/// Makes a .npy file of this shape whose values are still to be written.
+#[cfg(feature = "mpi")]
+pub fn blank_npy(path: &Path, shape: &[usize]) -> Outcome<Draft> {
+    Draft::new(path, |file| {
+        let (shape, mut header) = (Vec::from_iter(shape.iter().map(|&len| len as u64)), Vec::new());
+        // The writer puts out the header as it begins.
+        drop(
+            WriteOptions::<f64>::new()
+                .dtype(DType::Plain("<f8".parse()?))
+                .shape(&shape)
+                .writer(&mut header)
+                .begin_nd()?,
+        );
+        file.as_file().write_all(&header)?;
+        Ok(file.as_file().set_len(header.len() as u64 + 8 * shape.iter().product::<u64>())?)
+    })
 }
 
 /// Writes one line for each first index, with enough digits for every value to read back exactly.

@@ -126,11 +126,10 @@ impl Bodies {
                 patches.extend(cut.iter().flatten().map(|&cell| (number, cell)));
                 cut.is_some()
             };
-            bodies.found.push(Found { name: name.clone(), kind, flux: None, is_seen });
+            bodies.found.push(Found { name: name.clone(), kind, flux: None, is_seen: mesh.team().any(is_seen) });
         }
-        if !problem.bodies.is_empty()
-            && (0..points.len()).all(|at| holders.is_in_body(at) || openings.volume(at) == 0.0)
-        {
+        let is_covered = |at: usize| holders.is_in_body(at) || openings.volume(at) == 0.0 || !mesh.owns_offset(at);
+        if !problem.bodies.is_empty() && mesh.team().all((0..points.len()).all(is_covered)) {
             return Err(Error::invalid(
                 "body",
                 "covers everything in the box; a shape must be negative inside and positive outside",

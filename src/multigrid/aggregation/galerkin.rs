@@ -43,6 +43,10 @@ pub(super) struct CoarseRows<T> {
 }
 
 impl<T: Real> CoarseRows<T> {
+    pub fn new(weights: SparseRows<T>, row_sums: Vec<T>) -> Self {
+        Self { parts: vec![Part { aggregates: 0..row_sums.len(), weights, row_sums }], used: 1 }
+    }
+
     /// The columns and the weights of a row.
     #[inline(always)]
     pub fn entries(&self, row: usize) -> (&[u32], &[T]) {

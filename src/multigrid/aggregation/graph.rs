@@ -2,7 +2,7 @@
 
 use super::cell::Cell;
 use super::pieces::{self, resistance};
-use crate::mesh::StorageLayout;
+use crate::mesh::{Points, StorageLayout};
 use crate::multigrid::operator::{Sparse, Varying};
 use crate::runtime::ThreadPool;
 use crate::runtime::simd::{Real, vectorized};
@@ -35,6 +35,8 @@ pub(super) trait Graph<T: Real>: Sync {
 pub(super) struct StructuredGraph<'a, T> {
     pub layout: &'a StorageLayout,
     pub weights: &'a Varying<T>,
+    /// Cells lie by global indices, so that those of different ranks can later be joined.
+    pub points: &'a Points,
 }
 
 impl<T: Real> Graph<T> for StructuredGraph<'_, T> {
@@ -43,7 +45,7 @@ impl<T: Real> Graph<T> for StructuredGraph<'_, T> {
     }
 
     fn cell(&self, slot: usize) -> Cell {
-        Cell::of_point(self.layout.index(slot))
+        Cell::of_point(self.points.global(self.layout.index(slot)))
     }
 
     fn joined_cell(&self, leader: Cell, members: &[u32]) -> Cell {

@@ -9,19 +9,22 @@ mod cell;
 mod galerkin;
 mod graph;
 mod pieces;
+mod ranks;
 
 use self::cell::Cell;
 use self::galerkin::CoarseRows;
 use self::graph::{Graph, SparseGraph, StructuredGraph};
+use self::ranks::{Halo, Name, Owners, Ranks};
 use super::hierarchy::{Block, Transfer};
 use super::matrix::ABSENT;
 use super::operator::{Operator, Sparse};
 use super::plan::{Plan, Smoothing};
+use super::sharing::Sharing;
 use crate::discrete::System;
 use crate::problem::Result;
 use crate::runtime::ThreadPool;
 use crate::runtime::memory::refit;
-use crate::runtime::simd::Real;
+use crate::runtime::simd::{LANES, Real};
 
 // These constants were tuned on drops, bubbles, pores, grains, foam and log-normal fields, in two and
 // three dimensions.
@@ -93,8 +96,14 @@ impl<T: Real> Aggregator<T> {
         }
     }
 
-    /// Adds the coarse levels, and returns the volume at each slot of the coarsest.
-    pub fn extend(&mut self, levels: &mut Vec<Block<T>>, system: &System, plan: &Plan) -> Result<Vec<f64>> {
+    /// Adds the coarse levels and their landings, and returns the volume at each slot of the coarsest.
+    pub fn extend(
+        &mut self,
+        levels: &mut Vec<Block<T>>,
+        landings: &mut Vec<Block<T>>,
+        system: &System,
+        plan: &Plan,
+    ) -> Result<Vec<f64>> {
         let (factor, sweeps) = if is_stretched(system) { STRETCHED_SMOOTHING } else { SMOOTHING };
         let tuned = |factor: f64, sweeps: usize| {
             let mut legs = plan.smoothing(factor, super::algebraic::JACOBI_FACTOR);
@@ -104,30 +113,54 @@ impl<T: Real> Aggregator<T> {
         levels[0].smoothing = tuned(super::algebraic::finest_factor(system, factor), sweeps[0]);
         // The number of visits that the last level gets in one cycle.
         let mut visits = 1.0_f64;
-        while levels.len() < plan.max_levels()
-            && (levels.len() == 1 || levels[levels.len() - 1].operator.points() > plan.coarsest_points)
-        {
-            let level = levels.len();
-            let (aggregates, operator) = match &levels[level - 1].operator {
+        let (pool, mut ranks) = (&system.pool, Ranks::new(system.mesh.team()));
+        let goes_on = |levels: usize, points: usize| levels < plan.max_levels() && points > plan.coarsest_points;
+        let mut points = usize::MAX;
+        while goes_on(levels.len(), points) {
+            let (level, fine) = (levels.len(), &levels[levels.len() - 1]);
+            let (mut aggregates, foreign) = match &fine.operator {
                 Operator::Varying(layout, weights) => {
-                    self.coarsen(&system.pool, &StructuredGraph { layout, weights })?
+                    let graph = StructuredGraph { layout, weights, points: &system.mesh.points };
+                    self.aggregate(pool, &graph, ranks.halo_of(fine))?
                 }
                 Operator::Sparse(operator) => {
                     let cells = std::mem::take(&mut self.fine_cells);
-                    let coarse = self.coarsen(&system.pool, &SparseGraph { operator, cells: &cells });
+                    let found = self.aggregate(pool, &SparseGraph { operator, cells: &cells }, ranks.halo_of(fine));
                     self.fine_cells = cells;
-                    coarse?
+                    found?
                 }
                 Operator::Uniform(..) => unreachable!("constant coefficients are not aggregated"),
             };
-            refit(&mut self.fine_cells, operator.row_sum.len())?;
-            self.slots.iter().zip(&self.cells).for_each(|(&slot, &cell)| self.fine_cells[slot as usize] = cell);
+            points = ranks.total(self.cells.len())?;
+            let block = |(operator, sharing)| Block {
+                sharing,
+                ..Block::new(level, Operator::Sparse(operator), tuned(factor, sweeps[1]), None)
+            };
+            let mut coarse = match ranks.gather(points, !goes_on(level + 1, points)) {
+                None => {
+                    let coarse = block(self.store(pool, ranks.owners(&foreign))?);
+                    self.address(pool, &mut aggregates, (Some(&self.slots), coarse.operator.len()), self.cells.len())?;
+                    coarse
+                }
+                Some(gathering) => {
+                    let (count, len) =
+                        (self.cells.len(), (self.cells.len() + foreign.len() + 1).next_multiple_of(LANES));
+                    self.address(pool, &mut aggregates, (None, len), count)?;
+                    let merged = gathering.merge(&mut self.rows, &mut self.cells, &foreign)?;
+                    let coarse = block(self.store(pool, merged.owners())?);
+                    let landing = Sparse { row_sum: vec![T::ZERO; len], ..Sparse::default() };
+                    landings.push(block((landing, merged.landing(count, &foreign, &self.slots)?)));
+                    coarse
+                }
+            };
             levels[level - 1].transfer = Some(Transfer::Aggregates(aggregates));
-            let mut coarse = Block::new(level, Operator::Sparse(operator), tuned(factor, sweeps[1]), None);
-            let share = coarse.operator.points() as f64 / system.unknowns.max(1) as f64;
+            let share = points as f64 / system.unknowns.max(1) as f64;
             coarse.is_revisited = 2.0 * visits * share <= WORK_RATIO.powi(level as i32);
             visits *= if coarse.is_revisited { 2.0 } else { 1.0 };
             levels.push(coarse);
+            if ranks.has_finished() {
+                break;
+            }
         }
         self.spare_aggregates.clear();
         self.spare_operators.clear();
@@ -135,15 +168,28 @@ impl<T: Real> Aggregator<T> {
         Ok(vec![1.0; levels[levels.len() - 1].operator.len()])
     }
 
-    fn coarsen(&mut self, pool: &ThreadPool, graph: &impl Graph<T>) -> Result<(Aggregates, Sparse<T>)> {
+    /// Finds the aggregates of this rank's points and sums their rows. Returns them with the names of the other ranks'
+    /// aggregates that reach into the halo, which are numbered after its own.
+    fn aggregate(
+        &mut self,
+        pool: &ThreadPool,
+        graph: &impl Graph<T>,
+        halo: Option<Halo>,
+    ) -> Result<(Aggregates, Vec<Name>)> {
         let mut aggregates = self.spare_aggregates.pop().unwrap_or_default();
-        let mut operator = self.spare_operators.pop().unwrap_or_default();
         refit(&mut self.resistances, graph.len())?;
         refit(&mut aggregates.of_slot, graph.len())?;
         graph.find_resistances(pool, &mut self.resistances);
+        if let Some(halo) = halo {
+            // Without a resistance, a point of another rank joins no aggregate here.
+            halo.route.received().for_each(|(_, slot)| self.resistances[slot] = T::ZERO);
+            graph.wrap(pool, &mut self.resistances);
+        }
         graph.find_pieces(pool, &self.resistances, &mut aggregates.of_slot);
         pieces::adopt_lone_points(pool, graph, &self.resistances, &mut aggregates.of_slot, &mut self.adoptions);
         self.list_members(graph, &mut aggregates)?;
+        let foreign = halo.map(|halo| halo.fill(&mut aggregates.of_slot, &mut self.resistances, self.cells.len()));
+        let foreign = foreign.transpose()?.unwrap_or_default();
         graph.wrap(pool, &mut aggregates.of_slot);
         graph.wrap(pool, &mut self.resistances);
 
@@ -152,26 +198,47 @@ impl<T: Real> Aggregator<T> {
         };
         pool.update(&mut self.cells, |aggregate, leader| graph.joined_cell(leader, members(aggregate)));
         self.rows.sum(pool, graph, &self.resistances, &aggregates.of_slot, self.cells.len(), &members);
-        refit(&mut self.slots, self.cells.len())?;
-        self.rows.colour(&self.cells, &mut self.slots);
-        operator.refill(
-            pool,
-            &|row| self.rows.entries(row),
-            self.rows.row_sums(),
-            &mut self.slots,
-            &mut self.aggregate_at,
-        )?;
+        Ok((aggregates, foreign))
+    }
 
-        let (slots, padding) = (&self.slots, operator.row_sum.len() as u32 - 1);
-        pool.update(&mut aggregates.of_slot, |_, aggregate| {
-            slots.get(aggregate as usize).map_or(padding, |&slot| slot)
-        });
-        refit(&mut aggregates.ranges, operator.row_sum.len())?;
-        aggregates.ranges[slots.len()..].fill([0; 2]);
-        for (&slot, range) in slots.iter().zip(self.starts.windows(2)) {
-            aggregates.ranges[slot as usize] = [range[0], range[1]];
+    /// Colours the rows and stores them as a level. `owners` says where its ghosts come from, if ranks share it.
+    fn store(&mut self, pool: &ThreadPool, owners: Option<Owners>) -> Result<(Sparse<T>, Sharing)> {
+        let (mut operator, count) = (self.spare_operators.pop().unwrap_or_default(), self.cells.len());
+        refit(&mut self.slots, count + owners.as_ref().map_or(0, Owners::ghosts))?;
+        self.rows.colour(&self.cells, &mut self.slots);
+        let colouring = owners.map(|owners| owners.agree_on_colours(&self.rows, &mut self.slots)).transpose()?;
+        let row = |row: usize| if row < count { self.rows.entries(row) } else { Default::default() };
+        let row_sums = self.rows.row_sums().chain(std::iter::repeat(T::ZERO));
+        operator.refill(pool, &row, row_sums, &mut self.slots, &mut self.aggregate_at)?;
+        refit(&mut self.fine_cells, operator.row_sum.len())?;
+        self.slots.iter().zip(&self.cells).for_each(|(&slot, &cell)| self.fine_cells[slot as usize] = cell);
+        let sharing = colouring.map_or(Sharing::None, |colouring| colouring.finish(&mut operator.colours, &self.slots));
+        if matches!(sharing, Sharing::None) {
+            operator.colours.retain(|colour| !colour.is_empty());
         }
-        Ok((aggregates, operator))
+        Ok((operator, sharing))
+    }
+
+    /// Gives the first `count` aggregates, and the foreign ones, their slots in a coarse block with `len` of them.
+    /// Without `slots`, those are their numbers.
+    fn address(
+        &self,
+        pool: &ThreadPool,
+        aggregates: &mut Aggregates,
+        (slots, len): (Option<&[u32]>, usize),
+        count: usize,
+    ) -> Result<()> {
+        let slot = |aggregate: u32| slots.map_or(aggregate, |slots| slots[aggregate as usize]);
+        pool.update(
+            &mut aggregates.of_slot,
+            |_, aggregate| if aggregate == ABSENT { len as u32 - 1 } else { slot(aggregate) },
+        );
+        refit(&mut aggregates.ranges, len)?;
+        aggregates.ranges[count..].fill([0; 2]);
+        for (aggregate, range) in (0..count as u32).zip(self.starts.windows(2)) {
+            aggregates.ranges[slot(aggregate) as usize] = [range[0], range[1]];
+        }
+        Ok(())
     }
 
     /// Numbers the aggregates, replaces each point's leader with that number, and sorts the points by it.

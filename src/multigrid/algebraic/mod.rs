@@ -24,7 +24,8 @@ pub(super) const JACOBI_FACTOR: f64 = 2.0 / 3.0;
 
 /// The red-black relaxation factor of the finest level, which is `usual` unless a seam needs damping.
 pub(super) fn finest_factor(system: &System, usual: f64) -> f64 {
-    let has_odd_seam = (0..3).any(|axis| system.mesh.periodic[axis] && system.mesh.points.shape[axis] % 2 == 1);
+    let mesh = system.mesh.whole();
+    let has_odd_seam = (0..3).any(|axis| mesh.periodic[axis] && mesh.points.shape[axis] % 2 == 1);
     if has_odd_seam { SEAM_FACTOR } else { usual }
 }
 
@@ -76,6 +77,7 @@ fn attach<T: Real>(
     let Matrix { weights, row_sum, .. } = &step.coarse;
     let (mut operator, mut slots) = (Sparse::default(), colour::colours(weights, !system.is_symmetric()));
     operator.refill(&system.pool, &|i| weights.entries(i), row_sum.iter().copied(), &mut slots, &mut Vec::new())?;
+    operator.colours.retain(|colour| !colour.is_empty());
     let len = operator.row_sum.len();
     let restriction = step.restriction.stored(&slots, len, fine_slots);
     let prolongation = step.prolongation.stored(fine_slots, fine.operator.len(), &slots);

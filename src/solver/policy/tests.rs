@@ -13,6 +13,7 @@ fn poisson() -> Facts {
         has_reaction: false,
         has_bounds: false,
         threads: 1,
+        is_shared: false,
         is_on_gpu: false,
         has_f64: true,
         blocks: 1,

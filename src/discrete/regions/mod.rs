@@ -4,6 +4,8 @@
 //! gives it. Otherwise it is floating, and u is determined there only up to a constant. A dead point is one that is
 //! coupled to nothing and has no row sum, as inside an insulator. It is not an unknown.
 
+mod spanning;
+
 use super::volumes::RowVolumes;
 use super::{Faces, Stencil, System};
 use crate::mesh::Index;
@@ -16,7 +18,7 @@ const PINNED: u32 = u32::MAX;
 /// During the search, this bit marks a root whose set is pinned. Offsets are below it, as the limit on points ensures.
 const PINNED_ROOT: u32 = 1 << 31;
 
-/// A floating region, with the offset of its first point and its volume in cells.
+/// A floating region, with the global offset of its first point and its volume in cells.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Region {
     pub first_point: usize,
@@ -25,7 +27,11 @@ pub(crate) struct Region {
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Regions {
+    /// The floating regions that this rank must know of. Those that several ranks store come first, and are on all ranks.
     pub floating: Vec<Region>,
+    shared: usize,
+    /// Whether the whole grid has a floating region.
+    pub any_float: bool,
     /// The index of each point's floating region. This is empty if none floats or if every face conducts.
     labels: Vec<u32>,
     /// The offsets of the dead points, in ascending order.
@@ -44,17 +50,18 @@ impl Regions {
             Stencil::Varying(faces) if !all_faces_conduct => faces,
             _ if is_pinned || !may_float => return Ok(Self::default()),
             _ => {
-                let extent = |axis: usize| mesh.points.shape[axis] as f64 - 2.0 * (1.0 - mesh.width(axis, 0));
-                let volume = (0..3).map(extent).product();
-                return Ok(Self { floating: vec![Region { first_point: 0, volume }], ..Self::default() });
+                let extent =
+                    |axis: usize| mesh.whole().points.shape[axis] as f64 - 2.0 * (1.0 - mesh.whole().width(axis, 0));
+                let floating = vec![Region { first_point: 0, volume: (0..3).map(extent).product() }];
+                return Ok(Self { floating, shared: 1, any_float: true, ..Self::default() });
             }
         };
 
-        let Self { mut floating, mut dead, labels, spare_labels } = spare;
+        let Self { mut floating, mut dead, labels, spare_labels, .. } = spare;
         let mut labels = if labels.is_empty() { spare_labels } else { labels };
         memory::refit(&mut labels, len)?;
         join_neighbours(system, faces, &mut labels);
-        for offset in (0..len).filter(|&offset| faces.row_sum[offset] != 0.0) {
+        for offset in (0..len).filter(|&offset| faces.row_sum[offset] != 0.0 && !mesh.is_on_rim(offset)) {
             let root = root(&mut labels, offset, 0);
             labels[root] |= PINNED_ROOT;
         }
@@ -80,27 +87,35 @@ impl Regions {
                 } else if labels[offset] & PINNED_ROOT != 0 {
                     PINNED
                 } else if !is_coupled(index, offset) {
-                    dead.push(offset as u32);
+                    dead.extend((!mesh.is_on_rim(offset)).then_some(offset as u32));
                     PINNED
                 } else if may_float {
-                    floating.push(Region { first_point: offset, volume: 0.0 });
+                    floating.push(Region { first_point: mesh.global_offset(offset), volume: 0.0 });
                     floating.len() as u32 - 1
                 } else {
                     PINNED
                 };
-                if let Some(region) = floating.get_mut(labels[offset] as usize) {
+                if let Some(region) = floating.get_mut(labels[offset] as usize).filter(|_| mesh.owns(index)) {
                     region.volume += system.volume(index);
                 }
             }
         }
-        let (labels, spare_labels) = if floating.is_empty() { (Vec::new(), labels) } else { (labels, Vec::new()) };
-        Ok(Self { floating, labels, dead, spare_labels })
+        let shared = if may_float { spanning::join(mesh, &mut floating, &mut labels)? } else { 0 };
+        let any_float = mesh.team().any(!floating.is_empty());
+        let (labels, spare_labels) = if any_float { (labels, Vec::new()) } else { (Vec::new(), labels) };
+        Ok(Self { floating, shared, any_float, labels, dead, spare_labels })
     }
 
     /// The index of a point's floating region, which is out of range if it has none.
     #[inline(always)]
     fn label(&self, offset: usize) -> usize {
         self.labels.get(offset).map_or(0, |&label| label as usize)
+    }
+
+    /// Returns the floating regions, and from now on treats them as pinned.
+    pub(super) fn take_floating(&mut self) -> Vec<Region> {
+        (self.shared, self.any_float) = (0, false);
+        std::mem::take(&mut self.floating)
     }
 
     /// Whether one floating region holds every unknown.
@@ -194,18 +209,19 @@ impl System {
             let mut sums = vec![0.0; count];
             for line in lines {
                 let volumes @ RowVolumes { inner, outer, .. } = self.weights_along(line, by_volume);
-                let row = &values[line * columns..][..columns];
+                let (row, owned) = (&values[line * columns..][..columns], self.mesh.owned_columns(line));
                 if self.regions.labels.is_empty() && volumes.are_equal() {
-                    let ends = term(row[0]) + term(row[columns - 1]);
+                    let ends: f64 =
+                        [0, columns - 1].iter().filter(|end| owned.contains(end)).map(|&end| term(row[end])).sum();
                     sums[0] += inner
                         * vectorized(
                             #[inline(always)]
-                            || sum_by(row, term),
+                            || sum_by(&row[owned], term),
                         )
                         + (outer - inner) * ends;
                     continue;
                 }
-                for (column, &value) in row.iter().enumerate() {
+                for (column, &value) in owned.clone().zip(&row[owned]) {
                     if let Some(sum) = sums.get_mut(self.regions.label(line * columns + column)) {
                         *sum += term(value) * volumes.at(column);
                     }
@@ -213,7 +229,9 @@ impl System {
             }
             sums
         });
-        (0..count).map(|region| parts.iter().map(|sums| sums[region]).sum()).collect()
+        let mut sums: Vec<f64> = (0..count).map(|region| parts.iter().map(|sums| sums[region]).sum()).collect();
+        self.mesh.team().reduce(&mut sums[..self.regions.shared], &mut []);
+        sums
     }
 
     fn weights_along(&self, line: usize, by_volume: bool) -> RowVolumes<'_> {
@@ -242,21 +260,20 @@ impl System {
                 }
             }
         });
+        self.mesh.share(values);
     }
 
     /// Gives each floating region a volume-weighted mean of zero.
     pub fn remove_means(&self, u: &mut [f64]) {
-        for _ in 0..if self.regions.floating.is_empty() { 0 } else { 2 } {
+        for _ in 0..if self.regions.any_float { 2 } else { 0 } {
             let totals = self.region_sums(u, true, |value| value);
             self.subtract_totals(u, &totals, false);
             // Subtracting a mean far larger than the remainder leaves a rounding error, which a second pass removes.
-            if self
-                .regions
-                .floating
-                .iter()
-                .zip(totals)
-                .all(|(region, total)| total.abs() <= 100.0 * region.volume * u[region.first_point].abs())
-            {
+            let is_small = |(region, total): (&Region, f64)| {
+                let first = self.mesh.local_offset(region.first_point);
+                first.is_none_or(|first| total.abs() <= 100.0 * region.volume * u[first].abs())
+            };
+            if self.mesh.team().all(self.regions.floating.iter().zip(totals).all(is_small)) {
                 break;
             }
         }
@@ -264,7 +281,7 @@ impl System {
 
     /// Gives a right-hand side or residual a sum of zero over each floating region.
     pub fn remove_net(&self, amounts: &mut [f64]) {
-        if !self.regions.floating.is_empty() {
+        if self.regions.any_float {
             self.subtract_totals(amounts, &self.region_sums(amounts, false, |value| value), true);
         }
     }

@@ -1,0 +1,307 @@
+//! Solves one problem on the ranks of an MPI communicator. It needs the feature `mpi`.
+//!
+//! Every rank describes the **whole** grid and says which box of its points it owns. Arrays, the answer among them, cover
+//! that box alone.
+//!
+//! ```no_run
+//! use vcycle::{Grid, Options, Problem, mpi, ndarray::ArrayD};
+//! let universe = mpi::rsmpi::initialize().unwrap();
+//! let (world, grid) = (universe.world(), Grid::new([300, 200, 100]));
+//! let own = mpi::split(&world, &Problem::new(grid.clone()))?;
+//! let k = ArrayD::from_elem(Vec::from_iter(own.iter().map(|range| range.len())), 2.0);
+//! let mut solver = mpi::Solver::new(&world, &own, &Problem::new(grid).k(&k), &Options::new())?;
+//! let own_part_of_u = solver.solve(1.0)?.u;
+//! # Ok::<(), vcycle::Error>(())
+//! ```
+
+mod errors;
+mod fields;
+mod network;
+mod split;
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::marker::PhantomData;
+use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::Arc;
+use std::time::Instant;
+
+/// The `mpi` crate, in the version that this module takes communicators from.
+pub use ::mpi as rsmpi;
+use ::mpi::traits::Communicator;
+use ndarray::{ArrayD, ArrayRef, Dimension};
+
+use self::fields::Part;
+use self::network::{MpiNetwork, Traffic};
+use crate::mesh::{Mesh, Span};
+use crate::problem::{Error, Field, Options, Problem, Report, Result, Solution};
+use crate::runtime::team::Network;
+use crate::runtime::{Team, memory};
+
+/// Divides the points of a problem evenly, and returns this rank's indices along each axis. It is for callers that have
+/// no split of their own, and sends no message.
+pub fn split(communicator: &impl Communicator, problem: &Problem) -> Result<Vec<Range<usize>>> {
+    split::even(&problem.shared_mesh()?, communicator.rank() as usize, communicator.size() as usize)
+}
+
+impl Problem<'_> {
+    /// The problem on the box `own` alone, to [`sample`](Self::sample) fields there. The command uses this, and it is
+    /// not stable.
+    #[doc(hidden)]
+    pub fn on_box(&self, own: &[Range<usize>]) -> Result<Self> {
+        self.on_points(own, 0)
+    }
+
+    /// The problem on a box, and on at least `halo` more points around it.
+    pub(crate) fn on_points(&self, own: &[Range<usize>], halo: usize) -> Result<Self> {
+        let whole = self.shared_mesh()?;
+        let (own, shape) = (split::own_box(&whole, own)?, whole.points.shape);
+        let part: Mesh = whole.part([0, 1, 2].map(|axis| match halo {
+            0 => Span::of(&own[axis], shape[axis], whole.periodic[axis]),
+            _ => Span::around(&own[axis], halo, shape[axis], whole.periodic[axis]),
+        }));
+        Ok(Self { part: Some(Arc::new(part.within_limit()?)), ..self.clone() })
+    }
+
+    /// See [`split`].
+    #[cfg(feature = "files")]
+    pub(crate) fn even_box(&self, rank: usize, size: usize) -> Result<Vec<Range<usize>>> {
+        split::even(&self.shared_mesh()?, rank, size)
+    }
+}
+
+/// Does `work` on every rank, and gives all of them the same error if any fails or panics.
+fn together<R>(network: &MpiNetwork, work: impl FnOnce() -> Result<R>) -> Result<R> {
+    match catch_unwind(AssertUnwindSafe(work)) {
+        // Ranks decide alike whether a solve has converged, and each keeps its own last iterate.
+        Ok(result @ (Ok(_) | Err(Error::NotConverged(_)))) => network.conclude().and(result),
+        Ok(Err(error)) => {
+            network.fail(error);
+            Err(network.conclude().expect_err("this rank has failed"))
+        }
+        Err(panic) => {
+            network.fail(Error::unsupported(format!("rank {} panicked", network.rank())));
+            drop(network.conclude());
+            resume_unwind(panic)
+        }
+    }
+}
+
+/// What a solver needs before its next solve.
+#[derive(Clone, Copy, PartialEq)]
+enum Repair {
+    Nothing,
+    /// A solve was stopped, perhaps at different places on different ranks.
+    Levels,
+    /// The ranks may hold different problems.
+    Update,
+}
+
+/// A [`Solver`](crate::Solver) for a problem that several ranks share.
+///
+/// Every method that can fail is collective: all ranks call it, in the same order, and all get the same error. MPI is
+/// called only from the calling thread. A rank uses one thread unless its options say otherwise.
+///
+/// The grid, the kinds of the sides, which terms there are, and the options other than `threads` must be the same on all
+/// ranks. Fields may differ in kind and value, with these rules:
+///
+/// - An array has the shape of the rank's box, or of its part of a side. A rank that does not touch a side may give any
+///   value for it.
+/// - Of k [on faces](Problem::k_on_faces), a rank gives those whose indices are in its box. If that reaches the upper
+///   side, it runs to the last face.
+/// - A closure is also called at the points of other ranks.
+pub struct Solver {
+    inner: crate::Solver,
+    part: Part,
+    options: Options,
+    network: Arc<MpiNetwork>,
+    /// The iterate of [`Self::solve_into`] on the window, which is kept between solves.
+    iterate: Option<ArrayD<f64>>,
+    repair: Repair,
+    /// Time spent on the fields' halos that no report has counted yet.
+    unreported: f64,
+    /// What the last solve sent.
+    traffic: Traffic,
+    /// MPI may allow calls only from the thread that started it.
+    stays_on_thread: PhantomData<*const ()>,
+}
+
+impl Solver {
+    /// Checks the problem and builds its levels. `own` has the indices of this rank's points along each axis. The boxes
+    /// may have any sizes, but each point of the grid must be in exactly one.
+    pub fn new(
+        communicator: &impl Communicator,
+        own: &[Range<usize>],
+        problem: &Problem,
+        options: &Options,
+    ) -> Result<Self> {
+        let (started, network) = (Instant::now(), Arc::new(MpiNetwork::new(communicator)));
+        let (inner, part, unreported) = together(&network, || {
+            let team = Team(Some(network.clone()));
+            split::require_same(&team, &[split::outline(problem), vec![split::shared_options(options)]].concat())?;
+            options.validate()?;
+            let whole = problem.shared_mesh()?;
+            let partition = split::partition(&team, &whole, own)?;
+            let mesh = match team.size() {
+                1 => whole,
+                _ => split::check_coverage(problem, options).and_then(|()| whole.window_of(team, partition))?,
+            };
+            let part = Part { pool: mesh.pool(Some(1))?, mesh };
+            let (local, unreported) = (part.problem(problem, false)?, started.elapsed().as_secs_f64());
+            Ok((crate::Solver::new(&local, options)?, part, unreported))
+        })?;
+        let (options, repair, traffic) = (options.clone(), Repair::Nothing, Traffic::default());
+        Ok(Self {
+            inner,
+            part,
+            options,
+            network,
+            iterate: None,
+            repair,
+            unreported,
+            traffic,
+            stays_on_thread: PhantomData,
+        })
+    }
+
+    /// The shape of this rank's part of the source and of the solution.
+    pub fn shape(&self) -> Vec<usize> {
+        self.part.own_points().user_shape()
+    }
+
+    /// The problem on this rank's window, after the checks that an update needs.
+    fn localise<'a>(&mut self, problem: &Problem<'a>, values_only: bool) -> Result<Problem<'a>> {
+        let started = Instant::now();
+        split::require_same(self.part.mesh.team(), &split::outline(problem))?;
+        if problem.shared_mesh()? != *self.part.mesh.whole() {
+            return Err(Error::invalid(
+                "grid",
+                "an update must keep the grid and its periodic axes; build a new solver",
+            ));
+        } else if self.network.size() > 1 {
+            split::check_coverage(problem, &self.options)?;
+        }
+        self.part.problem(problem, values_only).inspect(|_| self.unreported += started.elapsed().as_secs_f64())
+    }
+
+    /// See [`crate::Solver::update`]. Bad input on any rank leaves the solver as it was on all of them.
+    pub fn update(&mut self, problem: &Problem) -> Result<()> {
+        let result = together(&self.network.clone(), || {
+            let local = self.localise(problem, false)?;
+            if self.repair != Repair::Nothing {
+                self.inner.forget_fallbacks();
+            }
+            self.inner.update(&local)
+        });
+        self.repair = match &result {
+            Ok(()) => Repair::Nothing,
+            Err(error) if error.is_bad_input() && !matches!(error, Error::TooLarge { .. }) => self.repair,
+            Err(_) => Repair::Update,
+        };
+        result
+    }
+
+    /// See [`crate::Solver::update_values`].
+    pub fn update_values(&mut self, problem: &Problem) -> Result<()> {
+        together(&self.network.clone(), || {
+            self.localise(problem, true).and_then(|local| self.inner.update_values(&local))
+        })
+    }
+
+    /// Runs a solve on all ranks, after any repair that an earlier failure calls for.
+    fn run<R>(&mut self, work: impl FnOnce(&mut Self) -> Result<R>) -> Result<R> {
+        let (network, needed) = (self.network.clone(), self.repair);
+        if needed == Repair::Update {
+            return Err(Error::invalid("problem", "the last update failed halfway; update the solver again"));
+        }
+        (self.repair, *network.traffic()) = (Repair::Levels, Traffic::default());
+        let result = together(&network, || {
+            if needed == Repair::Levels {
+                self.inner.start_afresh()?;
+            }
+            work(self)
+        });
+        self.traffic = *network.traffic();
+        if matches!(result, Ok(_) | Err(Error::NotConverged(_))) {
+            self.repair = Repair::Nothing;
+        }
+        result
+    }
+
+    /// Cuts a solution on the window down to this rank's part.
+    fn own_solution(&mut self, Solution { u, mut report }: Solution) -> Solution {
+        report.setup_seconds += std::mem::take(&mut self.unreported);
+        Solution { u: if self.network.size() == 1 { u } else { self.part.own_values(&u).to_owned() }, report }
+    }
+
+    /// Solves for the source `f` with no first guess, and returns this rank's part of the answer.
+    pub fn solve<'f>(&mut self, f: impl Into<Field<'f>>) -> Result<Solution> {
+        let f = f.into();
+        match self.run(|solver| solver.inner.solve(solver.part.without_halo("f", &f)?)) {
+            Ok(solution) => Ok(self.own_solution(solution)),
+            Err(Error::NotConverged(last)) => self.own_solution(*last).checked(),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// See [`crate::Solver::solve_into`]. `u` is this rank's part.
+    pub fn solve_into<'f, D: Dimension>(
+        &mut self,
+        f: impl Into<Field<'f>>,
+        u: &mut ArrayRef<f64, D>,
+    ) -> Result<Report> {
+        let (f, mut u) = (f.into(), u.view_mut().into_dyn());
+        let result = self.run(|Self { inner, part, iterate, .. }| {
+            let (points, own) = (&part.mesh.points, part.own_points());
+            Error::check_shape("the first guess", &own.user_shape(), u.shape())?;
+            let window = match iterate {
+                Some(kept) => kept,
+                None => iterate.insert(points.user_array(memory::zeroed(points.len())?)),
+            };
+            let owned = points.for_user(part.mesh.owned());
+            window.fill(0.0);
+            window.slice_each_axis_mut(|axis| owned[axis.axis.index()].clone().into()).assign(&u);
+            inner.solve_into(part.without_halo("f", &f)?, window)
+        });
+        let mut report = match result {
+            Err(Error::NotConverged(last)) => last.report,
+            other => other?,
+        };
+        report.setup_seconds += std::mem::take(&mut self.unreported);
+        self.iterate.iter().for_each(|window| u.assign(&self.part.own_values(window)));
+        if report.converged {
+            Ok(report)
+        } else {
+            Err(Error::NotConverged(Solution { u: u.to_owned(), report }.into()))
+        }
+    }
+
+    /// [`Problem::outflow`] for the whole grid, given this rank's parts of the problem, the source and the solution.
+    pub fn outflow<'f>(
+        &mut self,
+        problem: &Problem,
+        f: impl Into<Field<'f>>,
+        u: impl Into<Field<'f>>,
+    ) -> Result<BTreeMap<String, f64>> {
+        let (f, u) = (f.into(), u.into());
+        together(&self.network.clone(), || {
+            let local = self.localise(problem, false)?;
+            local.outflow(self.part.without_halo("f", &f)?, self.part.field("u", &u)?)
+        })
+    }
+}
+
+/// Prints this rank's levels, and what it sent in the last solve.
+impl fmt::Display for Solver {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Traffic { messages, bytes } = self.traffic;
+        write!(f, "{}\nIn the last solve, {:?} sent {messages} messages with {bytes} bytes", self.inner, self.network)
+    }
+}
+
+impl fmt::Debug for Solver {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Solver").field("shape", &self.shape()).field("options", &self.options).finish_non_exhaustive()
+    }
+}
