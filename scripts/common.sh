@@ -34,6 +34,11 @@ need_rust() {
     fi
 }
 
+# The bindings to MPI are generated with libclang.
+need_mpi() {
+    need_packages libopenmpi-dev openmpi-bin libclang-dev
+}
+
 need_python() {
     need_packages python3-venv
     [ -x "$target/venv/bin/pip" ] || python3 -m venv "$target/venv"

@@ -9,9 +9,9 @@ impl System {
     /// meet Neumann conditions at both ends.
     ///
     /// Full multigrid interpolates a correction with homogeneous boundary conditions. That correction is smooth only
-    /// if the starting field already satisfies the true ones.
+    /// if the starting field already satisfies the true ones. A rank's window holds no whole lines, and is left alone.
     pub fn lift_boundary_values(&self, u: &mut [f64]) {
-        if self.inflow.is_empty() {
+        if self.inflow.is_empty() || self.mesh.window().is_some() {
             return;
         }
         let points = &self.mesh.points;

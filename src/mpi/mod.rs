@@ -71,28 +71,30 @@ impl Problem<'_> {
     }
 }
 
+/// Ends a collective call in which this rank has failed, and returns the error that all ranks get.
+fn fail(network: &MpiNetwork, error: Error) -> Error {
+    network.fail(error);
+    network.conclude().expect_err("this rank has failed")
+}
+
 /// Does `work` on every rank, and gives all of them the same error if any fails or panics.
 fn together<R>(network: &MpiNetwork, work: impl FnOnce() -> Result<R>) -> Result<R> {
     match catch_unwind(AssertUnwindSafe(work)) {
         // Ranks decide alike whether a solve has converged, and each keeps its own last iterate.
         Ok(result @ (Ok(_) | Err(Error::NotConverged(_)))) => network.conclude().and(result),
-        Ok(Err(error)) => {
-            network.fail(error);
-            Err(network.conclude().expect_err("this rank has failed"))
-        }
+        Ok(Err(error)) => Err(fail(network, error)),
         Err(panic) => {
-            network.fail(Error::unsupported(format!("rank {} panicked", network.rank())));
-            drop(network.conclude());
+            fail(network, Error::unsupported(format!("rank {} panicked", network.rank())));
             resume_unwind(panic)
         }
     }
 }
 
 /// What a solver needs before its next solve.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Repair {
     Nothing,
-    /// A solve was stopped, perhaps at different places on different ranks.
+    /// A call was stopped, perhaps at different places on different ranks.
     Levels,
     /// The ranks may hold different problems.
     Update,
@@ -165,6 +167,20 @@ impl Solver {
         })
     }
 
+    /// Takes the place of [`Self::new`] on a rank whose arguments are bad, and returns the error that all ranks get. The C
+    /// interface uses this, and it is not stable.
+    #[doc(hidden)]
+    pub fn refuse_new(communicator: &impl Communicator, reason: &str) -> Error {
+        fail(&MpiNetwork::new(communicator), Error::unsupported(reason))
+    }
+
+    /// The same in place of a solve or an update.
+    #[doc(hidden)]
+    pub fn refuse(&mut self, reason: &str) -> Error {
+        self.repair = self.repair.max(Repair::Levels);
+        fail(&self.network, Error::unsupported(reason))
+    }
+
     /// The shape of this rank's part of the source and of the solution.
     pub fn shape(&self) -> Vec<usize> {
         self.part.own_points().user_shape()
@@ -196,7 +212,9 @@ impl Solver {
         });
         self.repair = match &result {
             Ok(()) => Repair::Nothing,
-            Err(error) if error.is_bad_input() && !matches!(error, Error::TooLarge { .. }) => self.repair,
+            Err(error) if error.is_bad_input() && !matches!(error, Error::TooLarge { .. }) => {
+                self.repair.max(Repair::Levels)
+            }
             Err(_) => Repair::Update,
         };
         result
@@ -204,21 +222,22 @@ impl Solver {
 
     /// See [`crate::Solver::update_values`].
     pub fn update_values(&mut self, problem: &Problem) -> Result<()> {
-        together(&self.network.clone(), || {
-            self.localise(problem, true).and_then(|local| self.inner.update_values(&local))
-        })
+        let network = self.network.clone();
+        let update = || self.localise(problem, true).and_then(|local| self.inner.update_values(&local));
+        together(&network, update).inspect_err(|_| self.repair = self.repair.max(Repair::Levels))
     }
 
     /// Runs a solve on all ranks, after any repair that an earlier failure calls for.
     fn run<R>(&mut self, work: impl FnOnce(&mut Self) -> Result<R>) -> Result<R> {
         let (network, needed) = (self.network.clone(), self.repair);
-        if needed == Repair::Update {
-            return Err(Error::invalid("problem", "the last update failed halfway; update the solver again"));
-        }
-        (self.repair, *network.traffic()) = (Repair::Levels, Traffic::default());
+        (self.repair, *network.traffic()) = (needed.max(Repair::Levels), Traffic::default());
         let result = together(&network, || {
-            if needed == Repair::Levels {
-                self.inner.start_afresh()?;
+            match needed {
+                Repair::Nothing => {}
+                Repair::Levels => self.inner.start_afresh()?,
+                Repair::Update => {
+                    return Err(Error::invalid("problem", "the last update failed halfway; update the solver again"));
+                }
             }
             work(self)
         });

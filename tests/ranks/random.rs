@@ -127,10 +127,7 @@ fn random_problems_match_one_process() {
             compared += 1;
             if shared.iterations > alone.iterations + 2 && world.rank() == 0 {
                 slower += 1;
-                eprintln!(
-                    "{what}: {} iterations for {}, {:?} {:?}",
-                    shared.iterations, alone.iterations, shared.notes, alone.notes
-                );
+                eprintln!("{what}: {} iterations for {}, {:?}", shared.iterations, alone.iterations, options);
             }
         }
         assert!(compared >= count * 3 / 4 && slower <= count / 10, "{slower} of {compared} were slower");

@@ -72,7 +72,7 @@ impl<T: Real> CoarseRows<T> {
         }
     }
 
-    /// Sums the rows of `count` aggregates.
+    /// Sums the rows of `count` aggregates. Those with higher numbers belong to other ranks.
     pub fn sum<'m>(
         &mut self,
         pool: &ThreadPool,
@@ -86,10 +86,11 @@ impl<T: Real> CoarseRows<T> {
         self.used = ranges.len();
         self.parts.resize_with(self.parts.len().max(self.used), Part::default);
         let (one, half_gamma) = (T::of(1.0), T::of(0.5 * GAMMA));
+        let foreign = count as u32..ABSENT;
         pool.map(self.parts.iter_mut().zip(ranges).collect(), |(part, aggregates)| {
             part.weights.clear(aggregates.len(), 8 * aggregates.len());
             part.row_sums.clear();
-            // The links that leave one aggregate: the slot at their far end, their weight, and the near resistance.
+            // The links that leave one aggregate: the slot at their far end, their weight, and the near slot.
             let mut leaving = Vec::new();
             // Where each column was last found, by a hash of its number. This saves most searches of the row.
             let mut hints = [0; HINTS];
@@ -102,20 +103,23 @@ impl<T: Real> CoarseRows<T> {
                         row_sum += sum / (one + half_gamma * (sum * resistance).smaller(T::of(2.0)));
                     }
                     if leaving.len() < count + graph.degree(slot) {
-                        leaving.resize(2 * (count + graph.degree(slot)), (0, T::ZERO, T::ZERO));
+                        leaving.resize(2 * (count + graph.degree(slot)), (0, T::ZERO, 0));
                     }
                     // Every link is written and only some are kept, since a branch here could not be predicted.
                     let leaving = &mut leaving[..];
                     graph.links(slot, |next, weight| {
-                        leaving[count] = (next as u32, weight, resistance);
+                        leaving[count] = (next as u32, weight, slot as u32);
                         count += usize::from((aggregate_of[next] != own as u32) & (weight != T::ZERO));
                     });
                 }
                 let SparseRows { starts, columns, values } = &mut part.weights;
                 let first = columns.len();
-                for &(next, weight, resistance) in &leaving[..count] {
-                    let other = aggregate_of[next as usize];
-                    let weight = weight / (one + half_gamma * (weight * (resistance + resistances[next as usize])));
+                for &(next, mut weight, slot) in &leaving[..count] {
+                    let (next, slot, other) = (next as usize, slot as usize, aggregate_of[next as usize]);
+                    // Where a cut between ranks splits a block, the link across it is itself the inside of that block.
+                    if !(foreign.contains(&other) && graph.cell(slot).shares_block(graph.cell(next))) {
+                        weight = weight / (one + half_gamma * (weight * (resistances[slot] + resistances[next])));
+                    }
                     let hint = &mut hints[other as usize % HINTS];
                     if *hint < first || columns.get(*hint) != Some(&other) {
                         *hint = first + columns[first..].iter().take_while(|&&column| column != other).count();

@@ -121,11 +121,15 @@ impl<T: Real> Aggregator<T> {
             let (mut aggregates, foreign) = match &fine.operator {
                 Operator::Varying(layout, weights) => {
                     let graph = StructuredGraph { layout, weights, points: &system.mesh.points };
-                    self.aggregate(pool, &graph, ranks.halo_of(fine))?
+                    let halo =
+                        system.mesh.window().map(|window| window.partition.halo_of_pairs(window.team.rank(), layout));
+                    self.aggregate(pool, &graph, halo.as_ref().map(|route| ranks.halo(route)))?
                 }
                 Operator::Sparse(operator) => {
                     let cells = std::mem::take(&mut self.fine_cells);
-                    let found = self.aggregate(pool, &SparseGraph { operator, cells: &cells }, ranks.halo_of(fine));
+                    let halo =
+                        if let Sharing::Ghosts { halo, .. } = &fine.sharing { Some(ranks.halo(halo)) } else { None };
+                    let found = self.aggregate(pool, &SparseGraph { operator, cells: &cells }, halo);
                     self.fine_cells = cells;
                     found?
                 }
@@ -138,7 +142,7 @@ impl<T: Real> Aggregator<T> {
             };
             let mut coarse = match ranks.gather(points, !goes_on(level + 1, points)) {
                 None => {
-                    let coarse = block(self.store(pool, ranks.owners(&foreign))?);
+                    let coarse = block(self.store(system, ranks.owners(&foreign))?);
                     self.address(pool, &mut aggregates, (Some(&self.slots), coarse.operator.len()), self.cells.len())?;
                     coarse
                 }
@@ -147,7 +151,7 @@ impl<T: Real> Aggregator<T> {
                         (self.cells.len(), (self.cells.len() + foreign.len() + 1).next_multiple_of(LANES));
                     self.address(pool, &mut aggregates, (None, len), count)?;
                     let merged = gathering.merge(&mut self.rows, &mut self.cells, &foreign)?;
-                    let coarse = block(self.store(pool, merged.owners())?);
+                    let coarse = block(self.store(system, merged.owners())?);
                     let landing = Sparse { row_sum: vec![T::ZERO; len], ..Sparse::default() };
                     landings.push(block((landing, merged.landing(count, &foreign, &self.slots)?)));
                     coarse
@@ -202,7 +206,8 @@ impl<T: Real> Aggregator<T> {
     }
 
     /// Colours the rows and stores them as a level. `owners` says where its ghosts come from, if ranks share it.
-    fn store(&mut self, pool: &ThreadPool, owners: Option<Owners>) -> Result<(Sparse<T>, Sharing)> {
+    fn store(&mut self, system: &System, owners: Option<Owners>) -> Result<(Sparse<T>, Sharing)> {
+        let (pool, team) = (&system.pool, system.mesh.team());
         let (mut operator, count) = (self.spare_operators.pop().unwrap_or_default(), self.cells.len());
         refit(&mut self.slots, count + owners.as_ref().map_or(0, Owners::ghosts))?;
         self.rows.colour(&self.cells, &mut self.slots);
@@ -213,8 +218,9 @@ impl<T: Real> Aggregator<T> {
         refit(&mut self.fine_cells, operator.row_sum.len())?;
         self.slots.iter().zip(&self.cells).for_each(|(&slot, &cell)| self.fine_cells[slot as usize] = cell);
         let sharing = colouring.map_or(Sharing::None, |colouring| colouring.finish(&mut operator.colours, &self.slots));
-        if matches!(sharing, Sharing::None) {
-            operator.colours.retain(|colour| !colour.is_empty());
+        match &sharing {
+            Sharing::Ghosts { halo, .. } => halo.refresh(team, &mut self.fine_cells)?,
+            _ => operator.colours.retain(|colour| !colour.is_empty()),
         }
         Ok((operator, sharing))
     }

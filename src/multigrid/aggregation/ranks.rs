@@ -9,7 +9,6 @@ use std::ops::Range;
 
 use super::cell::Cell;
 use super::galerkin::CoarseRows;
-use crate::multigrid::hierarchy::Block;
 use crate::multigrid::matrix::{ABSENT, SparseRows};
 use crate::multigrid::sharing::{Sharing, gathered_onto};
 use crate::problem::Result;
@@ -70,9 +69,8 @@ impl<'a> Ranks<'a> {
         !self.are_several() && self.active[0] != self.team.rank()
     }
 
-    pub fn halo_of<'b, T>(&'b self, block: &'b Block<T>) -> Option<Halo<'b>> {
-        let (Sharing::Window { halo, .. } | Sharing::Ghosts { halo, .. }) = &block.sharing else { return None };
-        Some(Halo { team: self.team, route: halo })
+    pub fn halo<'b>(&'b self, route: &'b Route) -> Halo<'b> {
+        Halo { team: self.team, route }
     }
 
     /// The number of points of a level, of which this rank has `own`.

@@ -1,0 +1,235 @@
+//! The functions of `vcycle.h`. Each checks its pointers, and hands over to safe code.
+//!
+//! All of them rely on one promise, which the header states: a pointer is null, or valid for what the function does
+//! with it, and no other thread uses the same handle meanwhile.
+
+#![deny(unsafe_op_in_unsafe_fn)]
+#![expect(clippy::missing_safety_doc, reason = "the promise above is the same for every function")]
+
+mod array;
+mod problem;
+mod solver;
+mod status;
+
+use std::ffi::{CStr, c_char};
+
+use vcycle::{Field, Grid};
+
+pub use self::array::Array;
+pub use self::problem::ProblemHandle;
+use self::problem::Value;
+pub use self::solver::SolverHandle;
+pub use self::status::Status;
+use self::status::{Outcome, bad_input, guarded};
+
+/// A reference that C passes may be null, which `Option` stands for.
+fn given<T>(name: &str, argument: Option<T>) -> Outcome<T> {
+    argument.ok_or_else(|| bad_input(format!("{name} is a null pointer")))
+}
+
+unsafe fn text<'a>(name: &str, pointer: *const c_char) -> Outcome<&'a str> {
+    // SAFETY: The caller promises a string that ends in a zero.
+    let text = given(name, (!pointer.is_null()).then(|| unsafe { CStr::from_ptr(pointer) }))?;
+    text.to_str().map_err(|_| bad_input(format!("{name} is not UTF-8")))
+}
+
+unsafe fn per_axis<'a, T>(name: &str, pointer: *const T, axes: usize) -> Outcome<&'a [T]> {
+    // SAFETY: The caller promises one value for each axis.
+    given(name, (!pointer.is_null()).then(|| unsafe { std::slice::from_raw_parts(pointer, axes) }))
+}
+
+unsafe fn counts(name: &str, pointer: *const i64, axes: usize) -> Outcome<Vec<usize>> {
+    // SAFETY: As above.
+    let values = unsafe { per_axis(name, pointer, axes) }?;
+    values
+        .iter()
+        .map(|&value| usize::try_from(value).map_err(|_| bad_input(format!("{name} cannot be {value}"))))
+        .collect()
+}
+
+/// Hands a new handle to the caller, or a null pointer if `make` fails. `make` is told if there is no place for it.
+unsafe fn create<T>(place: *mut *mut T, make: impl FnOnce(Outcome) -> Outcome<T>) -> Status {
+    guarded(|| {
+        // SAFETY: The caller promises that the place can be written.
+        let put = |handle: *mut T| {
+            given("the place for the handle", (!place.is_null()).then(|| unsafe { place.write(handle) }))
+        };
+        put(Box::into_raw(make(put(std::ptr::null_mut()))?.into()))
+    })
+}
+
+/// Names the cause of this thread's last failure. The text is valid until its next failure.
+///
+/// Every pointer that is passed to vcycle must be null or valid, and a handle serves one thread at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn vcycle_message() -> *const c_char {
+    status::last_message()
+}
+
+/// Starts a problem on the box from `lower` to `upper`, which has 1 to 3 axes and this many cells along each. At first
+/// it is Poisson's equation on the vertices, with u = 0 on all sides.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vcycle_problem_new(
+    axes: i32,
+    cells: *const i64,
+    lower: *const f64,
+    upper: *const f64,
+    problem: *mut *mut ProblemHandle,
+) -> Status {
+    let make = |has_place: Outcome| {
+        has_place?;
+        let axes =
+            (1..=3).contains(&axes).then_some(axes as usize).ok_or_else(|| bad_input("a grid has 1 to 3 axes"))?;
+        // SAFETY: The caller promises one value for each axis.
+        let (cells, lower, upper) = unsafe {
+            (counts("cells", cells, axes)?, per_axis("lower", lower, axes)?, per_axis("upper", upper, axes)?)
+        };
+        Ok(ProblemHandle::new(Grid::new(cells).lower(lower).upper(upper)))
+    };
+    // SAFETY: The caller promises the place.
+    unsafe { create(problem, make) }
+}
+
+/// Sets a key, such as "k", "x_lower.dirichlet" or "tolerance", to a number.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vcycle_problem_set_number(
+    problem: Option<&mut ProblemHandle>,
+    key: *const c_char,
+    number: f64,
+) -> Status {
+    // SAFETY: The caller promises the key.
+    guarded(|| given("problem", problem)?.set(unsafe { text("key", key) }?, Value::Number(number)))
+}
+
+/// Sets a key to an expression in x, y, z and u, or to a word.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vcycle_problem_set_text(
+    problem: Option<&mut ProblemHandle>,
+    key: *const c_char,
+    value: *const c_char,
+) -> Status {
+    // SAFETY: The caller promises both strings.
+    guarded(|| unsafe { given("problem", problem)?.set(text("key", key)?, Value::Text(text("value", value)?)) })
+}
+
+/// Sets a key to a copy of an array, which has the shape of the points, of a side or of the faces.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vcycle_problem_set_array(
+    problem: Option<&mut ProblemHandle>,
+    key: *const c_char,
+    array: Option<&Array>,
+) -> Status {
+    guarded(|| {
+        // SAFETY: The caller promises the key and the elements.
+        let (problem, key) = (given("problem", problem)?, unsafe { text("key", key) }?);
+        problem.set(key, Value::Array(unsafe { given("array", array)?.checked(key)?.copy(key) }?))
+    })
+}
+
+/// Frees a problem. Solvers that were made from it stay valid. A null pointer is ignored.
+#[unsafe(no_mangle)]
+pub extern "C" fn vcycle_problem_free(problem: Option<Box<ProblemHandle>>) {
+    drop(problem);
+}
+
+/// Checks a problem and builds its levels.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vcycle_solver_new(problem: Option<&ProblemHandle>, solver: *mut *mut SolverHandle) -> Status {
+    // SAFETY: The caller promises the place.
+    unsafe { create(solver, |has_place| SolverHandle::new(has_place.and(given("problem", problem))?)) }
+}
+
+/// The same on all ranks of a communicator, given as its Fortran handle: `MPI_Comm_c2f(comm)` in C. The problem has the
+/// whole grid. This rank owns `count` points along each axis from the index `first`, which starts at 0, and all its arrays
+/// cover those alone. Updating, solving and freeing are then collective, and fail alike on all ranks.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vcycle_solver_new_mpi(
+    problem: Option<&ProblemHandle>,
+    communicator: i32,
+    first: *const i64,
+    count: *const i64,
+    solver: *mut *mut SolverHandle,
+) -> Status {
+    let arguments = || {
+        let problem = given("problem", problem)?;
+        // SAFETY: The caller promises one value for each axis.
+        let (first, count) =
+            unsafe { (counts("first", first, problem.axes())?, counts("count", count, problem.axes())?) };
+        Ok((problem, first.into_iter().zip(count).map(|(first, count)| first..first.saturating_add(count)).collect()))
+    };
+    // SAFETY: The caller promises the place.
+    unsafe { create(solver, |has_place| SolverHandle::on_ranks(communicator, has_place.and_then(|()| arguments()))) }
+}
+
+/// Takes all of a problem but its grid, which must be the same, and its options. The solver's memory is reused.
+#[unsafe(no_mangle)]
+pub extern "C" fn vcycle_solver_update(solver: Option<&mut SolverHandle>, problem: Option<&ProblemHandle>) -> Status {
+    guarded(|| given("solver", solver)?.update(given("problem", problem).and_then(ProblemHandle::problem), false))
+}
+
+/// Takes only the problem's boundary values, fixed values and bounds, which leaves the levels as they are.
+#[unsafe(no_mangle)]
+pub extern "C" fn vcycle_solver_update_values(
+    solver: Option<&mut SolverHandle>,
+    problem: Option<&ProblemHandle>,
+) -> Status {
+    guarded(|| given("solver", solver)?.update(given("problem", problem).and_then(ProblemHandle::problem), true))
+}
+
+/// Solves for the source f. u holds the first guess, and gets the answer. The two may be the same array.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vcycle_solver_solve(
+    solver: Option<&mut SolverHandle>,
+    f: Option<&Array>,
+    u: Option<&Array>,
+) -> Status {
+    let arrays = || {
+        let (f, u) = (given("f", f)?.checked("f")?, given("u", u)?.checked("u")?);
+        if !u.has_distinct_elements() {
+            return Err(bad_input("the strides of u give several points the same element"));
+        }
+        // SAFETY: The caller promises the elements. Those of u are distinct, and f is copied if it could share any.
+        unsafe {
+            let source: Field = match f.view.ndim() {
+                0 => f.view.as_ptr().read().into(),
+                _ if f.may_overlap(&u) => f.copy("f")?.into(),
+                _ => f.view.deref_into_view().into(),
+            };
+            Ok((source, u.view.deref_into_view_mut()))
+        }
+    };
+    guarded(|| given("solver", solver)?.solve(arrays()))
+}
+
+/// Reads a number from the report of the last solve, such as "iterations", "residual" or "error_estimate".
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vcycle_solver_report(
+    solver: Option<&SolverHandle>,
+    key: *const c_char,
+    number: *mut f64,
+) -> Status {
+    guarded(|| {
+        // SAFETY: The caller promises the key and the place.
+        let figure = given("solver", solver)?.figure(unsafe { text("key", key) }?)?;
+        given("number", (!number.is_null()).then(|| unsafe { number.write(figure) }))
+    })
+}
+
+/// Gives that report as text, with its notes. The text is valid until the next solve.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vcycle_solver_report_text(solver: Option<&SolverHandle>, text: *mut *const c_char) -> Status {
+    guarded(|| {
+        let (_, report) = given("solver", solver)?.report()?;
+        // SAFETY: The caller promises the place.
+        given("text", (!text.is_null()).then(|| unsafe { text.write(report.as_ptr()) }))
+    })
+}
+
+/// Frees a solver. A null pointer is ignored.
+#[unsafe(no_mangle)]
+pub extern "C" fn vcycle_solver_free(solver: Option<Box<SolverHandle>>) {
+    guarded(|| {
+        drop(solver);
+        Ok(())
+    });
+}

@@ -1,0 +1,228 @@
+//! A problem and its options, collected key by key.
+
+use std::collections::BTreeMap;
+
+use vcycle::ndarray::ArrayD;
+use vcycle::{Body, Boundary, Field, Grid, Options, Problem, Reaction, Side};
+
+use crate::status::{Failure, Outcome, bad_input};
+
+const AXES: [&str; 3] = ["x", "y", "z"];
+const TERMS: [&str; 15] = [
+    "k",
+    "k.x",
+    "k.y",
+    "k.z",
+    "k_on_faces.x",
+    "k_on_faces.y",
+    "k_on_faces.z",
+    "b.x",
+    "b.y",
+    "b.z",
+    "c",
+    "fixed.where",
+    "fixed.value",
+    "lower",
+    "upper",
+];
+const CONDITIONS: [&str; 6] = ["dirichlet", "neumann", "periodic", "robin.alpha", "robin.beta", "robin.value"];
+
+/// What the caller gives for a key.
+pub enum Value<'a> {
+    Number(f64),
+    Array(ArrayD<f64>),
+    Text(&'a str),
+}
+
+impl Value<'_> {
+    fn number(&self, key: &str) -> Outcome<f64> {
+        match self {
+            Self::Number(number) => Some(*number),
+            Self::Array(array) => array.first().copied().filter(|_| array.ndim() == 0),
+            Self::Text(text) => text.trim().parse().ok(),
+        }
+        .ok_or_else(|| bad_input(format!("{key} must be a number")))
+    }
+
+    fn count(&self, key: &str) -> Outcome<usize> {
+        let whole = Some(self.number(key)?).filter(|number| *number >= 0.0 && number.fract() == 0.0);
+        whole
+            .map(|number| number as usize)
+            .ok_or_else(|| bad_input(format!("{key} must be a whole number, and not negative")))
+    }
+
+    fn text(&self, key: &str) -> Outcome<&str> {
+        if let Self::Text(text) = self { Ok(text) } else { Err(bad_input(format!("{key} must be text"))) }
+    }
+
+    /// An expression may use u. The solver refuses that where it is not allowed.
+    fn field(self, key: &str) -> Outcome<Field<'static>> {
+        match self {
+            Self::Array(array) if array.ndim() > 0 => Ok(array.into()),
+            Self::Text(text) => Field::expression(text)
+                .or_else(|_| Reaction::expression(text).map(Field::from))
+                .map_err(|error| bad_input(format!("{key}: {error}"))),
+            number => number.number(key).map(Field::from),
+        }
+    }
+}
+
+/// A side's or a body's condition, by the keys in [`CONDITIONS`].
+#[derive(Clone, Default)]
+struct Condition {
+    fields: BTreeMap<String, Field<'static>>,
+    jump: Option<f64>,
+}
+
+impl Condition {
+    /// A key of another kind replaces the whole condition.
+    fn set(&mut self, key: &str, kind: &str, value: Value) -> Outcome {
+        if !CONDITIONS.contains(&kind) {
+            return Err(bad_input(format!("{key} must end in one of {}", CONDITIONS.join(", "))));
+        } else if kind == "periodic" {
+            *self = Self { jump: Some(value.number(key)?), ..Self::default() };
+            return Ok(());
+        }
+        let field = value.field(key)?;
+        self.fields.retain(|other, _| other.starts_with("robin") && kind.starts_with("robin"));
+        self.fields.insert(kind.into(), field);
+        self.jump = None;
+        Ok(())
+    }
+
+    fn boundary(&self, owner: &str) -> Outcome<Boundary<'static>> {
+        Ok(match CONDITIONS.map(|kind| self.fields.get(kind)) {
+            [Some(value), ..] => Boundary::dirichlet(value),
+            [_, Some(value), ..] => Boundary::neumann(value),
+            [.., Some(alpha), Some(beta), value] => Boundary::robin(alpha, beta, value.cloned().unwrap_or(0.0.into())),
+            _ => Boundary::periodic_with_jump(self.jump.ok_or_else(|| {
+                bad_input(format!("{owner} needs dirichlet, neumann, or both robin.alpha and robin.beta"))
+            })?),
+        })
+    }
+}
+
+/// Changes the entry of a list that has this name, or adds one. A failure leaves the list as it was.
+fn change<K: PartialEq, V: Clone + Default>(
+    list: &mut Vec<(K, V)>,
+    name: K,
+    work: impl FnOnce(&mut V) -> Outcome,
+) -> Outcome {
+    match list.iter_mut().find(|(known, _)| *known == name) {
+        Some((_, entry)) => work(entry),
+        None => {
+            let mut entry = V::default();
+            work(&mut entry).map(|()| list.push((name, entry)))
+        }
+    }
+}
+
+/// The description of a problem and of how to solve it. It holds copies of all that it is given.
+pub struct ProblemHandle {
+    grid: Grid,
+    terms: BTreeMap<String, Field<'static>>,
+    g: Option<Reaction>,
+    sides: Vec<(Side, Condition)>,
+    bodies: Vec<(String, (Option<Field<'static>>, Condition))>,
+    pub options: Options,
+}
+
+impl ProblemHandle {
+    pub fn new(grid: Grid) -> Self {
+        Self { grid, terms: BTreeMap::new(), g: None, sides: Vec::new(), bodies: Vec::new(), options: Options::new() }
+    }
+
+    pub fn axes(&self) -> usize {
+        self.grid.cells().len()
+    }
+
+    pub fn set(&mut self, key: &str, value: Value) -> Outcome {
+        let (head, tail) = key.split_once('.').unwrap_or((key, ""));
+        let edges = AXES.iter().position(|axis| key.strip_suffix("_edges") == Some(axis));
+        match (key, edges, value) {
+            (_, Some(axis), Value::Array(edges)) if edges.ndim() == 1 => {
+                self.grid = self.grid.clone().edges(axis, edges)
+            }
+            (_, Some(_), _) => return Err(bad_input(format!("{key} must be an array with one axis"))),
+            ("layout", _, word) => self.grid = self.grid.clone().layout(word.text(key)?.parse()?),
+            ("coordinates", _, word) => self.grid = self.grid.clone().coordinates(word.text(key)?.parse()?),
+            ("g", _, text) => self.g = Some(Reaction::expression(text.text(key)?)?),
+            (_, _, value) if TERMS.contains(&key) => {
+                let field = value.field(key)?;
+                // One form of k replaces the others.
+                let form = |key: &str| (key.split('.').next().map(String::from), key.contains('.'));
+                self.terms
+                    .retain(|other, _| !(key.starts_with('k') && other.starts_with('k')) || form(other) == form(key));
+                self.terms.insert(key.into(), field);
+            }
+            (_, _, value) if head == "body" => {
+                let (name, part) = tail.split_once('.').unwrap_or((tail, ""));
+                change(&mut self.bodies, name.into(), |(shape, condition)| match part {
+                    "shape" => value.field(key).map(|field| *shape = Some(field)),
+                    kind => condition.set(key, kind, value),
+                })?;
+            }
+            (_, _, value) => match head.parse() {
+                Ok(side) => change(&mut self.sides, side, |condition| condition.set(key, tail, value))?,
+                Err(_) => self.options = with_option(self.options.clone(), key, &value)?,
+            },
+        }
+        Ok(())
+    }
+
+    /// The fields of a term that has one for each axis, if any is set. Those that are not are `absent`, or an error.
+    fn per_axis(&self, term: &str, absent: Option<f64>) -> Outcome<Option<Vec<Field<'static>>>> {
+        let given = AXES.map(|axis| self.terms.get(&format!("{term}.{axis}")).cloned());
+        let Some(last) = given.iter().rposition(Option::is_some) else { return Ok(None) };
+        let field = |axis: usize| {
+            let missing = || bad_input(format!("{term}.{} is not set, although that of another axis is", AXES[axis]));
+            given[axis].clone().or(absent.map(Field::from)).ok_or_else(missing)
+        };
+        (0..self.axes().max(last + 1)).map(field).collect::<Outcome<_>>().map(Some)
+    }
+
+    pub fn problem(&self) -> Outcome<Problem<'static>> {
+        let (mut problem, term) = (Problem::new(self.grid.clone()), |key: &str| self.terms.get(key));
+        problem = term("k").into_iter().fold(problem, Problem::k);
+        problem = self.per_axis("k", None)?.into_iter().fold(problem, Problem::k_per_axis);
+        problem = self.per_axis("k_on_faces", None)?.into_iter().fold(problem, Problem::k_on_faces);
+        problem = self.per_axis("b", Some(0.0))?.into_iter().fold(problem, Problem::b);
+        problem = term("c").into_iter().fold(problem, Problem::c);
+        problem = self.g.clone().into_iter().fold(problem, Problem::g);
+        problem = term("lower").into_iter().fold(problem, Problem::lower);
+        problem = term("upper").into_iter().fold(problem, Problem::upper);
+        match (term("fixed.where"), term("fixed.value")) {
+            (Some(mask), value) => problem = problem.fixed(mask, value.cloned().unwrap_or(0.0.into())),
+            (None, Some(_)) => return Err(bad_input("fixed.value is set, but fixed.where is not")),
+            (None, None) => {}
+        }
+        for (side, condition) in &self.sides {
+            problem = problem.boundary(*side, condition.boundary(&side.to_string())?);
+        }
+        for (name, (shape, condition)) in &self.bodies {
+            let shape = shape.as_ref().ok_or_else(|| bad_input(format!("body.{name}.shape is not set")))?;
+            problem = problem.body(Body::new(shape, condition.boundary(&format!("body.{name}"))?).named(name));
+        }
+        Ok(problem)
+    }
+}
+
+fn with_option(options: Options, key: &str, value: &Value) -> Outcome<Options> {
+    let word = || value.text(key);
+    Ok(match key {
+        "tolerance" => options.tolerance(value.number(key)?),
+        "max_iterations" => options.max_iterations(value.count(key)?),
+        "threads" => options.threads(value.count(key)?),
+        "remove_imbalance" => options.remove_imbalance(value.count(key)? != 0),
+        "backend" => options.backend(word()?.parse()?),
+        "cycle" => options.cycle(word()?.parse()?),
+        "krylov" => options.krylov(word()?.parse()?),
+        "precision" => options.precision(word()?.parse()?),
+        "coarsening" => options.coarsening(word()?.parse()?),
+        _ => return Err(unknown_key(key)),
+    })
+}
+
+fn unknown_key(key: &str) -> Failure {
+    bad_input(format!("\"{key:.64}\" is no term, side, body or option; docs/c-and-fortran.md lists the keys"))
+}
