@@ -6,13 +6,14 @@ from pathlib import Path
 
 import materials_table
 import model_table
+import ranks_table
 import scaling
 from cases import CASES
 from hypre import Hypre
 from problems import PROBLEMS, Problem
 
 # Each table has the name of its markers in the page.
-TABLES = {"comparison": [name for name, _, _ in PROBLEMS], "materials": list(CASES)}
+TABLES = {"comparison": [name for name, _, _ in PROBLEMS], "materials": list(CASES), "ranks": list(ranks_table.JOBS)}
 
 
 def marker(table: str) -> str:
@@ -28,7 +29,7 @@ def publish(table: str, text: str, page: Path | None) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--table", choices=TABLES, help="only the model problems (comparison) or only the materials")
+    parser.add_argument("--table", choices=TABLES, help="only the model problems (comparison), the materials or MPI")
     parser.add_argument("--problems", nargs="+", default=[""], help="only those whose name has one of these words")
     parser.add_argument("--solvers", nargs="+", default=[""], help="only those whose name has one of these words")
     parser.add_argument(
@@ -62,6 +63,8 @@ def main() -> None:
         if names := chosen.get("materials", []):
             measured = [materials_table.measure(name, hypre, arguments.solvers) for name in names]
             publish("materials", materials_table.table(measured), arguments.docs)
+        if names := chosen.get("ranks", []):
+            publish("ranks", ranks_table.table(names, hypre), arguments.docs)
 
 
 if __name__ == "__main__":

@@ -234,7 +234,7 @@ fn operator(mesh: &Mesh, boundary_faces: &[BoundaryFace], axis: usize, is_unifor
     };
     // For each end: whether it is a Dirichlet side, and otherwise its row sum. Only some ranks reach that end.
     let mut laws = [f64::NEG_INFINITY; 4];
-    for side in boundary_faces.iter().filter(|side| side.axis == axis && !mesh.points.spans[axis].is_cut[side.end]) {
+    for side in boundary_faces.iter().filter(|side| side.axis == axis) {
         laws[side.end] = side.law.is_some_and(|[_, beta]| beta == 0.0).into();
         laws[2 + side.end] = if is_uniform { side.terms[0].row_sum() / side.terms[0].conductance } else { 0.0 };
     }

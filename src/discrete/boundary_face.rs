@@ -31,10 +31,10 @@ pub(super) struct BoundaryFace {
 }
 
 /// Returns the name of the condition on a side, and the alpha, beta and value of its Robin form. A side of no area
-/// lets nothing through, whatever its condition, and neither does one that only cuts a window from the rest of the grid.
+/// lets nothing through, whatever its condition.
 fn as_robin<'a>(sides: &Sides<'a>, mesh: &Mesh, axis: usize, end: usize) -> Result<(&'static str, [Field<'a>; 3])> {
     let user = mesh.points.axes[axis].unwrap_or(0);
-    if !mesh.has_area(axis, end) || mesh.points.spans[axis].is_cut[end] {
+    if !mesh.has_area(axis, end) {
         return Ok(("neumann", [0.0, 1.0, 0.0].map(Field::from)));
     }
     let refusal = || Error::invalid(Side::at(user, end).to_string(), "oblique sides are for collocation only");
@@ -43,12 +43,12 @@ fn as_robin<'a>(sides: &Sides<'a>, mesh: &Mesh, axis: usize, end: usize) -> Resu
 
 impl BoundaryFace {
     /// Builds every side that is not periodic, with the lower side of each axis just before the upper. The values are
-    /// zero until [`Self::read_values`] is called.
+    /// zero until [`Self::read_values`] is called. Where a window is cut from the rest of the grid, it has no side.
     pub fn all(sides: &Sides, mesh: &Mesh, k: &FaceConductance, open_share: OpenShare) -> Result<Vec<Self>> {
         let bounded = mesh.axes().filter(|&(axis, _)| !mesh.periodic[axis]);
-        bounded
-            .flat_map(|(axis, user)| [0, 1].map(|end| Self::new(sides, mesh, k, open_share, [axis, user, end])))
-            .collect()
+        let ends = bounded.flat_map(|(axis, user)| [0, 1].map(|end| [axis, user, end]));
+        let real = ends.filter(|&[axis, _, end]| !mesh.points.spans[axis].is_cut[end]);
+        real.map(|place| Self::new(sides, mesh, k, open_share, place)).collect()
     }
 
     fn new(

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use ndarray::{ArrayD, ArrayViewD};
+use ndarray::{ArrayD, AxisDescription, Slice};
 
 use crate::mesh::{IndexBox, Mesh, Partition, Points, Sampler, Span, Storage};
 use crate::problem::{AXIS_NAMES, Body, Boundary, Conductivity, Field, Problem, Result, Side, Sides, Source};
@@ -79,6 +79,12 @@ impl Part {
         } else if -low == high {
             return Ok(high.into());
         }
+        if let Place::Points = place {
+            let mut widened = memory::zeroed(self.mesh.points.len())?;
+            Sampler::new(name, &self.without_halo(name, field)?, &self.mesh.points)?.fill(&self.pool, &mut widened);
+            window.halo.refresh(team, &mut widened)?;
+            return Ok(self.mesh.points.user_array(widened).into());
+        }
         let wants = |other: usize| self.needed(place, window.partition.window(other)?);
         let (given, needed) = (Storage { spans: own.spans, layout: None }, wants(rank));
         let route = givers.route(rank, wants, [Some(given), needed.map(|spans| Storage { spans, layout: None })]);
@@ -153,9 +159,25 @@ impl Part {
         Ok(Field(Source::WithoutHalo(self.own_points().internal(name, view)?, start)))
     }
 
-    /// The rank's own values in an array on its window.
-    pub fn own_values<'v>(&self, window: &'v ArrayD<f64>) -> ArrayViewD<'v, f64> {
+    /// Where the rank's own points lie along each axis of an array on its window.
+    pub fn own_slice(&self) -> impl Fn(AxisDescription) -> Slice + use<> {
         let owned = self.mesh.points.for_user(self.mesh.owned());
-        window.slice_each_axis(|axis| owned[axis.axis.index()].clone().into())
+        move |axis| owned[axis.axis.index()].clone().into()
+    }
+
+    /// Cuts an array on the window down to the rank's own points, within its own memory.
+    pub fn own_values(&self, mut window: ArrayD<f64>) -> ArrayD<f64> {
+        window.slice_each_axis_inplace(self.own_slice());
+        let (shape, strides) = (window.shape().to_vec(), window.strides().to_vec());
+        let ((mut values, first), (&columns, outer)) =
+            (window.into_raw_vec_and_offset(), shape.split_last().expect("an axis"));
+        for (row, index) in ndarray::indices(outer).into_iter().enumerate() {
+            let start =
+                first.unwrap_or(0) + (0..outer.len()).map(|axis| index[axis] * strides[axis] as usize).sum::<usize>();
+            values.copy_within(start..start + columns, row * columns);
+        }
+        values.truncate(shape.iter().product());
+        values.shrink_to_fit();
+        ArrayD::from_shape_vec(shape, values).expect("one value for each point")
     }
 }

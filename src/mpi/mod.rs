@@ -251,7 +251,7 @@ impl Solver {
     /// Cuts a solution on the window down to this rank's part.
     fn own_solution(&mut self, Solution { u, mut report }: Solution) -> Solution {
         report.setup_seconds += std::mem::take(&mut self.unreported);
-        Solution { u: if self.network.size() == 1 { u } else { self.part.own_values(&u).to_owned() }, report }
+        Solution { u: if self.network.size() == 1 { u } else { self.part.own_values(u) }, report }
     }
 
     /// Solves for the source `f` with no first guess, and returns this rank's part of the answer.
@@ -278,9 +278,8 @@ impl Solver {
                 Some(kept) => kept,
                 None => iterate.insert(points.user_array(memory::zeroed(points.len())?)),
             };
-            let owned = points.for_user(part.mesh.owned());
             window.fill(0.0);
-            window.slice_each_axis_mut(|axis| owned[axis.axis.index()].clone().into()).assign(&u);
+            window.slice_each_axis_mut(part.own_slice()).assign(&u);
             inner.solve_into(part.without_halo("f", &f)?, window)
         });
         let mut report = match result {
@@ -288,7 +287,7 @@ impl Solver {
             other => other?,
         };
         report.setup_seconds += std::mem::take(&mut self.unreported);
-        self.iterate.iter().for_each(|window| u.assign(&self.part.own_values(window)));
+        self.iterate.iter().for_each(|window| u.assign(&window.slice_each_axis(self.part.own_slice())));
         if report.converged {
             Ok(report)
         } else {

@@ -126,8 +126,9 @@ fn random_problems_match_one_process() {
             let [shared, alone] = compare(world, &view, &|view| scene(seed, view), &options, &what);
             compared += 1;
             if shared.iterations > alone.iterations + 2 && world.rank() == 0 {
+                // One process can change to Ruge-Stüben levels where others are slow, and ranks cannot.
                 slower += 1;
-                eprintln!("{what}: {} iterations for {}, {:?}", shared.iterations, alone.iterations, options);
+                eprintln!("{what}: {} iterations for {}", shared.iterations, alone.iterations);
             }
         }
         assert!(compared >= count * 3 / 4 && slower <= count / 10, "{slower} of {compared} were slower");
