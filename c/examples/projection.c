@@ -28,20 +28,20 @@ static double lightness(double x, double y, int step) { return hypot(x - 0.4 - 0
 
 /* The vortex's stream function at a corner, and the potential that disturbs it at a cell. */
 static double stream(int i, int j) { return sin(PI * i / NX) * sin(PI * j / NY); }
-static double potential(int i, int j) { return cos(3 * i * H) * exp(j * H); }
+static double potential(int i, int j, int step) { return cos(3 * i * H + 0.1 * step) * exp(j * H); }
 
 static void disturb(int step) {
     for (int i = 0; i <= NX; i++)
         for (int j = 0; j < NY; j++) {
             lightness_x[i][j] = lightness(i * H, (j + 0.5) * H, step);
             u[i][j] = (stream(i, j + 1) - stream(i, j)) / H;
-            if (i > 0 && i < NX) u[i][j] += lightness_x[i][j] * (potential(i, j) - potential(i - 1, j)) / H;
+            if (i > 0 && i < NX) u[i][j] += lightness_x[i][j] * (potential(i, j, step) - potential(i - 1, j, step)) / H;
         }
     for (int i = 0; i < NX; i++)
         for (int j = 0; j <= NY; j++) {
             lightness_y[i][j] = lightness((i + 0.5) * H, j * H, step);
             v[i][j] = (stream(i, j) - stream(i + 1, j)) / H;
-            if (j > 0 && j < NY) v[i][j] += lightness_y[i][j] * (potential(i, j) - potential(i, j - 1)) / H;
+            if (j > 0 && j < NY) v[i][j] += lightness_y[i][j] * (potential(i, j, step) - potential(i, j - 1, step)) / H;
         }
     for (int i = 0; i < NX; i++)
         for (int j = 0; j < NY; j++) source[i][j] = (u[i][j] - u[i + 1][j] + v[i][j] - v[i][j + 1]) / H;

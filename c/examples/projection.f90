@@ -80,7 +80,7 @@ contains
 
   pure real(dp) function potential(cell)
     integer, intent(in) :: cell(3)
-    potential = sin(h * cell(1) + 2 * h * cell(2)) * cos(h * cell(3))
+    potential = sin(h * cell(1) + 2 * h * cell(2)) * cos(h * cell(3) + 0.1_dp * step)
   end function
 
   subroutine disturb()

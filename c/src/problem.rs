@@ -7,6 +7,8 @@ use vcycle::{Body, Boundary, Field, Grid, Options, Problem, Reaction, Side};
 
 use crate::status::{Failure, Outcome, bad_input};
 
+/// A smaller grid gains next to nothing from threads, so by default it starts none in the caller's program.
+const LEAST_CELLS_FOR_THREADS: f64 = 32_768.0;
 const AXES: [&str; 3] = ["x", "y", "z"];
 const TERMS: [&str; 15] = [
     "k",
@@ -129,7 +131,9 @@ pub struct ProblemHandle {
 
 impl ProblemHandle {
     pub fn new(grid: Grid) -> Self {
-        Self { grid, terms: BTreeMap::new(), g: None, sides: Vec::new(), bodies: Vec::new(), options: Options::new() }
+        let is_small = grid.cells().iter().map(|&cells| cells as f64).product::<f64>() < LEAST_CELLS_FOR_THREADS;
+        let options = if is_small { Options::new().threads(1) } else { Options::new() };
+        Self { grid, terms: BTreeMap::new(), g: None, sides: Vec::new(), bodies: Vec::new(), options }
     }
 
     pub fn axes(&self) -> usize {

@@ -52,7 +52,7 @@ static void strides_in_any_order_and_one_array_for_f_and_u(void) {
     REQUIRE(is_parabola(&fortran_order, 0));
     const char *text;
     OK(vcycle_solver_report_text(solver, &text));
-    REQUIRE(strstr(text, "Solved 240 unknowns"));
+    REQUIRE(strstr(text, "Solved 260 unknowns"));
     vcycle_solver_free(solver);
 }
 

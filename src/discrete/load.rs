@@ -158,7 +158,10 @@ impl System {
             first: mesh.user_index_of(-firsts[kind] as usize),
         });
         self.inflow.iter().for_each(|&(offset, amount)| rhs[offset] += amount);
-        mesh.share(rhs);
+        if !self.is_linear() {
+            // Nonlinear relaxation also runs in the halo.
+            mesh.share(rhs);
+        }
         team.check().map(|()| event)
     }
 }

@@ -12,9 +12,7 @@ mod window;
 pub(crate) use cells::Mesh;
 pub(crate) use layout::{BLOCK_HALO, StorageLayout};
 use ndarray::ArrayD;
-#[cfg(all(feature = "mpi", feature = "files"))]
-pub(crate) use partition::RANK_HALO;
-pub(crate) use partition::{IndexBox, Partition, Storage};
+pub(crate) use partition::{IndexBox, Partition, RANK_HALO, Storage};
 pub(crate) use points::{Index, Points};
 pub(crate) use sampler::Sampler;
 pub(crate) use span::Span;

@@ -93,9 +93,13 @@ impl Partition {
 
     /// The points that a rank stores: its own and its halo.
     pub fn window(&self, rank: usize) -> Option<[Span; 3]> {
+        self.surroundings(rank, RANK_HALO)
+    }
+
+    fn surroundings(&self, rank: usize, depth: usize) -> Option<[Span; 3]> {
         let own = &self.boxes[rank];
         (volume(own) > 0)
-            .then(|| [0, 1, 2].map(|axis| Span::around(&own[axis], RANK_HALO, self.shape[axis], self.periodic[axis])))
+            .then(|| [0, 1, 2].map(|axis| Span::around(&own[axis], depth, self.shape[axis], self.periodic[axis])))
     }
 
     /// The points that a rank owns, by their indices in its window.
@@ -137,10 +141,10 @@ impl Partition {
         rounded.route(rank, |other| self.window(other), [storage; 2]).without(rank)
     }
 
-    /// The route that fills the halo of each rank's window.
-    pub fn halo(&self, rank: usize, layout: Option<&StorageLayout>) -> Route {
+    /// The route that fills the halo of each rank's window, to a depth of at most [`RANK_HALO`].
+    pub fn halo(&self, rank: usize, depth: usize, layout: Option<&StorageLayout>) -> Route {
         let storage = self.window(rank).map(|spans| Storage { spans, layout });
-        self.route(rank, |other| self.window(other), [storage; 2]).without(rank)
+        self.route(rank, |other| self.surroundings(other, depth), [storage; 2]).without(rank)
     }
 }
 

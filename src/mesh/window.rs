@@ -22,6 +22,8 @@ pub(crate) struct Window {
     pub owned: IndexBox,
     /// Fills the halo of an array in the natural order.
     pub halo: Route,
+    /// Fills only the layer of that halo which the residual of the owned points reads.
+    pub next_layer: Route,
 }
 
 impl PartialEq for Window {
@@ -55,8 +57,12 @@ impl Mesh {
     pub fn window_of(&self, team: Team, partition: Partition) -> Result<Self> {
         let spans = partition.window(team.rank()).expect("the rank owns some points");
         let part = self.part(spans).within_limit()?;
-        let (owned, halo) = (partition.owned_in(team.rank(), &spans), partition.halo(team.rank(), None));
-        Ok(Self { window: Some(Arc::new(Window { team, whole: self.clone(), partition, owned, halo })), ..part })
+        let owned = partition.owned_in(team.rank(), &spans);
+        let [halo, next_layer] = [super::RANK_HALO, 1].map(|depth| partition.halo(team.rank(), depth, None));
+        Ok(Self {
+            window: Some(Arc::new(Window { team, whole: self.clone(), partition, owned, halo, next_layer })),
+            ..part
+        })
     }
 
     #[inline]
@@ -117,6 +123,13 @@ impl Mesh {
     pub fn share(&self, values: &mut [f64]) {
         if let Some(window) = self.window() {
             drop(window.halo.refresh(&window.team, values));
+        }
+    }
+
+    /// The same for the first layer of the halos, which is all that a linear equation needs of u.
+    pub fn share_next_layer(&self, values: &mut [f64]) {
+        if let Some(window) = self.window() {
+            drop(window.next_layer.refresh(&window.team, values));
         }
     }
 

@@ -80,10 +80,7 @@ impl Part {
             return Ok(high.into());
         }
         if let Place::Points = place {
-            let mut widened = memory::zeroed(self.mesh.points.len())?;
-            Sampler::new(name, &self.without_halo(name, field)?, &self.mesh.points)?.fill(&self.pool, &mut widened);
-            window.halo.refresh(team, &mut widened)?;
-            return Ok(self.mesh.points.user_array(widened).into());
+            return self.with_halo(name, field, Mesh::share);
         }
         let wants = |other: usize| self.needed(place, window.partition.window(other)?);
         let (given, needed) = (Storage { spans: own.spans, layout: None }, wants(rank));
@@ -96,8 +93,16 @@ impl Part {
         Ok(points.map_or(0.0.into(), |points| points.user_array(widened).into()))
     }
 
-    /// The same for a field at the points.
-    pub fn field<'a>(&self, name: &str, field: &Field<'a>) -> Result<Field<'a>> {
+    /// Evaluates a field at the points, and lets `share` fill its halo.
+    pub fn with_halo(&self, name: &str, field: &Field, share: fn(&Mesh, &mut [f64])) -> Result<Field<'static>> {
+        let mut values = memory::zeroed(self.mesh.points.len())?;
+        Sampler::new(name, &self.without_halo(name, field)?, &self.mesh.points)?.fill(&self.pool, &mut values);
+        share(&self.mesh, &mut values);
+        self.mesh.team().check().map(|()| self.mesh.points.user_array(values).into())
+    }
+
+    /// [`Self::widen`] for a field at the points.
+    fn field<'a>(&self, name: &str, field: &Field<'a>) -> Result<Field<'a>> {
         self.widen(name, field, Place::Points)
     }
 

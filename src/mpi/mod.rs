@@ -22,7 +22,7 @@ mod split;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::marker::PhantomData;
-use std::ops::Range;
+use std::ops::{ControlFlow, Range};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 use std::time::Instant;
@@ -256,8 +256,24 @@ impl Solver {
 
     /// Solves for the source `f` with no first guess, and returns this rank's part of the answer.
     pub fn solve<'f>(&mut self, f: impl Into<Field<'f>>) -> Result<Solution> {
-        let f = f.into();
-        match self.run(|solver| solver.inner.solve(solver.part.without_halo("f", &f)?)) {
+        let (started, mut f) = (Instant::now(), f.into());
+        let result = self.run(|Self { inner, part, .. }| {
+            if part.mesh.window().is_none() {
+                return inner.solve(f);
+            }
+            let balance = inner.load(&part.without_halo("f", &f)?)?;
+            if !inner.is_quasilinear() {
+                // An array that was handed over is freed before the answer takes up memory.
+                f = 0.0.into();
+            }
+            inner.solve_loaded(
+                (&part.without_halo("f", &f)?, balance),
+                None,
+                &mut |_| ControlFlow::Continue(()),
+                started,
+            )
+        });
+        match result {
             Ok(solution) => Ok(self.own_solution(solution)),
             Err(Error::NotConverged(last)) => self.own_solution(*last).checked(),
             Err(error) => Err(error),
@@ -305,7 +321,8 @@ impl Solver {
         let (f, u) = (f.into(), u.into());
         together(&self.network.clone(), || {
             let local = self.localise(problem, false)?;
-            local.outflow(self.part.without_halo("f", &f)?, self.part.field("u", &u)?)
+            let share = if problem.k.is_nonlinear() { Mesh::share } else { Mesh::share_next_layer };
+            local.outflow(self.part.without_halo("f", &f)?, self.part.with_halo("u", &u, share)?)
         })
     }
 }

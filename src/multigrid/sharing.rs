@@ -8,7 +8,7 @@
 use super::hierarchy::Block;
 use super::level_points::LevelPoints;
 use super::operator::{Operator, Varying};
-use crate::mesh::{IndexBox, Partition, Span, Storage, StorageLayout};
+use crate::mesh::{IndexBox, Partition, RANK_HALO, Span, Storage, StorageLayout};
 use crate::problem::Result;
 use crate::runtime::memory::Aligned;
 use crate::runtime::simd::Real;
@@ -43,9 +43,10 @@ pub(super) fn gathered_onto(active: &[usize], points: usize, least: usize, is_co
 impl Sharing {
     pub(super) fn of_window(partition: &Partition, rank: usize, layout: &StorageLayout) -> Self {
         match partition.window(rank).filter(|_| partition.active().len() > 1) {
-            Some(spans) => {
-                Self::Window { halo: partition.halo(rank, Some(layout)), owned: partition.owned_in(rank, &spans) }
-            }
+            Some(spans) => Self::Window {
+                halo: partition.halo(rank, RANK_HALO, Some(layout)),
+                owned: partition.owned_in(rank, &spans),
+            },
             None => Self::None,
         }
     }

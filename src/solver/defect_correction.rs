@@ -167,9 +167,9 @@ impl<'a> DefectCorrection<'a> {
             u.fill(0.0);
             system.admit(u);
         }
-        // The halos follow their owners step by step, but the answer is judged with the owners' own values.
-        system.mesh.share(u);
         system.remove_means(u);
+        // The halos follow their owners step by step, but the answer is judged with the owners' own values.
+        system.mesh.share_next_layer(u);
         if system.drifts() {
             self.norm = system.residual(u, rhs, &mut self.workspace.lend(u.len())?);
         } else if was_elsewhere || system.mesh.window().is_some() || system.regions.any_float || !self.norm.is_finite()

@@ -29,7 +29,7 @@ pub use preconditioner::Preconditioner;
 use self::state::BackendChoice;
 pub(crate) use self::state::SolverState;
 use self::workspace::{ScratchArray, Workspace};
-use crate::discrete::{Jacobian, Quasilinear, System};
+use crate::discrete::{Balance, Jacobian, Quasilinear, System};
 use crate::mesh::Sampler;
 use crate::multigrid::anderson::Anderson;
 use crate::multigrid::iteration::{Iteration, Observer};
@@ -198,6 +198,11 @@ impl Solver {
         })
     }
 
+    #[cfg(feature = "mpi")]
+    pub(crate) fn is_quasilinear(&self) -> bool {
+        self.quasilinear.is_some()
+    }
+
     /// Returns to the state after the last update. Ranks that a failure stopped at different places then agree again.
     #[cfg(feature = "mpi")]
     pub(crate) fn start_afresh(&mut self) -> Result<()> {
@@ -264,8 +269,20 @@ impl Solver {
     }
 
     fn solve_to_new_array(&mut self, f: &Field, guess: Option<&Field>, observer: Observer) -> Result<Solution> {
-        let (started, points) = (Instant::now(), self.system.mesh.points.clone());
+        let started = Instant::now();
         let source = (f, self.load(f)?);
+        self.solve_loaded(source, guess, observer, started)
+    }
+
+    /// The same for a source that has been loaded. Only a k that depends on u makes it read the field again.
+    pub(crate) fn solve_loaded(
+        &mut self,
+        source: (&Field, Balance),
+        guess: Option<&Field>,
+        observer: Observer,
+        started: Instant,
+    ) -> Result<Solution> {
+        let points = self.system.mesh.points.clone();
         let mut u = memory::zeroed(points.len())?;
         // Left to the boundary values, every page would be faulted in on one thread.
         self.system.pool.rows(&mut u, 1, |_, part| {

@@ -164,7 +164,7 @@ fn explain_failure(DiscreteProblem { system, rhs }: DiscreteProblem, u: &[f64], 
 
 impl Solver {
     /// Reads the source, and returns what was removed from it.
-    pub(super) fn load(&mut self, f: &Field) -> Result<Balance> {
+    pub(crate) fn load(&mut self, f: &Field) -> Result<Balance> {
         self.enclosure = None;
         match &mut self.jacobian {
             Some(jacobian) => self.system.as_jacobian(jacobian, |system| self.state.mend(system)),
@@ -226,8 +226,10 @@ impl Solver {
     /// Makes the first guess admissible, and returns a monitor with the divisor of the relative residual.
     fn start(&self, u: &mut [f64], from_zero: bool) -> Result<Monitor> {
         let Self { system, rhs, options, workspace, .. } = self;
-        if !from_zero {
-            system.mesh.share(u);
+        match system.is_linear() {
+            _ if from_zero => {}
+            true => system.mesh.share_next_layer(u),
+            false => system.mesh.share(u),
         }
         system.admit(u);
         let first_norm = (!system.is_linear()).then(|| system.residual_norm(u, rhs));

@@ -260,7 +260,6 @@ impl System {
                 }
             }
         });
-        self.mesh.share(values);
     }
 
     /// Gives each floating region a volume-weighted mean of zero.
