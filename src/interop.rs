@@ -2,6 +2,7 @@
 //!
 //! Build a [`Solver`](crate::Solver) on your device with [`Options::gpu`](crate::Options::gpu), then call
 //! [`solve_on_device`](crate::Solver::solve_on_device) or [`record_cycles`](crate::Solver::record_cycles).
+//! If k or c is on the device too, use a [`DeviceSolver`].
 //!
 //! ```
 //! use vcycle::interop::{DeviceArray, Gpu, wgpu};
@@ -22,6 +23,7 @@
 pub use wgpu;
 
 pub use crate::gpu::{DeviceArray, Gpu, Tuning};
+pub use crate::solver::DeviceSolver;
 
 /// The adapters that can run vcycle and that `WGPU_BACKEND` and `WGPU_ADAPTER_NAME` allow, the best
 /// first. The search is made once per process.

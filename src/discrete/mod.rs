@@ -27,6 +27,8 @@ mod reaction;
 mod regions;
 mod residual;
 mod scales;
+#[cfg(feature = "gpu")]
+mod side_laws;
 mod survey;
 mod system;
 mod uniform;

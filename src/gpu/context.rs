@@ -24,6 +24,8 @@ pub(crate) struct Context {
     /// Whether the f64 arithmetic of the shaders gave the host's answers.
     pub(super) is_exact: OnceLock<bool>,
     pipelines: Mutex<HashMap<Variant, Pipeline>>,
+    #[cfg(test)]
+    pub staged: super::tests::StagedFault,
 }
 
 /// Locks a mutex even if it is poisoned, since wgpu may panic while one is held.
@@ -41,6 +43,8 @@ impl Context {
             has_failed: false.into(),
             is_exact: OnceLock::new(),
             pipelines: Mutex::default(),
+            #[cfg(test)]
+            staged: Default::default(),
         }
     }
 
@@ -66,6 +70,8 @@ impl Context {
         let scoped = || {
             let filters = [wgpu::ErrorFilter::Validation, wgpu::ErrorFilter::Internal, wgpu::ErrorFilter::OutOfMemory];
             let scopes = filters.map(|filter| self.device.push_error_scope(filter));
+            #[cfg(test)]
+            self.staged.before_call(self)?;
             let result = work();
             let errors: Vec<_> = scopes.into_iter().rev().filter_map(|scope| pollster::block_on(scope.pop())).collect();
             match errors.first() {
@@ -128,7 +134,8 @@ impl Context {
         let pipeline = self.guarded(|| {
             let pipeline = self.create(variant);
             if self.is_software() { self.warm_up(variant, &pipeline) } else { Ok(()) }.map(|()| pipeline)
-        })?;
+        });
+        let pipeline = pipeline.map_err(|reason| format!("building a pipeline failed: {reason:.300}"))?;
         lock(&self.pipelines).insert(variant.clone(), pipeline.clone());
         Ok(pipeline)
     }
@@ -142,6 +149,8 @@ impl Context {
         let name = format!("{:?}", variant.shaders[0]);
         let label = Some(name.as_str());
         let text = variant.source();
+        #[cfg(test)]
+        let text = self.staged.shader(text);
         log::trace!(target: "vcycle::shader", "// {name}\n{text}");
         let source = wgpu::ShaderModuleDescriptor { label, source: wgpu::ShaderSource::Wgsl(text.into()) };
         let checks = wgpu::ShaderRuntimeChecks { force_loop_bounding: false, ..wgpu::ShaderRuntimeChecks::checked() };

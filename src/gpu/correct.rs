@@ -13,7 +13,7 @@ use crate::mesh::StorageLayout;
 use crate::multigrid::backend::{F64Kernels, HostArrays, Term, Vector};
 use crate::multigrid::hierarchy::BlockId;
 use crate::multigrid::stopping::Step;
-use crate::problem::Result;
+use crate::problem::{Error, Result};
 use crate::runtime::simd::power_of_two_below;
 
 /// A block of the finest level, as the f64 arrays hold it: in the natural order of the points, and
@@ -92,14 +92,18 @@ impl Device {
         self.f64_blocks.retain(|_| self.host_residual_cause.is_none());
     }
 
+    /// A fault during the check says nothing of the arithmetic, and is reported as any other.
     fn has_exact_arithmetic(&mut self) -> bool {
-        let context = &self.gpu.context;
-        *context.is_exact.get_or_init(|| {
-            let started = Instant::now();
-            let is_exact = arithmetic::check(context).unwrap_or(false);
+        let (context, started) = (&self.gpu.context, Instant::now());
+        if context.is_exact.get().is_none() {
+            match arithmetic::check(context) {
+                Ok(is_exact) => drop(context.is_exact.set(is_exact)),
+                Err(Error::Device { reason }) => self.recorder.fail(reason),
+                Err(other) => self.recorder.fail(other.to_string()),
+            }
             self.recorder.compilations.push((started, started.elapsed()));
-            is_exact
-        })
+        }
+        context.is_exact.get() == Some(&true)
     }
 
     /// Makes room for the iterate and the source, and sends the f64 operator if it is new.

@@ -3,6 +3,7 @@
 mod adapter;
 mod arithmetic;
 mod bus;
+mod coefficients;
 mod context;
 mod correct;
 mod fused;
@@ -16,7 +17,7 @@ mod small_levels;
 mod stencil;
 mod store;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 mod transfer;
 mod user_buffers;
 mod wavefront;
@@ -33,6 +34,7 @@ use self::launch::Launch;
 use self::recorder::Recorder;
 use self::shader::Shader;
 use self::store::Buffers;
+use crate::mesh::StorageLayout;
 use crate::problem::{Backend, Counters, Event, Report, Result};
 
 /// One solver's buffers on a device, and the kernels that run on them.
@@ -47,6 +49,8 @@ pub(crate) struct Device {
     /// How many named fields g uses.
     named_fields: usize,
     has_bounds: bool,
+    /// The layout of the first block of each level, as far as those are structured.
+    structured_levels: Vec<StorageLayout>,
     /// The dispatch that visits all the small algebraic levels, if there is one.
     small_levels: Option<Launch>,
     /// The blocks of the f64 iterate, or none if the host has to keep it.
@@ -74,6 +78,7 @@ impl Device {
             reaction: None,
             named_fields: 0,
             has_bounds: false,
+            structured_levels: Vec::new(),
             small_levels: None,
             f64_blocks: Vec::new(),
             host_residual_cause: None,

@@ -39,7 +39,7 @@ pub(super) struct Recorder {
     /// When each pipeline was compiled, and how long that took.
     pub compilations: Vec<(Instant, Duration)>,
     /// Whether the dispatches are meant for the caller's encoder, so that nothing may submit them.
-    pub is_holding: bool,
+    is_holding: bool,
     /// A counter that the device increments at the end of each submission. A readback compares it with `submitted` to
     /// detect work that was dropped.
     pub ticks: Option<wgpu::Buffer>,
@@ -180,8 +180,23 @@ impl Recorder {
         Some(())
     }
 
+    /// Submits what is queued, and keeps all further dispatches for the caller's encoder.
+    pub fn hold(&mut self) {
+        if self.has_pending() {
+            self.submit(|_| ());
+        }
+        self.is_holding = true;
+    }
+
+    /// Moves the dispatches that were held into the caller's encoder.
+    pub fn release(&mut self, encoder: &mut wgpu::CommandEncoder) -> Result<()> {
+        self.encode(encoder);
+        self.is_holding = false;
+        self.status()
+    }
+
     /// Moves the queued dispatches into one compute pass.
-    pub fn encode(&mut self, encoder: &mut wgpu::CommandEncoder) {
+    fn encode(&mut self, encoder: &mut wgpu::CommandEncoder) {
         let pending = std::mem::take(&mut self.pending);
         self.pending_threads = 0;
         self.counters.dispatches += pending.len() as u64;

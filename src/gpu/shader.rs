@@ -36,9 +36,17 @@ shaders! {
     SmallLevels "cycle/small_levels"
     Smooth "cycle/smooth"
     Sparse "cycle/sparse"
+    Taps "cycle/taps"
     Transfer "cycle/transfer"
     Wavefront "cycle/wavefront"
     Wrap "cycle/wrap"
+
+    Coarsen "coefficients/coarsen"
+    Conductance "coefficients/conductance"
+    Faces "coefficients/faces"
+    Import "coefficients/import"
+    Invert "coefficients/invert"
+    Rows "coefficients/rows"
 
     Contact "nonlinear/contact"
     ContactForce "nonlinear/contact_force"

@@ -6,7 +6,7 @@ use super::shader::Shader;
 use super::store::Array;
 use crate::mesh::StorageLayout;
 use crate::multigrid::backend::Vector;
-use crate::multigrid::hierarchy::Block;
+use crate::multigrid::hierarchy::{Block, BlockId};
 use crate::multigrid::operator::Operator;
 use crate::runtime::simd::Real;
 
@@ -80,13 +80,16 @@ impl Device {
 
     /// Refreshes the ghosts of a block's correction along its periodic axes.
     pub(super) fn wrap<T: Real>(&mut self, block: &Block<T>) {
-        let Some(layout) = block.operator.layout() else { return };
+        block.operator.layout().inspect(|layout| self.wrap_array(layout, block.id, Vector::Correction.into()));
+    }
+
+    pub(super) fn wrap_array(&mut self, layout: &StorageLayout, block: BlockId, array: Array) {
         let periodic_axes = (0..3).filter(|&axis| layout.periodic[axis]);
         let Some(threads) = periodic_axes.map(|axis| layout.points() / layout.shape[axis]).max() else { return };
         let launch = self
             .for_each(Shader::Wrap, threads)
             .on_grid(layout)
             .per_axis("periodic", |axis| layout.periodic[axis].into());
-        self.recorder.dispatch(launch.writes("x", "real", self.buffers.get(block.id, Vector::Correction)));
+        self.recorder.dispatch(launch.writes("x", "real", self.buffers.get(block, array)));
     }
 }

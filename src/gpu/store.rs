@@ -19,7 +19,7 @@ use crate::problem::{Error, PositionFunction, Reaction, Result};
 use crate::runtime::simd::Real;
 
 /// The most reductions that are read back together.
-const MAX_RESULTS: usize = 16;
+pub(super) const MAX_RESULTS: usize = 16;
 /// The most arrays that any kernel binds, which is also WebGPU's default limit.
 const STORAGE_BINDINGS: u32 = 8;
 
@@ -69,6 +69,11 @@ pub(super) enum Array {
     /// For solves in the caller's buffers; see `shaders/float64/user_buffer.wgsl`.
     BoundaryTerms,
     Volumes,
+    /// For coefficients from the caller's buffers: k in f64, the laws of the sides, and the tables that restrict the
+    /// weights across an axis, or without one the row sums.
+    Conductivity,
+    SideLaws,
+    CoefficientTaps(Option<usize>),
     /// The results of each round of an f64 sum.
     Sums(usize),
 }
@@ -196,6 +201,7 @@ impl Device {
                 }
             }
         }
+        self.structured_levels = levels.iter().map_while(|blocks| blocks[0].operator.layout().copied()).collect();
         let first = BlockId::default();
         if let Some(DirectSolver { inverse: Some(inverse), matrix, .. }) = direct {
             self.send(first, Array::Inverse, &[&inverse.iter().map(|&entry| T::of(entry)).collect::<Vec<_>>()])?;

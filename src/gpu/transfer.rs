@@ -9,7 +9,7 @@ use crate::mesh::StorageLayout;
 use crate::multigrid::backend::Vector::{Correction, Rhs, Work};
 use crate::multigrid::cycle::Leg;
 use crate::multigrid::hierarchy::{Block, BlockId, Transfer};
-use crate::multigrid::transfer::{Taps, TensorTransfer};
+use crate::multigrid::transfer::TensorTransfer;
 use crate::problem::Result;
 use crate::runtime::simd::Real;
 
@@ -30,8 +30,14 @@ pub(super) fn tensor_transfer<T: Real>(
     ))
 }
 
-/// The tables of `gather.wgsl`.
-fn tap_tables(tables: [&[Taps]; 3]) -> Vec<u32> {
+/// The tables of `taps.wgsl` for one direction of a transfer.
+pub(super) fn tap_tables(tensor: &TensorTransfer, leg: Leg) -> Vec<u32> {
+    let columns = tensor.axes[2].by_fine();
+    let ([planes, rows], columns) = match leg {
+        Leg::Down => (&tensor.by_coarse, tensor.axes[2].by_coarse(&columns)),
+        Leg::Up => (&tensor.by_fine, columns),
+    };
+    let tables = [planes, rows, &columns];
     let (mut starts, mut entries) = (Vec::new(), Vec::new());
     let first_entry: usize = tables.iter().map(|table| table.len() + 1).sum();
     for table in tables {
@@ -48,6 +54,14 @@ fn tap_tables(tables: [&[Taps]; 3]) -> Vec<u32> {
 }
 
 impl Launch {
+    /// Adds `taps.wgsl` and its tables. The caller binds the input.
+    pub(super) fn by_taps(self, [from, to]: [&StorageLayout; 2], tables: &wgpu::Buffer) -> Self {
+        self.with(Shader::Taps)
+            .per_axis("tables", |axis| to.shape[..axis].iter().map(|len| len + 1).sum())
+            .index("input_steps", steps(from))
+            .reads("taps", "u32", tables)
+    }
+
     /// Adds `transfer.wgsl` and its parameters. The caller binds the coarse array.
     pub(super) fn towards(self, coarse: &StorageLayout, tensor: &TensorTransfer) -> Self {
         let [a, b, c] = tensor.axes.each_ref().map(|axis| axis.tail.unwrap_or(0.0));
@@ -65,12 +79,7 @@ impl Device {
         if is_regular(tensor) {
             return Ok(());
         }
-        let columns = tensor.axes[2].by_fine();
-        let ([planes, rows], columns) = match leg {
-            Leg::Down => (&tensor.by_coarse, tensor.axes[2].by_coarse(&columns)),
-            Leg::Up => (&tensor.by_fine, columns),
-        };
-        self.send(block, Array::Taps(leg), &[&tap_tables([planes, rows, &columns])])
+        self.send(block, Array::Taps(leg), &[&tap_tables(tensor, leg)])
     }
 
     pub(super) fn transfer<T: Real>(&self, blocks @ [fine, coarse]: [&Block<T>; 2], leg: Leg) -> Launch {
@@ -97,9 +106,7 @@ impl Device {
                 let (from, to) = if leg == Leg::Down { (finer, coarser) } else { (coarser, finer) };
                 self.with_stencil(self.for_each(Shader::Gather, 2 * quad_threads(to)), target, 1.0)
                     .flag("ADDS", adds)
-                    .per_axis("tables", |axis| to.shape[..axis].iter().map(|len| len + 1).sum())
-                    .index("input_steps", steps(from))
-                    .reads("taps", "u32", self.buffers.get(fine.id, Array::Taps(leg)))
+                    .by_taps([from, to], self.buffers.get(fine.id, Array::Taps(leg)))
                     .reads("input", "real", input)
                     .writes("x", "quad", output)
             }

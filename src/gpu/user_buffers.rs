@@ -6,6 +6,7 @@ use super::launch::Launch;
 use super::shader::Shader;
 use super::store::Array;
 use crate::discrete::System;
+use crate::mesh::Points;
 use crate::multigrid::backend::Term;
 use crate::multigrid::hierarchy::BlockId;
 use crate::problem::{Error, Result};
@@ -36,6 +37,17 @@ impl<'a> DeviceArray<'a> {
     }
 }
 
+impl Launch {
+    /// Binds one of the caller's buffers, with its strides along the internal axes and the functions that access it.
+    pub(super) fn with_user_buffer(self, points: &Points, array: DeviceArray) -> Self {
+        let (element, access) = if array.is_f64 { ("float64", Shader::UserF64) } else { ("f32", Shader::UserF32) };
+        let shape = points.user_shape();
+        self.with(access)
+            .per_axis("strides", |axis| points.axes[axis].map_or(0, |user| shape[user + 1..].iter().product()))
+            .writes("user_buffer", element, array.buffer)
+    }
+}
+
 /// What one of the caller's buffers is to a solve.
 #[derive(Clone, Copy, PartialEq)]
 enum Role {
@@ -45,11 +57,15 @@ enum Role {
 }
 
 impl Device {
-    /// Checks that the problem and the caller's buffers suit a solve on the device, and sends what the
-    /// sides contribute.
+    /// Checks that the problem and the caller's buffers suit a solve on the device, and prepares for one.
     pub fn accept_buffers(&mut self, system: &System, f: DeviceArray, u: DeviceArray) -> Result<()> {
         self.borrow(system, "f", f)?;
         self.borrow(system, "u", u)?;
+        self.send_boundary_terms(system)
+    }
+
+    /// Sends what the sides and the fixed points contribute, and the f64 operator, unless they are up to date.
+    pub(super) fn send_boundary_terms(&mut self, system: &System) -> Result<()> {
         let floats = !system.regions.floating.is_empty();
         let obstacles = [
             (!system.is_linear(), "g or bounds"),
@@ -89,7 +105,7 @@ impl Device {
         self.has_boundary_terms = false;
     }
 
-    fn borrow(&mut self, system: &System, name: &str, array: DeviceArray) -> Result<()> {
+    pub(super) fn borrow(&mut self, system: &System, name: &str, array: DeviceArray) -> Result<()> {
         let (needed, size, usage) =
             (system.len() as u64 * if array.is_f64 { 8 } else { 4 }, array.buffer.size(), array.buffer.usage());
         if size < needed || !usage.contains(wgpu::BufferUsages::STORAGE) {
@@ -115,21 +131,18 @@ impl Device {
     }
 
     fn convert(&mut self, system: &System, role: Role, array: DeviceArray) {
-        let (points, shape) = (&system.mesh.points, system.mesh.points.user_shape());
-        let (element, access) = if array.is_f64 { ("float64", Shader::UserF64) } else { ("f32", Shader::UserF32) };
+        let points = &system.mesh.points;
         let own = if role == Role::Source { Array::Source } else { Array::Iterate };
         for block in &self.f64_blocks {
             let launch = self
                 .over_volumes(Shader::UserBuffer, block.points.len(), block)
-                .with(access)
                 .flag("SOURCE", role == Role::Source)
                 .flag("ANSWER", role == Role::Answer)
                 .index("first_point", [block.points.start])
                 .per_axis("shape", |axis| points.shape[axis])
-                .per_axis("strides", |axis| points.axes[axis].map_or(0, |user| shape[user + 1..].iter().product()))
                 .reads("boundary_terms", "float64", self.buffers.get(block.id, Array::BoundaryTerms))
                 .writes("values", "float64", self.buffers.get(block.id, own))
-                .writes("user_buffer", element, array.buffer);
+                .with_user_buffer(points, array);
             self.recorder.dispatch(launch);
         }
     }
@@ -196,10 +209,7 @@ impl Device {
 
     /// Holds back all dispatches for the caller's encoder, beginning with those that read `f` and `u`.
     pub fn start_recording(&mut self, system: &System, f: DeviceArray, u: DeviceArray) {
-        if self.recorder.has_pending() {
-            self.recorder.submit(|_| ());
-        }
-        self.recorder.is_holding = true;
+        self.recorder.hold();
         self.convert(system, Role::Source, f);
         self.balance(system, Array::Source);
         self.import_guess(system, u);
@@ -223,8 +233,6 @@ impl Device {
         encoder: &mut wgpu::CommandEncoder,
     ) -> Result<()> {
         self.export_answer(system, u);
-        self.recorder.encode(encoder);
-        self.recorder.is_holding = false;
-        self.recorder.status()
+        self.recorder.release(encoder)
     }
 }

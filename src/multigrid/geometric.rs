@@ -213,11 +213,8 @@ impl<'s, T: Real> Builder<'s, T> {
     fn coarsen(&mut self, fine: &mut Block<T>) -> Result<Block<T>> {
         let (coarsens, axes, fine_layout) = (self.axes_to_coarsen(), self.geometry.axes.clone(), self.layout());
         let fine_points: usize = self.whole_shape().iter().product();
-        let tensor = |transfer: &dyn Fn(usize, &AxisOperator) -> AxisTransfer| {
-            TensorTransfer::new([0, 1, 2].map(|axis| {
-                if coarsens[axis] { transfer(axis, &axes[axis]) } else { AxisTransfer::identity(axes[axis].len) }
-            }))
-        };
+        let tensor =
+            |transfer: &dyn Fn(usize, &AxisOperator) -> AxisTransfer| TensorTransfer::along(&axes, coarsens, transfer);
         let linear = tensor(&|_, operator| AxisTransfer::linear(operator));
         let restriction = match self.plan.options.restriction {
             Restriction::FullWeighting => linear.clone(),
@@ -249,11 +246,7 @@ impl<'s, T: Real> Builder<'s, T> {
         };
         let operator = match &fine.operator {
             Operator::Varying(_, varying) => {
-                let across = |normal: usize| {
-                    tensor(&|axis, operator| {
-                        if axis == normal { AxisTransfer::faces(operator) } else { AxisTransfer::linear(operator) }
-                    })
-                };
+                let across = |normal: usize| TensorTransfer::of_coefficients(&axes, coarsens, Some(normal));
                 let mut faces = |all: &[Aligned<T>; 3]| {
                     self.per_axis(&layout, |axis, out| restrict(&across(axis), &all[axis], out))
                 };

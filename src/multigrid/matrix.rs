@@ -122,8 +122,9 @@ impl SparseRows<f64> {
         let mut stored = SparseRows::default();
         stored.expect_more(len, self.columns.len());
         for row in row_at {
-            let entries = (row != ABSENT).then(|| self.row(row as usize)).into_iter().flatten();
-            stored.push_row(entries.map(|(column, value)| (column_slots[column] as usize, T::of(value))));
+            let (columns, values) = if row == ABSENT { Default::default() } else { self.entries(row as usize) };
+            let slots = columns.iter().map(|&column| column_slots[column as usize] as usize);
+            stored.push_row(slots.zip(values.iter().map(|&value| T::of(value))));
         }
         stored
     }

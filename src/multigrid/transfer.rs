@@ -190,7 +190,25 @@ pub(crate) struct TensorTransfer {
 }
 
 impl TensorTransfer {
-    pub fn new(axes: [AxisTransfer; 3]) -> Self {
+    /// Takes `transfer` along each axis that `coarsens` marks, and the identity along the others.
+    pub fn along(
+        axes: &[AxisOperator; 3],
+        coarsens: [bool; 3],
+        transfer: &dyn Fn(usize, &AxisOperator) -> AxisTransfer,
+    ) -> Self {
+        Self::new([0, 1, 2].map(|axis| {
+            if coarsens[axis] { transfer(axis, &axes[axis]) } else { AxisTransfer::identity(axes[axis].len) }
+        }))
+    }
+
+    /// The restriction of the weights across the axis `normal`, or without one of the row sums.
+    pub fn of_coefficients(axes: &[AxisOperator; 3], coarsens: [bool; 3], normal: Option<usize>) -> Self {
+        Self::along(axes, coarsens, &|axis, operator| {
+            if Some(axis) == normal { AxisTransfer::faces(operator) } else { AxisTransfer::linear(operator) }
+        })
+    }
+
+    fn new(axes: [AxisTransfer; 3]) -> Self {
         let by_fine = [axes[0].by_fine(), axes[1].by_fine()];
         Self { by_coarse: [0, 1].map(|axis| axes[axis].by_coarse(&by_fine[axis])), by_fine, axes }
     }

@@ -20,7 +20,7 @@ use crate::problem::{Body, Boundary, Field, Grid, Reaction, Result, Side, Sides}
 pub struct Problem<'a> {
     pub(crate) grid: Grid,
     pub(crate) k: Conductivity<'a>,
-    /// Whether k stands for one that depends on u, whose linearisation needs the weights stored.
+    /// Whether k stands for one that depends on u or that a device will supply, so that the weights must be stored.
     pub(crate) has_frozen_k: bool,
     pub(crate) b: Option<Vec<Field<'a>>>,
     pub(crate) c: Field<'a>,

@@ -136,6 +136,8 @@ pub struct Options {
     pub(crate) fallback: bool,
     /// The least number of blocks to split the finest level into. Only tests set it.
     pub(crate) blocks: usize,
+    /// Whether a device will replace k and c, and build the levels itself.
+    pub(crate) has_device_coefficients: bool,
     /// The caller's device. Its type is erased, so that this module need not know the GPU back end.
     #[cfg(feature = "gpu")]
     pub(crate) gpu: Option<std::sync::Arc<dyn std::any::Any + Send + Sync>>,
@@ -166,6 +168,7 @@ impl Default for Options {
             handoff: None,
             fallback: true,
             blocks: 1,
+            has_device_coefficients: false,
             #[cfg(feature = "gpu")]
             gpu: None,
         }

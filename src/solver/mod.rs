@@ -3,6 +3,8 @@
 mod active_set;
 mod barrier;
 mod defect_correction;
+#[cfg(feature = "gpu")]
+mod device_solver;
 mod enclosure;
 mod many;
 mod monotone;
@@ -23,6 +25,8 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Instant;
 
+#[cfg(feature = "gpu")]
+pub use device_solver::DeviceSolver;
 use ndarray::{ArrayD, ArrayRef, ArrayViewD, ArrayViewMutD, Dimension};
 pub use preconditioner::Preconditioner;
 
@@ -127,6 +131,7 @@ impl Solver {
         let quasilinear = Quasilinear::new(problem, &pool)?.map(Arc::new);
         let stand_in = quasilinear.as_deref().map(Quasilinear::stand_in).transpose()?;
         let mut system = System::new(stand_in.as_ref().unwrap_or(problem), &pool, None)?;
+        system.survey.has_jumps |= options.has_device_coefficients;
         let (opening, backend) = (Instant::now(), BackendChoice::open(&system, options, 0));
         // For a small problem on the CPU no adapter was looked for.
         let opening = if system.len() < 1 << 16 && backend.as_ref().is_ok_and(BackendChoice::is_cpu) {

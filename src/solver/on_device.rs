@@ -11,7 +11,7 @@ use crate::multigrid::iteration::iterate_unobserved;
 use crate::multigrid::stopping::Monitor;
 use crate::problem::{Error, Krylov, Method, Report, Result, Solution};
 
-fn device(state: &mut SolverState) -> Result<&mut Device> {
+pub(super) fn device(state: &mut SolverState) -> Result<&mut Device> {
     state.device().ok_or_else(|| Error::unsupported("device buffers need a solver built with Options::gpu"))
 }
 

@@ -54,38 +54,78 @@ impl Solver {
 
 #[cfg(all(test, feature = "gpu"))]
 mod tests {
-    use std::ops::ControlFlow;
-
     use super::*;
+    use crate::gpu::tests::Fault;
     use crate::gpu::{Gpu, adapters};
-    use crate::problem::{Grid, Options, Problem};
+    use crate::problem::{Field, Grid, Options, Problem, Solution};
 
-    /// A solver on a device of its own, as if `auto` had chosen that.
-    fn on_chosen_device(problem: &Problem) -> (Solver, Gpu) {
+    fn own_device() -> Gpu {
         let adapter = adapters().first().expect("no GPU adapter: scripts/test installs the software ones");
-        let (device, queue) = pollster::block_on(adapter.request_device(&Default::default())).unwrap();
-        let gpu = Gpu::new(device, queue);
-        let mut solver = Solver::new(problem, &Options::new().gpu(&gpu)).unwrap();
-        solver.options.backend = Backend::Auto;
-        (solver, gpu)
+        let required_features = adapter.features() & wgpu::Features::SHADER_F64;
+        let request = adapter.request_device(&wgpu::DeviceDescriptor { required_features, ..Default::default() });
+        let (device, queue) = pollster::block_on(request).unwrap();
+        Gpu::new(device, queue)
+    }
+
+    /// Sets up on a device, as if `auto` had chosen it or as the user asked, and then updates and solves.
+    fn time_step(gpu: &Gpu, backend: Backend) -> Result<Solution> {
+        let problem = Problem::new(Grid::new([100]));
+        let mut solver = Solver::new(&problem, &Options::new().backend(Backend::Cpu))?;
+        solver.options.backend = backend;
+        solver.move_to(Ok(BackendChoice::Gpu(gpu.clone())))?;
+        solver.update(&problem.k(Field::function(|_| 2.0)))?;
+        solver.solve(16.0)
+    }
+
+    /// Stages a fault at each chance in turn, until a whole time step passes before it strikes. Returns how many struck.
+    fn stage_everywhere(fault: Fault, backend: Backend, cause: &str) -> usize {
+        let shared = own_device();
+        time_step(&shared, backend).unwrap();
+        for chance in 0.. {
+            // A pipeline is built once for each context, and a lost device is lost for good.
+            let gpu = match fault {
+                Fault::Memory => shared.clone(),
+                Fault::Pipeline => Gpu::new(shared.device().clone(), shared.queue().clone()),
+                Fault::Device => own_device(),
+            };
+            gpu.context.staged.arm(fault, chance);
+            let result = time_step(&gpu, backend);
+            if !gpu.context.staged.has_struck() {
+                assert_eq!(result.unwrap().report.backend, Backend::Gpu);
+                return chance;
+            }
+            let message = match (backend, result) {
+                (Backend::Gpu, Err(Error::Device { reason })) => reason,
+                (Backend::Auto, Ok(Solution { u, mut report })) => {
+                    assert!((u[[50]] - 1.0).abs() < 1e-8 && report.backend == Backend::Cpu, "{chance}: {report}");
+                    assert!(report.notes[0].starts_with("ran on the CPU because the GPU failed"), "{report}");
+                    report.notes.remove(0)
+                }
+                (_, other) => panic!("{fault:?} at chance {chance} gave {other:?}"),
+            };
+            assert!(message.contains(cause), "{fault:?} at chance {chance}: {message}");
+        }
+        unreachable!("a time step ends")
     }
 
     #[test]
-    fn a_device_that_is_lost_at_any_stage_leaves_the_right_answer_and_a_note() {
-        let problem = Problem::new(Grid::new([200]));
-        for stage in ["before an update", "before a solve", "at the start", "after a cycle"] {
-            let (mut solver, gpu) = on_chosen_device(&problem);
-            let lose_if = |is_now: bool| is_now.then(|| gpu.device().destroy());
-            lose_if(stage == "before an update");
-            solver.update(&problem).unwrap();
-            lose_if(stage == "before a solve");
-            let solution = solver.solve_observed(8.0, None, |progress| {
-                lose_if([("at the start", 0), ("after a cycle", 1)].contains(&(stage, progress.iteration)));
-                ControlFlow::Continue(())
-            });
-            let (u, report) = solution.map(|solution| (solution.u, solution.report)).unwrap();
-            assert!((u[[100]] - 1.0).abs() < 1e-8 && report.backend == Backend::Cpu, "{stage}: {report}");
-            assert!(report.notes[0].starts_with("ran on the CPU because the GPU failed"), "{stage}: {report}");
+    fn memory_may_run_out_at_any_call() {
+        for backend in [Backend::Auto, Backend::Gpu] {
+            assert!(stage_everywhere(Fault::Memory, backend, "out of memory") > 50);
+        }
+    }
+
+    #[test]
+    fn any_pipeline_may_fail() {
+        for backend in [Backend::Auto, Backend::Gpu] {
+            assert!(stage_everywhere(Fault::Pipeline, backend, "a pipeline failed") > 5);
+        }
+    }
+
+    #[test]
+    fn the_device_may_be_lost_at_any_call() {
+        for backend in [Backend::Auto, Backend::Gpu] {
+            assert!(stage_everywhere(Fault::Device, backend, "lost") > 50);
         }
     }
 }

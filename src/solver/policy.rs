@@ -226,7 +226,8 @@ pub(super) fn plan(facts: &Facts, options: &Options, is_symmetric_cycle: bool, e
         },
         is_symmetric_cycle,
         is_direct: false,
-        coarsest_points: COARSEST_POINTS,
+        // A device can invert only a single unknown.
+        coarsest_points: if options.has_device_coefficients { 1 } else { COARSEST_POINTS },
         blocks: facts.blocks.max(options.blocks),
     };
     for &fallback in earlier {

@@ -189,6 +189,12 @@ impl SolverState {
         if self.is_whole { Ok(()) } else { self.rebuild(system) }
     }
 
+    /// Takes the contrast of a k that only a device has seen.
+    #[cfg(feature = "gpu")]
+    pub fn set_contrast(&mut self, contrast: f64) {
+        self.facts.survey.local_contrast = contrast;
+    }
+
     pub fn trust(&self) -> Trust {
         policy::trust(&self.facts, &self.plan)
     }

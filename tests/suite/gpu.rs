@@ -48,17 +48,17 @@ fn residuals_on_the_host_give_the_same_answer() {
     assert!(solution.report.counters.unwrap().bytes_down > 4 * (spec.f.len() * solution.report.iterations) as u64);
 }
 
-fn buffer(gpu: &Gpu, values: &ArrayD<f64>, is_f64: bool) -> wgpu::Buffer {
+pub fn buffer(gpu: &Gpu, values: &ArrayD<f64>, is_f64: bool) -> wgpu::Buffer {
     let bytes =
         |&value: &f64| if is_f64 { value.to_le_bytes().to_vec() } else { (value as f32).to_le_bytes().to_vec() };
     let (contents, usage) = (
         &values.iter().flat_map(bytes).collect::<Vec<_>>(),
-        wgpu::BufferUsages::STORAGE | wgpu::BufferUsages::COPY_SRC,
+        wgpu::BufferUsages::STORAGE | wgpu::BufferUsages::COPY_SRC | wgpu::BufferUsages::COPY_DST,
     );
     gpu.device().create_buffer_init(&wgpu::util::BufferInitDescriptor { label: None, contents, usage })
 }
 
-fn read(gpu: &Gpu, buffer: &wgpu::Buffer, shape: &[usize], is_f64: bool) -> ArrayD<f64> {
+pub fn read(gpu: &Gpu, buffer: &wgpu::Buffer, shape: &[usize], is_f64: bool) -> ArrayD<f64> {
     let (sender, receiver) = std::sync::mpsc::channel();
     wgpu::util::DownloadBuffer::read_buffer(gpu.device(), gpu.queue(), &buffer.slice(..), move |bytes| {
         sender.send(bytes.unwrap().to_vec()).unwrap()

@@ -5,6 +5,7 @@ mod cases;
 mod collocation;
 mod command;
 mod conductivity;
+mod device_coefficients;
 mod devices;
 mod direct;
 mod fallbacks;

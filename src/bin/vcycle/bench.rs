@@ -2,9 +2,11 @@
 
 use std::time::Instant;
 
-use vcycle::interop::{Gpu, Tuning, wgpu};
+use vcycle::interop::wgpu::util::{BufferInitDescriptor, DeviceExt};
+use vcycle::interop::{DeviceArray, DeviceSolver, Gpu, Tuning, wgpu};
 use vcycle::kernels::{Kernel, Kernels};
-use vcycle::{Backend, Boundary, Field, Grid, Layout, Options, Problem, Side, Solver};
+use vcycle::ndarray::ArrayD;
+use vcycle::{Backend, Boundary, Field, Grid, Layout, Options, Problem, Report, Side, Solver};
 
 use crate::{Outcome, say};
 
@@ -75,6 +77,29 @@ fn bubbles(dimensions: usize, height: f64) -> Field<'static> {
     })
 }
 
+/// The reports of all but the first of some time steps whose arrays are already on the device.
+fn steps_in_buffers(tank: &Problem, ks: &[ArrayD<f64>], f: &ArrayD<f64>, gpu: &Gpu) -> Outcome<Vec<Report>> {
+    let buffer = |values: &ArrayD<f64>| {
+        let contents = &values.iter().flat_map(|value| value.to_le_bytes()).collect::<Vec<_>>();
+        gpu.device().create_buffer_init(&BufferInitDescriptor {
+            label: None,
+            contents,
+            usage: wgpu::BufferUsages::STORAGE,
+        })
+    };
+    let mut solver = DeviceSolver::new(tank, &Options::new().gpu(gpu).max_iterations(500))?;
+    let (u, f, mut reports) = (buffer(&(f * 0.0)), buffer(f), Vec::new());
+    for k in ks.iter().map(buffer) {
+        let (started, mut encoder) = (Instant::now(), gpu.device().create_command_encoder(&Default::default()));
+        solver.record_update(&mut encoder, DeviceArray::f64(&k), None)?;
+        gpu.queue().submit([encoder.finish()]);
+        let mut report = solver.solve(DeviceArray::f64(&f), DeviceArray::f64(&u))?;
+        report.setup_seconds = started.elapsed().as_secs_f64() - report.solve_seconds;
+        reports.push(report);
+    }
+    Ok(reports.split_off(1))
+}
+
 /// Each step gives the solver a new k, and solves from the last answer.
 fn time_steps(cells: &[usize], gpu: &Gpu) -> Outcome {
     const STEPS: usize = 3;
@@ -84,10 +109,26 @@ fn time_steps(cells: &[usize], gpu: &Gpu) -> Outcome {
         .boundary(Side::All, Boundary::neumann(0.0))
         .boundary(Side::YUpper, Boundary::dirichlet(0.0));
     let f = tank.sample(Field::function(noise))?;
-    let problems = (0..=STEPS)
-        .map(|step| Ok(tank.clone().k(tank.sample(bubbles(cells.len(), 0.5 * step as f64 / cells[1] as f64))?)))
-        .collect::<Outcome<Vec<_>>>()?;
-    for (name, options) in [("GPU", Options::new().gpu(gpu)), ("CPU", Options::new().backend(Backend::Cpu))] {
+    let k = |step: usize| tank.sample(bubbles(cells.len(), 0.5 * step as f64 / cells[1] as f64));
+    let ks = (0..=STEPS).map(k).collect::<Result<Vec<_>, _>>()?;
+    let problems: Vec<_> = ks.iter().map(|k| tank.clone().k(k)).collect();
+    let row = |name: &str, reports: Vec<Report>| {
+        let seconds = |report: &Report| report.setup_seconds + report.solve_seconds;
+        let Some(report) = reports.into_iter().min_by(|a, b| seconds(a).total_cmp(&seconds(b))) else { return };
+        let counters = report.counters.map_or("| |".into(), |c| {
+            format!("{} | {} | {:.2}", c.dispatches, c.waits, (c.bytes_up + c.bytes_down) as f64 / f.len() as f64)
+        });
+        say(format!(
+            "| {name} | {:.4} | {:.4} | {} | {counters} |",
+            seconds(&report),
+            report.setup_seconds,
+            report.iterations
+        ));
+    };
+    row("GPU, from its own buffers", steps_in_buffers(&tank, &ks, &f, gpu)?);
+    for (name, options) in
+        [("GPU, from host arrays", Options::new().gpu(gpu)), ("CPU", Options::new().backend(Backend::Cpu))]
+    {
         let mut solver = Solver::new(&problems[0], &options)?;
         let mut u = solver.solve(&f)?.u;
         let mut reports = Vec::new();
@@ -95,13 +136,7 @@ fn time_steps(cells: &[usize], gpu: &Gpu) -> Outcome {
             solver.update(problem)?;
             reports.push(solver.solve_into(&f, &mut u)?);
         }
-        let seconds = |report: &&vcycle::Report| report.setup_seconds + report.solve_seconds;
-        let Some(report) = reports.iter().min_by(|a, b| seconds(a).total_cmp(&seconds(b))) else { continue };
-        let counters = report.counters.map_or("| |".into(), |c| {
-            format!("{} | {} | {:.1}", c.dispatches, c.waits, (c.bytes_up + c.bytes_down) as f64 / f.len() as f64)
-        });
-        let (total, update) = (seconds(&report), report.setup_seconds);
-        say(format!("| {name} | {total:.4} | {update:.4} | {} | {counters} |", report.iterations));
+        row(name, reports);
     }
     Ok(())
 }
