@@ -18,7 +18,7 @@ pub enum Status {
     VcycleTooLarge = 3,
     /// There is no GPU, or it has failed.
     VcycleDeviceFailed = 4,
-    /// This is a fault in vcycle. The handle should only be freed.
+    /// This is a fault in vcycle. The handle should only be freed, and under MPI the program should abort.
     VcycleInternalError = 5,
 }
 

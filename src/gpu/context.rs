@@ -71,7 +71,7 @@ impl Context {
             let filters = [wgpu::ErrorFilter::Validation, wgpu::ErrorFilter::Internal, wgpu::ErrorFilter::OutOfMemory];
             let scopes = filters.map(|filter| self.device.push_error_scope(filter));
             #[cfg(test)]
-            self.staged.before_call(self)?;
+            let work = || self.staged.before_call(self).and_then(|()| work());
             let result = work();
             let errors: Vec<_> = scopes.into_iter().rev().filter_map(|scope| pollster::block_on(scope.pop())).collect();
             match errors.first() {

@@ -208,8 +208,10 @@ impl Mesh {
             let ((i, along), last) = (self.points.locate(axis, position), self.points.shape[axis] - 1);
             // Beyond the outermost point of a periodic axis, the point at the other end is the next.
             let (near, far, along) = match along {
-                ..0.0 if self.periodic[axis] => (0, last, -along * self.gap(axis, 0, 1) / self.gap(axis, 0, 0)),
-                1.0.. if self.periodic[axis] => {
+                ..0.0 if self.periodic[axis] && i == 0 => {
+                    (0, last, -along * self.gap(axis, 0, 1) / self.gap(axis, 0, 0))
+                }
+                1.0.. if self.periodic[axis] && i + 1 == last => {
                     (last, 0, (along - 1.0) * self.gap(axis, last, 0) / self.gap(axis, last, 1))
                 }
                 _ => (i, (i + 1).min(last), along),
@@ -254,6 +256,14 @@ mod tests {
         let sum = |index| mesh.points.position(index).iter().sum();
         let found = [[6.5, 1.0, 0.0], [0.0, 3.0, 0.0], [2.0, 0.0, 0.0]].map(|position| mesh.interpolate(position, sum));
         assert_eq!(found, [7.5, 3.0, 4.0]);
+    }
+
+    #[test]
+    fn a_position_on_a_point_of_a_periodic_axis_gets_that_points_value() {
+        let mesh = Mesh::new(&Grid::new([96]).upper([2.0]).layout(Layout::Cell), [true, false, false]).unwrap();
+        for index in mesh.points.indices() {
+            assert!((mesh.interpolate(mesh.points.position(index), |at| at[2] as f64) - index[2] as f64).abs() < 1e-9);
+        }
     }
 
     #[test]

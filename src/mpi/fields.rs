@@ -12,6 +12,8 @@ use crate::runtime::{ThreadPool, memory};
 #[derive(Clone, Copy)]
 enum Place {
     Points,
+    /// The points and, for a function, all positions between them.
+    Anywhere,
     /// One end of an internal axis.
     Side(usize, usize),
     /// The faces across an internal axis.
@@ -29,7 +31,7 @@ impl Part {
     /// The points at which the whole grid has a field.
     fn whole_points(&self, place: Place) -> Points {
         match place {
-            Place::Points => self.mesh.whole().points.clone(),
+            Place::Points | Place::Anywhere => self.mesh.whole().points.clone(),
             Place::Side(axis, end) => self.mesh.whole().side(axis, end),
             Place::Faces(axis) => self.mesh.whole().faces(axis),
         }
@@ -57,8 +59,8 @@ impl Part {
         Some(window)
     }
 
-    /// Numbers and functions that all ranks have are kept. Otherwise each rank evaluates the field on its own box, and
-    /// the halos are filled from there.
+    /// A number that all ranks share is kept, and so is a function of u. Otherwise each rank evaluates the field on its own
+    /// box and the halos are filled from there, so both sides of a cut see the same values.
     fn widen<'a>(&self, name: &str, field: &Field<'a>, place: Place) -> Result<Field<'a>> {
         let Some(window) = self.mesh.window() else { return Ok(field.clone()) };
         let (team, rank, whole) = (&window.team, window.team.rank(), self.whole_points(place));
@@ -66,7 +68,10 @@ impl Part {
         let givers = Partition { boxes: boxes.collect(), ..window.partition.clone() };
         let own = whole.part([0, 1, 2].map(|axis| Span::of(&givers.boxes[rank][axis], whole.shape[axis], false)));
 
-        let is_function = matches!(field.0, Source::Function { .. } | Source::Nonlinear(_));
+        let is_function = match field.0 {
+            Source::Function { .. } => matches!(place, Place::Anywhere),
+            _ => field.nonlinear().is_some(),
+        };
         let [low, high] = match field.constant().filter(|value| !value.is_nan()) {
             _ if own.len() == 0 => [f64::INFINITY, f64::NEG_INFINITY],
             Some(value) => [value; 2],
@@ -79,7 +84,7 @@ impl Part {
         } else if -low == high {
             return Ok(high.into());
         }
-        if let Place::Points = place {
+        if let Place::Points | Place::Anywhere = place {
             return self.with_halo(name, field, Mesh::share);
         }
         let wants = |other: usize| self.needed(place, window.partition.window(other)?);
@@ -95,8 +100,12 @@ impl Part {
 
     /// Evaluates a field at the points, and lets `share` fill its halo.
     pub fn with_halo(&self, name: &str, field: &Field, share: fn(&Mesh, &mut [f64])) -> Result<Field<'static>> {
-        let mut values = memory::zeroed(self.mesh.points.len())?;
-        Sampler::new(name, &self.without_halo(name, field)?, &self.mesh.points)?.fill(&self.pool, &mut values);
+        let (mut values, own) = (memory::zeroed(self.mesh.points.len())?, self.own_points());
+        let sampler = Sampler::new(name, field, &own)?;
+        let [planes, rows, columns] = self.mesh.owned();
+        for (line, (plane, row)) in planes.flat_map(|plane| rows.clone().map(move |row| (plane, row))).enumerate() {
+            sampler.row(line, &mut values[self.mesh.points.offset([plane, row, columns.start])..][..columns.len()]);
+        }
         share(&self.mesh, &mut values);
         self.mesh.team().check().map(|()| self.mesh.points.user_array(values).into())
     }
@@ -129,10 +138,11 @@ impl Part {
         }
         for (body, name) in local.bodies.iter_mut().zip(Body::names(&problem.bodies)?) {
             if !values_only {
-                body.shape = self.field(&format!("the shape of the body \"{name}\""), &body.shape)?;
+                body.shape = self.widen(&format!("the shape of the body \"{name}\""), &body.shape, Place::Anywhere)?;
             }
-            body.condition =
-                body.condition.map(|field| self.field(&format!("the condition on the body \"{name}\""), field))?;
+            body.condition = body
+                .condition
+                .map(|field| self.widen(&format!("the condition on the body \"{name}\""), field, Place::Anywhere))?;
         }
         if let Some((mask, value)) = &mut local.fixed {
             *value = self.field("the fixed value", value)?;

@@ -108,11 +108,12 @@ enum Repair {
 /// The grid, the kinds of the sides, which terms there are, and the options other than `threads` must be the same on all
 /// ranks. Fields may differ in kind and value, with these rules:
 ///
-/// - An array has the shape of the rank's box, or of its part of a side. A rank that does not touch a side may give any
-///   value for it.
+/// - An array has the shape of the rank's box, or of its part of a side. A rank that does not touch a side gives the same
+///   kind of condition, but its numbers and arrays there are ignored.
 /// - Of k [on faces](Problem::k_on_faces), a rank gives those whose indices are in its box. If that reaches the upper
 ///   side, it runs to the last face.
-/// - A closure is also called at the points of other ranks.
+/// - A function for f or a body, and any function of u, is also called at the points of other ranks. It must be the same
+///   function on all of them.
 pub struct Solver {
     inner: crate::Solver,
     part: Part,
@@ -151,7 +152,7 @@ impl Solver {
             };
             let part = Part { pool: mesh.pool(Some(1))?, mesh };
             let (local, unreported) = (part.problem(problem, false)?, started.elapsed().as_secs_f64());
-            Ok((crate::Solver::new(&local, options)?, part, unreported))
+            Ok((crate::Solver::new(&local, &options.clone().threads(options.threads.unwrap_or(1)))?, part, unreported))
         })?;
         let (options, repair, traffic) = (options.clone(), Repair::Nothing, Traffic::default());
         Ok(Self {
@@ -203,9 +204,10 @@ impl Solver {
 
     /// See [`crate::Solver::update`]. Bad input on any rank leaves the solver as it was on all of them.
     pub fn update(&mut self, problem: &Problem) -> Result<()> {
+        let needed = std::mem::replace(&mut self.repair, Repair::Update);
         let result = together(&self.network.clone(), || {
             let local = self.localise(problem, false)?;
-            if self.repair != Repair::Nothing {
+            if needed != Repair::Nothing {
                 self.inner.forget_fallbacks();
             }
             self.inner.update(&local)
@@ -213,7 +215,7 @@ impl Solver {
         self.repair = match &result {
             Ok(()) => Repair::Nothing,
             Err(error) if error.is_bad_input() && !matches!(error, Error::TooLarge { .. }) => {
-                self.repair.max(Repair::Levels)
+                needed.max(Repair::Levels)
             }
             Err(_) => Repair::Update,
         };

@@ -19,9 +19,10 @@ use crate::problem::{Error, Result};
 use crate::runtime::team::{Message, Network, tree};
 
 const EXPECTED: Tag = 0;
-const ALARM: Tag = 1;
+/// Calls take these in turn, since a rank may fail in its next call before another has concluded the last.
+const ALARMS: [Tag; 2] = [1, 2];
 /// Posted messages take these in turn, since a rank may post again before another has collected.
-const POSTED: [Tag; 2] = [2, 3];
+const POSTED: [Tag; 2] = [3, 4];
 
 /// What a rank has sent since it started counting.
 #[derive(Clone, Copy, Debug, Default)]
@@ -36,7 +37,10 @@ struct Inbox {
     posted: [Vec<Message>; 2],
     /// Which of the two rounds of posting is open.
     round: usize,
+    /// Which of the two alarms belongs to the present call.
+    call: usize,
     has_failed: bool,
+    next_call_has_failed: bool,
     has_raised_alarm: bool,
     /// The error, if this rank failed before it heard of any other.
     cause: Option<Error>,
@@ -100,7 +104,8 @@ impl MpiNetwork {
             let source = status.source_rank() as usize;
             match status.tag() {
                 EXPECTED => inbox.expected.entry(source).or_default().push_back(bytes),
-                ALARM => inbox.has_failed = true,
+                tag if tag == ALARMS[inbox.call] => inbox.has_failed = true,
+                tag if ALARMS.contains(&tag) => inbox.next_call_has_failed = true,
                 tag => inbox.posted[usize::from(tag == POSTED[1])].push((source, bytes)),
             }
         }
@@ -132,7 +137,11 @@ impl MpiNetwork {
     fn heed_alarm(&self, inbox: &mut Inbox) -> Result<()> {
         if inbox.has_failed && !std::mem::replace(&mut inbox.has_raised_alarm, true) {
             let (parent, children) = tree(self.rank, self.size);
-            self.send(inbox, &parent.into_iter().chain(children).map(|to| (to, Vec::new())).collect::<Vec<_>>(), ALARM);
+            self.send(
+                inbox,
+                &parent.into_iter().chain(children).map(|to| (to, Vec::new())).collect::<Vec<_>>(),
+                ALARMS[inbox.call],
+            );
         }
         if inbox.has_failed { Err(stopped()) } else { Ok(()) }
     }
@@ -147,11 +156,11 @@ impl MpiNetwork {
             while let Err(pending) = request.test() {
                 request = pending;
                 self.poll(inbox);
-                // An alarm may also belong to the next call, which a faster rank has already begun.
                 drop(self.heed_alarm(inbox));
             }
         });
         if first as usize == self.size {
+            (inbox.call, inbox.has_failed) = (inbox.call ^ 1, std::mem::take(&mut inbox.next_call_has_failed));
             return Ok(());
         }
         inbox.has_failed = true;

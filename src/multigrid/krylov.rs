@@ -15,6 +15,8 @@ const LEAST_FIRST_GAIN: f64 = 0.1;
 /// A step of conjugate gradients is normally about one. A far shorter one means that rounding errors in stiff rows
 /// rule the inner products, and the method would stand still while seeming to have converged.
 const LEAST_CG_STEP: f64 = 1e-3;
+/// A step shorter than this still makes progress, but understates the error by as much as it is shortened.
+const SHORT_CG_STEP: f64 = 0.5;
 /// The step of a cycle without acceleration.
 pub(crate) const PLAIN_STEP: Term = (1.0, Correction);
 
@@ -86,6 +88,7 @@ impl Accelerator {
         multigrid.combine(direction, keep, PLAIN_STEP);
         self.lengths.push(length);
         let is_sound = length.is_normal() && descent.is_finite() && (descent / length).abs() >= LEAST_CG_STEP;
+        self.shortfall = (SHORT_CG_STEP / (descent / length).abs()).max(1.0);
         Ok(is_sound.then_some((descent / length, direction)))
     }
 

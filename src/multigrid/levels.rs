@@ -97,7 +97,7 @@ impl<'a, T: Real> LevelRunner<'a, T> {
 
     /// Updates the ghosts of an algebraic level, after a relaxation of one colour or of all.
     fn update_ghosts(&mut self, block: &Block<T>, colour: Option<usize>) {
-        if let Sharing::Ghosts { halo, by_colour } = &block.sharing {
+        if let Sharing::Ghosts { halo, by_colour, .. } = &block.sharing {
             self.send(colour.map_or(halo, |colour| &by_colour[colour]), Correction, [Some(block); 2]);
         }
     }
@@ -114,10 +114,11 @@ impl<'a, T: Real> LevelRunner<'a, T> {
         }
     }
 
-    /// Brings the correction of a coarse level to its landing, if it has one.
+    /// Brings the correction of a coarse level to all the places that the prolongation reads.
     fn hand_up(&mut self, level: usize) {
-        if let Some(landing @ Block { sharing: Sharing::Landing { up, .. }, .. }) = self.hierarchy.landing(level) {
-            self.send(up, Correction, [self.blocks(level).first(), Some(landing)]);
+        let target = &self.hierarchy.targets(level)[0];
+        if let Sharing::Landing { up: route, .. } | Sharing::Ghosts { remote: route, .. } = &target.sharing {
+            self.send(route, Correction, [self.blocks(level).first(), Some(target)]);
         }
     }
 

@@ -27,8 +27,9 @@ pub(crate) enum Sharing {
     None,
     /// A window of a structured level, with the points that this rank owns.
     Window { halo: Route, owned: IndexBox },
-    /// A part of an algebraic level, with the routes to all its ghosts and to those of each colour.
-    Ghosts { halo: Route, by_colour: Vec<Route> },
+    /// A part of an algebraic level, with the routes to the ghosts that its rows read, and to those of each colour.
+    /// `remote` leads to the other ghosts, which only a prolongation into a deep halo reads.
+    Ghosts { halo: Route, by_colour: Vec<Route>, remote: Route },
     /// A landing, with the routes to the level's own blocks and back.
     Landing { down: Route, up: Route },
 }

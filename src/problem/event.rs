@@ -67,6 +67,8 @@ pub(crate) enum Event {
     NonFiniteReaction { name: &'static str, value: f64, index: Vec<usize>, u: f64 },
     /// A linear solve with convection has diverged or stalled.
     UnresolvedFlow,
+    /// A solve on several ranks was too slow, and had no Ruge-Stüben levels to change to.
+    FewerLevelsOnRanks,
     /// The solve failed although its residual was small enough, because its error was not.
     ErrorTooLarge { bound: f64, allowed: f64 },
 }
@@ -112,6 +114,9 @@ impl fmt::Display for Event {
             Self::UnresolvedFlow => f.write_str(
                 "the coarse levels could not follow the convection; this happens where the flow starts far from every \
                  given value, so that u grows like exp(|b|·L/k); max_levels = 1 solves directly",
+            ),
+            Self::FewerLevelsOnRanks => f.write_str(
+                "several ranks cannot change to the most robust coarse levels; raise max_iterations, or try one rank",
             ),
             Self::ErrorTooLarge { bound, allowed } => write!(
                 f,

@@ -13,7 +13,7 @@ use crate::problem::{Error, Result};
 /// The bytes for another rank, or from it.
 pub(crate) type Message = (usize, Vec<u8>);
 
-/// Carries messages between ranks. Once any rank has failed, every call returns an error without waiting.
+/// Carries messages between ranks. Once any rank has failed, nothing waits for a message any more.
 pub(crate) trait Network: Debug + Send + Sync {
     fn rank(&self) -> usize;
     fn size(&self) -> usize;
@@ -31,7 +31,8 @@ pub(crate) trait Network: Debug + Send + Sync {
 
 /// The default is a process by itself, for which every operation returns its own values.
 ///
-/// Operations that return no `Result` do the same after a failure. The next one that can reports it.
+/// After a failure, an operation that returns no `Result` returns this rank's own values. The next one that does return a
+/// `Result` reports the failure.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Team(pub Option<Arc<dyn Network>>);
 

@@ -21,7 +21,7 @@ fn obstacle(problem: &Problem, options: &Options) -> Option<&'static str> {
     let obstacles = [
         (!is_typical_k, "a k in the problem that is not one positive number"),
         (problem.c.constant().is_none_or(|c| c < 0.0), "a c in the problem that varies or is negative"),
-        (problem.b.is_some(), "convection"),
+        (problem.b.iter().flatten().any(|b| b.constant() != Some(0.0)), "convection"),
         (!problem.bodies.is_empty(), "bodies"),
         (problem.g.is_some() || problem.has_nonlinear_flux(), "nonlinear terms"),
         (problem.bounds.iter().any(Option::is_some), "bounds"),

@@ -279,7 +279,7 @@ impl Solver {
         self.solve_loaded(source, guess, observer, started)
     }
 
-    /// The same for a source that has been loaded. Only a k that depends on u makes it read the field again.
+    /// Solves into a new array, for a source that has been loaded. Only a k that depends on u makes it read the field again.
     pub(crate) fn solve_loaded(
         &mut self,
         source: (&Field, Balance),

@@ -102,8 +102,13 @@ impl Facts {
         !self.has_reaction && !self.has_bounds
     }
 
+    /// Ranks have no convection, only the slight asymmetry that a k which depends on u gives the Jacobian.
+    fn is_nearly_symmetric(&self) -> bool {
+        self.is_symmetric || self.is_shared
+    }
+
     fn can_be_aggregated(&self) -> bool {
-        self.is_symmetric && self.is_linear() && !self.may_be_indefinite && !self.is_uniform
+        self.is_nearly_symmetric() && self.is_linear() && !self.may_be_indefinite && !self.is_uniform
     }
 
     /// `is_accelerated` says whether a Krylov method will run round the cycles.
@@ -113,7 +118,7 @@ impl Facts {
             && self.longest_side <= MAX_GEOMETRIC_FLOW_SIDE
             && peclet * self.longest_side as f64 <= MAX_GEOMETRIC_PECLET;
         let is_plain_flow = self.is_linear() && !self.may_be_indefinite && !has_jumps;
-        (self.is_symmetric || (is_short_flow && is_plain_flow && is_accelerated))
+        (self.is_nearly_symmetric() || (is_short_flow && is_plain_flow && is_accelerated))
             && local_contrast <= MAX_GEOMETRIC_CONTRAST[usize::from(has_jumps)]
             && !has_insulators
             && stretch <= MAX_GEOMETRIC_STRETCH

@@ -74,7 +74,10 @@ fn residual_at_zero(solver: &mut Solver, problem: &Quasilinear, f: &Field, zeros
         return Ok(None);
     }
     let system = match System::new(&frozen?, &solver.system.pool, None) {
-        Err(Error::Invalid { .. }) => return Ok(None),
+        // Ranks may pass over only an error that all of them meet, as they do one of range.
+        Err(error) if matches!(error, Error::Invalid { .. }) || solver.system.mesh.window().is_none() => {
+            return Ok(None);
+        }
         other => other?,
     };
     system.load_source(f, &mut solver.rhs)?;

@@ -289,6 +289,9 @@ impl Solver {
         if !report.converged && report.stop != Stop::Cancelled {
             explain_failure(DiscreteProblem { system, rhs }, u, report.stop).inspect(|event| report.note(event));
         }
+        if matches!(report.stop, Stop::MaxIterations | Stop::Stalled) && system.mesh.window().is_some() {
+            report.note(&Event::FewerLevelsOnRanks);
+        }
         if system.drifts() && report.converged {
             system.settle_balance(&mut balance, u, rhs, &mut workspace.lend(u.len())?);
             system.check_imbalance(balance.worst, options.remove_imbalance)?;

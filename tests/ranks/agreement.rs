@@ -104,6 +104,17 @@ fn every_kind_of_problem_matches_one_process() {
     });
 }
 
+/// One process takes Ruge-Stüben levels here, which need fewer iterations.
+#[test]
+fn drops_whose_k_depends_on_u_converge_on_aggregated_levels() {
+    on_ranks(&[2], |world| {
+        let view = View::random(world, &[129, 115], &mut Rng::with_seed(4)).unwrap();
+        let scene: Scene = &|_| (driven(Grid::new([128, 114])).k(term(&format!("(1 + u^2) * {DROPS}"))), 0.0.into());
+        let [shared, _] = compare(world, &view, scene, &cpu(), "drops");
+        assert!((12..=16).contains(&shared.iterations) && shared.notes.is_empty(), "{shared}");
+    });
+}
+
 #[test]
 fn a_parabola_is_found_to_rounding_with_threads_and_arrays_in_fortran_order() {
     on_ranks(&[4], |world| {

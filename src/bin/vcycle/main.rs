@@ -119,7 +119,9 @@ fn main() -> ExitCode {
     let command = Cli::parse().command;
     if launched_ranks() > 1 {
         #[cfg(feature = "mpi")]
-        return ranks::run(&command);
+        if let Some(status) = ranks::run(&command) {
+            return status;
+        }
         #[cfg(not(feature = "mpi"))]
         eprintln!("warning: every rank does all the work, because vcycle was built without its `mpi` feature");
     }

@@ -2,6 +2,7 @@
 
 use std::io::{Seek, SeekFrom, Write};
 use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -127,18 +128,23 @@ fn solve(world: &World, arguments: &Arguments) -> Outcome {
     world.agree(drafts.into_iter().flatten().try_for_each(Draft::publish))
 }
 
-pub fn run(command: &Command) -> ExitCode {
+/// Returns nothing if the launcher has started each process by itself, as in a farm of tasks.
+pub fn run(command: &Command) -> Option<ExitCode> {
     let (universe, _) = rsmpi::initialize_with_threading(Threading::Funneled).expect("MPI is started only here");
     let world = World(universe.world());
     let outcome = match command {
-        Command::Solve(arguments) => solve(&world, arguments),
+        _ if world.0.size() == 1 => return None,
+        // After a panic the other ranks would wait for this one for ever.
+        Command::Solve(arguments) => {
+            catch_unwind(AssertUnwindSafe(|| solve(&world, arguments))).unwrap_or_else(|_| world.0.abort(1))
+        }
         _ => Err(Failure::Usage("only `vcycle solve` runs on several ranks".into())),
     };
-    let Err(failure) = outcome else { return ExitCode::SUCCESS };
+    let Err(failure) = outcome else { return Some(ExitCode::SUCCESS) };
     if world.is_root() {
         eprintln!("error: {failure}");
     }
     // The launcher ends all ranks once one exits with an error, which must wait until the message is out.
     world.0.barrier();
-    failure.status().into()
+    Some(failure.status().into())
 }

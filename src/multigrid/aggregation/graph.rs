@@ -69,16 +69,16 @@ impl<T: Real> Graph<T> for StructuredGraph<'_, T> {
 
     #[inline(always)]
     fn links(&self, slot: usize, mut visit: impl FnMut(usize, T)) {
-        let (layout, forward) = (self.layout, &self.weights.forward);
+        let (layout, forward, backward) = (self.layout, &self.weights.forward, self.weights.backward());
         let is_odd = slot as u32 % layout.row_len as u32 >= layout.odd_start() as u32;
         let right = if is_odd { slot + 1 - layout.odd_start() } else { slot + layout.odd_start() };
-        visit(right - 1, forward[2][right - 1]);
+        visit(right - 1, backward[2][right - 1]);
         visit(right, forward[2][slot]);
         for axis in [0, 1] {
-            let (weights, step) = (&forward[axis], layout.steps[axis]);
+            let step = layout.steps[axis];
             if step > 0 {
-                visit(slot - step, weights[slot - step]);
-                visit(slot + step, weights[slot]);
+                visit(slot - step, backward[axis][slot - step]);
+                visit(slot + step, forward[axis][slot]);
             }
         }
     }

@@ -216,9 +216,14 @@ impl Owners<'_> {
     pub fn agree_on_colours<T: Real>(self, rows: &CoarseRows<T>, colours: &mut [u32]) -> Result<Colouring> {
         let (team, count) = (self.team, colours.len() - self.ghosts.len());
         let owner = |name| self.merged.map_or(finder(name), |merged| merged.gathering.leader_of(finder(name)));
-        let wanted = self.ghosts.iter().enumerate().map(|(ghost, &name)| (count + ghost, owner(name), name));
-        let halo =
-            Route::requested(team, wanted, |name| self.merged.map_or(number(name), |merged| merged.row_of(name)))?;
+        let mut is_read = vec![false; colours.len()];
+        (0..count).flat_map(|row| rows.entries(row).0).for_each(|&column| is_read[column as usize] = true);
+        let route = |are_read: bool| {
+            let wanted = (count..).zip(self.ghosts).filter(|&(row, _)| is_read[row] == are_read);
+            let row_of = |name| self.merged.map_or(number(name), |merged| merged.row_of(name));
+            Route::requested(team, wanted.map(|(row, &name)| (row, owner(name), name)), row_of)
+        };
+        let (halo, remote) = (route(true)?, route(false)?);
         let mut has_clashes = true;
         while has_clashes {
             halo.refresh(team, colours)?;
@@ -233,11 +238,11 @@ impl Owners<'_> {
             }
             has_clashes = team.any(has_clashes);
         }
-        let used = team.max(colours.iter().max().map_or(0.0, |&last| f64::from(last + 1))) as u32;
+        let used = team.max(colours[..count].iter().max().map_or(0.0, |&last| f64::from(last + 1))) as u32;
         let by_colour =
             (0..used).map(|colour| halo.renumbered(|row| (colours[row] == colour).then_some(row))).collect();
         colours[count..].fill(used);
-        team.check().map(|()| Colouring { halo, by_colour })
+        team.check().map(|()| Colouring { halo, by_colour, remote })
     }
 }
 
@@ -245,6 +250,7 @@ impl Owners<'_> {
 pub(super) struct Colouring {
     halo: Route,
     by_colour: Vec<Route>,
+    remote: Route,
 }
 
 impl Colouring {
@@ -253,6 +259,7 @@ impl Colouring {
         let end = colours.last().map_or(0, |last| last.end);
         colours.resize(self.by_colour.len(), end..end);
         let in_slots = |route: &Route| route.renumbered(|row| Some(slots[row] as usize));
-        Sharing::Ghosts { halo: in_slots(&self.halo), by_colour: self.by_colour.iter().map(in_slots).collect() }
+        let by_colour = self.by_colour.iter().map(in_slots).collect();
+        Sharing::Ghosts { halo: in_slots(&self.halo), by_colour, remote: in_slots(&self.remote) }
     }
 }
