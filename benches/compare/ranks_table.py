@@ -77,13 +77,17 @@ def row(name: str, hypre: Hypre) -> str:
         idle = [solve(folder, ranks, 1)["peak"] for ranks in (1, MEMORY_RANKS)]
         (folder / "p.toml").write_text(job.text)
         np.save(folder / "field.npy", job.field)
-        whole, part = (solve(folder, ranks, 1)["peak"] - base for ranks, base in zip((1, MEMORY_RANKS), idle, strict=True))
+        whole, part = (
+            solve(folder, ranks, 1)["peak"] - base for ranks, base in zip((1, MEMORY_RANKS), idle, strict=True)
+        )
         runs: list[list[Run]] = [[], []]
         for _ in range(RUNS):
             for kept, (ranks, threads) in zip(runs, [(1, CORES), (CORES, 1)], strict=True):
                 report = solve(folder, ranks, threads)
                 residual = job.system.residual(np.load(folder / "u.npy")[job.unknowns])
-                kept.append(Run("", [report["setup_seconds"] + report["solve_seconds"]], [report["iterations"]], [residual]))
+                kept.append(
+                    Run("", [report["setup_seconds"] + report["solve_seconds"]], [report["iterations"]], [residual])
+                )
     by_threads, by_ranks = map(fastest, runs)
     theirs = hypre.best(name, [job.system], job.hypre_settings)
     if not (by_threads and by_ranks and theirs):

@@ -15,7 +15,7 @@ typedef enum vcycle_status {
   VCYCLE_TOO_LARGE = 3,
   // There is no GPU, or it has failed.
   VCYCLE_DEVICE_FAILED = 4,
-  // This is a fault in vcycle. The handle should only be freed.
+  // This is a fault in vcycle. The handle should only be freed, and under MPI the program should abort.
   VCYCLE_INTERNAL_ERROR = 5,
 } vcycle_status;
 

@@ -12,14 +12,17 @@ use crate::problem::{Error, Field, Fields, Problem, Result};
 pub(super) struct FieldReader<'a> {
     pub shape: &'a [usize],
     /// The indices to keep along each axis, if this is one of several ranks.
-    pub part: Option<&'a [Vec<usize>]>,
+    pub part: Option<&'a [Indices]>,
     /// Whether the points are those of a side, whose file is small enough to be read whole.
     pub is_side: bool,
     pub names: &'a Fields,
 }
 
+/// Some of the points along one axis.
+type Indices = Vec<usize>;
+
 /// The shape of the whole grid, and the indices along each axis of the points that a problem has, unless that is all.
-pub(super) fn extent(problem: &Problem) -> Result<(Vec<usize>, Option<Vec<Vec<usize>>>)> {
+pub(super) fn extent(problem: &Problem) -> Result<(Vec<usize>, Option<Vec<Indices>>)> {
     let points = problem.mesh()?.points;
     let indices = || points.for_user(points.spans.map(|span| span.pieces().into_iter().flatten().collect()));
     Ok((points.for_user(points.spans.map(|span| span.whole)), problem.part.is_some().then(indices)))

@@ -170,7 +170,7 @@ impl ProblemFile {
 
 fn read_text(path: &Path) -> Result<String> {
     let bytes = read_bytes(path, MAX_BYTES, "a problem file")?;
-    text::decode(&bytes).map(String::from).map_err(|reason| refuse(path, None, format!("is not text: {reason}")))
+    text::decode(&bytes).map_err(|reason| refuse(path, None, format!("is not text: {reason}")))
 }
 
 /// Whether a condition is `"periodic"` or `{ periodic = ... }`.

@@ -5,7 +5,7 @@
 
 use std::f64::consts::{PI, TAU};
 
-use super::{Index, Mesh, Span};
+use super::{Index, Mesh};
 use crate::problem::{ANGLE_TOLERANCE, AXIS_NAMES, Coordinates, Error, Layout, Result};
 
 /// The part that one coordinate plays in the others' distances.
@@ -101,7 +101,8 @@ impl Metric {
     }
 
     /// The factors at some of the points.
-    pub fn part(&self, spans: &[Span; 3]) -> Self {
+    #[cfg(feature = "mpi")]
+    pub fn part(&self, spans: &[super::Span; 3]) -> Self {
         let axes = [0, 1, 2].map(|axis| {
             let (whole, span) = (&self.axes[axis], spans[axis]);
             let select =

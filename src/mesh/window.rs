@@ -8,8 +8,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::partition::IndexBox;
-use super::{Index, Mesh, Partition, Span};
-use crate::problem::{Layout, Result};
+use super::{Index, Mesh, Partition};
+use crate::problem::Result;
 use crate::runtime::{Route, Team, ThreadPool};
 
 #[derive(Debug)]
@@ -35,7 +35,9 @@ impl PartialEq for Window {
 impl Mesh {
     /// The mesh of some of the points. Where it is cut from the rest, it has sides of its own.
     #[cfg(feature = "mpi")]
-    pub fn part(&self, spans: [Span; 3]) -> Self {
+    pub fn part(&self, spans: [super::Span; 3]) -> Self {
+        use crate::problem::Layout;
+
         let mut part = Self { points: self.points.part(spans), periodic: spans.map(|span| span.wraps), ..self.clone() };
         for (axis, user) in self.axes().filter(|&(axis, _)| spans[axis] != self.points.spans[axis]) {
             let span = spans[axis];
@@ -84,6 +86,7 @@ impl Mesh {
     }
 
     /// The points that this rank owns.
+    #[cfg(feature = "mpi")]
     pub fn owned(&self) -> IndexBox {
         self.window().map_or(self.points.shape.map(|len| 0..len), |window| window.owned.clone())
     }

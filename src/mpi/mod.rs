@@ -38,6 +38,7 @@ use crate::mesh::{Mesh, Span};
 use crate::problem::{Error, Field, Options, Problem, Report, Result, Solution};
 use crate::runtime::team::Network;
 use crate::runtime::{Team, memory};
+use crate::solver;
 
 /// Divides the points of a problem evenly, and returns this rank's indices along each axis. It is for callers that have
 /// no split of their own, and sends no message.
@@ -115,7 +116,7 @@ enum Repair {
 /// - A function for f or a body, and any function of u, is also called at the points of other ranks. It must be the same
 ///   function on all of them.
 pub struct Solver {
-    inner: crate::Solver,
+    inner: solver::Solver,
     part: Part,
     options: Options,
     network: Arc<MpiNetwork>,
@@ -152,7 +153,7 @@ impl Solver {
             };
             let part = Part { pool: mesh.pool(Some(1))?, mesh };
             let (local, unreported) = (part.problem(problem, false)?, started.elapsed().as_secs_f64());
-            Ok((crate::Solver::new(&local, &options.clone().threads(options.threads.unwrap_or(1)))?, part, unreported))
+            Ok((solver::Solver::new(&local, &options.clone().threads(options.threads.unwrap_or(1)))?, part, unreported))
         })?;
         let (options, repair, traffic) = (options.clone(), Repair::Nothing, Traffic::default());
         Ok(Self {

@@ -14,6 +14,9 @@ use crate::runtime::memory::Aligned;
 use crate::runtime::simd::Real;
 use crate::runtime::{Route, Team, ThreadPool};
 
+/// The arrays of a level's operator and of its points, where it has them.
+type LevelArrays<T> = (Option<Varying<T>>, Option<LevelPoints<T>>);
+
 /// A structured level is gathered once it has fewer points than this for each rank, where the halos would outweigh it.
 const LEAST_POINTS_PER_RANK: usize = 8192;
 /// A level that is gathered gets this many times the least number of points on each rank, so that the next need not be.
@@ -87,7 +90,7 @@ impl<'a> Handover<'a> {
         pool: &ThreadPool,
         landing: &mut Block<T>,
         layout: Option<&StorageLayout>,
-    ) -> Result<(Option<Varying<T>>, Option<LevelPoints<T>>)> {
+    ) -> Result<LevelArrays<T>> {
         let rank = self.team.rank();
         let here = self.landing(rank).map(|spans| Storage { spans, layout: landing.operator.layout() });
         let there = self.coarse.window(rank).map(|spans| Storage { spans, layout });

@@ -43,7 +43,7 @@ fn a_bad_value_on_one_rank_is_named_on_all_and_changes_nothing() {
             "first",
         );
         for _ in 0..5 {
-            let error = solver.solve(&spoilt(f64::NAN)).unwrap_err();
+            let error = solver.solve(spoilt(f64::NAN)).unwrap_err();
             assert!(matches!(&error, Error::Value { name, index, .. } if name == "f" && index == &[101, 7]), "{error}");
             let mut guess = spoilt(f64::INFINITY);
             assert_refused(solver.solve_into(1.0, &mut guess), "the first guess is inf at index [101, 7]");

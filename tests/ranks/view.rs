@@ -110,7 +110,7 @@ pub fn compare(world: &SimpleCommunicator, view: &View, scene: Scene, options: &
 
     let flows = whole.outflow(&whole_f, &alone.u).unwrap();
     let total: f64 = flows.values().map(|flow| flow.abs()).sum();
-    for (name, flow) in solver.outflow(&part, &f, &view.cut(&alone.u)).unwrap() {
+    for (name, flow) in solver.outflow(&part, &f, view.cut(&alone.u)).unwrap() {
         assert!((flow - flows[&name]).abs() <= 1e-8 * (total + 1.0), "{what}: {name} has {flow} for {flows:?}");
     }
     [report, alone.report]
