@@ -171,7 +171,7 @@ impl<T: Real> Kernels<T> for Cpu<T> {
             Some(Transfer::Aggregates(aggregates)) => {
                 sparse::sum_aggregates(&self.pool, aggregates, &store[Work], &mut below[Rhs], fine.is_split())
             }
-            None => unreachable!("a level with a coarser one has a transfer"),
+            Some(Transfer::OnDevice) | None => unreachable!("the host has the transfer to the coarser level"),
         }
     }
 

@@ -114,6 +114,7 @@ impl System {
             has_negative_row_sum: c_range[0] < 0.0,
             is_pinned_throughout: false,
             has_constant_coefficients,
+            point_conductivity: None,
             g: problem.g.clone(),
             has_nonlinear_sides,
             bounds: [None, None],

@@ -114,6 +114,8 @@ pub(crate) struct System {
     pub is_pinned_throughout: bool,
     /// Whether k and c are constant and the sides plain, even if the operator is stored point by point.
     pub has_constant_coefficients: bool,
+    /// k at the points, and zero at the fixed ones, if it has been kept for a device to compute the weights from.
+    pub point_conductivity: Option<Vec<f64>>,
     pub g: Option<Reaction>,
     /// Whether the flux through some side or wall depends on u.
     pub has_nonlinear_sides: bool,

@@ -1,34 +1,17 @@
-//! Builds the operator and its geometric coarse levels on the device, from k and c in the caller's buffers.
-//!
-//! The host has built the same levels for constant coefficients. That fixes their shapes and transfers, and the kernels
-//! here overwrite their weights.
+//! Assembles the finest operator on the device, from k at the points. That comes from the caller's buffers, with c, or
+//! from the host, where it is a third of the bytes of the weights or less.
 
 use super::launch::Launch;
 use super::shader::Shader;
 use super::store::{Array, MAX_RESULTS};
-use super::transfer::tap_tables;
 use super::{Device, DeviceArray};
-use crate::discrete::System;
-use crate::mesh::StorageLayout;
-use crate::multigrid::cycle::Leg;
+use crate::discrete::{Stencil, System};
 use crate::multigrid::hierarchy::BlockId;
-use crate::multigrid::transfer::TensorTransfer;
 use crate::problem::{Error, Result};
 
 /// The survey of k is kept in the last of the results, which no iteration overwrites.
 const SURVEY_RESULT: usize = MAX_RESULTS - 1;
-
-fn whole(level: usize) -> BlockId {
-    BlockId { level, index: 0 }
-}
-
-/// The coefficient arrays of a level, each with the axis across which it holds weights, or with none for the row sums.
-fn arrays(layout: &StorageLayout) -> impl Iterator<Item = (Option<usize>, Array)> + use<> {
-    let shape = layout.shape;
-    let weights =
-        (0..3).filter(move |&axis| axis == 2 || shape[axis] > 1).map(|axis| (Some(axis), Array::Weights(axis)));
-    weights.chain([(None, Array::RowSums)])
-}
+const WHOLE: BlockId = BlockId { level: 0, index: 0 };
 
 impl Device {
     /// Sends all that an update needs and that does not depend on k or c.
@@ -37,17 +20,8 @@ impl Device {
         if self.f64_blocks.len() > 1 {
             return Err(Error::DeviceLimit { reason: "an f64 array of the grid is larger than one binding".into() });
         }
-        self.provide(whole(0), Array::Conductivity, 8 * system.len())?;
-        self.send(whole(0), Array::SideLaws, &[&system.side_laws()])?;
-        let mut axes = system.uniform.axes.clone();
-        for (level, coarse) in self.structured_levels.clone().iter().enumerate().skip(1) {
-            let coarsens = [0, 1, 2].map(|axis| coarse.shape[axis] < axes[axis].len);
-            for (normal, _) in arrays(coarse) {
-                let tables = tap_tables(&TensorTransfer::of_coefficients(&axes, coarsens, normal), Leg::Down);
-                self.send(whole(level), Array::CoefficientTaps(normal), &[&tables])?;
-            }
-            (0..3).filter(|&axis| coarsens[axis]).for_each(|axis| axes[axis] = axes[axis].coarsened());
-        }
+        self.provide(WHOLE, Array::Conductivity, 8 * system.len())?;
+        self.send(WHOLE, Array::SideLaws, &[&system.side_laws()])?;
         self.recorder.status()
     }
 
@@ -57,8 +31,8 @@ impl Device {
         self.recorder.dispatch(launch.writes("values", "float64", self.buffers.shared(to)));
     }
 
-    /// Adds `conductance.wgsl`, and the two forms of the array that a kernel fills.
-    fn with_conductance(&self, launch: Launch, system: &System, [exact, packed]: [Array; 2]) -> Launch {
+    /// Adds `conductance.wgsl`, an array that is zero at the fixed points, and the two forms of the array that a kernel fills.
+    fn with_conductance(&self, launch: Launch, system: &System, [mask, exact, packed]: [Array; 3]) -> Launch {
         let (mesh, layout) = (&system.mesh, &self.structured_levels[0]);
         let names = ["strength0", "strength1", "strength2"].into_iter().zip(mesh.points.spacing);
         names
@@ -70,7 +44,7 @@ impl Device {
             .per_axis("periodic", |axis| layout.periodic[axis].into())
             .per_axis("halved", |axis| (mesh.width(axis, 0) < 1.0).into())
             .reads("k", "float64", self.buffers.shared(Array::Conductivity))
-            .reads("volumes", "float64", self.buffers.shared(Array::Volumes))
+            .reads("volumes", "float64", self.buffers.shared(mask))
             .writes("exact", "float64", self.buffers.shared(exact))
             .writes("packed", "real", self.buffers.shared(packed))
     }
@@ -83,7 +57,7 @@ impl Device {
             mesh.axes().map(|(axis, _)| axis).filter(|&axis| !mesh.periodic[axis] || mesh.points.shape[axis] > 1);
         let axes: Vec<_> = axes.collect();
         let launch = Launch::new(Shader::Rows, system.len(), self.is_double);
-        let launch = self.with_conductance(launch, system, [Array::F64RowSums, Array::RowSums]);
+        let launch = self.with_conductance(launch, system, [Array::Volumes, Array::F64RowSums, Array::RowSums]);
         (["jump0", "jump1", "jump2"].into_iter().zip(jumps))
             .fold(launch, |launch, (name, jump)| launch.float64(name, jump))
             .flag("HAS_C", has_c)
@@ -94,6 +68,50 @@ impl Device {
             .per_axis("upper_sides", |axis| system.side_law_start(axis, 1))
             .reads("sides", "float64", self.buffers.shared(Array::SideLaws))
             .writes("boundary_terms", "float64", self.buffers.shared(Array::BoundaryTerms))
+    }
+
+    /// Computes the weights from k, once the row sums are in place.
+    fn assemble_weights(&mut self, system: &System, mask: Array) {
+        let layout = self.structured_levels[0];
+        for axis in (0..3).filter(|&axis| axis == 2 || layout.shape[axis] > 1) {
+            let launch = self.for_each(Shader::Faces, system.len()).index("axis", [axis]);
+            let arrays = [mask, Array::F64Weights(axis), Array::Weights(axis)];
+            self.recorder.dispatch(self.with_conductance(launch, system, arrays));
+            self.wrap_array(&layout, WHOLE, Array::Weights(axis));
+        }
+        self.wrap_array(&layout, WHOLE, Array::RowSums);
+    }
+
+    /// Sends a system's [`point_conductivity`](System::point_conductivity) and row sums, and computes the rest.
+    pub(super) fn assemble_from(&mut self, system: &System, k: &[f64]) -> Result<()> {
+        let (Stencil::Varying(faces), layout) = (&system.stencil, self.structured_levels[0]) else {
+            unreachable!("k varies")
+        };
+        let real = if self.is_double { 8 } else { 4 };
+        for (axis, weights) in faces.forward.iter().enumerate() {
+            self.provide(WHOLE, Array::F64Weights(axis), 8 * weights.len())?;
+            self.provide(WHOLE, Array::Weights(axis), if weights.is_empty() { 0 } else { real * layout.len() })?;
+        }
+        self.provide(WHOLE, Array::F64RowSums, 8 * k.len())?;
+        self.provide(WHOLE, Array::RowSums, real * layout.len())?;
+        self.send(WHOLE, Array::Conductivity, &[k])?;
+        // With a constant c, only the points at the sides and next to fixed ones differ from the middle.
+        let usual = faces.row_sum[system.mesh.points.offset(layout.shape.map(|len| len / 2))];
+        let unusual = (0_u32..).zip(faces.row_sum.iter().copied()).filter(|&(_, row_sum)| row_sum != usual);
+        let (offsets, row_sums): (Vec<_>, Vec<_>) = unusual.unzip();
+        self.send(WHOLE, Array::UnusualOffsets, &[&offsets])?;
+        self.send(WHOLE, Array::UnusualRowSums, &[&row_sums])?;
+        let launch = self
+            .for_each(Shader::RowSums, k.len())
+            .float64("usual", usual)
+            .index("count", [offsets.len()])
+            .reads("offsets", "u32", self.buffers.shared(Array::UnusualOffsets))
+            .reads("exceptions", "float64", self.buffers.shared(Array::UnusualRowSums));
+        let arrays = [Array::Conductivity, Array::F64RowSums, Array::RowSums];
+        self.recorder.dispatch(self.with_conductance(launch, system, arrays));
+        self.assemble_weights(system, Array::Conductivity);
+        self.has_f64_operator = true;
+        Ok(())
     }
 
     /// Records the whole update into the caller's encoder.
@@ -110,40 +128,16 @@ impl Device {
         c.inspect(|&c| self.import(system, c, Array::F64RowSums));
         let partials = self.reduce_partly(vec![self.rows(system, c.is_some())], 0);
         self.total(partials, SURVEY_RESULT);
-        let layouts = self.structured_levels.clone();
-        for (level, layout) in layouts.iter().enumerate() {
-            for (normal, array) in arrays(layout) {
-                if let Some(finer) = level.checked_sub(1) {
-                    let launch = self
-                        .for_each(Shader::Coarsen, layout.points())
-                        .on_grid(layout)
-                        .by_taps(
-                            [&layouts[finer], layout],
-                            self.buffers.get(whole(level), Array::CoefficientTaps(normal)),
-                        )
-                        .reads("input", "real", self.buffers.get(whole(finer), array))
-                        .writes("output", "real", self.buffers.get(whole(level), array));
-                    self.recorder.dispatch(launch);
-                } else if let Some(axis) = normal {
-                    let launch = self.for_each(Shader::Faces, system.len()).index("axis", [axis]);
-                    self.recorder.dispatch(self.with_conductance(launch, system, [Array::F64Weights(axis), array]));
-                }
-                self.wrap_array(layout, whole(level), array);
-            }
-        }
-        let launch = self
-            .for_each(Shader::Invert, 1)
-            .reads("row_sums", "real", self.buffers.get(whole(layouts.len() - 1), Array::RowSums))
-            .reads("slots", "u32", self.buffers.shared(Array::Slots))
-            .writes("inverse", "real", self.buffers.shared(Array::Inverse));
-        self.recorder.dispatch(launch);
+        self.assemble_weights(system, Array::Volumes);
+        self.coarsen_all();
+        self.invert_coarsest();
         self.recorder.release(encoder)
     }
 
-    /// Checks the coefficients of the last update that ran, and returns the largest k over the least.
-    pub fn surveyed_contrast(&mut self) -> Result<f64> {
+    /// Checks the coefficients of the last update that ran.
+    pub fn check_coefficients(&mut self) -> Result<()> {
         match self.results(MAX_RESULTS)?[SURVEY_RESULT] {
-            [0.0, _, greatest, inverse_of_least] => Ok((greatest * inverse_of_least).max(1.0)),
+            [0.0, ..] => Ok(()),
             [faults, ..] => Err(Error::invalid(
                 "k and c",
                 format!(

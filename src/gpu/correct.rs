@@ -16,6 +16,9 @@ use crate::multigrid::stopping::Step;
 use crate::problem::{Error, Result};
 use crate::runtime::simd::power_of_two_below;
 
+/// Signatures that differ by this share differ only by rounding.
+const SAME_SIGNATURE: f64 = 1e-13;
+
 /// A block of the finest level, as the f64 arrays hold it: in the natural order of the points, and
 /// with one ghost plane at each end if the level is split.
 #[derive(Clone, Debug)]
@@ -71,6 +74,7 @@ impl Device {
             points: first_plane * plane..(first_plane + layout.shape[0]) * plane,
             halo: if layout.is_split() { plane } else { 0 },
         };
+        self.stored_signature.take_if(|_| blocks.len() != self.f64_blocks.len());
         self.f64_blocks = blocks.into_iter().enumerate().map(block).collect();
         (self.has_f64_operator, self.has_boundary_terms, self.host_residual_cause) = (false, false, None);
         if system.mesh.window().is_some() {
@@ -108,13 +112,10 @@ impl Device {
 
     /// Makes room for the iterate and the source, and sends the f64 operator if it is new.
     pub(super) fn prepare_f64(&mut self, system: &System) -> Result<()> {
-        if self.has_f64_operator {
-            return Ok(());
-        }
         for block in self.f64_blocks.clone() {
             self.provide(block.id, Array::Iterate, 8 * block.len())?;
             self.provide(block.id, Array::Source, 8 * block.len())?;
-            let Stencil::Varying(faces) = &system.stencil else { continue };
+            let (Stencil::Varying(faces), false) = (&system.stencil, self.has_f64_operator) else { continue };
             for axis in 0..3 {
                 let arrays = [Some(&faces.forward[axis]), faces.backward.as_ref().map(|all| &all[axis])];
                 let parts = arrays.into_iter().flatten().filter(|values| !values.is_empty());
@@ -224,14 +225,25 @@ fn volatile(launches: Vec<Launch>) -> Vec<Launch> {
     launches.into_iter().map(Launch::volatile).collect()
 }
 
+/// A sum of u with irregular weights, by which the last answer is recognised when it comes back as a first guess. It
+/// ignores the constant that a floating region loses in between.
+fn signature(HostArrays { system, u, .. }: &HostArrays) -> f64 {
+    let origin = if system.regions.any_float { u[0] } else { 0.0 };
+    system.sum(|at| f64::from((at as u32).wrapping_mul(0x9e37_79b9).rotate_left(13).wrapping_mul(0x85eb_ca6b)) * (u[at] - origin))
+}
+
 impl F64Kernels for Device {
     fn load(&mut self, host: &HostArrays, from_zero: bool) -> Result<()> {
         self.prepare_f64(host.system)?;
+        // A mistake here would only change the first guess.
+        let is_last_answer = |stored: f64| (signature(host) - stored).abs() < SAME_SIGNATURE * stored.abs();
+        let has_guess = self.stored_signature.take().is_some_and(|stored| !from_zero && is_last_answer(stored));
         for block in self.f64_blocks.clone() {
             self.send(block.id, Array::Source, &block.window(host.rhs))?;
-            match from_zero {
-                true => self.erase(block.id, Array::Iterate),
-                false => self.send(block.id, Array::Iterate, &block.window(host.u))?,
+            if from_zero {
+                self.erase(block.id, Array::Iterate);
+            } else if !has_guess {
+                self.send(block.id, Array::Iterate, &block.window(host.u))?;
             }
         }
         Ok(())
@@ -239,6 +251,7 @@ impl F64Kernels for Device {
 
     fn correct(&mut self, host: &mut HostArrays, step: Option<Term>, scale: f64) -> Result<Step> {
         self.prepare_f64(host.system)?;
+        self.stored_signature = None;
         let updated = step.map_or(0, |step| self.reduce_partly(volatile(self.updates(step)), 0));
         self.exchange_iterate();
         let partials = self.reduce_partly(volatile(self.residuals(host.system, scale, false)), updated);
@@ -302,6 +315,7 @@ impl F64Kernels for Device {
         });
         self.recorder.download(targets.collect())?;
         host.system.admit(host.u);
+        self.stored_signature = Some(signature(host));
         Ok(true)
     }
 }

@@ -246,6 +246,8 @@ impl<T: Real> Kernels<T> for Device {
     fn solve_directly(&mut self, block: &Block<T>, direct: &DirectSolver) {
         if let Some(launch) = &self.small_levels {
             return self.recorder.dispatch(launch.clone());
+        } else if self.aggregation.is_some() {
+            return self.visit_aggregates(1);
         }
         let launch = self
             .for_each(Shader::Direct, direct.matrix.len())
@@ -255,6 +257,10 @@ impl<T: Real> Kernels<T> for Device {
             .writes("x", "real", self.buffers.get(block.id, Correction));
         self.recorder.dispatch(launch);
         self.wrap(block);
+    }
+
+    fn own_levels(&self) -> &[usize] {
+        self.aggregated_sizes()
     }
 
     fn pointwise(&mut self, block: &Block<T>, step: PointStep) {

@@ -1,6 +1,7 @@
 //! The wgpu back end. Blocks have the CPU's layout, and each kernel has a counterpart there.
 
 mod adapter;
+mod aggregation;
 mod arithmetic;
 mod bus;
 mod coefficients;
@@ -29,6 +30,7 @@ pub(crate) use adapter::{adapters, check_reaction, hardware, open};
 pub use handle::{Gpu, Tuning};
 pub use user_buffers::DeviceArray;
 
+use self::aggregation::Aggregation;
 use self::correct::F64Block;
 use self::launch::Launch;
 use self::recorder::Recorder;
@@ -53,8 +55,12 @@ pub(crate) struct Device {
     structured_levels: Vec<StorageLayout>,
     /// The dispatch that visits all the small algebraic levels, if there is one.
     small_levels: Option<Launch>,
+    /// The coarse levels, if the device has built them itself.
+    aggregation: Option<Aggregation>,
     /// The blocks of the f64 iterate, or none if the host has to keep it.
     f64_blocks: Vec<F64Block>,
+    /// The signature of the answer that the host last fetched, for as long as that is still the iterate.
+    stored_signature: Option<f64>,
     /// Why the host keeps the iterate, unless the problem or the caller asked for that.
     host_residual_cause: Option<&'static str>,
     /// Whether the f64 operator, which is sent on first use, is up to date.
@@ -80,6 +86,8 @@ impl Device {
             has_bounds: false,
             structured_levels: Vec::new(),
             small_levels: None,
+            aggregation: None,
+            stored_signature: None,
             f64_blocks: Vec::new(),
             host_residual_cause: None,
             has_f64_operator: false,

@@ -92,7 +92,7 @@ impl<'a, T: Real> Program<'a, T> {
                     append(next_x - next_rhs, &shifted(restriction, work)),
                     append(len, &shifted(prolongation, next_x)),
                 ],
-                Some(Transfer::Tensor { .. }) => return None,
+                Some(Transfer::Tensor { .. } | Transfer::OnDevice) => return None,
                 None => {
                     let (inverse, count) = (direct.inverse.as_ref()?, direct.matrix.len());
                     [append(count, &|i, rows| {

@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use bytemuck::Pod;
 
 use super::Device;
+use super::aggregation::Part;
 use super::launch::{GROUP, Launch};
 use super::shader::Shader;
 use crate::discrete::System;
@@ -69,11 +70,13 @@ pub(super) enum Array {
     /// For solves in the caller's buffers; see `shaders/float64/user_buffer.wgsl`.
     BoundaryTerms,
     Volumes,
-    /// For coefficients from the caller's buffers: k in f64, the laws of the sides, and the tables that restrict the
-    /// weights across an axis, or without one the row sums.
+    /// What the finest operator is assembled from: k in f64, and the laws of the sides or else the offsets and the values
+    /// of the row sums that differ from the usual one.
     Conductivity,
     SideLaws,
-    CoefficientTaps(Option<usize>),
+    UnusualOffsets,
+    UnusualRowSums,
+    Aggregation(Part),
     /// The results of each round of an f64 sum.
     Sums(usize),
 }
@@ -192,17 +195,27 @@ impl Device {
         (self.reaction, self.named_fields) = (source.map(Into::into), named.len());
         self.has_bounds = system.has_bounds();
         let literals: Vec<T> = literals.into_iter().flatten().map(T::of).collect();
+        self.structured_levels = levels.iter().map_while(|blocks| blocks[0].operator.layout().copied()).collect();
+        self.plan_f64_blocks(
+            system,
+            levels[0].iter().map(|block| (*block.finest_layout(), block.first_plane)).collect(),
+        );
         for (depth, blocks) in levels.iter().enumerate() {
             for block in blocks {
-                self.send_operator(block)?;
+                match &system.point_conductivity {
+                    Some(k) if depth == 0 && self.f64_blocks.len() == 1 => self.assemble_from(system, k)?,
+                    _ => self.send_operator(block)?,
+                }
                 self.provide_vectors(block, named, &literals)?;
                 if depth + 1 < levels.len() {
                     self.send_transfer(block)?;
                 }
             }
         }
-        self.structured_levels = levels.iter().map_while(|blocks| blocks[0].operator.layout().copied()).collect();
-        let first = BlockId::default();
+        let (first, previous) = (BlockId::default(), self.aggregation.take());
+        if matches!(levels[0][0].transfer, Some(Transfer::OnDevice)) {
+            self.aggregate(previous)?;
+        }
         if let Some(DirectSolver { inverse: Some(inverse), matrix, .. }) = direct {
             self.send(first, Array::Inverse, &[&inverse.iter().map(|&entry| T::of(entry)).collect::<Vec<_>>()])?;
             self.send(first, Array::Slots, &[&matrix.slots])?;
@@ -219,10 +232,6 @@ impl Device {
         for block in levels.iter().flatten().filter(|block| block.points.is_some()) {
             self.evaluate(block, Output::Diagonal, [Vector::Correction, Vector::Diagonal], None);
         }
-        self.plan_f64_blocks(
-            system,
-            levels[0].iter().map(|block| (*block.finest_layout(), block.first_plane)).collect(),
-        );
         self.recorder.status()
     }
 
@@ -259,7 +268,7 @@ impl Device {
                 self.send(block.id, Array::AggregateIndices(Leg::Up), &[&aggregates.of_slot])?;
                 self.send(block.id, Array::AggregateRanges, &[&aggregates.ranges])
             }
-            None => Ok(()),
+            Some(Transfer::OnDevice) | None => Ok(()),
         }
     }
 

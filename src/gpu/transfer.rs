@@ -31,7 +31,7 @@ pub(super) fn tensor_transfer<T: Real>(
 }
 
 /// The tables of `taps.wgsl` for one direction of a transfer.
-pub(super) fn tap_tables(tensor: &TensorTransfer, leg: Leg) -> Vec<u32> {
+fn tap_tables(tensor: &TensorTransfer, leg: Leg) -> Vec<u32> {
     let columns = tensor.axes[2].by_fine();
     let ([planes, rows], columns) = match leg {
         Leg::Down => (&tensor.by_coarse, tensor.axes[2].by_coarse(&columns)),
@@ -55,7 +55,7 @@ pub(super) fn tap_tables(tensor: &TensorTransfer, leg: Leg) -> Vec<u32> {
 
 impl Launch {
     /// Adds `taps.wgsl` and its tables. The caller binds the input.
-    pub(super) fn by_taps(self, [from, to]: [&StorageLayout; 2], tables: &wgpu::Buffer) -> Self {
+    fn by_taps(self, [from, to]: [&StorageLayout; 2], tables: &wgpu::Buffer) -> Self {
         self.with(Shader::Taps)
             .per_axis("tables", |axis| to.shape[..axis].iter().map(|len| len + 1).sum())
             .index("input_steps", steps(from))
@@ -83,6 +83,9 @@ impl Device {
     }
 
     pub(super) fn transfer<T: Real>(&self, blocks @ [fine, coarse]: [&Block<T>; 2], leg: Leg) -> Launch {
+        if matches!(fine.transfer, Some(Transfer::OnDevice)) {
+            return self.transfer_of_aggregates(leg);
+        }
         let (input, target, output) = match leg {
             Leg::Down => (self.buffers.get(fine.id, Work), coarse, self.buffers.get(coarse.id, Rhs)),
             Leg::Up => (self.buffers.get(coarse.id, Correction), fine, self.buffers.get(fine.id, Correction)),

@@ -59,6 +59,7 @@ enum Role {
 impl Device {
     /// Checks that the problem and the caller's buffers suit a solve on the device, and prepares for one.
     pub fn accept_buffers(&mut self, system: &System, f: DeviceArray, u: DeviceArray) -> Result<()> {
+        self.stored_signature = None;
         self.borrow(system, "f", f)?;
         self.borrow(system, "u", u)?;
         self.send_boundary_terms(system)

@@ -57,7 +57,7 @@ pub(super) fn shared_options(options: &Options) -> (&'static str, String) {
 /// Refuses what several ranks cannot do.
 pub(super) fn check_coverage(problem: &Problem, options: &Options) -> Result<()> {
     let feature = match options {
-        _ if problem.b.iter().flatten().any(|b| b.constant() != Some(0.0)) => "convection (b)".into(),
+        _ if problem.has_convection() => "convection (b)".into(),
         Options { method, .. } if *method != Method::Auto => format!("method = \"{method}\""),
         Options { coarsening: Coarsening::Algebraic, .. } => "coarsening = \"algebraic\"".into(),
         Options { max_levels: Some(1), .. } => "max_levels = 1".into(),

@@ -139,6 +139,10 @@ pub(crate) trait Kernels<T>: Any + Send {
         Ok(false)
     }
     fn solve_directly(&mut self, block: &Block<T>, direct: &DirectSolver);
+    /// The number of points on each coarse level that the back end has built itself.
+    fn own_levels(&self) -> &[usize] {
+        &[]
+    }
 
     fn pointwise(&mut self, block: &Block<T>, step: PointStep);
     fn inject(&mut self, fine: &Block<T>, coarse: &Block<T>, injection: Injection);

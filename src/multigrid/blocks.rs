@@ -96,6 +96,7 @@ impl Window {
                 restriction: self.tensor(restriction, coarse),
                 prolongation: self.tensor(prolongation, coarse),
             },
+            Transfer::OnDevice => Transfer::OnDevice,
             Transfer::Aggregates(whole) => {
                 let halo = vec![whole.ranges.len() as u32 - 1; BLOCK_HALO * self.whole.plane_len];
                 let mut part =

@@ -15,7 +15,7 @@ use crate::runtime::simd::Real;
 use crate::runtime::{ThreadPool, memory};
 
 /// On a device an algebraic level of up to this many points is too small to be worth dispatches of its own.
-const SMALL_LEVEL_POINTS: usize = 6_000;
+pub(crate) const SMALL_LEVEL_POINTS: usize = 6_000;
 
 /// Operations on the whole of the finest level, whatever its blocks, back end and precision.
 pub(crate) trait Multigrid: Send {
@@ -155,7 +155,8 @@ impl<T: Real> Multigrid for Driver<T> {
 
     fn describe(&self, system: &System) -> String {
         let is_on_device = |level| self.host.is_some() && self.handoff_level().is_none_or(|handoff| level < handoff);
-        self.hierarchy.describe(&system.mesh.points, |level| if is_on_device(level) { "GPU" } else { "CPU" })
+        let place = |level| if is_on_device(level) { "GPU" } else { "CPU" };
+        self.hierarchy.describe(&system.mesh.points, self.kernels.own_levels(), place)
     }
 
     fn with_levels(&mut self, work: &mut dyn FnMut(&mut dyn Levels)) {

@@ -7,7 +7,7 @@ use super::operator::Operator;
 use super::plan::{LevelKind, Plan, Smoothing};
 use super::sharing::Sharing;
 use super::transfer::TensorTransfer;
-use super::{DirectSolver, algebraic, blocks, geometric};
+use super::{DirectSolver, aggregation, algebraic, blocks, geometric};
 use crate::discrete::System;
 use crate::mesh::{IndexBox, Points, StorageLayout};
 use crate::problem::Result;
@@ -26,6 +26,8 @@ pub(crate) enum Transfer<T> {
         prolongation: Box<TensorTransfer>,
     },
     Aggregates(Aggregates),
+    /// To aggregates that only the device knows. An empty level stands for all the coarse ones.
+    OnDevice,
     /// Each matrix has one row per slot of the block that it writes.
     Sparse {
         restriction: SparseRows<T>,
@@ -130,6 +132,7 @@ impl<T: Real> Hierarchy<T> {
         let volumes = match plan.levels {
             LevelKind::Geometric => builder.extend(&mut levels, &mut landings)?,
             LevelKind::Aggregation => self.aggregator.extend(&mut levels, &mut landings, system, plan)?,
+            LevelKind::DeviceAggregation => aggregation::leave_to_device(&mut levels, system, plan),
             LevelKind::RugeStueben => algebraic::extend(&mut levels, system, plan)?,
         };
         let coarsest = &levels[levels.len() - 1];
@@ -173,10 +176,15 @@ impl<T: Real> Hierarchy<T> {
         self.blocks(level).iter().map(|block| block.operator.points()).sum()
     }
 
-    /// One line per level. `place` says where a level runs.
-    pub fn describe(&self, points: &Points, place: impl Fn(usize) -> &'static str) -> String {
+    /// One line per level. `device_levels` are the sizes of those that a device has built, and `place` says where a level runs.
+    pub fn describe(&self, points: &Points, device_levels: &[usize], place: impl Fn(usize) -> &'static str) -> String {
         let mut table = format!("{:>5}  {:>10}  {:<18}  {:<9}  runs on\n", "level", "points", "shape", "operator");
-        let levels = (0..self.levels.len()).map(|level| (level, self.blocks(level)));
+        let precision = std::any::type_name::<T>();
+        let mut add_line = |level: usize, count: usize, shape: &str, kind: &str, remark: &str| {
+            table += &format!("{level:>5}  {count:>10}  {shape:<18}  {kind:<9}  {} in {precision}{remark}\n", place(level));
+        };
+        let own = if device_levels.is_empty() { self.levels.len() } else { 1 };
+        let levels = (0..own).map(|level| (level, self.blocks(level)));
         for (level, blocks) in levels.filter(|(_, blocks)| !blocks.is_empty()) {
             let count = self.points_on(level);
             let shape = blocks[0].operator.layout().map_or(Vec::new(), |layout| {
@@ -194,8 +202,10 @@ impl<T: Real> Hierarchy<T> {
             let split =
                 split + if blocks[0].is_revisited && blocks[0].transfer.is_some() { ", visited twice" } else { "" };
             let split = split + if matches!(blocks[0].sharing, Sharing::None) { "" } else { ", this rank's part" };
-            let (place, precision) = (place(level), std::any::type_name::<T>());
-            table += &format!("{level:>5}  {count:>10}  {shape:<18}  {kind:<9}  {place} in {precision}{split}\n");
+            add_line(level, count, &shape, kind, &split);
+        }
+        for (level, &count) in (1..).zip(device_levels) {
+            add_line(level, count, "", if level < device_levels.len() { "algebraic" } else { "direct" }, ", built there");
         }
         table
     }

@@ -13,6 +13,8 @@ pub(crate) enum LevelKind {
     Geometric,
     /// For all other symmetric, definite and linear problems.
     Aggregation,
+    /// The same, built by the device that runs the cycles.
+    DeviceAggregation,
     /// For the rest, and wherever the cycle has to converge quickly without a Krylov method.
     RugeStueben,
 }

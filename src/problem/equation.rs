@@ -163,6 +163,10 @@ impl<'a> Problem<'a> {
         self
     }
 
+    pub(crate) fn has_convection(&self) -> bool {
+        self.b.iter().flatten().any(|component| component.constant() != Some(0.0))
+    }
+
     /// Whether the flux through some side or surface depends on u.
     pub(crate) fn has_nonlinear_flux(&self) -> bool {
         self.sides.are_nonlinear() || self.bodies.iter().any(|body| body.condition.is_nonlinear())

@@ -7,9 +7,8 @@ use crate::problem::{Backend, Coarsening, Conductivity, Error, Krylov, Method, O
 
 /// Solves `-div(k grad u) + c u = f` with k and c from your own buffers, and builds its levels on the device.
 ///
-/// It takes equal Cartesian cells, fixed points, and any linear sides whose alpha and beta are constant. Its levels are
-/// geometric. They suit a smooth k, and poor conductors inside a good one, such as drops of water in air. Many separate
-/// good conductors, such as bubbles, take several times the iterations that a [`Solver`] needs.
+/// It takes equal Cartesian cells, fixed points, and any linear sides whose alpha and beta are constant. Its levels are made
+/// by aggregation, so they follow jumps in k.
 ///
 /// `examples/two_phase.rs` steps a flow with it.
 #[derive(Debug)]
@@ -21,12 +20,12 @@ fn obstacle(problem: &Problem, options: &Options) -> Option<&'static str> {
     let obstacles = [
         (!is_typical_k, "a k in the problem that is not one positive number"),
         (problem.c.constant().is_none_or(|c| c < 0.0), "a c in the problem that varies or is negative"),
-        (problem.b.iter().flatten().any(|b| b.constant() != Some(0.0)), "convection"),
+        (problem.has_convection(), "convection"),
         (!problem.bodies.is_empty(), "bodies"),
         (problem.g.is_some() || problem.has_nonlinear_flux(), "nonlinear terms"),
         (problem.bounds.iter().any(Option::is_some), "bounds"),
         (options.method != Method::Auto, "a method other than auto"),
-        (options.coarsening == Coarsening::Algebraic, "algebraic levels"),
+        (options.coarsening != Coarsening::Auto, "a coarsening other than auto"),
         (options.krylov == Krylov::Gcr, "GCR"),
         (options.max_levels.or(options.handoff).is_some(), "max_levels or handoff"),
         (options.backend == Backend::Cpu, "the CPU back end"),
@@ -46,7 +45,7 @@ impl DeviceSolver {
         obstacle(problem, options).map_or(Ok(()), |obstacle| Err(refuse(obstacle)))?;
         let krylov = if options.krylov == Krylov::Auto { Krylov::Cg } else { options.krylov };
         let options =
-            options.clone().backend(Backend::Gpu).coarsening(Coarsening::Geometric).krylov(krylov).fallback(false);
+            options.clone().backend(Backend::Gpu).krylov(krylov).fallback(false);
         let options = Options { has_device_coefficients: true, ..options };
         let mut solver = Solver::new(&Problem { has_frozen_k: true, ..problem.clone() }, &options)?;
         if !solver.system.has_constant_side_laws() {
@@ -86,8 +85,9 @@ impl DeviceSolver {
 
     /// See [`Solver::solve_on_device`]. Submit the update first. Its k and c are checked here.
     pub fn solve(&mut self, f: DeviceArray, u: DeviceArray) -> Result<Report> {
-        let contrast = device(&mut self.0.state)?.surveyed_contrast()?;
-        self.0.state.set_contrast(contrast);
+        let device = device(&mut self.0.state)?;
+        device.check_coefficients()?;
+        device.review_levels()?;
         self.0.solve_on_device(f, u)
     }
 }

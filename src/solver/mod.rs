@@ -131,7 +131,6 @@ impl Solver {
         let quasilinear = Quasilinear::new(problem, &pool)?.map(Arc::new);
         let stand_in = quasilinear.as_deref().map(Quasilinear::stand_in).transpose()?;
         let mut system = System::new(stand_in.as_ref().unwrap_or(problem), &pool, None)?;
-        system.survey.has_jumps |= options.has_device_coefficients;
         let (opening, backend) = (Instant::now(), BackendChoice::open(&system, options, 0));
         // For a small problem on the CPU no adapter was looked for.
         let opening = if system.len() < 1 << 16 && backend.as_ref().is_ok_and(BackendChoice::is_cpu) {
@@ -139,6 +138,9 @@ impl Solver {
         } else {
             opening.elapsed().as_secs_f64()
         };
+        if backend.as_ref().is_ok_and(|backend| !backend.is_cpu()) && options.method == Method::Auto {
+            system.keep_conductivity(problem, Vec::new());
+        }
         let (workspace, mut jacobian) = (Workspace::default(), None);
         let state = with_first_operator((&mut system, &mut jacobian), options, &workspace, |operator| {
             SolverState::with_cpu_in_reserve(operator, options, backend, is_symmetric_cycle)
@@ -185,10 +187,13 @@ impl Solver {
     /// Replaces the system, and leaves the levels as they were.
     fn assemble(&mut self, problem: &Problem) -> Result<()> {
         let pool = self.system.pool.clone();
-        let was_uniform = self.system.is_uniform();
+        let (was_uniform, spare) = (self.system.is_uniform(), self.system.point_conductivity.take());
         // Running out of memory can happen after the old weights have been given up for the new ones.
         self.system = System::new(problem, &pool, Some(&mut self.system))
             .inspect_err(|_| self.state.has_lost_system |= self.system.is_uniform() != was_uniform)?;
+        if !self.state.backend.is_cpu() && self.options.method == Method::Auto {
+            self.system.keep_conductivity(problem, spare.unwrap_or_default());
+        }
         (self.barrier, self.enclosure, self.jacobian) = (None, None, None);
         self.state.has_lost_system = false;
         Ok(())

@@ -3,9 +3,10 @@
 //! These are pure functions of what has been measured, so they are tested without solving anything.
 
 use crate::discrete::{Survey, System};
+use crate::multigrid::aggregation;
 use crate::multigrid::plan::{LevelKind, Plan};
 use crate::multigrid::stopping::{Monitor, Trust};
-use crate::problem::{Backend, Coarsening, Error, Fallback, Krylov, Method, Options, Precision, Problem, Result, Stop};
+use crate::problem::{Backend, Coarsening, Cycle, Error, Fallback, Krylov, Method, Options, Precision, Problem, Result, Stop};
 
 /// A level this small is solved directly.
 const COARSEST_POINTS: usize = 64;
@@ -68,6 +69,8 @@ pub(crate) struct Facts {
     pub has_f64: bool,
     /// The least number of blocks that the back end needs.
     pub blocks: usize,
+    /// Whether the back end can aggregate the grid itself, with cycles in f32 and in f64.
+    pub can_aggregate: [bool; 2],
 }
 
 impl Facts {
@@ -95,6 +98,7 @@ impl Facts {
             is_on_gpu: false,
             has_f64: true,
             blocks: 1,
+            can_aggregate: [false; 2],
         }
     }
 
@@ -231,8 +235,7 @@ pub(super) fn plan(facts: &Facts, options: &Options, is_symmetric_cycle: bool, e
         },
         is_symmetric_cycle,
         is_direct: false,
-        // A device can invert only a single unknown.
-        coarsest_points: if options.has_device_coefficients { 1 } else { COARSEST_POINTS },
+        coarsest_points: COARSEST_POINTS,
         blocks: facts.blocks.max(options.blocks),
     };
     for &fallback in earlier {
@@ -240,7 +243,28 @@ pub(super) fn plan(facts: &Facts, options: &Options, is_symmetric_cycle: bool, e
             apply(fallback, facts, &mut plan);
         }
     }
+    if options.has_device_coefficients || suits_device_aggregation(facts, &plan) {
+        plan.levels = LevelKind::DeviceAggregation;
+    }
     plan
+}
+
+/// Whether a plan's aggregation is left to the device, whose coarse levels have only the default cycle.
+fn suits_device_aggregation(facts: &Facts, plan: &Plan) -> bool {
+    let Options { sweeps, smoother, post_smoother, relaxation, cycle, max_levels, handoff, method, .. } = plan.options;
+    let has_default_cycle = sweeps.is_none()
+        && smoother.or(post_smoother).is_none()
+        && relaxation.is_none()
+        && max_levels.or(handoff).is_none()
+        && (cycle, method) == (Cycle::V, Method::Auto)
+        && !plan.is_symmetric_cycle
+        && !aggregation::is_stretched(&facts.survey);
+    plan.levels == LevelKind::Aggregation
+        && has_default_cycle
+        && facts.can_aggregate[usize::from(plan.precision == Precision::Double)]
+        && facts.unknowns > COARSEST_POINTS
+        && !facts.is_shared
+        && plan.blocks <= 1
 }
 
 /// How far the steps of a plan can be believed as a measure of the error.

@@ -62,7 +62,9 @@ impl BackendChoice {
             Self::Gpu(gpu) => {
                 // A rank's window is never split further, so one that passes the binding limit is refused.
                 let blocks = if system.mesh.window().is_some() { 1 } else { gpu.blocks_for(system) };
-                Facts { is_on_gpu: true, has_f64: system.mesh.team().all(gpu.has_f64()), blocks, ..Facts::of(system) }
+                let has_f64 = system.mesh.team().all(gpu.has_f64());
+                let can_aggregate = [false, true].map(|is_double| gpu.can_aggregate(system.mesh.points.shape, is_double));
+                Facts { is_on_gpu: true, has_f64, blocks, can_aggregate, ..Facts::of(system) }
             }
         }
     }
@@ -140,7 +142,7 @@ impl SolverState {
 
     /// Refuses, before anything is changed, a problem that the options or the device cannot take.
     pub fn check(&self, problem: &Problem) -> Result<()> {
-        if problem.b.iter().flatten().any(|component| component.constant() != Some(0.0)) {
+        if problem.has_convection() {
             policy::check_convection(&self.plan.options)?;
         }
         #[cfg(feature = "gpu")]
@@ -187,12 +189,6 @@ impl SolverState {
             ));
         }
         if self.is_whole { Ok(()) } else { self.rebuild(system) }
-    }
-
-    /// Takes the contrast of a k that only a device has seen.
-    #[cfg(feature = "gpu")]
-    pub fn set_contrast(&mut self, contrast: f64) {
-        self.facts.survey.local_contrast = contrast;
     }
 
     pub fn trust(&self) -> Trust {

@@ -20,7 +20,7 @@ use super::matrix::ABSENT;
 use super::operator::{Operator, Sparse};
 use super::plan::{Plan, Smoothing};
 use super::sharing::Sharing;
-use crate::discrete::System;
+use crate::discrete::{Survey, System};
 use crate::problem::Result;
 use crate::runtime::ThreadPool;
 use crate::runtime::memory::refit;
@@ -28,9 +28,10 @@ use crate::runtime::simd::{LANES, Real};
 
 // These constants were tuned on drops, bubbles, pores, grains, foam and log-normal fields, in two and
 // three dimensions.
-/// The relaxation factor, which saves about one iteration in ten, and the sweeps: on the finest level, where they are
-/// fused into one pass, and on the others.
-const SMOOTHING: (f64, [usize; 2]) = (1.2, [2, 1]);
+/// This saves about one iteration in ten.
+pub(crate) const RELAXATION_FACTOR: f64 = 1.2;
+/// The factor, and the sweeps: on the finest level, where they are fused into one pass, and on the others.
+const SMOOTHING: (f64, [usize; 2]) = (RELAXATION_FACTOR, [2, 1]);
 /// In long, thin cells the problem is nearly 1D. There plain sweeps, with the colours reversed on the way up, make a
 /// cycle close to cyclic reduction, which halves the iterations. Materials lose by it.
 const STRETCHED_SMOOTHING: (f64, [usize; 2]) = (1.0, [2, 2]);
@@ -39,8 +40,40 @@ const LEAST_STRETCH: f64 = 4.0;
 /// finest. So the work of a cycle stays bounded even where levels shrink slowly, as under anisotropy.
 const WORK_RATIO: f64 = 0.8;
 
-fn is_stretched(system: &System) -> bool {
-    system.survey.stretch > LEAST_STRETCH
+pub(crate) fn is_stretched(survey: &Survey) -> bool {
+    survey.stretch > LEAST_STRETCH
+}
+
+/// The relaxation on both legs of a level.
+fn smoothing(system: &System, plan: &Plan, level: usize) -> [Smoothing; 2] {
+    let is_stretched = is_stretched(&system.survey);
+    let (factor, sweeps) = if is_stretched { STRETCHED_SMOOTHING } else { SMOOTHING };
+    let factor = if level == 0 { super::algebraic::finest_factor(system, factor) } else { factor };
+    let mut legs = plan.smoothing(factor, super::algebraic::JACOBI_FACTOR);
+    legs[1].reversed |= is_stretched;
+    legs.map(|leg| Smoothing { sweeps: if plan.options.sweeps.is_none() { sweeps[level.min(1)] } else { leg.sweeps }, ..leg })
+}
+
+/// Counts the visits that the levels get in one cycle, from the finest downwards.
+#[derive(Default)]
+pub(crate) struct Visits {
+    doublings: i32,
+}
+
+impl Visits {
+    /// Decides whether the next level, which has this share of the finest level's points, is visited twice.
+    pub fn repeats(&mut self, level: usize, share: f64) -> bool {
+        let repeats = 2_f64.powi(self.doublings + 1) * share <= WORK_RATIO.powi(level as i32);
+        self.doublings += i32::from(repeats);
+        repeats
+    }
+}
+
+/// Adds the empty level that stands for those which a device will build, and returns its volumes.
+pub(super) fn leave_to_device<T: Real>(levels: &mut Vec<Block<T>>, system: &System, plan: &Plan) -> Vec<f64> {
+    (levels[0].smoothing, levels[0].transfer) = (smoothing(system, plan, 0), Some(Transfer::OnDevice));
+    levels.push(Block::new(1, Operator::Sparse(Sparse::default()), [Smoothing::NONE; 2], None));
+    Vec::new()
 }
 
 /// Which fine points make up each coarse one.
@@ -104,15 +137,8 @@ impl<T: Real> Aggregator<T> {
         system: &System,
         plan: &Plan,
     ) -> Result<Vec<f64>> {
-        let (factor, sweeps) = if is_stretched(system) { STRETCHED_SMOOTHING } else { SMOOTHING };
-        let tuned = |factor: f64, sweeps: usize| {
-            let mut legs = plan.smoothing(factor, super::algebraic::JACOBI_FACTOR);
-            legs[1].reversed |= is_stretched(system);
-            legs.map(|leg| Smoothing { sweeps: if plan.options.sweeps.is_none() { sweeps } else { leg.sweeps }, ..leg })
-        };
-        levels[0].smoothing = tuned(super::algebraic::finest_factor(system, factor), sweeps[0]);
-        // The number of visits that the last level gets in one cycle.
-        let mut visits = 1.0_f64;
+        levels[0].smoothing = smoothing(system, plan, 0);
+        let mut visits = Visits::default();
         let (pool, mut ranks) = (&system.pool, Ranks::new(system.mesh.team()));
         let goes_on = |levels: usize, points: usize| levels < plan.max_levels() && points > plan.coarsest_points;
         let mut points = usize::MAX;
@@ -138,7 +164,7 @@ impl<T: Real> Aggregator<T> {
             points = ranks.total(self.cells.len())?;
             let block = |(operator, sharing)| Block {
                 sharing,
-                ..Block::new(level, Operator::Sparse(operator), tuned(factor, sweeps[1]), None)
+                ..Block::new(level, Operator::Sparse(operator), smoothing(system, plan, level), None)
             };
             let mut coarse = match ranks.gather(points, !goes_on(level + 1, points)) {
                 None => {
@@ -158,9 +184,7 @@ impl<T: Real> Aggregator<T> {
                 }
             };
             levels[level - 1].transfer = Some(Transfer::Aggregates(aggregates));
-            let share = points as f64 / system.unknowns.max(1) as f64;
-            coarse.is_revisited = 2.0 * visits * share <= WORK_RATIO.powi(level as i32);
-            visits *= if coarse.is_revisited { 2.0 } else { 1.0 };
+            coarse.is_revisited = visits.repeats(level, points as f64 / system.unknowns.max(1) as f64);
             levels.push(coarse);
             if ranks.has_finished() {
                 break;
