@@ -1,8 +1,19 @@
 // Step 6 of coarsening, which runs on the new level. Each aggregate sums its row, by the formula in
-// src/multigrid/aggregation/galerkin.rs. A thread has no room for a table of neighbours, so it finds them one at a time in
-// ascending order: once to count them, and once to store them.
+// src/multigrid/aggregation/galerkin.rs. A thread collects its neighbours in a small sorted table. A longer row is
+// collected in batches, once to count it and once more to store it.
 
 const HALF_GAMMA = 0.475;
+const TABLE = 16u;
+
+// Entry i of a thread's table is at i·GROUP + its lane.
+var<workgroup> neighbours: array<u32, TABLE * GROUP>;
+var<workgroup> weights: array<real, TABLE * GROUP>;
+
+struct Batch {
+    count: u32,
+    // The weight towards points without a parent. Those get no correction, so they act as fixed ones.
+    to_fixed: real,
+}
 
 // The members arrived in any order. Sorting them makes every sum the same in each run.
 fn sort(members: vec2<u32>) {
@@ -16,9 +27,32 @@ fn sort(members: vec2<u32>) {
     }
 }
 
-// The link to the first neighbour after this one. The last leads to ABSENT, and stands for the points without a parent.
-fn next_link(fine: Level, id: u32, after: u32) -> Link {
-    var next = Link(ABSENT, 0.0);
+// Adds a link to a table with this many entries, and returns their new number. A full table drops its last.
+fn insert(lane: u32, count: u32, link: Link) -> u32 {
+    var range = vec2(0u, count);
+    while range.x < range.y {
+        let middle = (range.x + range.y) / 2u;
+        range = select(vec2(range.x, middle), vec2(middle + 1u, range.y), neighbours[middle * GROUP + lane] < link.to);
+    }
+    let at = range.x * GROUP + lane;
+    if range.x == TABLE {
+        return count;
+    } else if range.x < count && neighbours[at] == link.to {
+        weights[at] += link.weight;
+        return count;
+    }
+    for (var place = min(count, TABLE - 1u) * GROUP + lane; place > at; place -= GROUP) {
+        neighbours[place] = neighbours[place - GROUP];
+        weights[place] = weights[place - GROUP];
+    }
+    neighbours[at] = link.to;
+    weights[at] = link.weight;
+    return min(count + 1u, TABLE);
+}
+
+// Fills the table with an aggregate's first neighbours after this one.
+fn collect(fine: Level, id: u32, lane: u32, after: u32) -> Batch {
+    var batch = Batch();
     let members = members_of(id);
     for (var place = members.x; place < members.y; place++) {
         let member = family[place];
@@ -26,27 +60,36 @@ fn next_link(fine: Level, id: u32, after: u32) -> Link {
         for (var entry = links.x; entry < links.y; entry++) {
             let link = link_at(member, entry);
             let other = family[link.to];
-            if link.weight != 0.0 && other != id && other > after && other <= next.to {
+            if link.weight != 0.0 && other != id && other > after {
                 let inside = values[resistance_at(fine, member)] + values[resistance_at(fine, link.to)];
                 let weight = link.weight / (1.0 + HALF_GAMMA * (link.weight * inside));
-                next = Link(other, select(real(0.0), next.weight, other == next.to) + weight);
+                if other == ABSENT {
+                    batch.to_fixed += weight;
+                } else {
+                    batch.count = insert(lane, batch.count, Link(other, weight));
+                }
             }
         }
     }
-    return next;
+    return batch;
+}
+
+fn last_in_table(lane: u32) -> u32 {
+    return neighbours[(TABLE - 1u) * GROUP + lane];
 }
 
 fn at_point(level: Level, id: u32) {
     let fine = level_at(p.level - 1u);
+    let lane = (id - level.first) % GROUP;
     let members = members_of(id);
     sort(members);
-    var count = 0u;
-    var link = next_link(fine, id, 0u);
-    for (; link.to != ABSENT; count++) {
-        link = next_link(fine, id, link.to);
+    var batch = collect(fine, id, lane, 0u);
+    var count = batch.count;
+    while batch.count == TABLE {
+        batch = collect(fine, id, lane, last_in_table(lane));
+        count += batch.count;
     }
-    // A point without a parent gets no correction, so it acts as a fixed one.
-    var row_sum = link.weight;
+    var row_sum = batch.to_fixed;
     for (var place = members.x; place < members.y; place++) {
         let own = row_sum_of(family[place]);
         row_sum += own / (1.0 + HALF_GAMMA * min(own * values[resistance_at(fine, family[place])], 2.0));
@@ -60,10 +103,11 @@ fn at_point(level: Level, id: u32) {
     }
     graph[word_of(id, ROW_START)] = start;
     graph[word_of(id, ROW_END)] = start + count;
-    link.to = 0u;
-    for (var entry = start; entry < start + count; entry++) {
-        link = next_link(fine, id, link.to);
-        graph[p.columns + entry] = link.to;
-        values[p.capacity + entry] = link.weight;
+    for (var i = 0u; i < count; i++) {
+        if count >= TABLE && i % TABLE == 0u {
+            collect(fine, id, lane, select(last_in_table(lane), 0u, i == 0u));
+        }
+        graph[p.columns + start + i] = neighbours[i % TABLE * GROUP + lane];
+        values[p.capacity + start + i] = weights[i % TABLE * GROUP + lane];
     }
 }

@@ -5,15 +5,6 @@ fn offset_of(index: vec3<u32>) -> u32 {
     return (index.x * p.shape.y + index.y) * p.shape.z + index.z;
 }
 
-// Two steps of Newton's method take the quotient in the working precision to f64's.
-fn reciprocal(a: float64) -> float64 {
-    var x = f64_of(1.0 / narrow(a));
-    for (var step = 0u; step < p.newton_steps; step++) {
-        x = f64_multiply(x, f64_subtract(f64_of(2.0), f64_multiply(a, x)));
-    }
-    return x;
-}
-
 fn is_outermost(index: vec3<u32>, axis: u32, end: u32) -> bool {
     return index[axis] == end * (p.shape[axis] - 1u);
 }

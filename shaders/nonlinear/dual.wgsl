@@ -8,6 +8,8 @@ struct Dual {
     slope: f32,
 }
 
+alias Value = Dual;
+
 const MAX_EXPONENT = 80.0;
 const TINY = 1e-35;
 
@@ -39,24 +41,24 @@ fn power(base: f32, exponent: f32) -> f32 {
     return select(select(signed, base, exponent == 1.0), base * base, exponent == 2.0);
 }
 
-fn dual_negate(a: Dual) -> Dual { return Dual(-a.value, -a.slope); }
-fn dual_abs(a: Dual) -> Dual { return choose(a.value < 0.0, dual_negate(a), a); }
-fn dual_sqrt(a: Dual) -> Dual { return chained(a, sqrt(max(a.value, 0.0)), 0.5 / sqrt(max(a.value, TINY))); }
-fn dual_exp(a: Dual) -> Dual { return chained(a, capped_exp(a.value), capped_exp(a.value)); }
-fn dual_log(a: Dual) -> Dual { return chained(a, select(log(max(a.value, TINY)), -1e34, a.value <= 0.0), 1.0 / max(a.value, TINY)); }
-fn dual_sin(a: Dual) -> Dual { return chained(a, sin(a.value), cos(a.value)); }
-fn dual_cos(a: Dual) -> Dual { return chained(a, cos(a.value), -sin(a.value)); }
-fn dual_tan(a: Dual) -> Dual { return chained(a, tan(a.value), 1.0 + tan(a.value) * tan(a.value)); }
-fn dual_sinh(a: Dual) -> Dual { return chained(a, capped_sinh(a.value), capped_cosh(a.value)); }
-fn dual_cosh(a: Dual) -> Dual { return chained(a, capped_cosh(a.value), capped_sinh(a.value)); }
+fn apply_negate(a: Dual) -> Dual { return Dual(-a.value, -a.slope); }
+fn apply_abs(a: Dual) -> Dual { return choose(a.value < 0.0, apply_negate(a), a); }
+fn apply_sqrt(a: Dual) -> Dual { return chained(a, sqrt(max(a.value, 0.0)), 0.5 / sqrt(max(a.value, TINY))); }
+fn apply_exp(a: Dual) -> Dual { return chained(a, capped_exp(a.value), capped_exp(a.value)); }
+fn apply_log(a: Dual) -> Dual { return chained(a, select(log(max(a.value, TINY)), -1e34, a.value <= 0.0), 1.0 / max(a.value, TINY)); }
+fn apply_sin(a: Dual) -> Dual { return chained(a, sin(a.value), cos(a.value)); }
+fn apply_cos(a: Dual) -> Dual { return chained(a, cos(a.value), -sin(a.value)); }
+fn apply_tan(a: Dual) -> Dual { return chained(a, tan(a.value), 1.0 + tan(a.value) * tan(a.value)); }
+fn apply_sinh(a: Dual) -> Dual { return chained(a, capped_sinh(a.value), capped_cosh(a.value)); }
+fn apply_cosh(a: Dual) -> Dual { return chained(a, capped_cosh(a.value), capped_sinh(a.value)); }
 
-fn dual_tanh(a: Dual) -> Dual {
+fn apply_tanh(a: Dual) -> Dual {
     let value = capped_sinh(a.value) / capped_cosh(a.value);
     return chained(a, value, 1.0 - value * value);
 }
 
 // Formula 7.1.26 of Abramowitz and Stegun, good to 1.5e-7, and near zero the Taylor series.
-fn dual_erf(a: Dual) -> Dual {
+fn apply_erf(a: Dual) -> Dual {
     let size = min(abs(a.value), 8.0);
     let t = 1.0 / (1.0 + 0.3275911 * size);
     let bell = exp(-size * size);
@@ -65,10 +67,10 @@ fn dual_erf(a: Dual) -> Dual {
     return chained(a, sign(a.value) * select(1.0 - tail, series, size < 0.1), 1.128379167 * bell);
 }
 
-fn dual_sign(a: Dual) -> Dual { return Dual(sign(a.value), 0.0); }
-fn dual_not(a: Dual) -> Dual { return truth(a.value == 0.0); }
-fn dual_add(a: Dual, b: Dual) -> Dual { return Dual(a.value + b.value, a.slope + b.slope); }
-fn dual_subtract(a: Dual, b: Dual) -> Dual { return Dual(a.value - b.value, a.slope - b.slope); }
+fn apply_sign(a: Dual) -> Dual { return Dual(sign(a.value), 0.0); }
+fn apply_not(a: Dual) -> Dual { return truth(a.value == 0.0); }
+fn apply_add(a: Dual, b: Dual) -> Dual { return Dual(a.value + b.value, a.slope + b.slope); }
+fn apply_subtract(a: Dual, b: Dual) -> Dual { return Dual(a.value - b.value, a.slope - b.slope); }
 
 // Applies the chain rule to a function of two arguments, whose partial derivatives are `by_a` and `by_b`.
 fn both(a: Dual, b: Dual, value: f32, by_a: f32, by_b: f32) -> Dual {
@@ -76,38 +78,38 @@ fn both(a: Dual, b: Dual, value: f32, by_a: f32, by_b: f32) -> Dual {
 }
 
 // A mask that is zero hides whatever it multiplies.
-fn dual_multiply(a: Dual, b: Dual) -> Dual {
+fn apply_multiply(a: Dual, b: Dual) -> Dual {
     let is_masked = (a.value == 0.0 && a.slope == 0.0) || (b.value == 0.0 && b.slope == 0.0);
     return choose(is_masked, Dual(), both(a, b, a.value * b.value, b.value, a.value));
 }
 
-fn dual_divide(a: Dual, b: Dual) -> Dual { return both(a, b, a.value / b.value, 1.0 / b.value, -a.value / b.value / b.value); }
+fn apply_divide(a: Dual, b: Dual) -> Dual { return both(a, b, a.value / b.value, 1.0 / b.value, -a.value / b.value / b.value); }
 
-fn dual_power(a: Dual, b: Dual) -> Dual {
+fn apply_power(a: Dual, b: Dual) -> Dual {
     let value = power(a.value, b.value);
     return both(a, b, value, b.value * power(a.value, b.value - 1.0), value * log(max(a.value, TINY)));
 }
 
-fn dual_hypot(a: Dual, b: Dual) -> Dual {
+fn apply_hypot(a: Dual, b: Dual) -> Dual {
     let value = length(vec2(a.value, b.value));
     return both(a, b, value, a.value / max(value, TINY), b.value / max(value, TINY));
 }
 
 // `atan2` is undefined where its second argument is zero.
-fn dual_atan2(a: Dual, b: Dual) -> Dual {
+fn apply_atan2(a: Dual, b: Dual) -> Dual {
     let squares = max(a.value * a.value + b.value * b.value, TINY);
     let value = select(atan2(a.value, b.value), 1.570796327 * sign(a.value), b.value == 0.0);
     return both(a, b, value, b.value / squares, -a.value / squares);
 }
 
-fn dual_and(a: Dual, b: Dual) -> Dual { return truth(a.value != 0.0 && b.value != 0.0); }
-fn dual_or(a: Dual, b: Dual) -> Dual { return truth(a.value != 0.0 || b.value != 0.0); }
-fn dual_min(a: Dual, b: Dual) -> Dual { return choose(a.value <= b.value, a, b); }
-fn dual_max(a: Dual, b: Dual) -> Dual { return choose(a.value >= b.value, a, b); }
-fn dual_less(a: Dual, b: Dual) -> Dual { return truth(a.value < b.value); }
-fn dual_lessequal(a: Dual, b: Dual) -> Dual { return truth(a.value <= b.value); }
-fn dual_greater(a: Dual, b: Dual) -> Dual { return truth(a.value > b.value); }
-fn dual_greaterequal(a: Dual, b: Dual) -> Dual { return truth(a.value >= b.value); }
-fn dual_equal(a: Dual, b: Dual) -> Dual { return truth(a.value == b.value); }
-fn dual_notequal(a: Dual, b: Dual) -> Dual { return truth(a.value != b.value); }
-fn dual_where(test: Dual, a: Dual, b: Dual) -> Dual { return choose(test.value != 0.0, a, b); }
+fn apply_and(a: Dual, b: Dual) -> Dual { return truth(a.value != 0.0 && b.value != 0.0); }
+fn apply_or(a: Dual, b: Dual) -> Dual { return truth(a.value != 0.0 || b.value != 0.0); }
+fn apply_min(a: Dual, b: Dual) -> Dual { return choose(a.value <= b.value, a, b); }
+fn apply_max(a: Dual, b: Dual) -> Dual { return choose(a.value >= b.value, a, b); }
+fn apply_less(a: Dual, b: Dual) -> Dual { return truth(a.value < b.value); }
+fn apply_lessequal(a: Dual, b: Dual) -> Dual { return truth(a.value <= b.value); }
+fn apply_greater(a: Dual, b: Dual) -> Dual { return truth(a.value > b.value); }
+fn apply_greaterequal(a: Dual, b: Dual) -> Dual { return truth(a.value >= b.value); }
+fn apply_equal(a: Dual, b: Dual) -> Dual { return truth(a.value == b.value); }
+fn apply_notequal(a: Dual, b: Dual) -> Dual { return truth(a.value != b.value); }
+fn apply_where(test: Dual, a: Dual, b: Dual) -> Dual { return choose(test.value != 0.0, a, b); }

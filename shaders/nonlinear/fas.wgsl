@@ -12,24 +12,33 @@ const HUGE_BITS = 0x7149f2cau;
 const SMALL: real = 1e-3;
 const NEWTON_STEPS = 40u;
 
-// Returns a constant of g. The constants are read at run time because WGSL rejects a constant expression that
-// overflows.
-fn literal(i: u32) -> f32 {
-    return f32(points[(1u + p.coordinates + p.named_fields) * p.len + i]);
+// Where g is evaluated.
+struct Place {
+    slot: u32,
+    u: f32,
 }
 
-fn named_field(slot: u32, i: u32) -> f32 {
-    return f32(points[(1u + p.coordinates + i) * p.len + slot]);
+// Returns a constant of g. The constants are read at run time because WGSL rejects a constant expression that
+// overflows.
+fn literal(i: u32) -> Dual {
+    return Dual(f32(points[(1u + p.coordinates + p.named_fields) * p.len + i]), 0.0);
+}
+
+fn coordinate(at: Place, axis: u32) -> Dual {
+    return Dual(select(0.0, f32(points[(1u + min(axis, p.coordinates - 1u)) * p.len + at.slot]), axis < p.coordinates), 0.0);
+}
+
+fn named_field(at: Place, i: u32) -> Dual {
+    return Dual(f32(points[(1u + p.coordinates + i) * p.len + at.slot]), 0.0);
+}
+
+fn unknown(at: Place) -> Dual {
+    return Dual(at.u, 1.0);
 }
 
 // Evaluates g and its slope, and keeps the slope finite.
 fn react(slot: u32, u: real) -> vec2<real> {
-    var position = vec3(0.0);
-    for (var axis = 0u; axis < p.coordinates; axis++) {
-        // Direct3D's older compiler cannot store to a vector by a running index.
-        position = select(position, vec3(f32(points[(1u + axis) * p.len + slot])), vec3(0u, 1u, 2u) == vec3(axis));
-    }
-    let g = reaction(slot, position, f32(u));
+    let g = reaction(Place(slot, f32(u)));
     return vec2(real(g.value), clamp(real(g.slope), -HUGE, HUGE));
 }
 

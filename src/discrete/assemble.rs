@@ -58,8 +58,9 @@ impl System {
             && mesh.is_uniform()
             && problem.bodies.is_empty()
             && !has_varying_law
+            && !problem.has_frozen_k
             && points.len() > 1;
-        let is_uniform = has_constant_coefficients && !may_use_newton && !problem.has_frozen_k;
+        let is_uniform = has_constant_coefficients && !may_use_newton;
         if !is_uniform {
             check_memory(VARYING_BYTES)?;
         }
@@ -91,7 +92,7 @@ impl System {
         let largest = largest.max(stiffest);
         let scale = (largest.sqrt() * strongest.sqrt()).max(largest * 1e-18);
 
-        let whole_axes = [0, 1, 2].map(|axis| operator(&mesh, &boundary_faces, axis, is_uniform));
+        let whole_axes = [0, 1, 2].map(|axis| operator(&mesh, &boundary_faces, axis, has_constant_coefficients));
         let mut system = Self {
             mesh: mesh.clone(),
             pool: pool.clone(),
@@ -220,7 +221,7 @@ impl System {
 
 /// Builds the 1D operator of one whole axis. A Dirichlet side lies a whole cell from the outermost unknown of a vertex grid
 /// and half a cell from that of a cell grid, which gives the row sums 1 and 2.
-fn operator(mesh: &Mesh, boundary_faces: &[BoundaryFace], axis: usize, is_uniform: bool) -> AxisOperator {
+fn operator(mesh: &Mesh, boundary_faces: &[BoundaryFace], axis: usize, is_constant: bool) -> AxisOperator {
     let (len, periodic) = (mesh.whole().points.shape[axis], mesh.whole().periodic[axis]);
     let seam = if periodic && len > 1 { 1.0 } else { 0.0 };
     let mut operator = AxisOperator {
@@ -237,7 +238,7 @@ fn operator(mesh: &Mesh, boundary_faces: &[BoundaryFace], axis: usize, is_unifor
     let mut laws = [f64::NEG_INFINITY; 4];
     for side in boundary_faces.iter().filter(|side| side.axis == axis) {
         laws[side.end] = side.law.is_some_and(|[_, beta]| beta == 0.0).into();
-        laws[2 + side.end] = if is_uniform { side.terms[0].row_sum() / side.terms[0].conductance } else { 0.0 };
+        laws[2 + side.end] = if is_constant { side.terms[0].row_sum() / side.terms[0].conductance } else { 0.0 };
     }
     let laws = mesh.team().maxima(laws);
     for end in (0..2).filter(|&end| laws[end] >= 0.0) {

@@ -146,6 +146,21 @@ impl System {
         matches!(self.stencil, Stencil::Uniform)
     }
 
+    /// The weights, unless [`Self::uniform`] is the operator. That may hold although they are stored for Newton's method.
+    pub fn varying_operator(&self) -> Option<&Faces> {
+        let is_stored_for_newton = self.has_constant_coefficients && self.g.is_some() && !self.has_nonlinear_sides;
+        match &self.stencil {
+            Stencil::Varying(faces) if !is_stored_for_newton => Some(faces),
+            _ => None,
+        }
+    }
+
+    /// Whether g is the only nonlinear term, in whole cells of a problem that would be regular without it.
+    pub fn has_plain_reaction(&self) -> bool {
+        let is_plain = self.is_pinned_throughout && self.open_volumes.is_empty();
+        is_plain && self.g.is_some() && !self.has_nonlinear_sides && !self.has_bounds()
+    }
+
     pub fn has_bounds(&self) -> bool {
         self.bounds.iter().any(Option::is_some)
     }

@@ -46,7 +46,7 @@ pub(crate) fn open() -> Result<Gpu> {
     })?;
     let request = adapter.request_device(&wgpu::DeviceDescriptor {
         label: Some("vcycle"),
-        required_features: adapter.features() & wgpu::Features::SHADER_F64,
+        required_features: adapter.features() & (wgpu::Features::SHADER_F64 | wgpu::Features::PIPELINE_CACHE),
         required_limits: adapter.limits(),
         ..Default::default()
     });

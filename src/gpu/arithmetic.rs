@@ -14,6 +14,10 @@ impl Launch {
     pub fn with_f64(self, context: &Context) -> Self {
         self.with(if context.has_f64() { Shader::F64Native } else { Shader::F64Integer })
     }
+
+    pub fn with_reciprocal(self) -> Self {
+        self.with(Shader::F64Reciprocal).index("newton_steps", [2])
+    }
 }
 
 /// Pairs with full significands, and every gap in size from near cancellation to none at all.

@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
 use super::launch::Variant;
+use super::pipeline_cache::PipelineCache;
 
 #[derive(Clone, Debug)]
 pub(super) struct Pipeline {
@@ -24,6 +25,8 @@ pub(crate) struct Context {
     /// Whether the f64 arithmetic of the shaders gave the host's answers.
     pub(super) is_exact: OnceLock<bool>,
     pipelines: Mutex<HashMap<Variant, Pipeline>>,
+    /// The driver's own cache, which outlasts the process.
+    saved_pipelines: Option<PipelineCache>,
     #[cfg(test)]
     pub staged: super::tests::StagedFault,
 }
@@ -38,6 +41,7 @@ impl Context {
         Self {
             info: device.adapter_info(),
             limits: device.limits(),
+            saved_pipelines: PipelineCache::open(&device),
             device,
             queue,
             has_failed: false.into(),
@@ -140,6 +144,10 @@ impl Context {
         Ok(pipeline)
     }
 
+    pub(super) fn save_pipelines(&self) {
+        self.saved_pipelines.iter().for_each(PipelineCache::save);
+    }
+
     /// Returns the WGSL source of every cached pipeline that needs no native f64.
     pub fn portable_sources(&self) -> Vec<String> {
         lock(&self.pipelines).keys().filter(|variant| !variant.needs_f64()).map(Variant::source).collect()
@@ -177,7 +185,7 @@ impl Context {
                 zero_initialize_workgroup_memory: false,
                 ..Default::default()
             },
-            cache: None,
+            cache: self.saved_pipelines.as_ref().map(|saved| &saved.cache),
         });
         Pipeline { compute, layout }
     }

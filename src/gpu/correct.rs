@@ -8,7 +8,7 @@ use super::shader::Shader;
 use super::stencil::WEIGHTS;
 use super::store::Array;
 use super::{Device, Gpu, arithmetic};
-use crate::discrete::{Scales, Stencil, System};
+use crate::discrete::{Scales, System};
 use crate::mesh::StorageLayout;
 use crate::multigrid::backend::{F64Kernels, HostArrays, Term, Vector};
 use crate::multigrid::hierarchy::BlockId;
@@ -76,7 +76,8 @@ impl Device {
         };
         self.stored_signature.take_if(|_| blocks.len() != self.f64_blocks.len());
         self.f64_blocks = blocks.into_iter().enumerate().map(block).collect();
-        (self.has_f64_operator, self.has_boundary_terms, self.host_residual_cause) = (false, false, None);
+        (self.has_f64_operator, self.has_boundary_terms) = (false, false);
+        (self.f64_reaction, self.host_residual_cause) = (None, None);
         if system.mesh.window().is_some() {
             // The sums of several ranks are taken on their hosts.
             return self.f64_blocks.clear();
@@ -85,8 +86,9 @@ impl Device {
         let fits = |block: &F64Block| {
             (largest_bytes(system) * block.len() + tables + 32) as u64 <= self.gpu.context.max_binding()
         };
-        // Nonlinear methods, and flows through a floating region, have their outer iterations on the host.
-        if self.gpu.host_residuals || !system.is_linear() || system.drifts() {
+        // Other nonlinear problems, and flows through a floating region, have their outer iterations on the host.
+        let has_kernels = system.is_linear() || (system.has_plain_reaction() && self.f64_blocks.len() == 1);
+        if self.gpu.host_residuals || !has_kernels || system.drifts() {
             return self.f64_blocks.clear();
         } else if !self.f64_blocks.iter().all(fits) {
             self.host_residual_cause = Some("the f64 arrays pass the adapter's limit");
@@ -115,7 +117,7 @@ impl Device {
         for block in self.f64_blocks.clone() {
             self.provide(block.id, Array::Iterate, 8 * block.len())?;
             self.provide(block.id, Array::Source, 8 * block.len())?;
-            let (Stencil::Varying(faces), false) = (&system.stencil, self.has_f64_operator) else { continue };
+            let Some(faces) = system.varying_operator().filter(|_| !self.has_f64_operator) else { continue };
             for axis in 0..3 {
                 let arrays = [Some(&faces.forward[axis]), faces.backward.as_ref().map(|all| &all[axis])];
                 let parts = arrays.into_iter().flatten().filter(|values| !values.is_empty());
@@ -128,7 +130,9 @@ impl Device {
             let volume_factors = [0, 1, 2].map(|axis| system.mesh.volume_factors(axis));
             self.send(block.id, Array::F64RowSums, &[block.window(&faces.row_sum), volume_factors].concat())?;
         }
-        self.has_f64_operator = true;
+        if !std::mem::replace(&mut self.has_f64_operator, true) {
+            self.f64_reaction = self.send_reaction(system)?;
+        }
         Ok(())
     }
 
@@ -145,9 +149,10 @@ impl Device {
         let (mesh, planes) = (&system.mesh, block.first_plane..block.first_plane + block.layout.shape[0]);
         let ends =
             |axis: usize| if axis == 0 { [planes.start, planes.end - 1] } else { [0, mesh.points.shape[axis] - 1] };
+        let is_uniform = system.varying_operator().is_none();
         // An axis with one point has no faces, but a uniform operator finds its row sums axis by axis.
         let counts =
-            |&axis: &usize| mesh.points.shape[axis] > 1 || (system.is_uniform() && mesh.points.axes[axis].is_some());
+            |&axis: &usize| mesh.points.shape[axis] > 1 || (is_uniform && mesh.points.axes[axis].is_some());
         let axes: Vec<usize> = [2, 0, 1].into_iter().filter(counts).collect();
         let mut launch = self
             .over_pairs(shader, block)
@@ -158,7 +163,7 @@ impl Device {
             .per_axis("halved_last", |axis| (mesh.width(axis, ends(axis)[1]) < 1.0).into())
             .reads("u", "float64", self.buffers.get(block.id, Array::Iterate))
             .reads("f", "float64", self.buffers.get(block.id, Array::Source));
-        if !system.is_uniform() {
+        if !is_uniform {
             let factors_before = |axis: usize| mesh.points.shape[..axis].iter().sum::<usize>();
             launch = launch
                 .with(Shader::F64Varying)
@@ -239,7 +244,8 @@ impl F64Kernels for Device {
         let is_last_answer = |stored: f64| (signature(host) - stored).abs() < SAME_SIGNATURE * stored.abs();
         let has_guess = self.stored_signature.take().is_some_and(|stored| !from_zero && is_last_answer(stored));
         for block in self.f64_blocks.clone() {
-            self.send(block.id, Array::Source, &block.window(host.rhs))?;
+            let source = if self.f64_reaction.is_some() { Array::GivenSource } else { Array::Source };
+            self.send(block.id, source, &block.window(host.rhs))?;
             if from_zero {
                 self.erase(block.id, Array::Iterate);
             } else if !has_guess {
@@ -254,6 +260,7 @@ impl F64Kernels for Device {
         self.stored_signature = None;
         let updated = step.map_or(0, |step| self.reduce_partly(volatile(self.updates(step)), 0));
         self.exchange_iterate();
+        self.f64_reaction.clone().into_iter().for_each(|launch| self.recorder.dispatch(launch));
         let partials = self.reduce_partly(volatile(self.residuals(host.system, scale, false)), updated);
         self.total(partials, 0);
         let [squares, _, largest, _] = self.results(1)?[0];

@@ -27,7 +27,8 @@ pub enum Tuning {
 
 impl Gpu {
     /// Uses the caller's device, which needs no more than WebGPU's default limits. Its f64 is used
-    /// if it was opened with [`wgpu::Features::SHADER_F64`].
+    /// if it was opened with [`wgpu::Features::SHADER_F64`], and its pipelines are kept between runs with
+    /// [`wgpu::Features::PIPELINE_CACHE`].
     pub fn new(device: wgpu::Device, queue: wgpu::Queue) -> Self {
         Self { context: Context::new(device, queue).into(), tuning: Tuning::Hardware, host_residuals: false }
     }

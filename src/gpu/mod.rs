@@ -11,7 +11,10 @@ mod fused;
 mod handle;
 mod kernels;
 mod launch;
+mod level_points;
 mod nonlinear;
+mod pipeline_cache;
+mod reaction;
 mod recorder;
 mod shader;
 mod small_levels;
@@ -61,6 +64,8 @@ pub(crate) struct Device {
     f64_blocks: Vec<F64Block>,
     /// The signature of the answer that the host last fetched, for as long as that is still the iterate.
     stored_signature: Option<f64>,
+    /// The dispatch that subtracts g from the f64 source, once that has been prepared.
+    f64_reaction: Option<Launch>,
     /// Why the host keeps the iterate, unless the problem or the caller asked for that.
     host_residual_cause: Option<&'static str>,
     /// Whether the f64 operator, which is sent on first use, is up to date.
@@ -88,6 +93,7 @@ impl Device {
             small_levels: None,
             aggregation: None,
             stored_signature: None,
+            f64_reaction: None,
             f64_blocks: Vec::new(),
             host_residual_cause: None,
             has_f64_operator: false,
@@ -110,6 +116,9 @@ impl Device {
     /// Adds the counters to a report, and moves the time spent compiling out of its other times.
     pub fn account(&mut self, report: &mut Report) {
         let solve_started = Instant::now() - Duration::from_secs_f64(report.solve_seconds);
+        if !self.recorder.compilations.is_empty() {
+            self.gpu.context.save_pipelines();
+        }
         for (started, duration) in self.recorder.compilations.drain(..) {
             let phase = if started < solve_started { &mut report.setup_seconds } else { &mut report.solve_seconds };
             *phase = (*phase - duration.as_secs_f64()).max(0.0);

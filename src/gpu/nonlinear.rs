@@ -11,7 +11,7 @@ use crate::multigrid::hierarchy::Block;
 use crate::multigrid::operator::Operator;
 use crate::runtime::simd::Real;
 
-const NO_REACTION: &str = "fn reaction(slot: u32, position: vec3<f32>, u: f32) -> Dual { return Dual(); }";
+const NO_REACTION: &str = "fn reaction(at: Place) -> Value { return Value(); }";
 
 impl Device {
     /// One step of `fas.wgsl`, on the points of one colour or on all slots.

@@ -48,6 +48,8 @@ pub(super) enum Array {
     Taps(Leg),
     /// The volumes, then each coordinate and named field that g uses, then the numbers in g.
     Points,
+    /// The factors along the axes that one of those arrays is computed from.
+    Factors(usize),
     Coinciding,
     ReactionAtBase,
     /// The inverse of the coarsest operator, and the slots of its unknowns.
@@ -65,6 +67,9 @@ pub(super) enum Array {
     /// The f64 arrays, which are in the natural order of the points.
     Iterate,
     Source,
+    /// With a g, the source before that is subtracted, and the numbers of `shaders/float64/reaction.wgsl`.
+    GivenSource,
+    ReactionNumbers,
     F64Weights(usize),
     F64RowSums,
     /// For solves in the caller's buffers; see `shaders/float64/user_buffer.wgsl`.
@@ -277,11 +282,7 @@ impl Device {
         let mut arrays =
             Vec::from([Vector::Rhs, Vector::Correction, Vector::Work].map(|vector| (vector.into(), bytes)));
         if let Some(points) = &block.points {
-            let positions = || (0..block.operator.len()).map(|slot| points.position(slot));
-            let named: Vec<T> = named.iter().flat_map(|field| positions().map(|at| T::of(field(at)))).collect();
-            let geometry = [&points.volumes].into_iter().chain(&points.positions).map(|part| &part[..]);
-            let parts = geometry.chain([&named[..], literals]);
-            self.send(block.id, Array::Points, &parts.collect::<Vec<_>>())?;
+            self.send_points((block, points), named, literals)?;
             let [reacting, bounded] =
                 [self.reaction.is_some(), self.has_bounds].map(|needed| usize::from(needed) * bytes);
             arrays.extend([Vector::Diagonal, Vector::Base].map(|vector| (vector.into(), bytes)));

@@ -30,6 +30,8 @@ pub(crate) trait Multigrid: Send {
     /// Sets a vector to `scale` times `values`.
     fn write(&mut self, to: Vector, values: &[f64], scale: f64);
     fn read(&mut self, from: Term, values: &mut [f64]) -> Result<()>;
+    /// Evaluates g at [`Vector::Base`], which a back end has set itself.
+    fn rebase(&mut self);
     /// `to = A from`, with the scaled linear operator.
     fn apply(&mut self, from: Vector, to: Vector);
     /// `to = keep·to + term`. With `keep` zero, `to` is not read.
@@ -39,6 +41,8 @@ pub(crate) trait Multigrid: Send {
     fn conjugate_step(&mut self, pairs: &[[Vector; 2]], direction: Vector) -> bool;
     /// The back end's own f64 kernels, or else the host's.
     fn f64_kernels(&mut self) -> &mut dyn F64Kernels;
+    /// Whether they are the back end's own.
+    fn keeps_iterate(&mut self) -> bool;
     /// The back end that runs the finest level, for what only a device can do.
     #[cfg_attr(not(feature = "gpu"), expect(dead_code, reason = "there are no devices"))]
     fn finest_backend(&mut self) -> &mut dyn Any;
@@ -180,7 +184,7 @@ impl<T: Real> Multigrid for Driver<T> {
             self.kernels.write(block, to, &|out| block.finest_layout().pack(&self.pool, values, scale, out));
         }
         match to {
-            Vector::Base => self.runner().pointwise(0, PointStep::Rebase),
+            Vector::Base => self.rebase(),
             Vector::Correction => self.runner().exchange(0, to),
             _ => {}
         }
@@ -192,6 +196,10 @@ impl<T: Real> Multigrid for Driver<T> {
             self.kernels
                 .read(block, &[from], &mut |_, packed| block.finest_layout().unpack(&self.pool, packed, factor, values))
         })
+    }
+
+    fn rebase(&mut self) {
+        self.runner().pointwise(0, PointStep::Rebase);
     }
 
     fn apply(&mut self, from: Vector, to: Vector) {
@@ -215,10 +223,14 @@ impl<T: Real> Multigrid for Driver<T> {
     }
 
     fn f64_kernels(&mut self) -> &mut dyn F64Kernels {
-        if self.kernels.f64_kernels().is_none() {
+        if !self.keeps_iterate() {
             return self;
         }
         self.kernels.f64_kernels().expect("the back end has them")
+    }
+
+    fn keeps_iterate(&mut self) -> bool {
+        self.kernels.f64_kernels().is_some()
     }
 
     fn finest_backend(&mut self) -> &mut dyn Any {

@@ -12,7 +12,7 @@ use super::plan::{Plan, Smoothing};
 use super::sharing::{Handover, Sharing};
 use super::transfer::{AxisTransfer, TensorTransfer};
 use super::upwind;
-use crate::discrete::{AxisOperator, Stencil, System, Uniform};
+use crate::discrete::{AxisOperator, System, Uniform};
 use crate::mesh::{Index, Partition, StorageLayout};
 use crate::problem::{Prolongation, Restriction, Result, Smoother};
 use crate::runtime::memory::Aligned;
@@ -104,9 +104,9 @@ impl<'s, T: Real> Builder<'s, T> {
     /// Builds the finest level, which is the system divided by its scale and converted to the working precision.
     pub fn finest(&mut self) -> Result<Block<T>> {
         let (system, layout) = (self.system, self.layout());
-        let operator = match &system.stencil {
-            Stencil::Uniform => Operator::Uniform(layout, self.geometry.clone()),
-            Stencil::Varying(faces) => {
+        let operator = match system.varying_operator() {
+            None => Operator::Uniform(layout, self.geometry.clone()),
+            Some(faces) => {
                 let pack = |values: &[f64], out: &mut [T]| layout.pack(&system.pool, values, 1.0 / system.scale, out);
                 let forward = self.per_axis(&layout, |axis, out| pack(&faces.forward[axis], out))?;
                 let backward = faces

@@ -168,6 +168,12 @@ impl Monitor {
         self.steps.clear();
     }
 
+    /// Starts a phase for another method, which records the last residual again.
+    pub fn hand_over(&mut self) {
+        self.start_phase();
+        self.history.pop();
+    }
+
     /// The relative residual that rounding alone can leave, given the norm of the cancelling terms.
     pub fn floor_for(&self, terms: f64) -> f64 {
         if terms.is_finite() { (self.epsilon * terms / self.reference).min(self.highest_floor) } else { 0.0 }

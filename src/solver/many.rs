@@ -61,7 +61,8 @@ impl Solver {
             barrier: None,
             enclosure: None,
             lost_source: None,
-            solves: 0,
+            needs_line_search: false,
+ solves: 0,
             may_move_to_gpu: false,
             unreported: [0.0; 2],
         })

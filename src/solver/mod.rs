@@ -3,6 +3,7 @@
 mod active_set;
 mod barrier;
 mod defect_correction;
+mod device_fas;
 #[cfg(feature = "gpu")]
 mod device_solver;
 mod enclosure;
@@ -83,6 +84,8 @@ pub struct Solver {
     solves: usize,
     /// Whether `auto` has so far kept the solver on the CPU by choice.
     may_move_to_gpu: bool,
+    /// Whether the host has had to take over a nonlinear solve from the device.
+    needs_line_search: bool,
     /// Time not yet reported: set-up, and opening the adapter.
     unreported: [f64; 2],
 }
@@ -93,15 +96,15 @@ trait OrdinarySolve: Iteration {
     fn iterate(&mut self) -> Result<&[f64]>;
 }
 
-/// Lends `build` the operator that the first levels are for: the Jacobian at u = 0 if Newton's method will
-/// solve the system, and otherwise the system itself.
+/// Lends `build` the operator that the first levels are for: the Jacobian at u = 0 if a solve will start
+/// with Newton's method, and otherwise the system itself.
 fn with_first_operator<R>(
     (system, jacobian): (&mut System, &mut Option<Jacobian>),
-    options: &Options,
+    (options, starts_on_device): (&Options, bool),
     workspace: &Workspace,
     build: impl FnOnce(&System) -> Result<R>,
 ) -> Result<R> {
-    if policy::wants_newton(system, options) {
+    if policy::wants_newton(system, options) && !starts_on_device {
         let (mut zeros, mut residual, mut slopes) =
             (workspace.lend(system.len())?, workspace.lend(system.len())?, workspace.lend(system.len())?);
         system.pool.update(&mut zeros, |_, _| 0.0);
@@ -142,12 +145,15 @@ impl Solver {
             system.keep_conductivity(problem, Vec::new());
         }
         let (workspace, mut jacobian) = (Workspace::default(), None);
-        let state = with_first_operator((&mut system, &mut jacobian), options, &workspace, |operator| {
+        let starts_on_device =
+            quasilinear.is_none() && backend.as_ref().is_ok_and(|backend| backend.wants_device_fas(&system, options));
+        let state = with_first_operator((&mut system, &mut jacobian), (options, starts_on_device), &workspace, |operator| {
             SolverState::with_cpu_in_reserve(operator, options, backend, is_symmetric_cycle)
         })?;
         Ok(Self {
             rhs: memory::zeroed(system.len())?,
             solves: 0,
+            needs_line_search: false,
             may_move_to_gpu: options.backend == Backend::Auto && state.backend.is_cpu() && state.events.is_empty(),
             system,
             quasilinear,
@@ -200,9 +206,10 @@ impl Solver {
     }
 
     fn build_levels(&mut self) -> Result<()> {
+        let starts_on_device = self.starts_on_device();
         let Self { system, jacobian, options, workspace, state, .. } = self;
         state.has_lost_system = true;
-        with_first_operator((system, jacobian), options, workspace, |operator| {
+        with_first_operator((system, jacobian), (options, starts_on_device), workspace, |operator| {
             state.has_lost_system = false;
             state.update(operator)
         })

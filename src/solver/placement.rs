@@ -12,7 +12,7 @@ impl Solver {
     fn move_to(&mut self, backend: Result<BackendChoice>) -> Result<()> {
         let Self { system, jacobian, options, workspace, state, .. } = self;
         (*jacobian, state.has_lost_system) = (None, true);
-        *state = with_first_operator((system, jacobian), options, workspace, |operator| {
+        *state = with_first_operator((system, jacobian), (options, false), workspace, |operator| {
             SolverState::with_cpu_in_reserve(operator, options, backend, state.plan.is_symmetric_cycle)
         })?;
         self.may_move_to_gpu = false;

@@ -42,6 +42,10 @@ const LEAST_UNKNOWNS_FOR_GPU: usize = 1 << 20;
 /// After two steps in a row that are shorter than this, Zou's method is no better than relaxation.
 const SHORT_MONOTONE_STEP: f64 = 0.3;
 
+/// FAS on a device is given up if the mean reduction over so many cycles is above this, or if one raises the residual this much.
+const SLOW_DEVICE_FAS: (usize, f64) = (3, 0.3);
+const MAX_DEVICE_FAS_RISE: f64 = 100.0;
+
 /// The [`trigger`] of any fallback for a flow on geometric levels.
 const SLOW_FLOW: (usize, f64, usize) = (12, 0.75, 60);
 
@@ -60,6 +64,8 @@ pub(crate) struct Facts {
     /// Whether c or a Robin coefficient is negative somewhere.
     pub may_be_indefinite: bool,
     pub has_reaction: bool,
+    /// See [`System::has_plain_reaction`].
+    pub has_plain_reaction: bool,
     pub has_bounds: bool,
     pub threads: usize,
     /// Whether several ranks share the grid.
@@ -92,6 +98,7 @@ impl Facts {
             is_symmetric: system.is_symmetric(),
             may_be_indefinite: system.has_negative_row_sum,
             has_reaction: system.has_reaction(),
+            has_plain_reaction: system.has_plain_reaction(),
             has_bounds: system.has_bounds(),
             threads: system.pool.threads_for(system.len()),
             is_shared: system.mesh.window().is_some(),
@@ -154,7 +161,7 @@ pub(super) fn wants_gpu(
     let has_paid_for = |kind: Hardware| (solves + 1) as f64 * per_solve >= START_UP_SECONDS[kind as usize];
     match options.backend {
         Backend::Gpu => true,
-        // The outer loop of a nonlinear solve is on the host, and so are messages, which leaves a GPU little to gain.
+        // A nonlinear solve may need its outer loop on the host, as messages do, which leaves a GPU little to gain.
         Backend::Auto => {
             let could_gain = facts.unknowns >= LEAST_UNKNOWNS_FOR_GPU && facts.is_linear() && !facts.is_shared;
             could_gain && has_paid_for(Hardware::Discrete) && hardware().is_some_and(has_paid_for)
@@ -167,6 +174,23 @@ pub(super) fn wants_gpu(
 /// bounds, the monotone methods, and a g that may have several solutions.
 pub(super) fn wants_newton(system: &System, options: &Options) -> bool {
     options.method == Method::Auto && system.can_be_linearised()
+}
+
+/// Whether a nonlinear solve starts with FAS cycles whose outer loop is on the device. Newton's method would send the
+/// device new levels at every step.
+pub(super) fn wants_device_fas(facts: &Facts, options: &Options) -> bool {
+    facts.is_on_gpu
+        && facts.has_plain_reaction
+        && facts.blocks.max(options.blocks) <= 1
+        && !facts.is_shared
+        && facts.suits_geometric_levels(false)
+        && options.method == Method::Auto
+}
+
+/// Whether those cycles should give way to the host's line searches.
+pub(super) fn is_device_fas_slow(monitor: &Monitor) -> bool {
+    let has_leapt = matches!(monitor.history[..], [.., before, last] if last > MAX_DEVICE_FAS_RISE * before.max(monitor.tolerance));
+    has_leapt || monitor.rate(SLOW_DEVICE_FAS.0).is_some_and(|rate| rate > SLOW_DEVICE_FAS.1)
 }
 
 /// Refuses a term that the theory of the chosen method does not cover.

@@ -69,6 +69,11 @@ impl BackendChoice {
         }
     }
 
+    /// See [`policy::wants_device_fas`].
+    pub fn wants_device_fas(&self, system: &System, options: &Options) -> bool {
+        !self.is_cpu() && policy::wants_device_fas(&self.facts(system), options)
+    }
+
     fn multigrid(&self, precision: Precision) -> Box<dyn Multigrid> {
         if precision == Precision::Double { self.driver::<f64>() } else { self.driver::<f32>() }
     }

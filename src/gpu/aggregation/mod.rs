@@ -99,7 +99,7 @@ impl Device {
         // A level that is left empty must give no correction.
         self.erase(BlockId::default(), Array::Aggregation(Part::Vectors));
         for fine in 0..room.last_level() {
-            let threads = |level: usize| (room.finest >> level).max(DENSE);
+            let threads = |level: usize| (room.finest >> level).max(DENSE).next_multiple_of(GROUP);
             let each_point =
                 |shader, level| self.for_each(shader, threads(level)).with(Shader::EachPoint).on_level(room, level);
             let numbering = |is_first_pass| {

@@ -1,15 +1,16 @@
-//! Translates a parsed expression to WGSL that calls the dual-number functions of `shaders/nonlinear/dual.wgsl`.
+//! Translates a parsed expression to WGSL. The kernel that includes it defines the types `Place` and `Value` and the
+//! functions that it calls: on dual numbers in `shaders/nonlinear/dual.wgsl`, or in f64 in `shaders/float64/functions.wgsl`.
 
 use super::{Expression, Step};
 
 impl Expression {
-    /// Returns the source of the function `reaction(slot, position, u)`, which gives g and ∂g/∂u, and the numbers that it
-    /// uses. The source is generated from the steps alone, so none of the user's text reaches the shader.
+    /// Returns the source of the function `reaction(place)`, and the numbers that it uses.
+    /// The source is generated from the steps alone, so none of the user's text reaches the shader.
     ///
     /// The shader reads number i at run time, as `literal(i)`. Written as constants they would be folded, and WGSL
     /// rejects a constant expression that overflows, even in a branch that is never taken.
     pub fn to_wgsl(&self) -> (String, Vec<f64>) {
-        let mut source = String::from("fn reaction(slot: u32, position: vec3<f32>, u: f32) -> Dual {\n");
+        let mut source = String::from("fn reaction(at: Place) -> Value {\n");
         let mut literals = Vec::new();
         let mut stack: Vec<String> = Vec::new();
         for (index, step) in self.steps.iter().enumerate() {
@@ -17,14 +18,14 @@ impl Expression {
             let value = match step {
                 Step::Number(value) => {
                     literals.push(*value);
-                    format!("Dual(literal({}u), 0.0)", literals.len() - 1)
+                    format!("literal({}u)", literals.len() - 1)
                 }
-                Step::Coordinate(axis) => format!("Dual(position[{axis}], 0.0)"),
-                Step::Named(field) => format!("Dual(named_field(slot, {field}u), 0.0)"),
-                Step::Unknown => "Dual(u, 1.0)".into(),
-                Step::Unary(function) => format!("dual_{function:?}({operands})").to_lowercase(),
-                Step::Binary(function) => format!("dual_{function:?}({operands})").to_lowercase(),
-                Step::Where => format!("dual_where({operands})"),
+                Step::Coordinate(axis) => format!("coordinate(at, {axis}u)"),
+                Step::Named(field) => format!("named_field(at, {field}u)"),
+                Step::Unknown => "unknown(at)".into(),
+                Step::Unary(function) => format!("apply_{function:?}({operands})").to_lowercase(),
+                Step::Binary(function) => format!("apply_{function:?}({operands})").to_lowercase(),
+                Step::Where => format!("apply_where({operands})"),
             };
             source += &format!("    let t{index} = {value};\n");
             stack.push(format!("t{index}"));
