@@ -8,8 +8,8 @@ use std::borrow::Cow;
 use super::System;
 use crate::mesh::{Index, Mesh, Points, Sampler};
 use crate::problem::{AXIS_NAMES, Conductivity, Error, Field, Layout, Problem, Result};
-use crate::runtime::memory::refit;
 use crate::runtime::ThreadPool;
+use crate::runtime::memory::refit;
 
 const REQUIREMENT: &str = "finite and not negative";
 /// A device divides by way of f32, which limits the k that it can take.
@@ -155,7 +155,9 @@ impl System {
         if self.is_uniform() || !(is_plain && is_whole_box && mesh.is_uniform()) {
             return;
         }
-        let (Ok(sampler), Ok(())) = (Sampler::new("k", k, &mesh.points), refit(&mut values, self.len())) else { return };
+        let (Ok(sampler), Ok(())) = (Sampler::new("k", k, &mesh.points), refit(&mut values, self.len())) else {
+            return;
+        };
         sampler.fill(&self.pool, &mut values);
         self.fixed.iter().for_each(|point| values[point.offset] = 0.0);
         let is_beyond_range = |at: usize| values[at] != 0.0 && !DEVICE_RANGE.contains(&values[at]);

@@ -5,16 +5,16 @@ use std::time::Instant;
 
 use super::launch::Launch;
 use super::shader::Shader;
-use super::stencil::WEIGHTS;
+use super::stencil::{WEIGHTS, quad_threads};
 use super::store::Array;
 use super::{Device, Gpu, arithmetic};
 use crate::discrete::{Scales, System};
-use crate::mesh::StorageLayout;
+use crate::mesh::{Mesh, StorageLayout};
 use crate::multigrid::backend::{F64Kernels, HostArrays, Term, Vector};
-use crate::multigrid::hierarchy::BlockId;
+use crate::multigrid::hierarchy::{Block, BlockId};
 use crate::multigrid::stopping::Step;
 use crate::problem::{Error, Result};
-use crate::runtime::simd::power_of_two_below;
+use crate::runtime::simd::{Real, power_of_two_below};
 
 /// Signatures that differ by this share differ only by rounding.
 const SAME_SIGNATURE: f64 = 1e-13;
@@ -52,6 +52,16 @@ pub(super) fn pairs_in(layout: &StorageLayout) -> usize {
 /// The bytes per point of the largest f64 array. With convection each axis has two weights per point.
 fn largest_bytes(system: &System) -> usize {
     if system.is_symmetric() { 8 } else { 16 }
+}
+
+impl Launch {
+    /// Says along which axes the first and the last point of these planes have half a cell.
+    fn with_halved_ends(self, mesh: &Mesh, planes: Range<usize>) -> Self {
+        let ends =
+            |axis: usize| if axis == 0 { [planes.start, planes.end - 1] } else { [0, mesh.points.shape[axis] - 1] };
+        self.per_axis("halved_first", |axis| (mesh.width(axis, ends(axis)[0]) < 1.0).into())
+            .per_axis("halved_last", |axis| (mesh.width(axis, ends(axis)[1]) < 1.0).into())
+    }
 }
 
 impl Gpu {
@@ -147,20 +157,16 @@ impl Device {
     /// The same, with `row.wgsl` and the operator.
     fn over_rows(&self, shader: Shader, system: &System, block: &F64Block) -> Launch {
         let (mesh, planes) = (&system.mesh, block.first_plane..block.first_plane + block.layout.shape[0]);
-        let ends =
-            |axis: usize| if axis == 0 { [planes.start, planes.end - 1] } else { [0, mesh.points.shape[axis] - 1] };
         let is_uniform = system.varying_operator().is_none();
         // An axis with one point has no faces, but a uniform operator finds its row sums axis by axis.
-        let counts =
-            |&axis: &usize| mesh.points.shape[axis] > 1 || (is_uniform && mesh.points.axes[axis].is_some());
+        let counts = |&axis: &usize| mesh.points.shape[axis] > 1 || (is_uniform && mesh.points.axes[axis].is_some());
         let axes: Vec<usize> = [2, 0, 1].into_iter().filter(counts).collect();
         let mut launch = self
             .over_pairs(shader, block)
             .with(Shader::F64Row)
             .index("axis_count", [axes.len()])
             .per_axis("axes", |turn| axes.get(turn).copied().unwrap_or(0))
-            .per_axis("halved_first", |axis| (mesh.width(axis, ends(axis)[0]) < 1.0).into())
-            .per_axis("halved_last", |axis| (mesh.width(axis, ends(axis)[1]) < 1.0).into())
+            .with_halved_ends(mesh, planes.clone())
             .reads("u", "float64", self.buffers.get(block.id, Array::Iterate))
             .reads("f", "float64", self.buffers.get(block.id, Array::Source));
         if !is_uniform {
@@ -215,6 +221,22 @@ impl Device {
         self.f64_blocks.iter().map(residual).collect()
     }
 
+    /// The kernel of [`F64Kernels::correct_by_recurrence`], which has yet to be given its vectors.
+    pub(super) fn recurrence_for<T: Real>(&self, system: &System, block: &Block<T>) -> Launch {
+        let layout = block.finest_layout();
+        let launch = Launch::new(Shader::Recurrence, quad_threads(layout), self.is_double);
+        self.with_stencil(launch, block, 1.0).with_halved_ends(&system.mesh, 0..layout.shape[0])
+    }
+
+    /// Waits for a step whose updates left this many partial results, and whose residual these kernels compute.
+    fn finish_step(&mut self, updated: usize, residuals: Vec<Launch>, [factor, scale]: [f64; 2]) -> Result<Step> {
+        self.stored_signature = None;
+        let partials = self.reduce_partly(volatile(residuals), updated);
+        self.total(partials, 0);
+        let [squares, _, largest, _] = self.results(1)?[0];
+        Ok(Step { residual: squares.sqrt() / scale, largest_change: factor.abs() * largest })
+    }
+
     /// Fills the ghost planes of the iterate from the neighbouring blocks.
     pub(super) fn exchange_iterate(&mut self) {
         let blocks = self.f64_blocks.clone();
@@ -234,7 +256,9 @@ fn volatile(launches: Vec<Launch>) -> Vec<Launch> {
 /// ignores the constant that a floating region loses in between.
 fn signature(HostArrays { system, u, .. }: &HostArrays) -> f64 {
     let origin = if system.regions.any_float { u[0] } else { 0.0 };
-    system.sum(|at| f64::from((at as u32).wrapping_mul(0x9e37_79b9).rotate_left(13).wrapping_mul(0x85eb_ca6b)) * (u[at] - origin))
+    system.sum(|at| {
+        f64::from((at as u32).wrapping_mul(0x9e37_79b9).rotate_left(13).wrapping_mul(0x85eb_ca6b)) * (u[at] - origin)
+    })
 }
 
 impl F64Kernels for Device {
@@ -257,17 +281,19 @@ impl F64Kernels for Device {
 
     fn correct(&mut self, host: &mut HostArrays, step: Option<Term>, scale: f64) -> Result<Step> {
         self.prepare_f64(host.system)?;
-        self.stored_signature = None;
         let updated = step.map_or(0, |step| self.reduce_partly(volatile(self.updates(step)), 0));
         self.exchange_iterate();
         self.f64_reaction.clone().into_iter().for_each(|launch| self.recorder.dispatch(launch));
-        let partials = self.reduce_partly(volatile(self.residuals(host.system, scale, false)), updated);
-        self.total(partials, 0);
-        let [squares, _, largest, _] = self.results(1)?[0];
-        Ok(Step {
-            residual: squares.sqrt() / scale,
-            largest_change: step.map_or(0.0, |(factor, _)| factor.abs() * largest),
-        })
+        let factor = step.map_or(0.0, |(factor, _)| factor);
+        self.finish_step(updated, self.residuals(host.system, scale, false), [factor, scale])
+    }
+
+    fn correct_by_recurrence(&mut self, _: &mut HostArrays, factor: f64, scale: f64) -> Result<Option<Step>> {
+        let Some(launch) = self.recurrence.clone() else { return Ok(None) };
+        let updated = self.reduce_partly(volatile(self.updates((factor, Vector::Correction))), 0);
+        let [x, rhs] = [Vector::Correction, Vector::Rhs].map(|vector| self.buffers.shared(vector.into()));
+        let launch = launch.reads("x", "quad", x).writes("rhs", "quad", rhs);
+        self.finish_step(updated, vec![launch], [factor, scale]).map(Some)
     }
 
     fn scales(&mut self, host: &HostArrays, (factor, vector): Term, unit: f64) -> Result<Scales> {

@@ -54,7 +54,8 @@ impl Device {
                 continue;
             };
             self.send(block.id, Array::Factors(count), &[&factors])?;
-            let launch = self.for_each(Shader::OuterProduct, layout.points()).on_grid(layout).index("first", [count * len]);
+            let launch =
+                self.for_each(Shader::OuterProduct, layout.points()).on_grid(layout).index("first", [count * len]);
             let factors = self.buffers.get(block.id, Array::Factors(count));
             self.recorder.dispatch(launch.reads("factors", "real", factors).writes("output", "real", &buffer));
         }

@@ -66,6 +66,8 @@ pub(crate) struct Device {
     stored_signature: Option<f64>,
     /// The dispatch that subtracts g from the f64 source, once that has been prepared.
     f64_reaction: Option<Launch>,
+    /// The kernel that updates the residual without f64, if the finest level is one block with constant coefficients.
+    recurrence: Option<Launch>,
     /// Why the host keeps the iterate, unless the problem or the caller asked for that.
     host_residual_cause: Option<&'static str>,
     /// Whether the f64 operator, which is sent on first use, is up to date.
@@ -94,6 +96,7 @@ impl Device {
             aggregation: None,
             stored_signature: None,
             f64_reaction: None,
+            recurrence: None,
             f64_blocks: Vec::new(),
             host_residual_cause: None,
             has_f64_operator: false,

@@ -20,17 +20,20 @@ impl Device {
     pub(super) fn send_reaction(&mut self, system: &System) -> Result<Option<Launch>> {
         let Some(g) = system.g.as_ref().and_then(Reaction::as_expression) else { return Ok(None) };
         let (points, (source, literals), whole) = (&system.mesh.points, g.to_wgsl(), BlockId::default());
-        let mut numbers: Vec<f64> = (1..=2 * TERMS).scan(1.0, |term, n| Some(std::mem::replace(term, *term / n as f64))).collect();
+        let mut numbers: Vec<f64> =
+            (1..=2 * TERMS).scan(1.0, |term, n| Some(std::mem::replace(term, *term / n as f64))).collect();
         let mut append = |values: &mut dyn Iterator<Item = f64>| {
             let first = numbers.len();
             numbers.extend(values);
             first
         };
         let literals = append(&mut literals.into_iter());
-        let volume_factors = [0, 1, 2].map(|axis| append(&mut (0..points.shape[axis]).map(|i| system.mesh.volume_factor(axis, i))));
+        let volume_factors =
+            [0, 1, 2].map(|axis| append(&mut (0..points.shape[axis]).map(|i| system.mesh.volume_factor(axis, i))));
         let axes = [0, 1, 2].map(|user| points.axes.iter().position(|&axis| axis == Some(user)));
         let coordinates = [0, 1, 2].map(|user| {
-            let along = |i: usize| -> Index { std::array::from_fn(|axis| if Some(axis) == axes[user] { i } else { 0 }) };
+            let along =
+                |i: usize| -> Index { std::array::from_fn(|axis| if Some(axis) == axes[user] { i } else { 0 }) };
             append(&mut (0..axes[user].map_or(1, |axis| points.shape[axis])).map(|i| points.position(along(i))[user]))
         });
         let named_fields =

@@ -31,6 +31,7 @@ shaders! {
     Multiply "cycle/multiply"
     NoProlongation "cycle/no_prolongation"
     Prolong "cycle/prolong"
+    Recurrence "cycle/recurrence"
     Residual "cycle/residual"
     Restrict "cycle/restrict"
     SmallLevels "cycle/small_levels"

@@ -231,6 +231,8 @@ impl Device {
         self.provide(first, Array::Results, MAX_RESULTS * 4 * size_of::<T>())?;
         self.provide(first, Array::Scalars, 4 * size_of::<T>())?;
         self.small_levels = None;
+        self.recurrence =
+            (system.is_uniform() && levels[0].len() == 1).then(|| self.recurrence_for(system, &levels[0][0]));
         let retired = std::mem::take(&mut self.buffers.retired);
         self.recorder.forget_bindings(|buffer| retired.values().any(|old| old == buffer));
 

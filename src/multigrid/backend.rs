@@ -168,6 +168,12 @@ pub(crate) trait F64Kernels {
     /// Adds `step` to u, and sets [`Vector::Rhs`] to `scale` times the new residual.
     fn correct(&mut self, host: &mut HostArrays, step: Option<Term>, scale: f64) -> Result<Step>;
 
+    /// Does the same for a step of `factor` times the correction, but without computing in f64 more than it must: the
+    /// residual becomes `Rhs − A·Correction` and keeps its scale. Returns nothing if the back end has no kernel for that.
+    fn correct_by_recurrence(&mut self, _host: &mut HostArrays, _factor: f64, _scale: f64) -> Result<Option<Step>> {
+        Ok(None)
+    }
+
     /// Measures u and its last step, whose largest entry is about `unit`.
     fn scales(&mut self, host: &HostArrays, step: Term, unit: f64) -> Result<Scales>;
 

@@ -181,7 +181,8 @@ impl<T: Real> Hierarchy<T> {
         let mut table = format!("{:>5}  {:>10}  {:<18}  {:<9}  runs on\n", "level", "points", "shape", "operator");
         let precision = std::any::type_name::<T>();
         let mut add_line = |level: usize, count: usize, shape: &str, kind: &str, remark: &str| {
-            table += &format!("{level:>5}  {count:>10}  {shape:<18}  {kind:<9}  {} in {precision}{remark}\n", place(level));
+            table +=
+                &format!("{level:>5}  {count:>10}  {shape:<18}  {kind:<9}  {} in {precision}{remark}\n", place(level));
         };
         let own = if device_levels.is_empty() { self.levels.len() } else { 1 };
         let levels = (0..own).map(|level| (level, self.blocks(level)));
@@ -205,7 +206,13 @@ impl<T: Real> Hierarchy<T> {
             add_line(level, count, &shape, kind, &split);
         }
         for (level, &count) in (1..).zip(device_levels) {
-            add_line(level, count, "", if level < device_levels.len() { "algebraic" } else { "direct" }, ", built there");
+            add_line(
+                level,
+                count,
+                "",
+                if level < device_levels.len() { "algebraic" } else { "direct" },
+                ", built there",
+            );
         }
         table
     }

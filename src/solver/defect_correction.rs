@@ -23,6 +23,9 @@ const SCALED_RANGE: std::ops::Range<f64> = 1e-9..1e9;
 const SCALE_STRIDE: f64 = (1_u64 << 58) as f64;
 const LARGEST_SCALE: f64 = f64::from_bits(2000 << 52);
 
+/// A residual that a recurrence gives is believed only while the iterations reduce it this much.
+const STEADY_REDUCTION: f64 = 0.2;
+
 pub(super) struct DefectCorrection<'a> {
     pub state: &'a mut SolverState,
     host: HostArrays<'a>,
@@ -36,6 +39,8 @@ pub(super) struct DefectCorrection<'a> {
     reference: f64,
     /// The last change in u, and its largest entry.
     last_step: (Term, f64),
+    /// Whether the residual came from a recurrence, rather than from u in f64.
+    is_recurrent: bool,
     /// Whether the host's iterate and the norm are final.
     is_settled: bool,
 }
@@ -59,6 +64,7 @@ impl<'a> DefectCorrection<'a> {
             norm: 1.0,
             reference: 1.0,
             last_step,
+            is_recurrent: false,
             is_settled: false,
         })
     }
@@ -109,6 +115,7 @@ impl<'a> DefectCorrection<'a> {
     /// Takes a step, if there is one, and computes the new residual at a scale that suits it.
     fn correct(&mut self, step: Option<Term>) -> Result<Step> {
         let kernels = self.state.multigrid.f64_kernels();
+        self.is_recurrent = false;
         self.scale = 1.0 / power_of_two_below(self.norm);
         let mut outcome = kernels.correct(&mut self.host, step, self.scale)?;
         let is_truly_zero =
@@ -133,6 +140,31 @@ impl<'a> DefectCorrection<'a> {
         }
         self.norm = outcome.residual;
         self.host.system.mesh.team().check().map(|()| outcome)
+    }
+
+    /// Takes a step. Every other plain step of a Poisson-like problem saves the f64 residual, and updates the last one by
+    /// a recurrence instead (residual replacement; van der Vorst and Ye, 2000). No verdict rests on such a residual.
+    fn take_step(&mut self, step @ (factor, _): Term, monitor: &Monitor) -> Result<Step> {
+        let (before, goal) = (self.norm, monitor.tolerance * monitor.reference);
+        // The first cycle on a smooth source leaves a rough residual, so the second iteration is the first to try.
+        let last_reduction = monitor.rate(1).unwrap_or(f64::INFINITY);
+        let is_plain =
+            monitor.trust == Trust::Full && self.state.plan.krylov == Krylov::None && monitor.epsilon == f64::EPSILON;
+        let will_go_on =
+            last_reduction <= STEADY_REDUCTION && last_reduction * before > goal && monitor.iterations_left() > 1;
+        if is_plain && will_go_on && !self.is_recurrent {
+            let kernels = self.state.multigrid.f64_kernels();
+            if let Some(outcome) = kernels.correct_by_recurrence(&mut self.host, factor, self.scale)? {
+                (self.norm, self.is_recurrent) = (outcome.residual, true);
+                if outcome.residual > goal.max(SCALED_RANGE.start * before)
+                    && outcome.residual <= STEADY_REDUCTION * before
+                {
+                    return Ok(outcome);
+                }
+                return self.measure_residual().map(|residual| Step { residual, ..outcome });
+            }
+        }
+        self.correct(Some(step))
     }
 
     /// Runs the cycle of the iteration after `done`, and returns the step for the scaled residual and operator.
@@ -241,7 +273,7 @@ impl Iteration for DefectCorrection<'_> {
         backend.enter(system, || {
             let (factor, vector) = self.next_step(monitor.iterations())?;
             let step = (factor / self.scale / system.scale, vector);
-            let outcome = self.correct(Some(step))?;
+            let outcome = self.take_step(step, monitor)?;
             self.last_step = (step, outcome.largest_change);
             Ok(Step { largest_change: outcome.largest_change * self.accelerator.shortfall, ..outcome })
         })

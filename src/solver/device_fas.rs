@@ -101,7 +101,9 @@ impl Iteration for DeviceFas<'_> {
             Some(Stop::Cancelled | Stop::MaxIterations) => true,
             _ if self.has_given_up => false,
             Some(Stop::Tolerance) => monitor.residual() <= monitor.tolerance,
-            Some(Stop::Rounding) => monitor.residual() <= monitor.tolerance.max(monitor.floor_for(system.cancelling_terms(u, rhs))),
+            Some(Stop::Rounding) => {
+                monitor.residual() <= monitor.tolerance.max(monitor.floor_for(system.cancelling_terms(u, rhs)))
+            }
             _ => false,
         };
         self.has_given_up = !is_final;

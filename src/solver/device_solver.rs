@@ -44,8 +44,7 @@ impl DeviceSolver {
         problem.grid.require_uniform("a DeviceSolver")?;
         obstacle(problem, options).map_or(Ok(()), |obstacle| Err(refuse(obstacle)))?;
         let krylov = if options.krylov == Krylov::Auto { Krylov::Cg } else { options.krylov };
-        let options =
-            options.clone().backend(Backend::Gpu).krylov(krylov).fallback(false);
+        let options = options.clone().backend(Backend::Gpu).krylov(krylov).fallback(false);
         let options = Options { has_device_coefficients: true, ..options };
         let mut solver = Solver::new(&Problem { has_frozen_k: true, ..problem.clone() }, &options)?;
         if !solver.system.has_constant_side_laws() {

@@ -147,9 +147,10 @@ impl Solver {
         let (workspace, mut jacobian) = (Workspace::default(), None);
         let starts_on_device =
             quasilinear.is_none() && backend.as_ref().is_ok_and(|backend| backend.wants_device_fas(&system, options));
-        let state = with_first_operator((&mut system, &mut jacobian), (options, starts_on_device), &workspace, |operator| {
-            SolverState::with_cpu_in_reserve(operator, options, backend, is_symmetric_cycle)
-        })?;
+        let state =
+            with_first_operator((&mut system, &mut jacobian), (options, starts_on_device), &workspace, |operator| {
+                SolverState::with_cpu_in_reserve(operator, options, backend, is_symmetric_cycle)
+            })?;
         Ok(Self {
             rhs: memory::zeroed(system.len())?,
             solves: 0,

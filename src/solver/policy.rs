@@ -6,7 +6,9 @@ use crate::discrete::{Survey, System};
 use crate::multigrid::aggregation;
 use crate::multigrid::plan::{LevelKind, Plan};
 use crate::multigrid::stopping::{Monitor, Trust};
-use crate::problem::{Backend, Coarsening, Cycle, Error, Fallback, Krylov, Method, Options, Precision, Problem, Result, Stop};
+use crate::problem::{
+    Backend, Coarsening, Cycle, Error, Fallback, Krylov, Method, Options, Precision, Problem, Result, Stop,
+};
 
 /// A level this small is solved directly.
 const COARSEST_POINTS: usize = 64;
@@ -189,7 +191,8 @@ pub(super) fn wants_device_fas(facts: &Facts, options: &Options) -> bool {
 
 /// Whether those cycles should give way to the host's line searches.
 pub(super) fn is_device_fas_slow(monitor: &Monitor) -> bool {
-    let has_leapt = matches!(monitor.history[..], [.., before, last] if last > MAX_DEVICE_FAS_RISE * before.max(monitor.tolerance));
+    let has_leapt =
+        matches!(monitor.history[..], [.., before, last] if last > MAX_DEVICE_FAS_RISE * before.max(monitor.tolerance));
     has_leapt || monitor.rate(SLOW_DEVICE_FAS.0).is_some_and(|rate| rate > SLOW_DEVICE_FAS.1)
 }
 

@@ -276,7 +276,8 @@ impl Solver {
             return Ok(None);
         }
         let Self { system, rhs, state, workspace, .. } = self;
-        let mut method = DeviceFas::start(state, HostArrays { system, rhs, u }, workspace.lend(rhs.len())?, monitor, from_zero)?;
+        let mut method =
+            DeviceFas::start(state, HostArrays { system, rhs, u }, workspace.lend(rhs.len())?, monitor, from_zero)?;
         let stop = iterate(&mut method, monitor, observer)?;
         if !method.has_given_up {
             return Ok(Some(stop));

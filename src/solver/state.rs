@@ -63,7 +63,8 @@ impl BackendChoice {
                 // A rank's window is never split further, so one that passes the binding limit is refused.
                 let blocks = if system.mesh.window().is_some() { 1 } else { gpu.blocks_for(system) };
                 let has_f64 = system.mesh.team().all(gpu.has_f64());
-                let can_aggregate = [false, true].map(|is_double| gpu.can_aggregate(system.mesh.points.shape, is_double));
+                let can_aggregate =
+                    [false, true].map(|is_double| gpu.can_aggregate(system.mesh.points.shape, is_double));
                 Facts { is_on_gpu: true, has_f64, blocks, can_aggregate, ..Facts::of(system) }
             }
         }

@@ -40,6 +40,17 @@ impl Desk {
 const SQUARE: &str = "[grid]\ncells = [20, 12]\n[equation]\nf = 1\n";
 
 #[test]
+fn pipelines_are_saved_between_runs_and_a_damaged_file_is_replaced() {
+    let (desk, solve) = (Desk::with(SQUARE), "VCYCLE_CACHE=cache $V solve p.toml --json --backend gpu");
+    assert!(desk.json(solve, 0)["converged"] == true);
+    let file = std::fs::read_dir(desk.0.path().join("cache")).unwrap().next().unwrap().unwrap().path();
+    let saved = std::fs::read(&file).unwrap();
+    std::fs::write(&file, &saved[..saved.len() / 2]).unwrap();
+    assert!(desk.json(solve, 0)["converged"] == true);
+    assert_eq!(std::fs::read(&file).unwrap().len(), saved.len());
+}
+
+#[test]
 fn the_built_in_problem_is_the_example_and_runs_on_both_back_ends() {
     let desk = Desk::with("");
     for (line, backend) in

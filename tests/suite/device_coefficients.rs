@@ -11,7 +11,7 @@ use crate::pinned::pinned;
 use crate::reference::{DIRICHLET, NEUMANN, Spec};
 use crate::{assert_refused, expression, largest, noise};
 
-fn submit(gpu: &Gpu, record: impl FnOnce(&mut wgpu::CommandEncoder)) {
+pub fn submit(gpu: &Gpu, record: impl FnOnce(&mut wgpu::CommandEncoder)) {
     let mut encoder = gpu.device().create_command_encoder(&Default::default());
     record(&mut encoder);
     gpu.queue().submit([encoder.finish()]);

@@ -6,6 +6,8 @@ mod collocation;
 mod command;
 mod conductivity;
 mod device_coefficients;
+mod device_fas;
+mod device_levels;
 mod devices;
 mod direct;
 mod fallbacks;

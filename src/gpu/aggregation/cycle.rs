@@ -23,7 +23,9 @@ impl Aggregation {
     fn revisited(&self) -> usize {
         let mut visits = Visits::default();
         let levels = self.sizes.iter().enumerate().skip(1);
-        levels.map(|(level, &size)| usize::from(visits.repeats(level, size as f64 / self.sizes[0] as f64)) << level).sum()
+        levels
+            .map(|(level, &size)| usize::from(visits.repeats(level, size as f64 / self.sizes[0] as f64)) << level)
+            .sum()
     }
 
     /// Rounding keeps the parameters of a dispatch the same while the size of its level changes a little.

@@ -51,7 +51,10 @@ fn smoothing(system: &System, plan: &Plan, level: usize) -> [Smoothing; 2] {
     let factor = if level == 0 { super::algebraic::finest_factor(system, factor) } else { factor };
     let mut legs = plan.smoothing(factor, super::algebraic::JACOBI_FACTOR);
     legs[1].reversed |= is_stretched;
-    legs.map(|leg| Smoothing { sweeps: if plan.options.sweeps.is_none() { sweeps[level.min(1)] } else { leg.sweeps }, ..leg })
+    legs.map(|leg| Smoothing {
+        sweeps: if plan.options.sweeps.is_none() { sweeps[level.min(1)] } else { leg.sweeps },
+        ..leg
+    })
 }
 
 /// Counts the visits that the levels get in one cycle, from the finest downwards.

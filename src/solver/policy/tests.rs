@@ -17,6 +17,8 @@ fn poisson() -> Facts {
         is_on_gpu: false,
         has_f64: true,
         blocks: 1,
+        can_aggregate: [false; 2],
+        has_plain_reaction: false,
     }
 }
 

@@ -1,0 +1,89 @@
+//! The levels that a device aggregates itself, and what then crosses the bus.
+
+use vcycle::interop::{DeviceArray, DeviceSolver};
+use vcycle::{Boundary, Field, Grid, Layout, Options, Problem, Report, Side, Solver};
+
+use crate::device_coefficients::submit;
+use crate::devices::{cpu, gpus};
+use crate::gpu::{buffer, read};
+use crate::pinned::pinned;
+use crate::reference::{DIRICHLET, NEUMANN, Spec};
+use crate::{largest, noise};
+
+pub fn bus_bytes(report: &Report) -> f64 {
+    report.counters.map(|counters| (counters.bytes_up + counters.bytes_down) as f64).unwrap()
+}
+
+fn bubbles(dimensions: usize, height: f64) -> Field<'static> {
+    Field::function(move |[x, y, z]| {
+        let offsets = [x, y - height, z].map(|along| (4.3 * along).rem_euclid(1.0) - 0.5);
+        if offsets[..dimensions].iter().map(|offset| offset * offset).sum::<f64>() < 0.1 { 1.0 } else { 1e-3 }
+    })
+}
+
+fn closed_tank(cells: &[usize]) -> Problem<'static> {
+    Problem::new(Grid::new(cells).layout(Layout::Cell)).boundary(Side::All, Boundary::neumann(0.0))
+}
+
+#[test]
+fn a_time_step_from_host_arrays_sends_k_and_the_source_and_takes_the_cpus_iterations() {
+    for (gpu, cells) in gpus().iter().zip([&[41, 36, 38][..], &[211, 190]]) {
+        let (tank, f) = (closed_tank(cells), noise(cells, 1));
+        let [on_cpu, on_gpu] = [cpu(), Options::new().gpu(gpu)].map(|options| {
+            let options = options.remove_imbalance(true).fallback(false);
+            let mut solver = Solver::new(&tank.clone().k(bubbles(cells.len(), 0.0)), &options).unwrap();
+            let mut u = solver.solve(&f).unwrap().u;
+            solver.update(&tank.clone().k(bubbles(cells.len(), 0.01))).unwrap();
+            (solver.solve_into(&f, &mut u).unwrap(), u, solver.to_string())
+        });
+        let (report, u, levels) = on_gpu;
+        assert!(largest(&(&u - &on_cpu.1)) < 1e-6 * largest(&u) && levels.contains("built there"), "{levels}");
+        assert!(pinned(&report).abs_diff(on_cpu.0.iterations) <= 2, "{report}");
+        assert!(bus_bytes(&report) < 25.0 * f.len() as f64, "{:?}", report.counters);
+        assert!(report.counters.unwrap().waits as usize <= report.iterations + 8, "{:?}", report.counters);
+    }
+}
+
+#[test]
+fn a_guess_that_is_not_the_last_answer_reaches_the_device() {
+    let (tank, f) = (closed_tank(&[40, 30]).c(1.0), noise(&[40, 30], 1));
+    let mut solver = Solver::new(&tank, &Options::new().gpu(&gpus()[0])).unwrap();
+    let mut u = solver.solve(&f).unwrap().u;
+    assert_eq!(solver.solve_into(&f, &mut u).unwrap().iterations, 0);
+    u[[7, 9]] *= 1.001;
+    assert!(solver.solve_into(&f, &mut u).unwrap().history[0] > 1e-6);
+}
+
+#[test]
+fn bubbles_in_the_callers_buffers_take_few_iterations_and_waits() {
+    let (gpu, cells) = (&gpus()[0], [256, 230]);
+    let tank = closed_tank(&cells).boundary(Side::YUpper, Boundary::dirichlet(0.0));
+    let (values, source) = (tank.sample(bubbles(2, 0.0)).unwrap(), noise(&cells, 1));
+    let expected = vcycle::solve(&tank.clone().k(&values), &source, &cpu()).unwrap();
+    let mut solver = DeviceSolver::new(&tank, &Options::new().gpu(gpu)).unwrap();
+    let [k, f] = [&values, &source].map(|values| buffer(gpu, values, true));
+    let [(_, first), (report, again)] = [(); 2].map(|()| {
+        let u = buffer(gpu, &(&source * 0.0), true);
+        submit(gpu, |encoder| solver.record_update(encoder, DeviceArray::f64(&k), None).unwrap());
+        (solver.solve(DeviceArray::f64(&f), DeviceArray::f64(&u)).unwrap(), read(gpu, &u, &cells, true))
+    });
+    assert!(first == again && largest(&(&again - &expected.u)) < 1e-6 * largest(&expected.u));
+    assert!(pinned(&report).abs_diff(expected.report.iterations) <= 2 && bus_bytes(&report) < source.len() as f64);
+    assert!(report.counters.unwrap().waits as usize <= report.iterations + 12, "{:?}", report.counters);
+}
+
+#[test]
+fn levels_that_outgrow_their_first_room_still_give_the_answer_of_a_direct_solve() {
+    // A k that changes by orders from cell to cell makes small aggregates with many neighbours.
+    let mut spec = Spec::new(&[22, 17, 19], Layout::Cell, &[Some([DIRICHLET, NEUMANN]), None, Some([NEUMANN; 2])]);
+    let k = noise(&[22, 17, 19], 5).mapv(|draw| 1e5_f64.powf(draw));
+    spec.k.fill(k.clone());
+    let exact = spec.assemble(true).solve();
+    for gpu in gpus() {
+        let options = Options::new().gpu(gpu).tolerance(1e-10).fallback(false);
+        let mut solver = Solver::new(&spec.problem().k(&k), &options).unwrap();
+        let solution = solver.solve(&spec.f).unwrap();
+        let gap = solution.u.iter().zip(&exact).fold(0.0, |gap, (u, exact)| f64::max(gap, (u - exact).abs()));
+        assert!(gap < 1e-7 * largest(&solution.u) && pinned(&solution.report) <= 30, "{gap:e} on\n{solver}");
+    }
+}
