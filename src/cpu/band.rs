@@ -1,4 +1,4 @@
-//! A band of rows of one plane, with a view of the neighbours of its points.
+//! A band of rows, with a view of the neighbours of its points. Every structured kernel works on one band at a time.
 //!
 //! The rows of a small grid hold only a few vectors, so finding and checking the neighbours row by row would cost more
 //! than the arithmetic. Here that is done once for the band.
@@ -6,91 +6,148 @@
 use std::cell::Cell;
 use std::ops::Range;
 
-use super::pipeline::Window;
-use super::stencil::{HalfRow, vectors};
+use super::stencil::vectors;
 use crate::mesh::StorageLayout;
 use crate::runtime::simd::{LANES, Lanes, Real};
 
+/// Consecutive rows. In 3D they lie in one plane. In 2D each plane is a single row, and a band has several.
+#[derive(Clone)]
 pub(super) struct Band {
-    pub plane: usize,
-    pub rows: Range<usize>,
-    /// The first slot.
+    /// The axis along which the rows follow each other, and their indices on it.
+    pub axis: usize,
+    pub lines: Range<usize>,
+    /// Their index on the other axis.
+    pub across: usize,
+    /// The first slot, and the number of slots.
     pub start: usize,
+    pub len: usize,
 }
 
 impl Band {
     #[inline(always)]
-    pub fn new(layout: &StorageLayout, plane: usize, rows: Range<usize>) -> Self {
-        Self { plane, start: layout.row_start(plane, rows.start), rows }
+    pub fn new(layout: &StorageLayout, across: usize, lines: Range<usize>) -> Self {
+        let mut band =
+            Self { axis: usize::from(layout.shape[1] > 1), across, start: 0, len: lines.len() * layout.row_len, lines };
+        let [plane, row] = band.index(band.lines.start);
+        band.start = layout.row_start(plane, row);
+        band
     }
 
-    /// The even or odd columns of a row, and the number of vectors before them in the band.
+    /// The plane and the row of one of the lines.
     #[inline(always)]
-    pub fn half_row(&self, layout: &StorageLayout, row: usize, parity: usize) -> (HalfRow, usize) {
-        let half = HalfRow::new(layout, self.plane, row, parity);
-        (half, (half.start - self.start) / LANES)
+    pub fn index(&self, line: usize) -> [usize; 2] {
+        if self.axis == 1 { [self.across, line] } else { [line, self.across] }
+    }
+
+    /// Calls `visit(parity, site)` with the first vector of each half row of one colour, or of both, in some of the lines.
+    #[inline(always)]
+    pub fn each_half_row(
+        &self,
+        layout: &StorageLayout,
+        lines: Range<usize>,
+        colour: Option<usize>,
+        mut visit: impl FnMut(usize, Site),
+    ) {
+        let (row_len, odd_start) = (layout.row_len, layout.odd_start());
+        let site = |line: usize, parity: usize| {
+            let (first, [own, left]) =
+                ((line - self.lines.start) * row_len, if parity == 0 { [0, odd_start - 1] } else { [odd_start, 0] });
+            Site { vector: (first + own) / LANES, left: (first + left) as u32 }
+        };
+        // The two parities take turns: within a row for both colours, and from row to row for one.
+        let mut parity = colour.map_or(0, |colour| (colour + self.across + lines.start) % 2);
+        let (count, rows_per_pair) = if colour.is_some() { (lines.len(), 2) } else { (2 * lines.len(), 1) };
+        let (mut this, mut next) = (site(lines.start, parity), site(lines.start + rows_per_pair - 1, 1 - parity));
+        for _ in 0..count {
+            visit(parity, this);
+            (parity, this, next) = (parity ^ 1, next, this.plus(rows_per_pair * row_len / LANES));
+        }
     }
 }
 
-/// Relaxation writes one colour while it reads the other from the same rows, so the values are shared as cells.
-type SharedVectors<'a, T> = &'a [[Cell<T>; LANES]];
+/// One vector of points, counted from the start of its band, and the slot at which their left neighbours start.
+#[derive(Clone, Copy)]
+pub(super) struct Site {
+    pub vector: usize,
+    /// In 32 bits, since then no range that starts here can overflow, which saves a check.
+    pub left: u32,
+}
 
-/// The values of a band, and of the same band moved to each neighbouring plane and row.
-pub(super) struct Neighbourhood<'a, T> {
-    pub own: SharedVectors<'a, T>,
-    moved: [SharedVectors<'a, T>; 4],
-    /// The slot at which the band starts.
-    start: usize,
+impl Site {
+    /// The site this many vectors further along the half row.
+    #[inline(always)]
+    pub fn plus(self, vectors: usize) -> Self {
+        Self { vector: self.vector + vectors, left: self.left + (vectors * LANES) as u32 }
+    }
+}
+
+/// A value, or a cell that holds one. Relaxation writes one colour while it reads the other, so it shares cells.
+pub(super) trait Slot<T> {
+    fn value(&self) -> T;
+}
+
+impl<T: Real> Slot<T> for T {
+    #[inline(always)]
+    fn value(&self) -> T {
+        *self
+    }
+}
+
+impl<T: Real> Slot<T> for Cell<T> {
+    #[inline(always)]
+    fn value(&self) -> T {
+        self.get()
+    }
 }
 
 #[inline(always)]
-fn load<T: Real>(cells: &[Cell<T>; LANES]) -> Lanes<T> {
+fn load<T: Real>(slots: &[impl Slot<T>; LANES]) -> Lanes<T> {
     let mut lanes = Lanes::splat(T::ZERO);
-    for (lane, cell) in lanes.0.iter_mut().zip(cells) {
-        *lane = cell.get();
+    for (lane, slot) in lanes.0.iter_mut().zip(slots) {
+        *lane = slot.value();
     }
     lanes
 }
 
-impl<'a, T: Real> Neighbourhood<'a, T> {
+/// The values of a band, and of the same band moved to each neighbouring plane and row.
+pub(super) struct Neighbourhood<'a, S> {
+    pub own: &'a [[S; LANES]],
+    moved: [&'a [[S; LANES]]; 4],
+}
+
+impl<'a, S> Neighbourhood<'a, S> {
+    /// `x` starts at the slot `origin`.
     #[inline(always)]
-    pub fn new(layout: &StorageLayout, band: &Band, x: &'a mut Window<T>) -> Self {
-        let (start, count) = (band.start - x.start, band.rows.len() * layout.row_len / LANES);
-        let (cells, [plane, row]) = (Cell::from_mut(&mut *x.data).as_slice_of_cells(), layout.steps);
+    pub fn new(layout: &StorageLayout, band: &Band, (x, origin): (&'a [S], usize)) -> Self {
+        let (start, count, [plane, row]) = (band.start - origin, band.len / LANES, layout.steps);
         let moved = [
-            vectors(cells, start - plane, count),
-            vectors(cells, start + plane, count),
-            vectors(cells, start - row, count),
-            vectors(cells, start + row, count),
+            vectors(x, start - plane, count),
+            vectors(x, start + plane, count),
+            vectors(x, start - row, count),
+            vectors(x, start + row, count),
         ];
-        Self { own: vectors(cells, start, count), moved, start: band.start }
+        Self { own: vectors(x, start, count), moved }
     }
 
-    /// The `count` vectors of values to the left and to the right of a half row.
+    /// The values at a site, and those of the neighbours towards each side.
     #[inline(always)]
-    pub fn beside(&self, layout: &StorageLayout, half: HalfRow, count: usize) -> [SharedVectors<'a, T>; 2] {
-        let left = half.neighbours(layout)[4] - self.start;
-        let both = &self.own.as_flattened()[left..][..count * LANES + 1];
-        [vectors(both, 0, count), vectors(both, 1, count)]
-    }
-
-    /// One vector of the band, which is vector `i` of its half row, and the neighbours towards each side.
-    #[inline(always)]
-    pub fn at<const IS_3D: bool>(
-        &self,
-        vector: usize,
-        [left, right]: [SharedVectors<T>; 2],
-        i: usize,
-    ) -> (Lanes<T>, [Lanes<T>; 6]) {
+    pub fn at<T: Real, const IS_3D: bool>(&self, Site { vector, left }: Site) -> (Lanes<T>, [Lanes<T>; 6])
+    where
+        S: Slot<T>,
+    {
         let (own, [below, above, before, after]) = (load(&self.own[vector]), self.moved);
         let [before, after] = if IS_3D { [load(&before[vector]), load(&after[vector])] } else { [own; 2] };
-        (own, [load(&below[vector]), load(&above[vector]), before, after, load(&left[i]), load(&right[i])])
+        let beside = &self.own.as_flattened()[left as usize..left as usize + LANES + 1];
+        let [left, right] = [load(&vectors(beside, 0, 1)[0]), load(&vectors(beside, 1, 1)[0])];
+        (own, [load(&below[vector]), load(&above[vector]), before, after, left, right])
     }
+}
 
+impl<T: Real> Neighbourhood<'_, Cell<T>> {
     /// Stores a vector. The opaque call is there for the reason that [`Lanes::store`] gives.
     #[inline(always)]
-    pub fn store(&self, vector: usize, values: Lanes<T>) {
-        for (cell, value) in self.own[vector].iter().zip(values.0) {
+    pub fn store(&self, site: Site, values: Lanes<T>) {
+        for (cell, value) in self.own[site.vector].iter().zip(values.0) {
             cell.set(value);
         }
         std::hint::black_box(());

@@ -3,8 +3,8 @@
 //! `shaders/float64`.
 
 use super::Cpu;
+use super::band::Band;
 use super::pipeline::{self, Sliced, Window};
-use super::stencil::vectors;
 use crate::discrete::{Scales, System};
 use crate::mesh::StorageLayout;
 use crate::multigrid::backend::{F64Kernels, HostArrays, Term, Vector};
@@ -12,7 +12,7 @@ use crate::multigrid::hierarchy::BlockId;
 use crate::multigrid::stopping::Step;
 use crate::problem::Result;
 use crate::runtime::memory::with_scratch;
-use crate::runtime::simd::{LANES, Lanes, Real, largest, prefetch, vectorized};
+use crate::runtime::simd::{Fma, LANES, Lanes, Real, largest, prefetch, total, vectorized_with_fma};
 
 struct Correction<'a, T> {
     system: &'a System,
@@ -25,81 +25,92 @@ struct Correction<'a, T> {
 }
 
 impl<T: Real> Correction<'_, T> {
-    /// Adds the step to one row of u, and returns `so_far` raised to the size of each value of the step.
+    /// Adds the step to a band of u, and returns the largest size of its values in each lane.
     #[inline(always)]
-    fn update_row(&self, [plane, row]: [usize; 2], u: &mut Window<f64>, mut so_far: Lanes<T>) -> Lanes<T> {
-        let [_, rows, columns] = self.layout.shape;
-        let step = &self.step[self.layout.row_start(plane, row)..];
-        self.layout.unpack_row(
-            step,
-            &mut u.data[(plane * rows + row) * columns - u.start..][..columns],
-            #[inline(always)]
-            |value, change| value + self.factor * change,
-        );
-        for change in vectors(step, 0, self.layout.row_len / LANES) {
-            so_far = so_far.max(Lanes(*change).abs());
-            std::hint::black_box(());
+    fn update(&self, fma: Fma, band: &Band, u: &mut Window<f64>) -> Lanes<T> {
+        let ([_, rows, columns], [plane, row]) = (self.layout.shape, band.index(band.lines.start));
+        let (factor, step, mut largest) = (self.factor, &self.step[band.start..][..band.len], Lanes::splat(T::ZERO));
+        let u = u.data[(plane * rows + row) * columns - u.start..].chunks_exact_mut(columns);
+        for (step, u) in step.chunks_exact(self.layout.row_len).zip(u) {
+            self.layout.unpack_row(
+                step,
+                u,
+                #[inline(always)]
+                move |value, change| fma.scalar(factor, change, value),
+            );
+            for change in step.as_chunks().0 {
+                largest = largest.max(Lanes(*change).abs());
+                std::hint::black_box(());
+            }
         }
-        so_far
+        largest
     }
 
-    /// Stores one row of the residual, and returns the sum of its squares.
+    /// Stores a band of the residual, and adds its squares to `sums`.
     #[inline(always)]
-    fn residual_row(&self, [plane, row]: [usize; 2], u: &Window<f64>, scratch: &mut [f64], out: &mut Window<T>) -> f64 {
+    fn residual<const IS_3D: bool>(
+        &self,
+        fma: Fma,
+        band: &Band,
+        (u, out): (&Window<f64>, &mut Window<T>),
+        (scratch, packed, sums): (&mut [f64], usize, &mut Lanes<f64>),
+    ) {
         let ([_, rows, columns], plane_len) = (self.layout.shape, self.layout.plane_len);
-        let (line, slot) = (plane * rows + row, self.layout.row_start(plane, row));
-        // These are the rows that the two stages will want on the next plane.
-        let ahead_f64 = [
-            u.data.as_ptr().wrapping_add((line + 2 * rows) * columns - u.start),
-            self.rhs.as_ptr().wrapping_add((line + rows) * columns),
-        ];
-        let next_out = out.data.as_ptr().wrapping_add(slot + plane_len - out.start);
-        let next_step =
-            if self.step.is_empty() { next_out } else { self.step.as_ptr().wrapping_add(slot + 2 * plane_len) };
-        self.system.linear_residual_row(
-            (u.data, u.start),
-            self.rhs,
-            line,
-            scratch,
-            #[inline(always)]
-            |column| {
-                for (wide, narrow) in [(ahead_f64[0], next_step), (ahead_f64[1], next_out)] {
-                    prefetch(wide.wrapping_add(column));
-                    prefetch(wide.wrapping_add(column + LANES / 2));
-                    prefetch(narrow.wrapping_add(column));
-                }
-            },
-        );
-        self.system.mesh.clear_halo(line, scratch);
-        self.layout.pack_row(scratch, self.scale, &mut out.data[slot - out.start..]);
-        self.system.squares_of_row(line, scratch, self.scale)
+        let planes = (band.len / plane_len).max(1);
+        let packed_rows = out.data[band.start - out.start..].chunks_exact_mut(self.layout.row_len);
+        for (index @ [plane, row], out) in band.lines.clone().map(|line| band.index(line)).zip(packed_rows) {
+            // These are the rows that the two stages will want in their next band.
+            let line = plane * rows + row;
+            let next_u = u.data.as_ptr().wrapping_add((line + (planes + 1) * rows) * columns - u.start);
+            let next_rhs = self.rhs.as_ptr().wrapping_add((line + planes * rows) * columns);
+            let next_out = out.as_ptr().wrapping_add(planes * plane_len);
+            let step_slot = self.layout.row_start(plane + planes + 1, row);
+            let next_step = if self.step.is_empty() { next_out } else { self.step.as_ptr().wrapping_add(step_slot) };
+            self.system.linear_residual_row::<IS_3D>(
+                fma,
+                ((u.data, u.start), self.rhs),
+                index,
+                scratch,
+                #[inline(always)]
+                move |column| {
+                    for (wide, narrow) in [(next_u, next_step), (next_rhs, next_out)] {
+                        prefetch(wide.wrapping_add(column));
+                        prefetch(wide.wrapping_add(column + LANES / 2));
+                        prefetch(narrow.wrapping_add(column));
+                    }
+                },
+            );
+            self.system.mesh.clear_halo(line, &mut scratch[..columns]);
+            self.layout.pack_pairs(scratch[..packed].as_chunks().0, self.scale, out);
+            self.system.add_squares(fma, index, &scratch[..columns], self.scale, sums);
+        }
     }
 
-    fn run(&self, u: &mut [f64], out: &mut [T]) -> Step {
+    fn run<const IS_3D: bool>(&self, u: &mut [f64], out: &mut [T]) -> Step {
         let [_, rows, columns] = self.layout.shape;
         let (natural_start, packed_start) = (|plane| plane * rows * columns, |plane| self.layout.plane_start(plane));
+        // Whole vectors are packed most quickly. Those beyond the last unknown stay zero.
+        let unknowns = if self.system.is_uniform() { self.system.uniform.axes[2].unknowns.end } else { columns };
+        let packed = unknowns.next_multiple_of(2 * LANES);
         let arrays = (Sliced(u, &natural_start), Sliced(out, &packed_start));
         let parts = pipeline::run(&self.system.pool, self.layout, 2, arrays, &|_| (), &|wave, u, out| {
-            with_scratch(columns, |scratch: &mut [f64]| {
-                vectorized(
-                    #[inline(always)]
-                    || {
-                        let (mut squares, mut changes) = (0.0, Lanes::splat(T::ZERO));
-                        wave.each(
+            with_scratch(packed.max(columns), |scratch: &mut [f64]| {
+                scratch.fill(0.0);
+                let (mut squares, mut change) = (Lanes::splat(0.0), 0.0_f64);
+                wave.each(|stage, band| {
+                    if stage == 1 {
+                        vectorized_with_fma(
                             #[inline(always)]
-                            |stage, plane, band| {
-                                for row in band {
-                                    if stage == 1 {
-                                        squares += self.residual_row([plane, row], u, scratch, out);
-                                    } else if !self.step.is_empty() {
-                                        changes = self.update_row([plane, row], u, changes);
-                                    }
-                                }
-                            },
+                            |fma| self.residual::<IS_3D>(fma, band, (u, out), (scratch, packed, &mut squares)),
                         );
-                        (squares, largest(changes))
-                    },
-                )
+                    } else if !self.step.is_empty() {
+                        change = change.max(largest(vectorized_with_fma(
+                            #[inline(always)]
+                            |fma| self.update(fma, band, u),
+                        )));
+                    }
+                });
+                (total(squares), change)
             })
         });
         let mut squares = [parts.iter().map(|part| part.0).sum()];
@@ -114,7 +125,8 @@ impl<T: Real> F64Kernels for Cpu<T> {
         let layout = self.f64_layout.as_ref().expect("these kernels are offered only with a layout");
         Ok(self.stores.of(BlockId::default()).writing(Vector::Rhs, |store, out| {
             let (factor, step) = step.map_or((0.0, &[][..]), |(factor, vector)| (factor, &store[vector]));
-            Correction { system: host.system, rhs: host.rhs, layout, step, factor, scale }.run(host.u, out)
+            let pass = Correction { system: host.system, rhs: host.rhs, layout, step, factor, scale };
+            if layout.shape[1] > 1 { pass.run::<true>(host.u, out) } else { pass.run::<false>(host.u, out) }
         }))
     }
 

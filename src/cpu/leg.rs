@@ -1,20 +1,20 @@
-//! Strings the row kernels of a structured level into whole passes.
+//! Strings the kernels of a structured level into whole passes.
 
 use super::band::Band;
 use super::pipeline::{self, Sliced};
-use super::prolong::Prolongator;
-use super::residual::evaluate_row;
-use super::restrict::{Restrictor, transfer_scratch_len};
+use super::prolong::{KEPT_ROWS, Prolongator};
+use super::residual::evaluate_band;
+use super::restrict::{Restrictor, row_scratch_len};
 use super::smooth::{relax, relax_from_zero};
 use super::sparse::add_from_aggregates;
-use super::stencil::{Arrays, HalfRow, Stencil};
+use super::stencil::{Arrays, Stencil};
 use super::store::Store;
 use crate::mesh::StorageLayout;
 use crate::multigrid::backend::{Output, Vector};
 use crate::multigrid::operator::Operator;
 use crate::runtime::ThreadPool;
 use crate::runtime::memory::with_scratch;
-use crate::runtime::simd::{Real, vectorized};
+use crate::runtime::simd::{LANES, Real, vectorized_with_fma};
 
 /// What a pass adds to the correction before its sweeps.
 #[derive(Clone, Copy, Default)]
@@ -104,59 +104,49 @@ fn run_stages<T: Real, const IS_3D: bool>(
     };
     let own_start = |plane| layout.plane_start(plane);
     let output_start = |plane| restrictor.map_or(own_start(plane), |restrictor| restrictor.coarse_start(plane));
-    let (factor, wraps) = (T::of(factor), layout.periodic[1] || layout.periodic[2]);
+    let factor = T::of(factor);
     let arrays = (Sliced(x, &own_start), Sliced(output, &output_start));
     pipeline::run(pool, layout, stages, arrays, &|x| layout.wrap_ends(x), &|wave, x, output| {
-        with_scratch(transfer_scratch_len(layout), |scratch: &mut [T]| {
+        let residual_len = if restrictor.is_some() { wave.band_len() } else { 0 };
+        let transfer_len = row_scratch_len(layout) + KEPT_ROWS * (layout.row_len + 4 * LANES);
+        with_scratch(residual_len + transfer_len, |scratch: &mut [T]| {
             scratch.fill(T::ZERO);
+            let (residual, scratch) = scratch.split_at_mut(residual_len);
             // Each kernel is compiled on its own, which leaves it all the registers.
-            macro_rules! each {
-                ($row:ident in $rows:expr => $work:expr) => {
-                    vectorized(
+            macro_rules! kernel {
+                (|$fma:pat_param| $work:expr) => {
+                    vectorized_with_fma(
                         #[inline(always)]
-                        || {
-                            for $row in if IS_3D { $rows.clone() } else { 0..1 } {
-                                $work
-                            }
-                        },
+                        |$fma| $work,
                     )
                 };
             }
-            wave.each(|stage, plane, rows| {
-                let half = |row: usize| HalfRow::new(layout, plane, row, (first_colour + stage + 1 + plane + row) % 2);
+            wave.each(|stage, band| {
+                let (colour, in_x) = ((band, first_colour + stage + 1), band.start - x.start);
                 match (stage, &first, &restrictor) {
-                    (0, First::Prolong(prolongator), _) => {
-                        each!(row in rows => prolongator.add_row::<IS_3D>(stencil, [plane, row], scratch, x))
-                    }
+                    (0, First::Prolong(prolongator), _) => kernel!(|_| prolongator.add_band::<IS_3D>(stencil, band, scratch, x)),
                     (0, First::AddAggregates { of_slot, values }, _) => {
-                        let slots = layout.row_start(plane, rows.start)..layout.row_start(plane, rows.end);
-                        add_from_aggregates(&of_slot[slots.clone()], values, &mut x.data[slots.start - x.start..]);
+                        add_from_aggregates(&of_slot[band.start..][..band.len], values, &mut x.data[in_x..]);
                     }
-                    (0, _, Some(restrictor)) => return restrictor.clear(plane, rows, output),
+                    (0, _, Some(restrictor)) => return restrictor.clear(band, output),
                     (0, ..) => return,
                     (1, ..) if from_zero => {
-                        each!(row in rows => relax_from_zero::<T, IS_3D>(stencil, layout, half(row), (stage, factor), rhs, x))
+                        kernel!(|_| relax_from_zero::<T, IS_3D>(stencil, layout, colour, (stage, factor), rhs, x))
                     }
-                    _ if stage <= colour_passes => {
-                        let band = (Band::new(layout, plane, rows.clone()), first_colour + stage + 1);
-                        vectorized(
-                            #[inline(always)]
-                            || relax::<T, IS_3D>(stencil, layout, band, (stage, factor), rhs, x),
-                        )
-                    }
+                    _ if stage <= colour_passes => kernel!(|fma| relax::<T, _, IS_3D>(fma, stencil, layout, colour, (stage, factor), rhs, x)),
+                    (.., Some(restrictor)) if !restrictor.takes(band) => return,
                     _ => {
-                        return each!(row in rows => if restrictor.is_none_or(|restrictor| restrictor.takes([plane, row])) {
-                            let (x, start) = ((&*x.data, x.start), layout.row_start(plane, row));
-                            let out = if restrictor.is_some() { &mut *scratch } else { &mut output.data[start - output.start..] };
-                            evaluate_row::<T, IS_3D>(stencil, layout, [plane, row], Output::Residual, rhs, x, out);
-                            if let Some(restrictor) = &restrictor {
-                                restrictor.add_row([plane, row], scratch, output);
-                            }
-                        });
+                        let out = if restrictor.is_some() { &mut *residual } else { &mut output.data[band.start - output.start..] };
+                        kernel!(|fma| evaluate_band::<T, IS_3D>(fma, stencil, (layout, band), Output::Residual, rhs, (x.data, x.start), out));
+                        if let Some(restrictor) = &restrictor {
+                            kernel!(|_| restrictor.add_band(band, residual, scratch, output));
+                        }
+                        return;
                     }
                 }
-                if wraps {
-                    layout.wrap_plane(&mut x.data[layout.plane_start(plane) - x.start..][..layout.plane_len], rows);
+                layout.wrap_columns(&mut x.data[in_x..][..band.len]);
+                if layout.periodic[1] {
+                    layout.wrap_rows(&mut x.data[layout.plane_start(band.across) - x.start..]);
                 }
             })
         })
@@ -172,14 +162,10 @@ fn evaluate_planes<T: Real, const IS_3D: bool>(
     out: &mut [T],
 ) {
     layout.each_plane(pool, out, |plane, slots| {
-        vectorized(
+        let band = if IS_3D { Band::new(layout, plane, 0..layout.shape[1]) } else { Band::new(layout, 0, plane..plane + 1) };
+        vectorized_with_fma(
             #[inline(always)]
-            || {
-                for row in 0..layout.shape[1] {
-                    let out = &mut slots[layout.steps[1] + row * layout.row_len..];
-                    evaluate_row::<T, IS_3D>(stencil, layout, [plane, row], output, rhs, (x, 0), out);
-                }
-            },
+            |fma| evaluate_band::<T, IS_3D>(fma, stencil, (layout, &band), output, rhs, (x, 0), &mut slots[layout.steps[1]..]),
         )
     });
 }

@@ -4,15 +4,19 @@
 //! Each stage follows one plane behind the stage before it. A thread takes a slab of planes, and with each stage stops
 //! one plane further from the neighbouring slabs, so that it covers a trapezoid. The wedges left between the slabs are
 //! finished afterwards. The result is that of running the stages one after another, for any number of threads. Large
-//! planes are divided into bands of rows, in which each stage likewise lags by one row.
+//! planes are divided into bands of rows, in which each stage likewise lags by one row. In 2D, where a plane is one row,
+//! the front advances by a band of planes at a time.
 
 use std::ops::Range;
 
+use super::band::Band;
 use crate::mesh::StorageLayout;
 use crate::runtime::ThreadPool;
 
 /// With this many slots per plane in a band, all the planes in the wavefront fit in a core's own cache.
 const BAND_SLOTS: usize = 10_000;
+/// In 2D a band of this many slots leaves the wavefront in the first-level cache, if the rows are short.
+const FLAT_BAND_SLOTS: usize = 2_000;
 
 /// The part of an array that one thread may change.
 pub(super) struct Window<'a, T> {
@@ -51,36 +55,46 @@ impl<T> Sliced<'_, T> {
 
 /// A trapezoid of planes and stages, which is one thread's job. Stage s covers the planes from
 /// `ends[0] + slopes[0]·(s + 1)` up to, but not including, `ends[1] + slopes[1]·(s + 1)`.
-pub(super) struct Wave {
+pub(super) struct Wave<'a> {
+    layout: &'a StorageLayout,
     ends: [usize; 2],
     slopes: [isize; 2],
     stages: Range<usize>,
-    /// The number of rows in a plane and in a band.
-    rows: [usize; 2],
+    /// The number of rows in a band.
+    band: usize,
 }
 
-impl Wave {
+impl Wave<'_> {
+    /// The most slots that a band has.
+    pub fn band_len(&self) -> usize {
+        let rows = if self.layout.shape[1] > 1 { (self.band + self.stages.end).min(self.layout.shape[1]) } else { self.band };
+        rows * self.layout.row_len
+    }
+
     #[inline(always)]
     fn end(&self, end: usize, stage: usize) -> usize {
         self.ends[end].saturating_add_signed(self.slopes[end] * (stage as isize + 1))
     }
 
-    /// Calls `work(stage, plane, rows)` in wavefront order, so that a stage runs only once the stage before it has
-    /// finished the neighbouring planes and rows.
+    /// Calls `work(stage, band)` in wavefront order, so that a stage runs only once the stage before it has finished the
+    /// neighbouring planes and rows.
     #[inline(always)]
-    pub fn each(&self, mut work: impl FnMut(usize, usize, Range<usize>)) {
-        let (last, [rows, band]) = (self.stages.end - 1, self.rows);
-        for first in (0..rows).step_by(band) {
-            for front in self.end(0, self.stages.start) + self.stages.start..self.end(1, last) + last {
-                for stage in self.stages.start..self.stages.end.min(front + 1) {
-                    let rows = first.saturating_sub(stage)..if first + band >= rows {
-                        rows
-                    } else {
-                        (first + band).saturating_sub(stage)
-                    };
-                    if (self.end(0, stage)..self.end(1, stage)).contains(&(front - stage)) {
-                        work(stage, front - stage, rows);
+    pub fn each(&self, mut work: impl FnMut(usize, &Band)) {
+        let (last, rows) = (self.stages.end - 1, self.layout.shape[1]);
+        let [planes_in_band, rows_in_band] = if rows > 1 { [1, self.band] } else { [self.band, 1] };
+        let fronts = self.end(0, self.stages.start) + self.stages.start..self.end(1, last) + last;
+        for first in (0..rows).step_by(rows_in_band) {
+            for front in fronts.clone().step_by(planes_in_band) {
+                for stage in self.stages.clone() {
+                    let lagging = |start: usize, len: usize| start.saturating_sub(stage)..(start + len).saturating_sub(stage);
+                    let (planes, lines) = (lagging(front, planes_in_band), lagging(first, rows_in_band));
+                    let planes = planes.start.max(self.end(0, stage))..planes.end.min(self.end(1, stage));
+                    if planes.is_empty() {
+                        continue;
                     }
+                    let lines = lines.start..if first + rows_in_band >= rows { rows } else { lines.end };
+                    let (across, lines) = if rows > 1 { (planes.start, lines) } else { (0, planes) };
+                    work(stage, &Band::new(self.layout, across, lines));
                 }
             }
         }
@@ -104,8 +118,12 @@ pub(super) fn run<A: Send, B: Send, R: Send>(
     let (planes, is_periodic) = (layout.shape[0], layout.periodic[0]);
     let margin = (stages + 3).next_multiple_of(2);
     let slabs = pool.threads_for(layout.points()).min(planes / (2 * margin + 2));
-    let band = if layout.periodic[1] { layout.shape[1] } else { (BAND_SLOTS / layout.row_len).max(2 * stages) };
-    let (rows, mut results) = ([layout.shape[1], band], Vec::new());
+    let band = match layout.shape[1] {
+        1 => (tune("F", FLAT_BAND_SLOTS) / layout.row_len).max(4).min(planes),
+        rows if layout.periodic[1] => rows,
+        _ => (tune("B", BAND_SLOTS) / layout.row_len).max(stages),
+    };
+    let (wave, mut results) = (|ends, slopes, stages| Wave { layout, ends, slopes, stages, band }, Vec::new());
     let mut launch = |spans: Vec<Range<usize>>, waves: Vec<Wave>| {
         let jobs = waves.into_iter().zip(a.windows(&spans, planes)).zip(b.windows(&spans, planes));
         results.extend(pool.map(jobs.collect(), |((wave, mut a), mut b)| work(&wave, &mut a, &mut b)));
@@ -113,14 +131,9 @@ pub(super) fn run<A: Send, B: Send, R: Send>(
     if slabs > 1 {
         let cut = |slab: usize| if slab == slabs { planes } else { planes * slab / slabs / 2 * 2 };
         let slope = |slab: usize| isize::from(is_periodic || !slab.is_multiple_of(slabs));
-        let slab = |slab: usize| Wave {
-            ends: [cut(slab), cut(slab + 1)],
-            slopes: [slope(slab), -slope(slab + 1)],
-            stages: 0..stages,
-            rows,
-        };
+        let slab = |slab: usize| wave([cut(slab), cut(slab + 1)], [slope(slab), -slope(slab + 1)], 0..stages);
         launch((0..slabs).map(|slab| cut(slab)..cut(slab + 1)).collect(), (0..slabs).map(slab).collect());
-        let wedge = |slab: usize| Wave { ends: [cut(slab); 2], slopes: [-1, 1], stages: 0..stages, rows };
+        let wedge = |slab: usize| wave([cut(slab); 2], [-1, 1], 0..stages);
         launch(
             (1..slabs).map(|slab| cut(slab) - margin..cut(slab) + margin).collect(),
             (1..slabs).map(wedge).collect(),
@@ -130,7 +143,7 @@ pub(super) fn run<A: Send, B: Send, R: Send>(
     if slabs == 1 || (slabs == 0 && !is_periodic) {
         let slope = isize::from(is_periodic);
         results.push(work(
-            &Wave { ends: [0, planes], slopes: [slope, -slope], stages: 0..stages, rows },
+            &wave([0, planes], [slope, -slope], 0..stages),
             &mut a,
             &mut b,
         ));
@@ -140,10 +153,12 @@ pub(super) fn run<A: Send, B: Send, R: Send>(
         for stage in 0..stages {
             let depth = stage + 1;
             for ends in if slabs == 0 { [[0, planes], [0, 0]] } else { [[0, depth], [planes - depth, planes]] } {
-                results.push(work(&Wave { ends, slopes: [0, 0], stages: stage..stage + 1, rows }, &mut a, &mut b));
+                results.push(work(&wave(ends, [0, 0], stage..stage + 1), &mut a, &mut b));
             }
             wrap(a.data);
         }
     }
     results
 }
+
+fn tune(name: &str, usual: usize) -> usize { static V: std::sync::OnceLock<[Option<usize>; 2]> = std::sync::OnceLock::new(); V.get_or_init(|| ["B","F"].map(|n| std::env::var(n).ok().map(|v| v.parse().unwrap())))[usize::from(name == "F")].unwrap_or(usual) }

@@ -1,10 +1,16 @@
-//! Tensor-product prolongation, one fine row at a time. The GPU's version is `shaders/cycle/prolong.wgsl`.
+//! Tensor-product prolongation, one band at a time. The GPU's version is `shaders/cycle/prolong.wgsl`.
+//!
+//! Interpolating along a row costs the most, so each coarse row gets that once, and then serves all its fine rows.
 
+use super::band::Band;
 use super::pipeline::Window;
-use super::stencil::{HalfRow, Stencil, vectors, vectors_mut};
+use super::stencil::{Stencil, vectors, vectors_mut};
 use crate::mesh::StorageLayout;
 use crate::multigrid::transfer::TensorTransfer;
 use crate::runtime::simd::{LANES, Lanes, Real};
+
+/// The interpolated rows that are kept. Quadratic interpolation needs three at once.
+pub(super) const KEPT_ROWS: usize = 3;
 
 #[derive(Clone, Copy)]
 pub(super) struct Prolongator<'a, T> {
@@ -15,55 +21,68 @@ pub(super) struct Prolongator<'a, T> {
 }
 
 impl<T: Real> Prolongator<'_, T> {
-    /// Adds the interpolated values to the unknowns of one row.
+    /// Adds the interpolated values to the unknowns of a band. `scratch` has room for the kept rows and a coarse one.
     #[inline(always)]
-    pub fn add_row<const IS_3D: bool>(
-        &self,
-        stencil: &impl Stencil<T>,
-        [plane, row]: [usize; 2],
-        scratch: &mut [T],
-        x: &mut Window<T>,
-    ) {
-        let (line, natural) = scratch.split_at_mut(self.coarse.row_len);
-        let count = self.coarse.row_len / LANES;
-        let (sum, mut is_first) = (vectors_mut(line, 0, count), true);
-        for &(coarse_plane, by_plane) in self.tensor.by_fine[0][plane].as_slice() {
-            for &(coarse_row, by_row) in self.tensor.by_fine[1][row].as_slice() {
-                let weight = Lanes::splat(T::of(by_plane * by_row));
-                let source = vectors(self.values, self.coarse.row_start(coarse_plane, coarse_row), count);
-                for i in 0..count {
-                    let term = weight * Lanes(source[i]);
-                    let total = if is_first { term } else { Lanes(sum[i]) + term };
-                    total.store(&mut sum[i]);
+    pub fn add_band<const IS_3D: bool>(&self, stencil: &impl Stencil<T>, band: &Band, scratch: &mut [T], x: &mut Window<T>) {
+        let (x, stride) = (&mut x.data[band.start - x.start..][..band.len], self.fine.row_len + 4 * LANES);
+        let (kept, line) = scratch.split_at_mut(KEPT_ROWS * stride);
+        let (count, odd_start) = (stencil.count(), self.fine.odd_start());
+        let mut kept_lines = [usize::MAX; KEPT_ROWS];
+        for (own, taps) in x.chunks_exact_mut(self.fine.row_len).zip(&self.tensor.by_fine[band.axis][band.lines.clone()]) {
+            // Most rows have one tap or two, so they are taken in pairs.
+            for pair in taps.as_slice().chunks(2) {
+                let mut places = [0; 2];
+                for (place, &(coarse_line, _)) in places.iter_mut().zip(pair) {
+                    *place = kept_lines.iter().position(|&line| line == coarse_line).unwrap_or(KEPT_ROWS);
+                    if *place == KEPT_ROWS {
+                        *place = kept_lines.iter().position(|&line| pair.iter().all(|tap| tap.0 != line)).unwrap_or(0);
+                        kept_lines[*place] = coarse_line;
+                        self.interpolate_row(band, coarse_line, line, &mut kept[*place * stride..][..stride]);
+                    }
                 }
-                is_first = false;
+                let first_weight = Lanes::splat(T::of(pair[0].1));
+                for half in [0, odd_start] {
+                    let (own, first) = (vectors_mut(own, half, count), vectors(kept, places[0] * stride + half, count));
+                    if let [_, (_, weight)] = *pair {
+                        let (second, weight) = (vectors(kept, places[1] * stride + half, count), Lanes::splat(T::of(weight)));
+                        for i in 0..count {
+                            (Lanes(own[i]) + (first_weight * Lanes(first[i]) + weight * Lanes(second[i]))).store(&mut own[i]);
+                        }
+                    } else {
+                        for i in 0..count {
+                            (Lanes(own[i]) + first_weight * Lanes(first[i])).store(&mut own[i]);
+                        }
+                    }
+                }
             }
         }
-        if is_first {
-            return;
-        }
+        stencil.clear_holes::<IS_3D>(band, x);
+    }
 
-        let rule = &self.tensor.axes[2];
-        let values: &[T] = if rule.pattern.is_some() {
-            line[self.coarse.column_slot(rule.coarse_len)] = T::ZERO;
-            self.spread(line, natural);
-            for tap in &rule.corrections {
-                natural[self.fine.column_slot(tap.fine)] +=
-                    T::of(tap.weight) * line[self.coarse.column_slot(tap.coarse)];
+    /// Interpolates a coarse line to a band's plane and along its own length. `line` is workspace.
+    #[inline(always)]
+    fn interpolate_row(&self, band: &Band, coarse_line: usize, line: &mut [T], out: &mut [T]) {
+        let (rule, count) = (&self.tensor.axes[2], self.coarse.row_len / LANES);
+        let sum = vectors_mut(if rule.pattern.is_some() { &mut *line } else { &mut *out }, 0, count);
+        let taps = self.tensor.by_fine[1 - band.axis][band.across].as_slice();
+        if taps.is_empty() {
+            return out.fill(T::ZERO);
+        }
+        for (order, &(across, weight)) in taps.iter().enumerate() {
+            let [plane, row] = Band { across, ..band.clone() }.index(coarse_line);
+            let (source, weight) = (vectors(self.values, self.coarse.row_start(plane, row), count), Lanes::splat(T::of(weight)));
+            for i in 0..count {
+                let term = weight * Lanes(source[i]);
+                (if order == 0 { term } else { Lanes(sum[i]) + term }).store(&mut sum[i]);
             }
-            natural
-        } else {
-            line
-        };
-        for parity in 0..2 {
-            let half = HalfRow::new(self.fine, plane, row, parity);
-            let own = vectors_mut(x.data, half.start - x.start, stencil.count());
-            let added = vectors(values, parity * self.fine.odd_start(), stencil.count());
-            stencil.each::<IS_3D>(
-                half,
-                #[inline(always)]
-                |i, weights| (Lanes(own[i]) + Lanes(added[i])).unless_zero(weights.diagonal).store(&mut own[i]),
-            );
+        }
+        if rule.pattern.is_some() {
+            line[self.coarse.column_slot(rule.coarse_len)] = T::ZERO;
+            self.spread(line, out);
+            for tap in &rule.corrections {
+                out[self.fine.column_slot(tap.fine)] += T::of(tap.weight) * line[self.coarse.column_slot(tap.coarse)];
+            }
+            out[self.fine.column_slot(rule.fine_len)] = T::ZERO;
         }
     }
 

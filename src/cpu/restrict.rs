@@ -1,7 +1,6 @@
-//! Tensor-product restriction, one fine row at a time. The GPU's version is `shaders/cycle/restrict.wgsl`.
+//! Tensor-product restriction, one band at a time. The GPU's version is `shaders/cycle/restrict.wgsl`.
 
-use std::ops::Range;
-
+use super::band::Band;
 use super::pipeline::Window;
 use super::stencil::{vectors, vectors_mut};
 use crate::mesh::StorageLayout;
@@ -10,8 +9,8 @@ use crate::runtime::ThreadPool;
 use crate::runtime::memory::with_scratch;
 use crate::runtime::simd::{LANES, Lanes, Real, vectorized};
 
-/// The scratch space of a transfer: a fine row, which is read a little past its end, and a coarse one.
-pub(super) fn transfer_scratch_len(fine: &StorageLayout) -> usize {
+/// The scratch space for restricting along a row: a fine row, which is read a little past its end, and a coarse one.
+pub(super) fn row_scratch_len(fine: &StorageLayout) -> usize {
     2 * fine.row_len + 4 * LANES
 }
 
@@ -28,14 +27,15 @@ impl Restrictor<'_> {
         self.coarse.plane_start(plane >> usize::from(self.tensor.axes[0].pattern.is_some()))
     }
 
-    /// Zeroes the coarse rows that lie under some fine ones.
+    /// Zeroes the coarse rows that lie under a band.
     #[inline(always)]
-    pub fn clear<T: Real>(&self, plane: usize, rows: Range<usize>, out: &mut Window<T>) {
-        let [by_plane, by_row] = [0, 1].map(|axis| if self.tensor.axes[axis].pattern.is_some() { 2 } else { 1 });
-        if plane.is_multiple_of(by_plane) && plane / by_plane < self.coarse.shape[0] {
-            let [first, end] = [rows.start, rows.end]
-                .map(|row| self.coarse.row_start(plane / by_plane, row.div_ceil(by_row).min(self.coarse.shape[1])));
-            out.data[first - out.start..end - out.start].fill(T::ZERO);
+    pub fn clear<T: Real>(&self, band: &Band, out: &mut Window<T>) {
+        let step = |axis: usize| if self.tensor.axes[axis].pattern.is_some() { 2 } else { 1 };
+        let (by_line, by_across) = (step(band.axis), step(1 - band.axis));
+        let [first, end] = [band.lines.start, band.lines.end].map(|line| line.div_ceil(by_line).min(self.coarse.shape[band.axis]));
+        if band.across.is_multiple_of(by_across) && band.across / by_across < self.coarse.shape[1 - band.axis] && first < end {
+            let [plane, row] = Band { across: band.across / by_across, ..band.clone() }.index(first);
+            out.data[self.coarse.row_start(plane, row) - out.start..][..(end - first) * self.coarse.row_len].fill(T::ZERO);
         }
     }
 
@@ -66,26 +66,51 @@ impl Restrictor<'_> {
         }
     }
 
-    /// Adds the fine row at the start of `scratch` to the coarse rows that it has a share in.
+    /// Whether a band gives anything to the coarse level.
     #[inline(always)]
-    pub fn add_row<T: Real>(&self, [plane, row]: [usize; 2], scratch: &mut [T], out: &mut Window<T>) {
-        let count = self.coarse.row_len / LANES;
-        let line = vectors(self.along_row(scratch), 0, count);
-        for &(coarse_plane, by_plane) in self.tensor.by_fine[0][plane].as_slice() {
-            for &(coarse_row, by_row) in self.tensor.by_fine[1][row].as_slice() {
-                let weight = Lanes::splat(T::of(by_plane * by_row));
-                let target = vectors_mut(out.data, self.coarse.row_start(coarse_plane, coarse_row) - out.start, count);
-                for i in 0..count {
-                    (Lanes(target[i]) + weight * Lanes(line[i])).store(&mut target[i]);
+    pub fn takes(&self, band: &Band) -> bool {
+        !self.tensor.by_fine[1 - band.axis][band.across].as_slice().is_empty()
+    }
+
+    /// Adds the values of a band to the coarse rows that they have a share in. Restricting along a row costs the most, so the
+    /// fine rows of each coarse one are summed first.
+    #[inline(always)]
+    pub fn add_band<T: Real>(&self, band: &Band, values: &[T], scratch: &mut [T], out: &mut Window<T>) {
+        let ([by_fine, by_coarse], count) =
+            ([&self.tensor.by_fine[band.axis], &self.tensor.by_coarse[band.axis]], self.fine.row_len / LANES);
+        for line in band.lines.clone() {
+            for &(coarse_line, _) in by_fine[line].as_slice() {
+                // A coarse row is done when the first of its fine rows in the band comes up.
+                let taps = by_coarse[coarse_line].as_slice();
+                if taps.iter().any(|tap| (band.lines.start..line).contains(&tap.0)) {
+                    continue;
                 }
+                let sum = vectors_mut(scratch, 0, count);
+                for &(fine_line, weight) in taps.iter().filter(|tap| band.lines.contains(&tap.0)) {
+                    let source = vectors(values, (fine_line - band.lines.start) * self.fine.row_len, count);
+                    let weight = Lanes::splat(T::of(weight));
+                    for i in 0..count {
+                        let term = weight * Lanes(source[i]);
+                        (if fine_line == line { term } else { Lanes(sum[i]) + term }).store(&mut sum[i]);
+                    }
+                }
+                self.add_row(band, coarse_line, scratch, out);
             }
         }
     }
 
-    /// Whether a fine row gives anything to the coarse level.
+    /// Adds the summed fine row at the start of `scratch` to one line of each coarse plane that the band has a share in.
     #[inline(always)]
-    pub fn takes(&self, [plane, row]: [usize; 2]) -> bool {
-        !self.tensor.by_fine[0][plane].as_slice().is_empty() && !self.tensor.by_fine[1][row].as_slice().is_empty()
+    fn add_row<T: Real>(&self, band: &Band, coarse_line: usize, scratch: &mut [T], out: &mut Window<T>) {
+        let count = self.coarse.row_len / LANES;
+        let line = vectors(self.along_row(scratch), 0, count);
+        for &(across, weight) in self.tensor.by_fine[1 - band.axis][band.across].as_slice() {
+            let ([plane, row], weight) = (Band { across, ..band.clone() }.index(coarse_line), Lanes::splat(T::of(weight)));
+            let target = vectors_mut(out.data, self.coarse.row_start(plane, row) - out.start, count);
+            for i in 0..count {
+                (Lanes(target[i]) + weight * Lanes(line[i])).store(&mut target[i]);
+            }
+        }
     }
 }
 
@@ -101,7 +126,7 @@ pub(crate) fn restrict_field<T: Real>(
     let (restrictor, count) = (Restrictor { fine, coarse, tensor }, fine.row_len / LANES);
     let (evens, odds) = (0..coarse.shape[2].div_ceil(2), coarse.odd_start()..coarse.odd_start() + coarse.shape[2] / 2);
     coarse.each_plane(pool, out, |plane, slots| {
-        with_scratch(transfer_scratch_len(fine), |scratch: &mut [T]| {
+        with_scratch(row_scratch_len(fine), |scratch: &mut [T]| {
             vectorized(
                 #[inline(always)]
                 || {

@@ -1,9 +1,12 @@
 //! The structured operators, one vector of points at a time. Every kernel is written against this.
 
-use crate::discrete::Uniform;
+use std::ops::Range;
+
+use super::band::{Band, Site};
+use crate::discrete::{AxisOperator, Uniform};
 use crate::mesh::StorageLayout;
 use crate::multigrid::operator::Varying;
-use crate::runtime::simd::{LANES, Lanes, Real, prefetch};
+use crate::runtime::simd::{Fma, LANES, Lanes, Real, prefetch};
 
 pub(super) type Vectors<'a, T> = &'a [[T; LANES]];
 
@@ -25,53 +28,61 @@ pub(super) struct Weights<T> {
     row_sum: Lanes<T>,
     pub diagonal: Lanes<T>,
     pub inverse: Lanes<T>,
+    /// The weights over the diagonal.
+    shares: [Lanes<T>; 6],
+}
+
+/// `first + Σ weights·values` over the sides that a level has, which are all six if it has more than one row per plane. Two
+/// short chains of additions keep a processor busier than one long one.
+#[inline(always)]
+fn sum_over_sides<T: Real, const IS_3D: bool>(fma: Fma, first: Lanes<T>, weights: &[Lanes<T>; 6], values: [Lanes<T>; 6]) -> Lanes<T> {
+    let mut near = fma.lanes(weights[5], values[5], weights[4] * values[4]);
+    if IS_3D {
+        near = fma.lanes(weights[3], values[3], fma.lanes(weights[2], values[2], near));
+    }
+    fma.lanes(weights[1], values[1], fma.lanes(weights[0], values[0], first)) + near
 }
 
 impl<T: Real> Weights<T> {
     #[inline(always)]
     fn new(toward: [Lanes<T>; 6], row_sum: Lanes<T>, inside: Lanes<T>) -> Self {
         let diagonal = (row_sum + (toward[0] + toward[1]) + (toward[2] + toward[3]) + (toward[4] + toward[5])) * inside;
-        Self { toward, row_sum, diagonal, inverse: (Lanes::splat(T::of(1.0)) / diagonal).unless_zero(diagonal) }
+        let inverse = (Lanes::splat(T::of(1.0)) / diagonal).unless_zero(diagonal);
+        let shares = six(
+            #[inline(always)]
+            |side| toward[side] * inverse,
+        );
+        Self { toward, row_sum, diagonal, inverse, shares }
     }
 
-    /// A·x at one vector of points. `IS_3D` says whether the level has more than one row per plane.
+    /// The weights of the first lane in all lanes. Those take few registers, however wide a vector is.
     #[inline(always)]
-    pub fn apply<const IS_3D: bool>(&self, own: Lanes<T>, around: [Lanes<T>; 6]) -> Lanes<T> {
-        let flat = self.row_sum * own + self.across(0, own, &around) + self.across(4, own, &around);
-        if IS_3D { flat + self.across(2, own, &around) } else { flat }
+    fn of_first_lane(&self) -> Self {
+        let splat = |lanes: Lanes<T>| Lanes::splat(lanes.0[0]);
+        Self {
+            toward: six(|side| splat(self.toward[side])),
+            row_sum: splat(self.row_sum),
+            diagonal: splat(self.diagonal),
+            inverse: splat(self.inverse),
+            shares: six(|side| splat(self.shares[side])),
+        }
     }
 
+    /// A·x at one vector of points.
     #[inline(always)]
-    fn across(&self, side: usize, own: Lanes<T>, around: &[Lanes<T>; 6]) -> Lanes<T> {
-        self.toward[side] * (own - around[side]) + self.toward[side + 1] * (own - around[side + 1])
-    }
-}
-
-/// The even or the odd columns of one row.
-#[derive(Clone, Copy)]
-pub(super) struct HalfRow {
-    pub plane: usize,
-    pub row: usize,
-    pub parity: usize,
-    /// The first slot.
-    pub start: usize,
-}
-
-impl HalfRow {
-    #[inline(always)]
-    pub fn new(layout: &StorageLayout, plane: usize, row: usize, parity: usize) -> Self {
-        Self { plane, row, parity, start: layout.row_start(plane, row) + parity * layout.odd_start() }
+    pub fn apply<const IS_3D: bool>(&self, fma: Fma, own: Lanes<T>, around: [Lanes<T>; 6]) -> Lanes<T> {
+        let differences = six(
+            #[inline(always)]
+            |side| own - around[side],
+        );
+        sum_over_sides::<T, IS_3D>(fma, self.row_sum * own, &self.toward, differences)
     }
 
-    /// The first slot of each neighbour. One that does not exist gets that of another, and no weight.
+    /// The changes that would satisfy these rows. It takes half the arithmetic of [`Self::apply`], but rounds relative to the
+    /// values rather than to their differences, which only a k without contrast can bear.
     #[inline(always)]
-    pub fn neighbours(&self, layout: &StorageLayout) -> [usize; 6] {
-        let right =
-            if self.parity == 0 { self.start + layout.odd_start() } else { self.start + 1 - layout.odd_start() };
-        let [planes, rows] = layout.steps;
-        let [below, above] = if planes == 0 { [right; 2] } else { [self.start - planes, self.start + planes] };
-        let [before, after] = if rows == 0 { [right; 2] } else { [self.start - rows, self.start + rows] };
-        [below, above, before, after, right - 1, right]
+    pub fn change<const IS_3D: bool>(&self, fma: Fma, rhs: Lanes<T>, own: Lanes<T>, around: [Lanes<T>; 6]) -> Lanes<T> {
+        sum_over_sides::<T, IS_3D>(fma, fma.lanes(self.inverse, rhs, Lanes::splat(-T::ZERO) - own), &self.shares, around)
     }
 }
 
@@ -82,19 +93,25 @@ pub(super) fn six<R>(fetch: impl Fn(usize) -> R) -> [R; 6] {
 }
 
 pub(super) trait Stencil<T>: Sync {
+    const IS_UNIFORM: bool;
     /// How many vectors of a half row hold unknowns.
     fn count(&self) -> usize;
     /// Prefetches a slot of one half of the operator's arrays, if it has any.
     #[inline(always)]
     fn prefetch(&self, _half: usize, _slot: usize) {}
-    /// Calls `visit(vector, weights)` along a half row, unless the whole row is fixed.
-    fn each<const IS_3D: bool>(&self, half: HalfRow, visit: impl FnMut(usize, &Weights<T>));
+    /// Zeroes the values of a band at the points inside the box that are no unknowns, if there can be any.
+    #[inline(always)]
+    fn clear_holes<const IS_3D: bool>(&self, _band: &Band, _x: &mut [T]) {}
+    /// Calls `visit` for each vector of a band that has one colour, or either. It may leave out rows that are all fixed.
+    fn each<const IS_3D: bool>(&self, band: &Band, colour: Option<usize>, visit: impl FnMut(Site, &Weights<T>));
 }
 
 /// A uniform operator's few distinct weights.
 #[derive(Debug)]
 pub(super) struct Table<T> {
-    unknowns: [std::ops::Range<usize>; 2],
+    layout: StorageLayout,
+    /// The planes and the rows.
+ axes: [AxisOperator; 2],
     count: usize,
     /// The vectors from here on, and the first, touch a side.
     tail: usize,
@@ -104,14 +121,14 @@ pub(super) struct Table<T> {
 }
 
 impl<T: Real> Table<T> {
-    pub fn new(uniform: &Uniform) -> Self {
+    pub fn new(layout: &StorageLayout, uniform: &Uniform) -> Self {
         let [planes, rows, columns] = uniform.axes.each_ref().map(|axis| axis.unknowns.clone());
         let count = columns.end.div_ceil(2).div_ceil(LANES).max(1);
         let tail = (columns.end.saturating_sub(2) / 2 / LANES).max(1);
         let mut weights = Vec::new();
         for entry in 0..if rows.len() > 1 { 18 } else { 6 } {
-            let pick = |range: &std::ops::Range<usize>, band: usize| {
-                [range.start, range.start + 1, range.end.max(1) - 1][band]
+            let pick = |range: &Range<usize>, class: usize| {
+                [range.start, range.start + 1, range.end.max(1) - 1][class]
             };
             let (row, plane, parity) = (pick(&rows, entry / 6), pick(&planes, entry / 2 % 3), entry % 2);
             weights.push([1, 0, tail, tail + 1].map(|vector| {
@@ -129,36 +146,45 @@ impl<T: Real> Table<T> {
                 Weights::new(six(|side| lanes[side]), lanes[6], Lanes::splat(T::of(1.0)))
             }));
         }
-        Self { unknowns: [planes, rows], count, tail, weights }
-    }
-
-    #[inline(always)]
-    fn band(&self, axis: usize, i: usize) -> Option<usize> {
-        let range = &self.unknowns[axis];
-        range.contains(&i).then_some(if i == range.start { 0 } else { 1 + usize::from(i + 1 == range.end) })
+        Self { layout: *layout, axes: [0, 1].map(|axis| uniform.axes[axis].clone()), count, tail, weights }
     }
 }
 
 impl<T: Real> Stencil<T> for Table<T> {
+    const IS_UNIFORM: bool = true;
+
     #[inline(always)]
     fn count(&self) -> usize {
         self.count
     }
 
     #[inline(always)]
-    fn each<const IS_3D: bool>(&self, half: HalfRow, mut visit: impl FnMut(usize, &Weights<T>)) {
-        let (Some(plane), Some(row)) = (self.band(0, half.plane), self.band(1, half.row)) else { return };
-        let [middle, first, tail @ ..] = &self.weights[6 * row + 2 * plane + half.parity];
-        visit(0, first);
-        if self.tail.min(self.count) > 1 {
-            // A copy stays in registers, whereas the table would be read again after each store.
-            let middle = *middle;
-            for i in 1..self.tail.min(self.count) {
-                visit(i, &middle);
-            }
-        }
-        for (i, weights) in (self.tail..self.count).zip(tail) {
-            visit(i, weights);
+    fn each<const IS_3D: bool>(&self, band: &Band, colour: Option<usize>, mut visit: impl FnMut(Site, &Weights<T>)) {
+        let (axis, count, inner_end) = (usize::from(IS_3D), self.count, self.tail.min(self.count));
+        let Some(across) = self.axes[1 - axis].class(band.across) else { return };
+        let Range { start, end } = self.axes[axis].unknowns;
+        // The first line of unknowns, those in between and the last have different weights.
+        let limits = [start, start + 1, end.max(start + 2) - 1, end].map(|line| line.min(end).clamp(band.lines.start, band.lines.end));
+        for along in 0..3 {
+            let [plane, row] = if IS_3D { [across, along] } else { [along, across] };
+            let Some(by_parity @ [even, _]) = self.weights.as_chunks::<2>().0.get(3 * row + plane) else { continue };
+            let middle = even[0].of_first_lane();
+            band.each_half_row(
+                &self.layout,
+                limits[along]..limits[along + 1],
+                colour,
+                #[inline(always)]
+                |parity, site| {
+                    let [_, first, tail @ ..] = &by_parity[parity];
+                    visit(site, first);
+                    for i in 1..inner_end {
+                        visit(site.plus(i), &middle);
+                    }
+                    for (i, weights) in (inner_end..count).zip(tail) {
+                        visit(site.plus(i), weights);
+                    }
+                },
+            );
         }
     }
 }
@@ -187,6 +213,19 @@ impl<'a, T: Real> Arrays<'a, T> {
 }
 
 impl<T: Real> Stencil<T> for Arrays<'_, T> {
+    const IS_UNIFORM: bool = false;
+
+    #[inline(always)]
+    fn clear_holes<const IS_3D: bool>(&self, band: &Band, x: &mut [T]) {
+        let x = x.as_chunks_mut().0;
+        self.each::<IS_3D>(
+            band,
+            None,
+            #[inline(always)]
+            |site, weights| Lanes(x[site.vector]).unless_zero(weights.diagonal).store(&mut x[site.vector]),
+        );
+    }
+
     #[inline(always)]
     fn count(&self) -> usize {
         self.layout.half / LANES
@@ -201,31 +240,40 @@ impl<T: Real> Stencil<T> for Arrays<'_, T> {
     }
 
     #[inline(always)]
-    fn each<const IS_3D: bool>(&self, half: HalfRow, mut visit: impl FnMut(usize, &Weights<T>)) {
-        let (count, around) = (self.count(), half.neighbours(self.layout));
-        let row_sum = vectors(self.sources[6], half.start, count);
+    fn each<const IS_3D: bool>(&self, band: &Band, colour: Option<usize>, mut visit: impl FnMut(Site, &Weights<T>)) {
+        let (layout, count, len) = (self.layout, self.count(), band.len / LANES);
+        let row_sum = vectors(self.sources[6], band.start, len);
+        // The weight towards a lower neighbour is stored with that neighbour. Along a row that is found from the site.
         let toward = six(
             #[inline(always)]
             |side| match self.sources[side] {
                 [] => row_sum,
-                all => vectors(all, if side % 2 == 0 { around[side] } else { half.start }, count),
+                all => vectors(all, band.start - if side == 0 || side == 2 { layout.steps[side / 2] } else { 0 }, len),
             },
         );
         let (zero, one) = (Lanes::splat(T::ZERO), Lanes::splat(T::of(1.0)));
-        let has_planes = if self.layout.steps[0] == 0 { zero } else { one };
-        for i in 0..count {
-            let toward = six(
-                #[inline(always)]
-                |side| match side / 2 {
-                    0 => Lanes(toward[side][i]) * has_planes,
-                    1 if !IS_3D => zero,
-                    _ => Lanes(toward[side][i]),
-                },
-            );
-            visit(
-                i,
-                &Weights::new(toward, Lanes(row_sum[i]), if i + 1 == count { self.inside[half.parity] } else { one }),
-            );
-        }
+        let has_planes = if layout.steps[0] == 0 { zero } else { one };
+        band.each_half_row(
+            layout,
+            band.lines.clone(),
+            colour,
+            #[inline(always)]
+            |parity, first| {
+                for i in 0..count {
+                    let site @ Site { vector, left } = first.plus(i);
+                    let toward = six(
+                        #[inline(always)]
+                        |side| match side {
+                            0 | 1 => Lanes(toward[side][vector]) * has_planes,
+                            2 | 3 if !IS_3D => zero,
+                            4 => Lanes(vectors(toward[side].as_flattened(), left as usize, 1)[0]),
+                            _ => Lanes(toward[side][vector]),
+                        },
+                    );
+                    let inside = if i + 1 == count { self.inside[parity] } else { one };
+                    visit(site, &Weights::new(toward, Lanes(row_sum[vector]), inside));
+                }
+            },
+        );
     }
 }

@@ -11,6 +11,7 @@ use super::conductance::FaceConductance;
 use super::fixed::Holder;
 use super::jumps::Jumps;
 use super::regions::Regions;
+use super::row_residual::UniformWeights;
 use super::{AxisOperator, Faces, Stencil, Survey, System, Uniform, convection, upstream};
 use crate::mesh::{Mesh, Sampler};
 use crate::problem::{Error, Event, Layout, Problem, Result, Side};
@@ -93,14 +94,13 @@ impl System {
         let scale = (largest.sqrt() * strongest.sqrt()).max(largest * 1e-18);
 
         let whole_axes = [0, 1, 2].map(|axis| operator(&mesh, &boundary_faces, axis, has_constant_coefficients));
+        let axes = [0, 1, 2].map(|axis| whole_axes[axis].window(points.spans[axis]));
+        let uniform = Uniform { axes, strengths, reaction: c_range[0] };
         let mut system = Self {
             mesh: mesh.clone(),
             pool: pool.clone(),
-            uniform: Uniform {
-                axes: [0, 1, 2].map(|axis| whole_axes[axis].window(points.spans[axis])),
-                strengths,
-                reaction: c_range[0],
-            },
+uniform_weights: UniformWeights::new(&uniform),
+ uniform,
             whole_axes,
             stencil: Stencil::Uniform,
             regions: Regions::default(),

@@ -26,6 +26,7 @@ mod quasilinear;
 mod reaction;
 mod regions;
 mod residual;
+mod row_residual;
 mod scales;
 #[cfg(feature = "gpu")]
 mod side_laws;

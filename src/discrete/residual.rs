@@ -4,139 +4,15 @@
 //! units of the differential equation.
 
 use super::volumes::RowVolumes;
-use super::{Stencil, System};
+use super::System;
 use crate::mesh::Index;
 use crate::runtime::memory::with_scratch;
-use crate::runtime::simd::{LANES, Lanes, power_of_two_below, sum_by, vectorized};
-
-/// A residual that is below the rounding error of `row_sum·u` counts as zero. No f64 value of u could
-/// remove it, and in a row with a large c or alpha it would drown the residuals of all other rows.
-/// Dropping it changes the solution of an M-matrix by at most one rounding unit.
-#[inline(always)]
-fn denoised(residual: f64, own_term: f64) -> f64 {
-    if residual.abs() < f64::EPSILON * own_term.abs() { 0.0 } else { residual }
-}
-
-#[inline(always)]
-fn denoised_vector(residual: Lanes<f64>, own_term: Lanes<f64>) -> Lanes<f64> {
-    residual.zip_with(own_term, denoised)
-}
-
-#[inline(always)]
-fn one(values: &[f64], i: usize) -> f64 {
-    values[i]
-}
-
-#[inline(always)]
-fn vector(values: &[f64], i: usize) -> Lanes<f64> {
-    Lanes(values[i..i + LANES].as_chunks().0[0])
-}
-
-/// Rearranges the result of `Uniform::weights` into the row sum and a flat array of six weights.
-#[inline(always)]
-fn flattened(([a, b, c], row_sum): ([[f64; 2]; 3], f64)) -> (f64, [f64; 6]) {
-    (row_sum, [a[0], a[1], b[0], b[1], c[0], c[1]])
-}
+use crate::runtime::simd::{Fma, LANES, Lanes, power_of_two_below, total, vectorized_with_fma};
 
 /// Either writes a row into its scratch argument, or returns one that is already stored.
 type RowSource<'f, 'v> = dyn Fn(usize, &mut [f64]) -> Option<&'v [f64]> + Sync + 'f;
 
 impl System {
-    /// Computes `rhs − A u` along one row, without g and the bounds. `u` starts at offset `base` of the grid. `reached`
-    /// is called with the first column of each vector, so that the caller can prefetch.
-    #[inline(always)]
-    pub fn linear_residual_row(
-        &self,
-        (u, base): (&[f64], usize),
-        rhs: &[f64],
-        line: usize,
-        out: &mut [f64],
-        reached: impl Fn(usize),
-    ) {
-        let [_, rows, columns] = self.mesh.points.shape;
-        let (plane, row, start) = (line / rows, line % rows, line * columns);
-        let is_uniform = matches!(self.stencil, Stencil::Uniform);
-        let unknowns = if is_uniform { self.uniform.axes[2].unknowns.clone() } else { 0..columns };
-        if is_uniform && !self.uniform.is_unknown([plane, row, unknowns.start]) {
-            return out.fill(0.0);
-        }
-        // The point itself stands in for a missing neighbour. The difference is then zero, whatever the finite weight.
-        let beside = |axis, end| {
-            self.mesh.neighbour([plane, row, 0], axis, end).map_or(start, |next| self.mesh.points.offset(next))
-        };
-        let starts = [beside(0, 0), beside(0, 1), beside(1, 0), beside(1, 1)];
-        let at = |start: usize| &u[start - base..][..columns];
-        let (own, around) = (at(start), [at(starts[0]), at(starts[1]), at(starts[2]), at(starts[3])]);
-        let (rhs, out) = (&rhs[start..][..columns], &mut out[..columns]);
-        (out[0], out[columns - 1]) = (0.0, 0.0);
-        // `$load` reads one value or one vector, and `$weights` gives the row sum and the six weights. Fluxes are
-        // subtracted rather than added, or the compiler would swap them in some lanes and then need slow gathers.
-        macro_rules! residual {
-            ($load:ident, $denoised:ident, $i:expr, $left:expr, $right:expr, $weights:expr) => {{
-                let ((row_sum, [a, b, c, d, e, f]), here) = ($weights, $load(own, $i));
-                let mut outflow = (a * (here - $load(around[0], $i)) - b * ($load(around[1], $i) - here))
-                    - (f * ($load(own, $right) - here) - e * (here - $load(own, $left)));
-                if rows > 1 {
-                    let across = d * ($load(around[3], $i) - here) - c * (here - $load(around[2], $i));
-                    outflow -= across;
-                }
-                $denoised(($load(rhs, $i) - row_sum * here) - outflow, row_sum * here)
-            }};
-        }
-        // Only the outermost unknowns can differ from the middle of the row. The last vector overlaps the one before.
-        let (first, last) = (unknowns.start, unknowns.end - 1);
-        let (step, vectors) =
-            if last > first + LANES { (last - first, (last - first - 1).div_ceil(LANES)) } else { (1, 0) };
-        macro_rules! sweep {
-            (|$i:ident, $left:ident| $of_one:expr, $of_vector:expr) => {{
-                for $i in (first..last + 1).step_by(step) {
-                    let $left = if $i == 0 { columns - 1 } else { $i - 1 };
-                    out[$i] = residual!(one, denoised, $i, $left, if $i + 1 == columns { 0 } else { $i + 1 }, $of_one);
-                }
-                for count in 0..vectors {
-                    let $i = (first + 1 + count * LANES).min(last - LANES);
-                    let $left = $i - 1;
-                    reached(count * LANES);
-                    residual!(vector, denoised_vector, $i, $left, $i + 1, $of_vector)
-                        .store(&mut out[$i..$i + LANES].as_chunks_mut().0[0]);
-                }
-            }};
-        }
-        match &self.stencil {
-            Stencil::Uniform => {
-                let ((row_sum, [a, b, c, d, e, f]), all) =
-                    (flattened(self.uniform.weights([plane, row, first + 1])), Lanes::splat);
-                let middle = (all(row_sum), [all(a), all(b), all(c), all(d), all(e), all(f)]);
-                sweep!(|i, left| flattened(self.uniform.weights([plane, row, i])), middle);
-            }
-            Stencil::Varying(faces) => {
-                let row_sum = &faces.row_sum[start..][..columns];
-                let across = |side: usize| match side % 2 {
-                    _ if starts[side] == start => row_sum,
-                    0 => &faces.backward()[side / 2][starts[side]..][..columns],
-                    _ => &faces.forward[side / 2][start..][..columns],
-                };
-                let (a, b, c, d) = (across(0), across(1), across(2), across(3));
-                let (e, f) = (&faces.backward()[2][start..][..columns], &faces.forward[2][start..][..columns]);
-                sweep!(
-                    |i, left| (row_sum[i], [a[i], b[i], c[i], d[i], e[left], f[i]]),
-                    (
-                        vector(row_sum, i),
-                        [vector(a, i), vector(b, i), vector(c, i), vector(d, i), vector(e, left), vector(f, i)]
-                    )
-                );
-            }
-        }
-    }
-
-    /// Computes `rhs − A u` along one row, with the vector instructions of this CPU.
-    pub(super) fn linear_residual_of_line(&self, u: &[f64], rhs: &[f64], line: usize, out: &mut [f64]) {
-        vectorized(
-            #[inline(always)]
-            || self.linear_residual_row((u, 0), rhs, line, out, |_| ()),
-        );
-    }
-
     /// Computes `rhs − A u − V·g(u)` along one row, without the bounds.
     fn residual_row(&self, u: &[f64], rhs: &[f64], line: usize, out: &mut [f64]) {
         self.linear_residual_of_line(u, rhs, line, out);
@@ -158,23 +34,29 @@ impl System {
         residual.abs().min(room.max(0.0) * self.row(index).diagonal().abs()).copysign(residual)
     }
 
-    /// Returns `Σ (scale·amount / V)²` over one row. A cut cell counts with its whole volume, or a sliver would
-    /// outweigh all the others.
+    /// Adds `Σ (scale·amount / V)²` over one row to the lanes of `sums`. A cut cell counts with its whole volume, or a sliver
+    /// would outweigh all the others.
     #[inline(always)]
-    pub fn squares_of_row(&self, line: usize, amounts: &[f64], scale: f64) -> f64 {
-        let volumes @ RowVolumes { inner, outer, .. } = self.row_volumes(line).uncut();
+    pub fn add_squares(&self, fma: Fma, row: [usize; 2], amounts: &[f64], scale: f64, sums: &mut Lanes<f64>) {
+        let volumes @ RowVolumes { inner, outer, .. } = self.volumes_of_row(row).uncut();
+        let factor = scale / inner;
         if !volumes.are_equal() {
-            let density = |(amount, factor): (&f64, &f64)| amount * scale / (inner * factor);
-            return amounts.iter().zip(self.mesh.volume_factors(2)).map(|pair| density(pair).powi(2)).sum();
+            let density = |(amount, volume): (&f64, &f64)| amount * factor / volume;
+            return sums.0[0] += amounts.iter().zip(self.mesh.volume_factors(2)).map(|pair| density(pair).powi(2)).sum::<f64>();
         }
-        let squares = sum_by(
-            amounts,
-            #[inline(always)]
-            |value| (value * scale) * (value * scale),
-        );
-        let ends = (amounts[0] * scale).powi(2) + (amounts[amounts.len() - 1] * scale).powi(2);
-        squares / (inner * inner)
-            + if outer == inner { 0.0 } else { ends * (1.0 / (outer * outer) - 1.0 / (inner * inner)) }
+        let (vectors, rest) = amounts.as_chunks();
+        let mut scalars = rest.iter().map(|amount| (amount * factor).powi(2)).sum::<f64>();
+        if outer != inner {
+            let ends = (amounts[0] * factor).powi(2) + (amounts[amounts.len() - 1] * factor).powi(2);
+            scalars += ends * ((inner / outer).powi(2) - 1.0);
+        }
+        let mut lanes = *sums;
+        for amounts in vectors {
+            let densities = Lanes(*amounts) * Lanes::splat(factor);
+            lanes = fma.lanes(densities, densities, lanes);
+            std::hint::black_box(());
+        }
+        (lanes + Lanes::splat(scalars / LANES as f64)).store(&mut sums.0);
     }
 
     /// Computes a norm row by row, and repeats it with scaling if the squares come near overflow or underflow.
@@ -183,9 +65,10 @@ impl System {
         let squares = |scale: f64| -> f64 {
             let parts = self.pool.map(self.pool.cut(planes * rows, columns), |lines| {
                 with_scratch(columns, |row| {
-                    lines.fold(0.0, |sum, line| {
+                    let mut sums = Lanes::splat(0.0);
+                    for line in lines {
                         let row = match self.mesh.owned_columns(line).len() {
-                            0 => return sum,
+                            0 => continue,
                             owned if owned == columns => fill(line, row).unwrap_or(row),
                             _ => {
                                 fill(line, row).inspect(|stored| row.copy_from_slice(stored));
@@ -193,11 +76,12 @@ impl System {
                                 &*row
                             }
                         };
-                        sum + vectorized(
+                        vectorized_with_fma(
                             #[inline(always)]
-                            || self.squares_of_row(line, row, scale),
-                        )
-                    })
+                            |fma| self.add_squares(fma, [line / rows, line % rows], row, scale, &mut sums),
+                        );
+                    }
+                    total(sums)
                 })
             });
             self.mesh.team().sum(parts.into_iter().sum())

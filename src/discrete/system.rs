@@ -5,6 +5,7 @@ use super::boundary_face::BoundaryFace;
 use super::fixed::{EliminatedLink, FixedPoint};
 use super::jumps::Jumps;
 use super::regions::Regions;
+use super::row_residual::UniformWeights;
 use super::{AxisOperator, Survey, Uniform};
 use crate::mesh::{Index, Mesh};
 use crate::problem::{Event, Reaction};
@@ -121,6 +122,8 @@ pub(crate) struct System {
     pub has_nonlinear_sides: bool,
     /// The lower and the upper bound on u at each point.
     pub bounds: [Option<Vec<f64>>; 2],
+    /// The few distinct rows of `uniform`.
+    pub(super) uniform_weights: UniformWeights,
     pub(super) boundary_faces: Vec<BoundaryFace>,
     pub(super) bodies: Bodies,
     /// The share of each control volume that lies outside the bodies, or nothing if they cut none.

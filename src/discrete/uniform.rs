@@ -32,6 +32,13 @@ impl AxisOperator {
         if i + 1 == self.unknowns.end { first + amounts[1] } else { first }
     }
 
+    /// Whether a point is the first unknown, one in the middle or the last, as 0, 1 or 2. Only those differ.
+    #[inline(always)]
+    pub fn class(&self, i: usize) -> Option<usize> {
+        let range = &self.unknowns;
+        range.contains(&i).then_some(if i == range.start { 0 } else { 1 + usize::from(i + 1 == range.end) })
+    }
+
     #[inline(always)]
     pub fn width_at(&self, i: usize) -> f64 {
         self.width + self.at_ends(i, self.extra_widths)

@@ -49,8 +49,14 @@ impl System {
     /// `line` numbers the rows consecutively through all the planes.
     #[inline]
     pub(super) fn row_volumes(&self, line: usize) -> RowVolumes<'_> {
+        let rows = self.mesh.points.shape[1];
+        self.volumes_of_row([line / rows, line % rows])
+    }
+
+    #[inline(always)]
+    pub(super) fn volumes_of_row(&self, [plane, row]: [usize; 2]) -> RowVolumes<'_> {
         let (mesh, [_, rows, columns]) = (&self.mesh, self.mesh.points.shape);
-        let inner = mesh.volume_factor(0, line / rows) * mesh.volume_factor(1, line % rows);
+        let (inner, line) = (mesh.volume_factor(0, plane) * mesh.volume_factor(1, row), plane * rows + row);
         let open = self.open_volumes.get(line * columns..(line + 1) * columns).unwrap_or(&[]);
         RowVolumes { inner, outer: inner * mesh.width(2, 0), last: columns - 1, columns: mesh.volume_factors(2), open }
     }

@@ -110,20 +110,22 @@ impl StorageLayout {
         [own - self.steps[0], own + self.steps[0], own - self.steps[1], own + self.steps[1], right - 1, right]
     }
 
-    /// Refreshes the ghost columns of some rows of a plane, and its ghost rows.
+    /// Refreshes the ghost columns of some whole rows.
     #[inline(always)]
-    pub fn wrap_plane<T: Copy>(&self, plane: &mut [T], changed: std::ops::Range<usize>) {
-        let [_, rows, columns] = self.shape;
+    pub fn wrap_columns<T: Copy>(&self, rows: &mut [T]) {
         if self.periodic[2] {
-            for row in
-                plane[self.steps[1] + changed.start * self.row_len..].chunks_exact_mut(self.row_len).take(changed.len())
-            {
-                row[self.odd_start() - 1] = row[self.column_slot(columns - 1)];
-                row[self.column_slot(columns)] = row[0];
+            for row in rows.chunks_exact_mut(self.row_len) {
+                row[self.odd_start() - 1] = row[self.column_slot(self.shape[2] - 1)];
+                row[self.column_slot(self.shape[2])] = row[0];
             }
         }
+    }
+
+    /// Refreshes the two ghost rows of a plane.
+    #[inline(always)]
+    pub fn wrap_rows<T: Copy>(&self, plane: &mut [T]) {
         if self.periodic[1] {
-            wrap(plane, self.row_len, rows);
+            wrap(plane, self.row_len, self.shape[1]);
         }
     }
 
@@ -149,7 +151,8 @@ impl StorageLayout {
             |planes, part| {
                 for (plane, slots) in planes.zip(part.chunks_exact_mut(self.plane_len)) {
                     work(plane, slots);
-                    self.wrap_plane(slots, 0..self.shape[1]);
+                    self.wrap_columns(&mut slots[self.steps[1]..][..self.shape[1] * self.row_len]);
+self.wrap_rows(slots);
                 }
             },
         );
@@ -192,16 +195,23 @@ impl StorageLayout {
 
     /// Stores one row of values times `scale`, and zeros in its padding.
     #[inline(always)]
-    pub fn pack_row<T: Real>(&self, values: &[f64], scale: f64, row: &mut [T]) {
+    fn pack_row<T: Real>(&self, values: &[f64], scale: f64, row: &mut [T]) {
+        let (pairs, last) = values.as_chunks();
+        self.pack_pairs(pairs, scale, row);
         let (even, odd) = row[..self.row_len].split_at_mut(self.odd_start());
-        let (pairs, last) = values.as_chunks::<2>();
-        for ((pair, even), odd) in pairs.iter().zip(&mut *even).zip(&mut *odd) {
-            (*even, *odd) = (T::of(pair[0] * scale), T::of(pair[1] * scale));
-        }
         even[pairs.len()..].fill(T::ZERO);
         odd[pairs.len()..].fill(T::ZERO);
         if let [last] = last {
             even[pairs.len()] = T::of(last * scale);
+        }
+    }
+
+    /// Stores whole pairs of values times `scale`, and leaves the rest of the row alone.
+    #[inline(always)]
+    pub fn pack_pairs<T: Real>(&self, pairs: &[[f64; 2]], scale: f64, row: &mut [T]) {
+        let (even, odd) = row.split_at_mut(self.odd_start());
+        for ((pair, even), odd) in pairs.iter().zip(even).zip(odd) {
+            (*even, *odd) = (T::of(pair[0] * scale), T::of(pair[1] * scale));
         }
     }
 

@@ -185,7 +185,7 @@ pub(crate) struct TensorTransfer {
     pub axes: [AxisTransfer; 3],
     /// The taps of each fine plane and of each fine row. Along a row the kernels use the pattern instead.
     pub by_fine: [Vec<Taps>; 2],
-    /// The taps of each coarse plane and of each coarse row.
+    /// The taps of each coarse plane and of each coarse row, in ascending order.
     pub by_coarse: [Vec<Taps>; 2],
 }
 

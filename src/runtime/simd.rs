@@ -9,9 +9,39 @@ pub(crate) const LANES: usize = 16;
 
 /// Runs `work` compiled for the best instruction set of this CPU. Only code that is inlined into it
 /// gains, hence the many `#[inline(always)]` in kernels.
-#[multiversion::multiversion(targets("x86_64+avx512f+avx512vl+avx512dq+avx512bw", "x86_64+avx2"))]
-pub(crate) fn vectorized<R, F: FnOnce() -> R>(work: F) -> R {
-    work()
+#[multiversion::multiversion(targets("x86_64+avx512f+avx512vl+avx512dq+avx512bw+fma", "x86_64+avx2+fma"))]
+pub(crate) fn vectorized_with_fma<R, F: FnOnce(Fma) -> R>(work: F) -> R {
+    work(Fma(multiversion::target::target_cfg_f!(any(target_feature = "fma", target_arch = "aarch64"))))
+}
+
+/// The same for work that needs no [`Fma`].
+#[inline(always)]
+pub(crate) fn vectorized<R>(work: impl FnOnce() -> R) -> R {
+    vectorized_with_fma(
+        #[inline(always)]
+        |_| work(),
+    )
+}
+
+/// Whether the instruction set has a fused multiply-add. It is a constant once a kernel is inlined. Without that instruction
+/// `f64::mul_add` is a slow library call.
+#[derive(Clone, Copy)]
+pub(crate) struct Fma(bool);
+
+impl Fma {
+    /// `a·b + c`.
+    #[inline(always)]
+    pub fn scalar<T: Real>(self, a: T, b: T, c: T) -> T {
+        if self.0 { a.mul_add(b, c) } else { a * b + c }
+    }
+
+    #[inline(always)]
+    pub fn lanes<T: Real>(self, a: Lanes<T>, b: Lanes<T>, mut c: Lanes<T>) -> Lanes<T> {
+        for lane in 0..LANES {
+            c.0[lane] = self.scalar(a.0[lane], b.0[lane], c.0[lane]);
+        }
+        c
+    }
 }
 
 /// The working precision of the cycles.
@@ -33,6 +63,7 @@ pub(crate) trait Real:
     const ZERO: Self;
 
     fn of(value: f64) -> Self;
+    fn mul_add(self, factor: Self, term: Self) -> Self;
 
     /// Unlike `f64::max` this takes one instruction. It returns `self` if `other` is NaN.
     #[inline(always)]
@@ -53,6 +84,11 @@ impl Real for f32 {
     fn of(value: f64) -> Self {
         value as f32
     }
+
+    #[inline(always)]
+    fn mul_add(self, factor: Self, term: Self) -> Self {
+        self.mul_add(factor, term)
+    }
 }
 
 impl Real for f64 {
@@ -61,6 +97,11 @@ impl Real for f64 {
     #[inline(always)]
     fn of(value: f64) -> Self {
         value
+    }
+
+    #[inline(always)]
+    fn mul_add(self, factor: Self, term: Self) -> Self {
+        self.mul_add(factor, term)
     }
 }
 
