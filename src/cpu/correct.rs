@@ -22,6 +22,8 @@ struct Correction<'a, T> {
     step: &'a [T],
     factor: f64,
     scale: f64,
+    /// Whether u is zero at all unknowns, so that the residual is the right-hand side.
+    is_from_zero: bool,
 }
 
 impl<T: Real> Correction<'_, T> {
@@ -66,6 +68,9 @@ impl<T: Real> Correction<'_, T> {
             let next_out = out.as_ptr().wrapping_add(planes * plane_len);
             let step_slot = self.layout.row_start(plane + planes + 1, row);
             let next_step = if self.step.is_empty() { next_out } else { self.step.as_ptr().wrapping_add(step_slot) };
+            if self.is_from_zero {
+                scratch[..columns].copy_from_slice(&self.rhs[line * columns..][..columns]);
+            } else {
             self.system.linear_residual_row::<IS_3D>(
                 fma,
                 ((u.data, u.start), self.rhs),
@@ -80,6 +85,7 @@ impl<T: Real> Correction<'_, T> {
                     }
                 },
             );
+            }
             self.system.mesh.clear_halo(line, &mut scratch[..columns]);
             self.layout.pack_pairs(scratch[..packed].as_chunks().0, self.scale, out);
             self.system.add_squares(fma, index, &scratch[..columns], self.scale, sums);
@@ -121,11 +127,17 @@ impl<T: Real> Correction<'_, T> {
 }
 
 impl<T: Real> F64Kernels for Cpu<T> {
+    fn load(&mut self, _: &HostArrays, from_zero: bool) -> Result<()> {
+        self.is_from_zero = from_zero;
+        Ok(())
+    }
+
     fn correct(&mut self, host: &mut HostArrays, step: Option<Term>, scale: f64) -> Result<Step> {
         let layout = self.f64_layout.as_ref().expect("these kernels are offered only with a layout");
+        let is_from_zero = std::mem::take(&mut self.is_from_zero) && step.is_none();
         Ok(self.stores.of(BlockId::default()).writing(Vector::Rhs, |store, out| {
             let (factor, step) = step.map_or((0.0, &[][..]), |(factor, vector)| (factor, &store[vector]));
-            let pass = Correction { system: host.system, rhs: host.rhs, layout, step, factor, scale };
+            let pass = Correction { system: host.system, rhs: host.rhs, layout, step, factor, scale, is_from_zero };
             if layout.shape[1] > 1 { pass.run::<true>(host.u, out) } else { pass.run::<false>(host.u, out) }
         }))
     }
@@ -133,6 +145,7 @@ impl<T: Real> F64Kernels for Cpu<T> {
     fn scales(&mut self, host: &HostArrays, (factor, vector): Term, _: f64) -> Result<Scales> {
         let layout = self.f64_layout.as_ref().expect("these kernels are offered only with a layout");
         let step = &self.stores.of(BlockId::default())[vector];
-        Ok(host.system.scales(host.u, host.rhs, &|line, row| layout.unpack_line(step, line, factor, row)))
+        let at_point = |index| factor * step[layout.slot(index)].into();
+        Ok(host.system.scales(host.u, host.rhs, (&|line, row| layout.unpack_line(step, line, factor, row), &at_point)))
     }
 }

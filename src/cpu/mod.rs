@@ -44,6 +44,8 @@ pub(crate) struct Cpu<T> {
     g: Option<Reaction>,
     /// The layout of the finest level, if the fused f64 pass can serve it.
     f64_layout: Option<StorageLayout>,
+    /// Whether the next f64 pass is the first of a solve from zero.
+    is_from_zero: bool,
 }
 
 /// The vectors of each block of each level.

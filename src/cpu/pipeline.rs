@@ -14,9 +14,9 @@ use crate::mesh::StorageLayout;
 use crate::runtime::ThreadPool;
 
 /// With this many slots per plane in a band, all the planes in the wavefront fit in a core's own cache.
-const BAND_SLOTS: usize = 10_000;
+const BAND_SLOTS: usize = 5_000;
 /// In 2D a band of this many slots leaves the wavefront in the first-level cache, if the rows are short.
-const FLAT_BAND_SLOTS: usize = 2_000;
+const FLAT_BAND_SLOTS: usize = 4_000;
 
 /// The part of an array that one thread may change.
 pub(super) struct Window<'a, T> {

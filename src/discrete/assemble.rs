@@ -81,7 +81,7 @@ impl System {
         let faces_conduct = k.range[0] > 0.0 && !has_openings;
         let strongest = strengths.into_iter().fold(0.0, f64::max);
         let stiffest = |faces: &mut dyn Iterator<Item = &BoundaryFace>| {
-            faces.flat_map(|side| &side.terms).map(|term| term.row_sum().abs()).fold(0.0, f64::max)
+            faces.flat_map(BoundaryFace::distinct_terms).map(|term| term.row_sum().abs()).fold(0.0, f64::max)
         };
         let by_sides = stiffest(&mut boundary_faces.iter().filter(|side| side.law.is_none()));
         let by_walls =
@@ -174,6 +174,9 @@ uniform_weights: UniformWeights::new(&uniform),
     /// Records an event for each side that has no unknowns because k is zero along it.
     fn note_dropped_sides(&mut self) {
         let (mesh, dead) = (&self.mesh, &self.regions.dead);
+        if !mesh.team().any(!dead.is_empty()) {
+            return;
+        }
         let is_dead =
             |index| dead.binary_search(&(mesh.points.offset(index) as u32)).is_ok() && self.volume(index) > 0.0;
         // For each end of each axis: whether it has an unknown, and then whether it has a dead point.
@@ -185,7 +188,7 @@ uniform_weights: UniformWeights::new(&uniform),
             flags[6 + 2 * side.axis + side.end] = !has_unknown && !dead.is_empty() && points().any(is_dead);
         }
         let flags = mesh.team().any_of(flags);
-        for (axis, user, end) in mesh.axes().flat_map(|(axis, user)| [(axis, user, 0), (axis, user, 1)]) {
+        for [axis, user, end] in mesh.ends() {
             let is_dropped = !flags[2 * axis + end] && flags[6 + 2 * axis + end];
             self.events.extend(is_dropped.then_some(Event::DroppedSide(Side::at(user, end))));
         }
@@ -237,8 +240,9 @@ fn operator(mesh: &Mesh, boundary_faces: &[BoundaryFace], axis: usize, is_consta
     // For each end: whether it is a Dirichlet side, and otherwise its row sum. Only some ranks reach that end.
     let mut laws = [f64::NEG_INFINITY; 4];
     for side in boundary_faces.iter().filter(|side| side.axis == axis) {
+        let corner = side.distinct_terms()[0];
         laws[side.end] = side.law.is_some_and(|[_, beta]| beta == 0.0).into();
-        laws[2 + side.end] = if is_constant { side.terms[0].row_sum() / side.terms[0].conductance } else { 0.0 };
+        laws[2 + side.end] = if is_constant { corner.row_sum() / corner.conductance } else { 0.0 };
     }
     let laws = mesh.team().maxima(laws);
     for end in (0..2).filter(|&end| laws[end] >= 0.0) {

@@ -27,14 +27,14 @@ impl Boundaries {
             let is_covered = holders.is_in_body(offset) || bodies.wall_towards(offset, axis, end).is_some();
             if is_covered { 0.0 } else { openings.face(offset, axis, end) }
         };
-        let sides = BoundaryFace::all(&problem.sides, mesh, k, &open_share)?;
+        let sides = BoundaryFace::all(&problem.sides, mesh, k, Some(&open_share as &_).filter(|_| !problem.bodies.is_empty()))?;
         Ok(Self { sides, bodies, openings, holders })
     }
 }
 
 impl System {
-    /// Yields the terms of all sides and walls.
+    /// Yields the distinct terms of all sides and walls.
     pub(super) fn boundary_terms(&self) -> impl Iterator<Item = &BoundaryTerm> {
-        self.boundary_faces.iter().flat_map(|side| &side.terms).chain(self.bodies.walls.iter().map(|wall| &wall.term))
+        self.boundary_faces.iter().flat_map(BoundaryFace::distinct_terms).chain(self.bodies.walls.iter().map(|wall| &wall.term))
     }
 }

@@ -6,7 +6,7 @@ use crate::mesh::{Index, Mesh, Points, Sampler};
 use crate::problem::expression::Dual;
 use crate::problem::{Error, Field, Layout, Reaction, Result, Side, Sides};
 
-/// Gives the share of a point's face towards one end of an axis that no body covers.
+/// Gives the share of a point's face towards one end of an axis that no body covers. Without bodies there is none.
 type OpenShare<'a> = &'a dyn Fn(usize, Index, usize) -> f64;
 
 /// One side of the box that is not periodic.
@@ -22,8 +22,10 @@ pub(super) struct BoundaryFace {
     pub layer: usize,
     /// The Robin coefficients alpha and beta, if they are constant along the side.
     pub law: Option<[f64; 2]>,
-    /// One term for each of `points`, in storage order.
-    pub terms: Vec<BoundaryTerm>,
+    /// The terms in storage order, and their shape. That is the shape of `points`, unless the side is the same all over.
+    /// Then only its first, a middle and its last point differ along each axis, and just those are stored.
+    terms: Vec<BoundaryTerm>,
+    stored: Index,
     /// The inward flux as a function of u on the side, if it depends on that. The values of the terms are then zero.
     pub flux: Option<Reaction>,
     /// The name of the kind of condition, such as "dirichlet".
@@ -44,10 +46,8 @@ fn as_robin<'a>(sides: &Sides<'a>, mesh: &Mesh, axis: usize, end: usize) -> Resu
 impl BoundaryFace {
     /// Builds every side that is not periodic, with the lower side of each axis just before the upper. The values are
     /// zero until [`Self::read_values`] is called. Where a window is cut from the rest of the grid, it has no side.
-    pub fn all(sides: &Sides, mesh: &Mesh, k: &FaceConductance, open_share: OpenShare) -> Result<Vec<Self>> {
-        let bounded = mesh.axes().filter(|&(axis, _)| !mesh.periodic[axis]);
-        let ends = bounded.flat_map(|(axis, user)| [0, 1].map(|end| [axis, user, end]));
-        let real = ends.filter(|&[axis, _, end]| !mesh.points.spans[axis].is_cut[end]);
+    pub fn all(sides: &Sides, mesh: &Mesh, k: &FaceConductance, open_share: Option<OpenShare>) -> Result<Vec<Self>> {
+        let real = mesh.ends().filter(|&[axis, _, end]| !mesh.periodic[axis] && !mesh.points.spans[axis].is_cut[end]);
         real.map(|place| Self::new(sides, mesh, k, open_share, place)).collect()
     }
 
@@ -55,27 +55,31 @@ impl BoundaryFace {
         sides: &Sides,
         mesh: &Mesh,
         k: &FaceConductance,
-        open_share: OpenShare,
+        open_share: Option<OpenShare>,
         [axis, user, end]: [usize; 3],
     ) -> Result<Self> {
         let (kind, [alpha, beta, _]) = as_robin(sides, mesh, axis, end)?;
         let (side, points) = (Side::at(user, end), mesh.side(axis, end));
         let alphas = Sampler::new(format!("alpha on {side}"), &alpha, &points)?;
         let betas = Sampler::new(format!("beta on {side}"), &beta, &points)?;
+        let law = alpha.constant().zip(beta.constant()).map(Into::into);
+        let is_even = law.is_some() && k.constant(axis).is_some() && mesh.is_uniform() && open_share.is_none();
+        let stored = points.shape.map(|len| if is_even { len.min(3) } else { len });
         let mut face = Self {
             axis,
             end,
             side,
             layer: end * (mesh.points.shape[axis] - 1),
-            law: alpha.constant().zip(beta.constant()).map(Into::into),
-            terms: Vec::with_capacity(points.len()),
+            law,
+            terms: Vec::with_capacity(stored.iter().product()),
+            stored,
             points,
             flux: None,
             kind,
         };
-        for on_side in face.points.indices() {
+        for on_side in face.stored_points() {
             let index = face.grid_index(on_side);
-            let area = mesh.area(axis, index, end) * open_share(axis, index, end);
+            let area = mesh.area(axis, index, end) * open_share.map_or(1.0, |share| share(axis, index, end));
             if area == 0.0 {
                 face.terms.push(BoundaryTerm::default());
                 continue;
@@ -115,10 +119,42 @@ impl BoundaryFace {
             return Ok(());
         }
         let values = Sampler::new(format!("the {kind} value on {}", self.side), &value, &self.points)?;
-        for (on_side, term) in self.points.indices().zip(&mut self.terms).filter(|(_, term)| term.area > 0.0) {
+        if value.constant().is_none() {
+            self.terms_mut();
+        }
+        for (on_side, term) in self.stored_points().zip(&mut self.terms).filter(|(_, term)| term.area > 0.0) {
             term.value = values.finite_at(on_side)?;
         }
         Ok(())
+    }
+
+    /// The index on the side of each stored term.
+    fn stored_points(&self) -> impl Iterator<Item = Index> + use<> {
+        let (stored, shape) = (self.stored, self.points.shape);
+        let spread = move |index: Index| [0, 1, 2].map(|axis| if index[axis] + 1 == stored[axis] { shape[axis] - 1 } else { index[axis] });
+        Points { shape: stored, ..self.points.clone() }.indices().map(spread)
+    }
+
+    /// Every term that occurs on the side, at least once.
+    pub fn distinct_terms(&self) -> &[BoundaryTerm] {
+        &self.terms
+    }
+
+    /// Gives each point a term of its own, and returns them in storage order.
+    pub fn terms_mut(&mut self) -> &mut [BoundaryTerm] {
+        if self.stored != self.points.shape {
+            (self.terms, self.stored) = (self.touching().map(|(_, term)| *term).collect(), self.points.shape);
+        }
+        &mut self.terms
+    }
+
+    #[inline]
+    fn term_on_side(&self, index: Index) -> &BoundaryTerm {
+        let place = |axis: usize| match (index[axis], self.stored[axis], self.points.shape[axis]) {
+            (i, stored, len) if i + 1 == len => stored - 1,
+            (i, stored, _) => i.min(stored - 2),
+        };
+        &self.terms[(place(0) * self.stored[1] + place(1)) * self.stored[2] + place(2)]
     }
 
     /// Converts an index on the side to the index of the outermost grid point there.
@@ -129,25 +165,31 @@ impl BoundaryFace {
 
     /// Yields the grid index and the term of each outermost point.
     pub fn touching(&self) -> impl Iterator<Item = (Index, &BoundaryTerm)> {
-        self.points.indices().map(|on_side| self.grid_index(on_side)).zip(&self.terms)
+        self.points.indices().map(|on_side| (self.grid_index(on_side), self.term_on_side(on_side)))
     }
 
-    /// Returns the position of a grid point's term in `terms`, if the point is an outermost one on this side.
+    /// Converts the index of a grid point to one on the side, if the point is an outermost one there.
     #[inline]
-    pub fn slot(&self, mut index: Index) -> Option<usize> {
-        (std::mem::take(&mut index[self.axis]) == self.layer).then(|| self.points.offset(index))
+    pub fn side_index(&self, mut index: Index) -> Option<Index> {
+        (std::mem::take(&mut index[self.axis]) == self.layer).then_some(index)
+    }
+
+    /// The term of such a point.
+    #[inline]
+    pub fn term(&self, index: Index) -> Option<&BoundaryTerm> {
+        self.side_index(index).map(|on_side| self.term_on_side(on_side))
     }
 
     /// What a nonlinear flux brings into the control volume of a point with the value `u`, and its derivative.
     pub fn nonlinear_inflow(&self, index: Index, u: f64) -> Option<Dual> {
-        let (flux, slot) = (self.flux.as_ref()?, self.slot(index)?);
-        self.terms[slot].nonlinear_inflow(flux, self.points.position(self.points.index(slot)), u)
+        let (flux, on_side) = (self.flux.as_ref()?, self.side_index(index)?);
+        self.term_on_side(on_side).nonlinear_inflow(flux, self.points.position(on_side), u)
     }
 
     /// Returns the value at which this side fixes a grid point, if it does.
     #[inline]
     pub fn fixed_value(&self, index: Index) -> Option<f64> {
-        let term = &self.terms[self.slot(index)?];
+        let term = self.term(index)?;
         (term.fixed_factor != 0.0).then_some(term.fixed_factor * term.value)
     }
 }
@@ -164,7 +206,7 @@ mod tests {
         let problem = Problem::new(grid).k(0.5).boundary(Side::XUpper, Boundary::robin(2.0, 1.5, 0.0));
         let mesh = problem.mesh().unwrap();
         let k = FaceConductance::new(&problem.k, &mesh, &ThreadPool::default()).unwrap();
-        let faces = BoundaryFace::all(&problem.sides, &mesh, &k, &|_, _, _| 1.0).unwrap();
+        let faces = BoundaryFace::all(&problem.sides, &mesh, &k, None).unwrap();
         // The half cell has the resistance h/2k = 0.25, and the Robin side adds beta/alpha = 0.75.
         let row_sums = [0, 1].map(|end| faces[end].terms[0].row_sum());
         assert_eq!(row_sums, [0.25, 1.0].map(|resistance| 1.0 / (resistance * 0.25)));

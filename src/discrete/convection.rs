@@ -106,7 +106,7 @@ pub(super) fn add(
                 None => boundary_faces.iter().find(|side| (side.axis, side.end) == (axis, end)).map_or(
                     End::default(),
                     |side| {
-                        let term = side.terms[side.slot(index).unwrap_or(0)];
+                        let term = side.term(index).copied().unwrap_or_default();
                         // A boundary vertex has half the extent, so there the condition itself gives the whole derivative.
                         let share = if term.conductance == 0.0 { 0.0 } else { 0.5 * openings.face(offset, axis, end) };
                         End { weight: term.conductance, share, is_coupled: term.row_sum() > 0.0 }
@@ -137,7 +137,7 @@ pub(super) fn add(
         for side in boundary_faces.iter_mut().filter(|side| side.axis == axis) {
             let convected: Vec<f64> =
                 side.touching().map(|(index, _)| weights[points.offset(index)][side.end]).collect();
-            for (term, weight) in side.terms.iter_mut().zip(convected).filter(|(term, _)| term.conductance > 0.0) {
+            for (term, weight) in side.terms_mut().iter_mut().zip(convected).filter(|(term, _)| term.conductance > 0.0) {
                 term.gain *= weight / term.conductance;
             }
         }

@@ -76,7 +76,9 @@ impl Holders {
     /// Lists each fixed point once: first those inside the box, then the vertices on Dirichlet sides.
     pub fn fixed_points(&self, mesh: &Mesh, boundary_faces: &[BoundaryFace]) -> Vec<FixedPoint> {
         let mut fixed: Vec<_> = self.iter().map(|(offset, holder)| FixedPoint { offset, holder, value: 0.0 }).collect();
-        for (position, side) in boundary_faces.iter().enumerate() {
+        let can_fix = |side: &BoundaryFace| side.distinct_terms().iter().any(|term| term.fixed_factor != 0.0);
+        fixed.reserve(boundary_faces.iter().filter(|side| can_fix(side)).map(|side| side.points.len()).sum());
+        for (position, side) in boundary_faces.iter().enumerate().filter(|(_, side)| can_fix(side)) {
             for (index, _) in side.touching().filter(|(_, term)| term.fixed_factor != 0.0) {
                 let offset = mesh.points.offset(index);
                 let is_new = boundary_faces[..position].iter().all(|side| side.fixed_value(index).is_none());
@@ -99,7 +101,13 @@ impl System {
             problem.fixed.as_ref().map(|(_, value)| Sampler::new("the fixed value", value, points)).transpose()?;
         let conditions = Bodies::conditions(problem)?;
         let of_bodies = conditions.iter().map(|body| body.samplers(points)).collect::<Result<Vec<_>>>()?;
+        let terms = self.boundary_faces.iter().flat_map(BoundaryFace::distinct_terms);
+        let are_sides_zero = terms.filter(|term| term.fixed_factor != 0.0).all(|term| term.value == 0.0);
         for point in &mut self.fixed {
+            if are_sides_zero && point.holder == Holder::Sides {
+                point.value = 0.0;
+                continue;
+            }
             let index = points.index(point.offset);
             point.value = match point.holder {
                 Holder::Mask => {
@@ -125,11 +133,8 @@ impl System {
     /// a link so that the fixed value can be added to that neighbour's right-hand side.
     pub(super) fn eliminate_fixed(&mut self) {
         let (mesh, points) = (&self.mesh, &self.mesh.points);
+        let (Stencil::Varying(faces), false) = (&mut self.stencil, self.fixed.is_empty()) else { return };
         self.links.reserve(self.fixed.len());
-        let Stencil::Varying(faces) = &mut self.stencil else { return self.link_dirichlet_sides() };
-        if self.fixed.is_empty() {
-            return;
-        }
         let mut fixed_bits = vec![0_u64; points.len().div_ceil(64)];
         self.fixed.iter().for_each(|point| fixed_bits[point.offset / 64] |= 1 << (point.offset % 64));
         for (slot, point) in self.fixed.iter().enumerate() {
@@ -150,20 +155,16 @@ impl System {
         }
     }
 
-    /// Records the links of a uniform operator, whose row sums already count them. Its fixed points all lie on
-    /// Dirichlet sides, and those that lie on just one have a link, which points straight into the box.
-    fn link_dirichlet_sides(&mut self) {
+    /// Yields what the fixed points add to the right-hand side of a uniform operator, whose row sums already count them.
+    /// They all lie on Dirichlet sides, and those that lie on just one have a link, which points straight into the box.
+    pub(super) fn inflow_from_dirichlet_sides(&self) -> impl Iterator<Item = (usize, f64)> {
         let (mesh, axes) = (&self.mesh, &self.uniform.axes);
-        for (slot, point) in self.fixed.iter().enumerate() {
+        self.fixed.iter().filter(|point| point.value != 0.0 && self.is_uniform()).filter_map(|point| {
             let mut next = mesh.points.index(point.offset);
-            let Some(axis) = (0..3).find(|&axis| !axes[axis].unknowns.contains(&next[axis])) else { continue };
-            let end = usize::from(next[axis] > 0);
-            next[axis] = if end == 0 { 1 } else { next[axis] - 1 };
-            if self.uniform.is_unknown(next) {
-                let weight = self.uniform.strengths[axis] * mesh.volume(next) / mesh.width(axis, next[axis]);
-                let (offset, towards) = (mesh.points.offset(next) as u32, [axis as u8, end as u8]);
-                self.links.push(EliminatedLink { offset, fixed: slot as u32, towards, weight });
-            }
-        }
+            let axis = (0..3).find(|&axis| !axes[axis].unknowns.contains(&next[axis]))?;
+            next[axis] = if next[axis] == 0 { 1 } else { next[axis] - 1 };
+            let weight = || self.uniform.strengths[axis] * mesh.volume(next) / mesh.width(axis, next[axis]);
+            self.uniform.is_unknown(next).then(|| (mesh.points.offset(next), weight() * point.value))
+        })
     }
 }

@@ -97,10 +97,10 @@ impl Flows<'_> {
             let k = if next == index { self.k.within(axis, index) } else { self.k.above(axis, [next, index][end]) };
             return k * (self.u(index) - self.u_towards(index, axis, end)) / self.mesh.distance(axis, index, end);
         }
-        let Some((side, slot)) = self.side(axis, end).and_then(|side| Some((side, side.slot(index)?))) else {
+        let Some((side, term)) = self.side(axis, end).and_then(|side| Some((side, side.term(index)?))) else {
             return 0.0;
         };
-        let (term, u) = (side.terms[slot], self.u(index));
+        let u = self.u(index);
         match term.area {
             0.0 => 0.0,
             _ if term.fixed_factor != 0.0 && holders.at(offset).is_some() => 0.0,
@@ -111,7 +111,7 @@ impl Flows<'_> {
 
     /// The sum of [`Self::plain_flux`] over the faces and patches of a point.
     fn net_outflow(&self, index: Index) -> f64 {
-        let faces = self.mesh.axes().flat_map(|(axis, _)| [(axis, 0), (axis, 1)]);
+        let faces = self.mesh.ends().map(|[axis, _, end]| (axis, end));
         let flows = faces.map(|(axis, end)| self.open_area(index, axis, end) * self.plain_flux(index, axis, end));
         flows.sum::<f64>() + self.through_patches(self.mesh.points.offset(index))
     }
@@ -160,7 +160,7 @@ impl Flows<'_> {
         let walls = bodies.walls.iter().filter(|wall| self.mesh.owns_offset(wall.offset));
         walls.for_each(|wall| into_bodies[wall.body] += unit * self.through_wall(wall));
         let mut totals: BTreeMap<_, _> = bodies.names().map(String::from).zip(into_bodies).collect();
-        for (axis, user, end) in self.mesh.axes().flat_map(|(axis, user)| [(axis, user, 0), (axis, user, 1)]) {
+        for [axis, user, end] in self.mesh.ends() {
             totals.insert(Side::at(user, end).to_string(), self.through_side(axis, end)?);
         }
         let masked = holders.iter().filter(|&(offset, holder)| holder == Holder::Mask && self.mesh.owns_offset(offset));

@@ -18,7 +18,7 @@ impl Flows<'_> {
     fn sample(&self, index: Index, axis: usize, end: usize) -> Option<Sample> {
         let (mesh, sign) = (self.mesh, [-1.0, 1.0][end]);
         let wall = self.boundaries.bodies.wall_towards(mesh.points.offset(index), axis, end);
-        let side = self.side(axis, end).filter(|side| side.slot(index).is_some());
+        let side = self.side(axis, end).filter(|side| side.side_index(index).is_some());
         let distance = match (wall.and_then(|wall| wall.link), side) {
             (Some(link), _) => 0.5 * link.fraction * link.length(mesh, index),
             // By symmetry, nothing flows across an axis on which vertices lie.

@@ -45,7 +45,7 @@ impl System {
     /// No part of a residual can drive more than its own size across the seam. The total flow is not the one that
     /// [`System::scales`] measures, which takes the terms of the jump for sources.
     pub fn seam_flow_error(&self, u: &[f64], rhs: &[f64], scratch: &mut [f64]) -> f64 {
-        let apparent = self.scales(u, rhs, &|_, step| step.fill(0.0)).flow;
+        let apparent = self.scales(u, rhs, (&|_, step| step.fill(0.0), &|_| 0.0)).flow;
         let links = self.seam_links().filter(|([own, _], ..)| self.mesh.owns_offset(*own));
         let mut totals = links.fold([0.0; 2], |[terms, flows], ([own, next], weight, jump)| {
             [terms + (weight * jump).abs(), flows + (weight * (u[own] - u[next] - jump)).abs()]

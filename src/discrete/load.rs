@@ -90,7 +90,9 @@ impl System {
         let points = &self.mesh.points;
         let by_links = self.links.iter().map(|link| (link.offset as usize, link.weight * self.linked_value(link)));
         inflow.extend(by_links.filter(|(_, amount)| *amount != 0.0));
-        let sides = self.boundary_faces.iter().flat_map(BoundaryFace::touching);
+        inflow.extend(self.inflow_from_dirichlet_sides());
+        let has_inflow = |side: &&BoundaryFace| side.distinct_terms().iter().any(|term| term.gain * term.value != 0.0);
+        let sides = self.boundary_faces.iter().filter(has_inflow).flat_map(BoundaryFace::touching);
         for (index, term) in sides.chain(self.bodies.walls.iter().map(|wall| (points.index(wall.offset), &wall.term))) {
             if term.gain * term.value != 0.0 && self.is_unknown(index) {
                 inflow.push((points.offset(index), term.gain * term.value));

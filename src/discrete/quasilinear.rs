@@ -70,7 +70,7 @@ impl Quasilinear {
         let mesh = problem.mesh()?;
         let at_points = |name: &str, field: &Field| owned(name, field, &mesh.points, pool);
         let mut sides = Sides::default();
-        for (axis, user, end) in mesh.axes().flat_map(|(axis, user)| [(axis, user, 0), (axis, user, 1)]) {
+        for [axis, user, end] in mesh.ends() {
             let (side, points) = (Side::at(user, end), mesh.side(axis, end));
             let on_side = |field: &Field| owned(&format!("the condition on {side}"), field, &points, pool);
             sides.set(side, Boundary(problem.sides.condition(user, end).map(on_side)?));

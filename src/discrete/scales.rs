@@ -1,6 +1,7 @@
 //! The sizes against which the stopping rule judges the error of an iterate.
 
 use super::{Stencil, System};
+use crate::mesh::Index;
 use crate::runtime::memory::with_scratch;
 use crate::runtime::simd::{LANES, Lanes, total, vectorized};
 
@@ -33,6 +34,9 @@ impl Scales {
     }
 }
 
+/// The window that starts at n has ones in its last n lanes.
+const LAST_LANES: [[f64; LANES]; 2] = [[0.0; LANES], [1.0; LANES]];
+
 /// Running extremes of u and sums of flows, one for each lane of a vector.
 #[derive(Clone, Copy)]
 struct Accumulator {
@@ -44,7 +48,29 @@ struct Accumulator {
     rounding: Lanes<f64>,
 }
 
+/// The last step: a function that fills a row of it, and one that gives it at a point.
+pub(crate) type LastStep<'a> = (&'a (dyn Fn(usize, &mut [f64]) + Sync), &'a (dyn Fn(Index) -> f64 + Sync));
+
 impl Accumulator {
+    /// Adds points without a row sum, of which there must be a vector at least. The last vector overlaps the one before.
+    #[inline(always)]
+    fn add_inner(mut self, u: &[f64], rhs: &[f64]) -> Self {
+        let (vectors, rest) = (u.len() / LANES, u.len() % LANES);
+        let (mut sizes, zero) = (Lanes::splat(0.0), Lanes::splat(0.0));
+        for (u, rhs) in u.as_chunks().0.iter().zip(&rhs.as_chunks().0[..vectors]) {
+            (self.low, self.high) = (self.low.min(Lanes(*u)), self.high.max(Lanes(*u)));
+            (self.net, sizes) = (self.net + Lanes(*rhs), sizes + Lanes(*rhs).abs());
+            std::hint::black_box(());
+        }
+        if let (Some(&u), Some(&rhs), Some(&is_new)) = (u.last_chunk(), rhs.last_chunk(), LAST_LANES.as_flattened()[rest..].first_chunk()) {
+            let rhs = Lanes(rhs).unless_zero(Lanes(is_new));
+            (self.low, self.high) = (self.low.min(Lanes(u)), self.high.max(Lanes(u)));
+            (self.net, sizes) = (self.net + rhs, sizes + rhs.abs());
+        }
+        let rounding = Lanes::splat(4.0 * f64::EPSILON) * sizes;
+        Self { flow: self.flow + (sizes - rounding).max(zero), rounding: self.rounding + rounding, ..self }
+    }
+
     /// Adds a row. The last vector is padded with a value of u from the row, and with zeros for the rest.
     #[inline(always)]
     fn add_row(mut self, rows: [&[f64]; 4]) -> Self {
@@ -78,32 +104,48 @@ impl Accumulator {
 }
 
 impl System {
-    /// Measures `u`. `step_along` fills a row of the last step.
-    pub fn scales(&self, u: &[f64], rhs: &[f64], step_along: &(dyn Fn(usize, &mut [f64]) + Sync)) -> Scales {
+    /// Adds a long row of a linear, uniform problem, if it has row sums only at its ends. Those alone need the step.
+    #[inline(always)]
+    fn add_hollow_row(&self, sums: Accumulator, line: usize, [u, rhs]: [&[f64]; 2], step_at: &dyn Fn(Index) -> f64) -> Option<Accumulator> {
+        let (rows, unknowns) = (self.mesh.points.shape[1], &self.uniform.axes[2].unknowns);
+        let applies = self.is_uniform() && self.is_linear() && self.mesh.window().is_none() && unknowns.len() >= LANES + 2;
+        let (plane, row) = (line / rows, line % rows);
+        let [at_first, _, at_last] = self.uniform_row([plane, row]).filter(|[_, middle, _]| applies && middle.0 == 0.0)?;
+        let (first, last) = (unknowns.start, unknowns.end - 1);
+        // The first two lanes take the outermost unknowns, and the others the fixed points beyond them.
+        let mut ends = [u[0], 0.0, 0.0, 0.0].map(Lanes::splat);
+        ends[0].0[2] = u[u.len() - 1];
+        for (lane, (column, row_sum)) in [(first, at_first.0), (last, at_last.0)].into_iter().enumerate() {
+            let values = [u[column], rhs[column], row_sum, step_at([plane, row, column])];
+            ends.iter_mut().zip(values).for_each(|(lanes, value)| lanes.0[lane] = value);
+        }
+        Some(sums.add_inner(&u[first + 1..last], &rhs[first + 1..last]).add(ends))
+    }
+
+    /// Measures `u`.
+    pub fn scales(&self, u: &[f64], rhs: &[f64], (step_along, step_at): LastStep) -> Scales {
         let [planes, rows, columns] = self.mesh.points.shape;
         let parts = self.pool.map(self.pool.cut(planes * rows, columns), |lines| {
             with_scratch(3 * columns, |scratch: &mut [f64]| {
                 let (step, scratch) = scratch.split_at_mut(columns);
                 let (row_sums, sources) = scratch.split_at_mut(columns);
                 let [low, high, flow] = [f64::INFINITY, f64::NEG_INFINITY, 0.0].map(Lanes::splat);
-                lines.fold(
-                    Accumulator { low, high, flow, flow_change: flow, net: flow, rounding: flow },
-                    |sums, line| {
-                        let owned = self.mesh.owned_columns(line);
-                        if owned.is_empty() {
-                            return sums;
+                let mut sums = Accumulator { low, high, flow, flow_change: flow, net: flow, rounding: flow };
+                vectorized(
+                    #[inline(always)]
+                    || {
+                        for line in lines {
+                            let owned = self.mesh.owned_columns(line);
+                            let (u, rhs) = (&u[line * columns..][..columns], &rhs[line * columns..][..columns]);
+                            if let Some(more) = self.add_hollow_row(sums, line, [u, rhs], step_at) {
+                                sums = more;
+                            } else if !owned.is_empty() {
+                                step_along(line, step);
+                                let rhs = if self.is_linear() { rhs } else { self.net_sources(line, u, rhs, sources) };
+                                sums = sums.add_row([u, rhs, self.row_sums_along(line, row_sums), step].map(|row| &row[owned.clone()]));
+                            }
                         }
-                        step_along(line, step);
-                        let (u, rhs) = (&u[line * columns..][..columns], &rhs[line * columns..][..columns]);
-                        let rhs = if self.is_linear() { rhs } else { self.net_sources(line, u, rhs, sources) };
-                        vectorized(
-                            #[inline(always)]
-                            || {
-                                sums.add_row(
-                                    [u, rhs, self.row_sums_along(line, row_sums), step].map(|row| &row[owned.clone()]),
-                                )
-                            },
-                        )
+                        sums
                     },
                 )
             })
@@ -134,7 +176,8 @@ impl System {
 
     /// Measures `u`, given the last step as an array of the same layout.
     pub fn scales_after(&self, u: &[f64], rhs: &[f64], step: &[f64]) -> Scales {
-        self.scales(u, rhs, &|line, row| row.copy_from_slice(&step[line * row.len()..][..row.len()]))
+        let along = |line: usize, row: &mut [f64]| row.copy_from_slice(&step[line * row.len()..][..row.len()]);
+        self.scales(u, rhs, (&along, &|index| step[self.mesh.points.offset(index)]))
     }
 
     /// See [`Scales::flow_imbalance`]. Convection and bounds add flows of their own, so with them it is unknown.

@@ -15,7 +15,7 @@ impl System {
     /// Lists p, q, alpha and the value at each outermost point of each side. The gain of its
     /// [term](super::boundary_term::BoundaryTerm) is `k/(p + q·k)`, or zero if both are.
     pub fn side_laws(&self) -> Vec<[f64; VALUES]> {
-        let terms = self.boundary_faces.iter().flat_map(|side| side.terms.iter().map(move |term| (side, term)));
+        let terms = self.boundary_faces.iter().flat_map(|side| side.touching().map(move |(_, term)| (side, term)));
         let laws = terms.map(|(side, term)| {
             let gap = if self.mesh.layout == Layout::Cell { 0.5 * self.mesh.points.spacing[side.axis] } else { 0.0 };
             let [alpha, beta] = side.law.unwrap_or_default();
@@ -27,7 +27,7 @@ impl System {
     /// Where the values of one side start in that list.
     pub fn side_law_start(&self, axis: usize, end: usize) -> usize {
         let earlier = self.boundary_faces.iter().take_while(|side| (side.axis, side.end) != (axis, end));
-        VALUES * earlier.map(|side| side.terms.len()).sum::<usize>()
+        VALUES * earlier.map(|side| side.points.len()).sum::<usize>()
     }
 
     /// By how much u grows over one period of each internal axis.

@@ -131,6 +131,7 @@ pub(crate) struct System {
     /// The jump in u across each periodic axis.
     pub(super) jumps: Jumps,
     pub(super) fixed: Vec<FixedPoint>,
+    /// The links to them that were taken out of a varying operator.
     pub(super) links: Vec<EliminatedLink>,
     /// What the boundary conditions and fixed points add to the right-hand side, as offsets and amounts.
     pub(super) inflow: Vec<(usize, f64)>,

@@ -25,7 +25,7 @@ pub(super) fn check_reach(
     // them.
     let neighbours = |offset: usize| {
         let index = points.index(offset);
-        mesh.axes().flat_map(|(axis, _)| [(axis, 0), (axis, 1)]).filter_map(move |(axis, end)| {
+        mesh.ends().filter_map(move |[axis, _, end]| {
             let next = points.offset(mesh.neighbour(index, axis, end)?);
             let (face, towards) = if end == 0 { (next, &faces.forward) } else { (offset, faces.backward()) };
             Some((next, towards[axis][face] > 0.0, diffusion[axis][face] > 0.0))

@@ -111,6 +111,11 @@ impl Mesh {
         self.points.axes.into_iter().enumerate().filter_map(|(axis, user)| Some((axis, user?)))
     }
 
+    /// Both ends of each of those axes, as the internal axis, the user's and the end.
+    pub fn ends(&self) -> impl Iterator<Item = [usize; 3]> + use<> {
+        self.axes().flat_map(|(axis, user)| [[axis, user, 0], [axis, user, 1]])
+    }
+
     /// Returns the points on one side of the box. On a cell grid these are the centres of the boundary faces.
     pub fn side(&self, axis: usize, end: usize) -> Points {
         let mut side = self.points.clone();

@@ -131,7 +131,7 @@ impl Part {
             local.c = self.field("c", &problem.c)?;
         }
         local.sides = Sides::default();
-        for (axis, user, end) in self.mesh.axes().flat_map(|(axis, user)| [(axis, user, 0), (axis, user, 1)]) {
+        for [axis, user, end] in self.mesh.ends() {
             let (side, condition) = (Side::at(user, end), problem.sides.condition(user, end));
             let name = format!("the condition on {side}");
             local.sides.set(side, Boundary(condition.map(|field| self.widen(&name, field, Place::Side(axis, end)))?));

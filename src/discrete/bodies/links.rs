@@ -46,7 +46,7 @@ pub(super) fn find(mesh: &Mesh, shape: &Sampler, levels: &[f64]) -> Vec<(usize, 
         let offset = points.offset(index);
         links.push((offset, CutLink { fraction: root(levels[offset], far, level).max(LEAST_FRACTION), ..link }));
     };
-    let directions = || mesh.axes().flat_map(|(axis, _)| [(axis, 0), (axis, 1)]);
+    let directions = || mesh.ends().map(|[axis, _, end]| (axis, end));
     for (inside, &far) in points.indices().zip(levels).filter(|(_, level)| **level <= 0.0) {
         for (axis, end) in directions() {
             if let Some(index) =
