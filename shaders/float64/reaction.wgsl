@@ -4,6 +4,7 @@
 // `numbers` holds the constants of g from p.literals on, each axis's volume factors from p.volume_factors on, each
 // coordinate along its axis from p.coordinates on, and the named fields from p.named_fields on.
 
+// A point's number within the block, and its index in the whole grid. The f64 arrays start with p.halo ghosts.
 struct Place {
     point: u32,
     index: vec3<u32>,
@@ -23,19 +24,20 @@ fn named_field(at: Place, i: u32) -> Value {
 }
 
 fn unknown(at: Place) -> Value {
-    return u[at.point];
+    return u[p.halo + at.point];
 }
 
 fn visit(point: u32) {
-    let index = index_of(point, p.shape.y, p.shape.z);
-    let slot = point_slot(p.steps, index);
-    var net = given[point];
-    base[slot] = narrow(u[point]);
+    let within = index_of(point, p.shape.y, p.shape.z);
+    let slot = point_slot(p.steps, within);
+    let index = within + vec3(p.first_plane, 0u, 0u);
+    var net = given[p.halo + point];
+    base[slot] = narrow(u[p.halo + point]);
     // Only the unknowns have a volume in `points`.
     if points[slot] != 0.0 {
         let factors = p.volume_factors.xyz + index;
         let volume = f64_multiply(f64_multiply(numbers[factors.x], numbers[factors.y]), numbers[factors.z]);
         net = f64_subtract(net, f64_multiply(volume, reaction(Place(point, index))));
     }
-    source[point] = net;
+    source[p.halo + point] = net;
 }

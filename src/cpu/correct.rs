@@ -71,20 +71,20 @@ impl<T: Real> Correction<'_, T> {
             if self.is_from_zero {
                 scratch[..columns].copy_from_slice(&self.rhs[line * columns..][..columns]);
             } else {
-            self.system.linear_residual_row::<IS_3D>(
-                fma,
-                ((u.data, u.start), self.rhs),
-                index,
-                scratch,
-                #[inline(always)]
-                move |column| {
-                    for (wide, narrow) in [(next_u, next_step), (next_rhs, next_out)] {
-                        prefetch(wide.wrapping_add(column));
-                        prefetch(wide.wrapping_add(column + LANES / 2));
-                        prefetch(narrow.wrapping_add(column));
-                    }
-                },
-            );
+                self.system.linear_residual_row::<IS_3D>(
+                    fma,
+                    ((u.data, u.start), self.rhs),
+                    index,
+                    scratch,
+                    #[inline(always)]
+                    move |column| {
+                        for (wide, narrow) in [(next_u, next_step), (next_rhs, next_out)] {
+                            prefetch(wide.wrapping_add(column));
+                            prefetch(wide.wrapping_add(column + LANES / 2));
+                            prefetch(narrow.wrapping_add(column));
+                        }
+                    },
+                );
             }
             self.system.mesh.clear_halo(line, &mut scratch[..columns]);
             self.layout.pack_pairs(scratch[..packed].as_chunks().0, self.scale, out);

@@ -124,7 +124,9 @@ fn run_stages<T: Real, const IS_3D: bool>(
             wave.each(|stage, band| {
                 let (colour, in_x) = ((band, first_colour + stage + 1), band.start - x.start);
                 match (stage, &first, &restrictor) {
-                    (0, First::Prolong(prolongator), _) => kernel!(|_| prolongator.add_band::<IS_3D>(stencil, band, scratch, x)),
+                    (0, First::Prolong(prolongator), _) => {
+                        kernel!(|_| prolongator.add_band::<IS_3D>(stencil, band, scratch, x))
+                    }
                     (0, First::AddAggregates { of_slot, values }, _) => {
                         add_from_aggregates(&of_slot[band.start..][..band.len], values, &mut x.data[in_x..]);
                     }
@@ -133,11 +135,25 @@ fn run_stages<T: Real, const IS_3D: bool>(
                     (1, ..) if from_zero => {
                         kernel!(|_| relax_from_zero::<T, IS_3D>(stencil, layout, colour, (stage, factor), rhs, x))
                     }
-                    _ if stage <= colour_passes => kernel!(|fma| relax::<T, _, IS_3D>(fma, stencil, layout, colour, (stage, factor), rhs, x)),
+                    _ if stage <= colour_passes => {
+                        kernel!(|fma| relax::<T, _, IS_3D>(fma, stencil, layout, colour, (stage, factor), rhs, x))
+                    }
                     (.., Some(restrictor)) if !restrictor.takes(band) => return,
                     _ => {
-                        let out = if restrictor.is_some() { &mut *residual } else { &mut output.data[band.start - output.start..] };
-                        kernel!(|fma| evaluate_band::<T, IS_3D>(fma, stencil, (layout, band), Output::Residual, rhs, (x.data, x.start), out));
+                        let out = if restrictor.is_some() {
+                            &mut *residual
+                        } else {
+                            &mut output.data[band.start - output.start..]
+                        };
+                        kernel!(|fma| evaluate_band::<T, IS_3D>(
+                            fma,
+                            stencil,
+                            (layout, band),
+                            Output::Residual,
+                            rhs,
+                            (x.data, x.start),
+                            out
+                        ));
                         if let Some(restrictor) = &restrictor {
                             kernel!(|_| restrictor.add_band(band, residual, scratch, output));
                         }
@@ -162,10 +178,21 @@ fn evaluate_planes<T: Real, const IS_3D: bool>(
     out: &mut [T],
 ) {
     layout.each_plane(pool, out, |plane, slots| {
-        let band = if IS_3D { Band::new(layout, plane, 0..layout.shape[1]) } else { Band::new(layout, 0, plane..plane + 1) };
+        let band =
+            if IS_3D { Band::new(layout, plane, 0..layout.shape[1]) } else { Band::new(layout, 0, plane..plane + 1) };
         vectorized_with_fma(
             #[inline(always)]
-            |fma| evaluate_band::<T, IS_3D>(fma, stencil, (layout, &band), output, rhs, (x, 0), &mut slots[layout.steps[1]..]),
+            |fma| {
+                evaluate_band::<T, IS_3D>(
+                    fma,
+                    stencil,
+                    (layout, &band),
+                    output,
+                    rhs,
+                    (x, 0),
+                    &mut slots[layout.steps[1]..],
+                )
+            },
         )
     });
 }

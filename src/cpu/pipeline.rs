@@ -15,7 +15,7 @@ use crate::runtime::ThreadPool;
 
 /// With this many slots per plane in a band, all the planes in the wavefront fit in a core's own cache.
 const BAND_SLOTS: usize = 5_000;
-/// In 2D a band of this many slots leaves the wavefront in the first-level cache, if the rows are short.
+/// In 2D a band of this many slots is long enough to pay for starting a kernel.
 const FLAT_BAND_SLOTS: usize = 4_000;
 
 /// The part of an array that one thread may change.
@@ -67,7 +67,8 @@ pub(super) struct Wave<'a> {
 impl Wave<'_> {
     /// The most slots that a band has.
     pub fn band_len(&self) -> usize {
-        let rows = if self.layout.shape[1] > 1 { (self.band + self.stages.end).min(self.layout.shape[1]) } else { self.band };
+        let rows =
+            if self.layout.shape[1] > 1 { (self.band + self.stages.end).min(self.layout.shape[1]) } else { self.band };
         rows * self.layout.row_len
     }
 
@@ -86,7 +87,8 @@ impl Wave<'_> {
         for first in (0..rows).step_by(rows_in_band) {
             for front in fronts.clone().step_by(planes_in_band) {
                 for stage in self.stages.clone() {
-                    let lagging = |start: usize, len: usize| start.saturating_sub(stage)..(start + len).saturating_sub(stage);
+                    let lagging =
+                        |start: usize, len: usize| start.saturating_sub(stage)..(start + len).saturating_sub(stage);
                     let (planes, lines) = (lagging(front, planes_in_band), lagging(first, rows_in_band));
                     let planes = planes.start.max(self.end(0, stage))..planes.end.min(self.end(1, stage));
                     if planes.is_empty() {
@@ -119,9 +121,9 @@ pub(super) fn run<A: Send, B: Send, R: Send>(
     let margin = (stages + 3).next_multiple_of(2);
     let slabs = pool.threads_for(layout.points()).min(planes / (2 * margin + 2));
     let band = match layout.shape[1] {
-        1 => (tune("F", FLAT_BAND_SLOTS) / layout.row_len).max(4).min(planes),
+        1 => (FLAT_BAND_SLOTS / layout.row_len).max(4).min(planes),
         rows if layout.periodic[1] => rows,
-        _ => (tune("B", BAND_SLOTS) / layout.row_len).max(stages),
+        _ => (BAND_SLOTS / layout.row_len).max(stages),
     };
     let (wave, mut results) = (|ends, slopes, stages| Wave { layout, ends, slopes, stages, band }, Vec::new());
     let mut launch = |spans: Vec<Range<usize>>, waves: Vec<Wave>| {
@@ -142,11 +144,7 @@ pub(super) fn run<A: Send, B: Send, R: Send>(
     let (mut a, mut b) = (Window { data: a.0, start: 0 }, Window { data: b.0, start: 0 });
     if slabs == 1 || (slabs == 0 && !is_periodic) {
         let slope = isize::from(is_periodic);
-        results.push(work(
-            &wave([0, planes], [slope, -slope], 0..stages),
-            &mut a,
-            &mut b,
-        ));
+        results.push(work(&wave([0, planes], [slope, -slope], 0..stages), &mut a, &mut b));
     }
     // The wedge across the periodic seam comes last, one stage at a time, as each stage needs fresh ghost planes.
     if is_periodic {
@@ -160,5 +158,3 @@ pub(super) fn run<A: Send, B: Send, R: Send>(
     }
     results
 }
-
-fn tune(name: &str, usual: usize) -> usize { static V: std::sync::OnceLock<[Option<usize>; 2]> = std::sync::OnceLock::new(); V.get_or_init(|| ["B","F"].map(|n| std::env::var(n).ok().map(|v| v.parse().unwrap())))[usize::from(name == "F")].unwrap_or(usual) }

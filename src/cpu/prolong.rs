@@ -23,12 +23,20 @@ pub(super) struct Prolongator<'a, T> {
 impl<T: Real> Prolongator<'_, T> {
     /// Adds the interpolated values to the unknowns of a band. `scratch` has room for the kept rows and a coarse one.
     #[inline(always)]
-    pub fn add_band<const IS_3D: bool>(&self, stencil: &impl Stencil<T>, band: &Band, scratch: &mut [T], x: &mut Window<T>) {
+    pub fn add_band<const IS_3D: bool>(
+        &self,
+        stencil: &impl Stencil<T>,
+        band: &Band,
+        scratch: &mut [T],
+        x: &mut Window<T>,
+    ) {
         let (x, stride) = (&mut x.data[band.start - x.start..][..band.len], self.fine.row_len + 4 * LANES);
         let (kept, line) = scratch.split_at_mut(KEPT_ROWS * stride);
         let (count, odd_start) = (stencil.count(), self.fine.odd_start());
         let mut kept_lines = [usize::MAX; KEPT_ROWS];
-        for (own, taps) in x.chunks_exact_mut(self.fine.row_len).zip(&self.tensor.by_fine[band.axis][band.lines.clone()]) {
+        for (own, taps) in
+            x.chunks_exact_mut(self.fine.row_len).zip(&self.tensor.by_fine[band.axis][band.lines.clone()])
+        {
             // Most rows have one tap or two, so they are taken in pairs.
             for pair in taps.as_slice().chunks(2) {
                 let mut places = [0; 2];
@@ -44,9 +52,11 @@ impl<T: Real> Prolongator<'_, T> {
                 for half in [0, odd_start] {
                     let (own, first) = (vectors_mut(own, half, count), vectors(kept, places[0] * stride + half, count));
                     if let [_, (_, weight)] = *pair {
-                        let (second, weight) = (vectors(kept, places[1] * stride + half, count), Lanes::splat(T::of(weight)));
+                        let (second, weight) =
+                            (vectors(kept, places[1] * stride + half, count), Lanes::splat(T::of(weight)));
                         for i in 0..count {
-                            (Lanes(own[i]) + (first_weight * Lanes(first[i]) + weight * Lanes(second[i]))).store(&mut own[i]);
+                            (Lanes(own[i]) + (first_weight * Lanes(first[i]) + weight * Lanes(second[i])))
+                                .store(&mut own[i]);
                         }
                     } else {
                         for i in 0..count {
@@ -70,7 +80,8 @@ impl<T: Real> Prolongator<'_, T> {
         }
         for (order, &(across, weight)) in taps.iter().enumerate() {
             let [plane, row] = Band { across, ..band.clone() }.index(coarse_line);
-            let (source, weight) = (vectors(self.values, self.coarse.row_start(plane, row), count), Lanes::splat(T::of(weight)));
+            let (source, weight) =
+                (vectors(self.values, self.coarse.row_start(plane, row), count), Lanes::splat(T::of(weight)));
             for i in 0..count {
                 let term = weight * Lanes(source[i]);
                 (if order == 0 { term } else { Lanes(sum[i]) + term }).store(&mut sum[i]);

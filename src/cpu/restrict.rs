@@ -32,10 +32,15 @@ impl Restrictor<'_> {
     pub fn clear<T: Real>(&self, band: &Band, out: &mut Window<T>) {
         let step = |axis: usize| if self.tensor.axes[axis].pattern.is_some() { 2 } else { 1 };
         let (by_line, by_across) = (step(band.axis), step(1 - band.axis));
-        let [first, end] = [band.lines.start, band.lines.end].map(|line| line.div_ceil(by_line).min(self.coarse.shape[band.axis]));
-        if band.across.is_multiple_of(by_across) && band.across / by_across < self.coarse.shape[1 - band.axis] && first < end {
+        let [first, end] =
+            [band.lines.start, band.lines.end].map(|line| line.div_ceil(by_line).min(self.coarse.shape[band.axis]));
+        if band.across.is_multiple_of(by_across)
+            && band.across / by_across < self.coarse.shape[1 - band.axis]
+            && first < end
+        {
             let [plane, row] = Band { across: band.across / by_across, ..band.clone() }.index(first);
-            out.data[self.coarse.row_start(plane, row) - out.start..][..(end - first) * self.coarse.row_len].fill(T::ZERO);
+            out.data[self.coarse.row_start(plane, row) - out.start..][..(end - first) * self.coarse.row_len]
+                .fill(T::ZERO);
         }
     }
 
@@ -105,7 +110,8 @@ impl Restrictor<'_> {
         let count = self.coarse.row_len / LANES;
         let line = vectors(self.along_row(scratch), 0, count);
         for &(across, weight) in self.tensor.by_fine[1 - band.axis][band.across].as_slice() {
-            let ([plane, row], weight) = (Band { across, ..band.clone() }.index(coarse_line), Lanes::splat(T::of(weight)));
+            let ([plane, row], weight) =
+                (Band { across, ..band.clone() }.index(coarse_line), Lanes::splat(T::of(weight)));
             let target = vectors_mut(out.data, self.coarse.row_start(plane, row) - out.start, count);
             for i in 0..count {
                 (Lanes(target[i]) + weight * Lanes(line[i])).store(&mut target[i]);

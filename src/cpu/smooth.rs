@@ -32,7 +32,7 @@ impl<T: Real> Prefetcher<T> {
 
     #[inline(always)]
     fn fetch(&self, stencil: &impl Stencil<T>, site: Site) {
-let slot = self.ahead + site.vector * LANES;
+        let slot = self.ahead + site.vector * LANES;
         prefetch(self.vector.wrapping_add(slot));
         stencil.prefetch(self.half, slot);
     }

@@ -35,7 +35,12 @@ pub(super) struct Weights<T> {
 /// `first + Σ weights·values` over the sides that a level has, which are all six if it has more than one row per plane. Two
 /// short chains of additions keep a processor busier than one long one.
 #[inline(always)]
-fn sum_over_sides<T: Real, const IS_3D: bool>(fma: Fma, first: Lanes<T>, weights: &[Lanes<T>; 6], values: [Lanes<T>; 6]) -> Lanes<T> {
+fn sum_over_sides<T: Real, const IS_3D: bool>(
+    fma: Fma,
+    first: Lanes<T>,
+    weights: &[Lanes<T>; 6],
+    values: [Lanes<T>; 6],
+) -> Lanes<T> {
     let mut near = fma.lanes(weights[5], values[5], weights[4] * values[4]);
     if IS_3D {
         near = fma.lanes(weights[3], values[3], fma.lanes(weights[2], values[2], near));
@@ -82,7 +87,12 @@ impl<T: Real> Weights<T> {
     /// values rather than to their differences, which only a k without contrast can bear.
     #[inline(always)]
     pub fn change<const IS_3D: bool>(&self, fma: Fma, rhs: Lanes<T>, own: Lanes<T>, around: [Lanes<T>; 6]) -> Lanes<T> {
-        sum_over_sides::<T, IS_3D>(fma, fma.lanes(self.inverse, rhs, Lanes::splat(-T::ZERO) - own), &self.shares, around)
+        sum_over_sides::<T, IS_3D>(
+            fma,
+            fma.lanes(self.inverse, rhs, Lanes::splat(-T::ZERO) - own),
+            &self.shares,
+            around,
+        )
     }
 }
 
@@ -111,7 +121,7 @@ pub(super) trait Stencil<T>: Sync {
 pub(super) struct Table<T> {
     layout: StorageLayout,
     /// The planes and the rows.
- axes: [AxisOperator; 2],
+    axes: [AxisOperator; 2],
     count: usize,
     /// The vectors from here on, and the first, touch a side.
     tail: usize,
@@ -127,9 +137,7 @@ impl<T: Real> Table<T> {
         let tail = (columns.end.saturating_sub(2) / 2 / LANES).max(1);
         let mut weights = Vec::new();
         for entry in 0..if rows.len() > 1 { 18 } else { 6 } {
-            let pick = |range: &Range<usize>, class: usize| {
-                [range.start, range.start + 1, range.end.max(1) - 1][class]
-            };
+            let pick = |range: &Range<usize>, class: usize| [range.start, range.start + 1, range.end.max(1) - 1][class];
             let (row, plane, parity) = (pick(&rows, entry / 6), pick(&planes, entry / 2 % 3), entry % 2);
             weights.push([1, 0, tail, tail + 1].map(|vector| {
                 let mut lanes = [Lanes::splat(T::ZERO); 7];
@@ -164,7 +172,8 @@ impl<T: Real> Stencil<T> for Table<T> {
         let Some(across) = self.axes[1 - axis].class(band.across) else { return };
         let Range { start, end } = self.axes[axis].unknowns;
         // The first line of unknowns, those in between and the last have different weights.
-        let limits = [start, start + 1, end.max(start + 2) - 1, end].map(|line| line.min(end).clamp(band.lines.start, band.lines.end));
+        let limits = [start, start + 1, end.max(start + 2) - 1, end]
+            .map(|line| line.min(end).clamp(band.lines.start, band.lines.end));
         for along in 0..3 {
             let [plane, row] = if IS_3D { [across, along] } else { [along, across] };
             let Some(by_parity @ [even, _]) = self.weights.as_chunks::<2>().0.get(3 * row + plane) else { continue };

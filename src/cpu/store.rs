@@ -63,7 +63,11 @@ impl<T: Real> Store<T> {
             vector.reset(if is_needed { len } else { 0 })?;
         }
         self.reaction_at_base.resize(if is_nonlinear { len } else { 0 }, [T::ZERO; 2]);
-        self.table = if let Operator::Uniform(layout, uniform) = &block.operator { Some(Table::new(layout, uniform)) } else { None };
+        self.table = if let Operator::Uniform(layout, uniform) = &block.operator {
+            Some(Table::new(layout, uniform))
+        } else {
+            None
+        };
         Ok(())
     }
 

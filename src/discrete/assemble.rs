@@ -99,8 +99,8 @@ impl System {
         let mut system = Self {
             mesh: mesh.clone(),
             pool: pool.clone(),
-uniform_weights: UniformWeights::new(&uniform),
- uniform,
+            uniform_weights: UniformWeights::new(&uniform),
+            uniform,
             whole_axes,
             stencil: Stencil::Uniform,
             regions: Regions::default(),

@@ -27,7 +27,8 @@ impl Boundaries {
             let is_covered = holders.is_in_body(offset) || bodies.wall_towards(offset, axis, end).is_some();
             if is_covered { 0.0 } else { openings.face(offset, axis, end) }
         };
-        let sides = BoundaryFace::all(&problem.sides, mesh, k, Some(&open_share as &_).filter(|_| !problem.bodies.is_empty()))?;
+        let sides =
+            BoundaryFace::all(&problem.sides, mesh, k, Some(&open_share as &_).filter(|_| !problem.bodies.is_empty()))?;
         Ok(Self { sides, bodies, openings, holders })
     }
 }
@@ -35,6 +36,9 @@ impl Boundaries {
 impl System {
     /// Yields the distinct terms of all sides and walls.
     pub(super) fn boundary_terms(&self) -> impl Iterator<Item = &BoundaryTerm> {
-        self.boundary_faces.iter().flat_map(BoundaryFace::distinct_terms).chain(self.bodies.walls.iter().map(|wall| &wall.term))
+        self.boundary_faces
+            .iter()
+            .flat_map(BoundaryFace::distinct_terms)
+            .chain(self.bodies.walls.iter().map(|wall| &wall.term))
     }
 }

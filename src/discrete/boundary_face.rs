@@ -131,7 +131,9 @@ impl BoundaryFace {
     /// The index on the side of each stored term.
     fn stored_points(&self) -> impl Iterator<Item = Index> + use<> {
         let (stored, shape) = (self.stored, self.points.shape);
-        let spread = move |index: Index| [0, 1, 2].map(|axis| if index[axis] + 1 == stored[axis] { shape[axis] - 1 } else { index[axis] });
+        let spread = move |index: Index| {
+            [0, 1, 2].map(|axis| if index[axis] + 1 == stored[axis] { shape[axis] - 1 } else { index[axis] })
+        };
         Points { shape: stored, ..self.points.clone() }.indices().map(spread)
     }
 

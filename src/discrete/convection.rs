@@ -137,7 +137,8 @@ pub(super) fn add(
         for side in boundary_faces.iter_mut().filter(|side| side.axis == axis) {
             let convected: Vec<f64> =
                 side.touching().map(|(index, _)| weights[points.offset(index)][side.end]).collect();
-            for (term, weight) in side.terms_mut().iter_mut().zip(convected).filter(|(term, _)| term.conductance > 0.0) {
+            for (term, weight) in side.terms_mut().iter_mut().zip(convected).filter(|(term, _)| term.conductance > 0.0)
+            {
                 term.gain *= weight / term.conductance;
             }
         }

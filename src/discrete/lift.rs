@@ -21,7 +21,8 @@ impl System {
             let stride = points.strides()[axis];
             let parabola = |end: usize, i: usize| (if end == 0 { last - i } else { i } as f64 / last as f64).powi(2);
             let mut amounts = vec![[0.0; 2]; pair[0].points.len()];
-            for (((index, lower), (_, upper)), amounts) in pair[0].touching().zip(pair[1].touching()).zip(&mut amounts) {
+            for (((index, lower), (_, upper)), amounts) in pair[0].touching().zip(pair[1].touching()).zip(&mut amounts)
+            {
                 let start = points.offset(index);
                 let conditions = |field: &dyn Fn(usize) -> f64| {
                     [condition_lhs(lower, field(0), field(1)), condition_lhs(upper, field(last), field(last - 1))]

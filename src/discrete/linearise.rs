@@ -50,7 +50,7 @@ impl System {
             bodies: Bodies::default(),
             pool: self.pool.clone(),
             uniform: self.uniform.clone(),
- uniform_weights: self.uniform_weights.clone(),
+            uniform_weights: self.uniform_weights.clone(),
             whole_axes: self.whole_axes.clone(),
             has_negative_row_sum: self.max(|at| f64::from(faces.row_sum[at] < 0.0)) > 0.0,
             stencil: Stencil::Varying(faces),

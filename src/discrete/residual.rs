@@ -3,8 +3,8 @@
 //! Every row carries a factor V. The norms are Euclidean norms with that factor divided out, so that they are in the
 //! units of the differential equation.
 
-use super::volumes::RowVolumes;
 use super::System;
+use super::volumes::RowVolumes;
 use crate::mesh::Index;
 use crate::runtime::memory::with_scratch;
 use crate::runtime::simd::{Fma, LANES, Lanes, power_of_two_below, total, vectorized_with_fma};
@@ -42,7 +42,8 @@ impl System {
         let factor = scale / inner;
         if !volumes.are_equal() {
             let density = |(amount, volume): (&f64, &f64)| amount * factor / volume;
-            return sums.0[0] += amounts.iter().zip(self.mesh.volume_factors(2)).map(|pair| density(pair).powi(2)).sum::<f64>();
+            return sums.0[0] +=
+                amounts.iter().zip(self.mesh.volume_factors(2)).map(|pair| density(pair).powi(2)).sum::<f64>();
         }
         let (vectors, rest) = amounts.as_chunks();
         let mut scalars = rest.iter().map(|amount| (amount * factor).powi(2)).sum::<f64>();

@@ -22,8 +22,10 @@ pub(super) struct UniformWeights([[[PointWeights; 3]; 3]; 3]);
 
 impl UniformWeights {
     pub fn new(uniform: &Uniform) -> Self {
-        let [planes, rows, columns] =
-            uniform.axes.each_ref().map(|axis| [axis.unknowns.start, axis.unknowns.start + 1, axis.unknowns.end.max(1) - 1]);
+        let [planes, rows, columns] = uniform
+            .axes
+            .each_ref()
+            .map(|axis| [axis.unknowns.start, axis.unknowns.start + 1, axis.unknowns.end.max(1) - 1]);
         let weights = |index| {
             let ([a, b, c], row_sum) = uniform.weights(index);
             (row_sum, [a[0], a[1], b[0], b[1], c[0], c[1]])
@@ -177,9 +179,13 @@ impl System {
         // The point itself stands in for a missing neighbour. The difference is then zero, whatever the finite weight.
         let beside = |axis: usize, i: usize, len: usize, stride: usize| {
             let across = if self.mesh.periodic[axis] { (len - 1) * stride } else { 0 };
-            [if i > 0 { start - stride } else { start + across }, if i + 1 < len { start + stride } else { start - across }]
+            [
+                if i > 0 { start - stride } else { start + across },
+                if i + 1 < len { start + stride } else { start - across },
+            ]
         };
-        let ([below, above], [before, after]) = (beside(0, plane, planes, rows * columns), beside(1, row, rows, columns));
+        let ([below, above], [before, after]) =
+            (beside(0, plane, planes, rows * columns), beside(1, row, rows, columns));
         let at = |start: usize| &u[start - base..][..columns];
         let around = [at(below), at(above), at(before), at(after)];
         let own = at(start);
@@ -188,7 +194,8 @@ impl System {
         match &self.stencil {
             Stencil::Uniform => {
                 let unknowns = &self.uniform.axes[2].unknowns;
-                let Some(&[at_first, middle, at_last]) = self.uniform_row([plane, row]).filter(|_| !unknowns.is_empty())
+                let Some(&[at_first, middle, at_last]) =
+                    self.uniform_row([plane, row]).filter(|_| !unknowns.is_empty())
                 else {
                     return out.fill(0.0);
                 };
@@ -210,7 +217,14 @@ impl System {
                 let (e, f) = (&faces.backward()[2][start..][..columns], &faces.forward[2][start..][..columns]);
                 let weights = Stored(
                     row_sum,
-                    [towards(0, below, true), towards(0, above, false), towards(1, before, true), towards(1, after, false), e, f],
+                    [
+                        towards(0, below, true),
+                        towards(0, above, false),
+                        towards(1, before, true),
+                        towards(1, after, false),
+                        e,
+                        f,
+                    ],
                 );
                 out[0] = values.at_point(fma, 0, weights.at_point(0));
                 out[columns - 1] = values.at_point(fma, columns - 1, weights.at_point(columns - 1));

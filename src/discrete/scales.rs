@@ -62,7 +62,9 @@ impl Accumulator {
             (self.net, sizes) = (self.net + Lanes(*rhs), sizes + Lanes(*rhs).abs());
             std::hint::black_box(());
         }
-        if let (Some(&u), Some(&rhs), Some(&is_new)) = (u.last_chunk(), rhs.last_chunk(), LAST_LANES.as_flattened()[rest..].first_chunk()) {
+        if let (Some(&u), Some(&rhs), Some(&is_new)) =
+            (u.last_chunk(), rhs.last_chunk(), LAST_LANES.as_flattened()[rest..].first_chunk())
+        {
             let rhs = Lanes(rhs).unless_zero(Lanes(is_new));
             (self.low, self.high) = (self.low.min(Lanes(u)), self.high.max(Lanes(u)));
             (self.net, sizes) = (self.net + rhs, sizes + rhs.abs());
@@ -106,11 +108,19 @@ impl Accumulator {
 impl System {
     /// Adds a long row of a linear, uniform problem, if it has row sums only at its ends. Those alone need the step.
     #[inline(always)]
-    fn add_hollow_row(&self, sums: Accumulator, line: usize, [u, rhs]: [&[f64]; 2], step_at: &dyn Fn(Index) -> f64) -> Option<Accumulator> {
+    fn add_hollow_row(
+        &self,
+        sums: Accumulator,
+        line: usize,
+        [u, rhs]: [&[f64]; 2],
+        step_at: &dyn Fn(Index) -> f64,
+    ) -> Option<Accumulator> {
         let (rows, unknowns) = (self.mesh.points.shape[1], &self.uniform.axes[2].unknowns);
-        let applies = self.is_uniform() && self.is_linear() && self.mesh.window().is_none() && unknowns.len() >= LANES + 2;
+        let applies =
+            self.is_uniform() && self.is_linear() && self.mesh.window().is_none() && unknowns.len() >= LANES + 2;
         let (plane, row) = (line / rows, line % rows);
-        let [at_first, _, at_last] = self.uniform_row([plane, row]).filter(|[_, middle, _]| applies && middle.0 == 0.0)?;
+        let [at_first, _, at_last] =
+            self.uniform_row([plane, row]).filter(|[_, middle, _]| applies && middle.0 == 0.0)?;
         let (first, last) = (unknowns.start, unknowns.end - 1);
         // The first two lanes take the outermost unknowns, and the others the fixed points beyond them.
         let mut ends = [u[0], 0.0, 0.0, 0.0].map(Lanes::splat);
@@ -142,7 +152,9 @@ impl System {
                             } else if !owned.is_empty() {
                                 step_along(line, step);
                                 let rhs = if self.is_linear() { rhs } else { self.net_sources(line, u, rhs, sources) };
-                                sums = sums.add_row([u, rhs, self.row_sums_along(line, row_sums), step].map(|row| &row[owned.clone()]));
+                                sums = sums.add_row(
+                                    [u, rhs, self.row_sums_along(line, row_sums), step].map(|row| &row[owned.clone()]),
+                                );
                             }
                         }
                         sums

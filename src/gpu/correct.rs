@@ -13,7 +13,7 @@ use crate::mesh::{Mesh, StorageLayout};
 use crate::multigrid::backend::{F64Kernels, HostArrays, Term, Vector};
 use crate::multigrid::hierarchy::{Block, BlockId};
 use crate::multigrid::stopping::Step;
-use crate::problem::{Error, Result};
+use crate::problem::{Error, Reaction, Result};
 use crate::runtime::simd::{Real, power_of_two_below};
 
 /// Signatures that differ by this share differ only by rounding.
@@ -24,8 +24,8 @@ const SAME_SIGNATURE: f64 = 1e-13;
 #[derive(Clone, Debug)]
 pub(super) struct F64Block {
     pub id: BlockId,
-    layout: StorageLayout,
-    first_plane: usize,
+    pub layout: StorageLayout,
+    pub first_plane: usize,
     /// The block's part of an array of all the points.
     pub points: Range<usize>,
     /// The number of ghosts at each end.
@@ -87,7 +87,7 @@ impl Device {
         self.stored_signature.take_if(|_| blocks.len() != self.f64_blocks.len());
         self.f64_blocks = blocks.into_iter().enumerate().map(block).collect();
         (self.has_f64_operator, self.has_boundary_terms) = (false, false);
-        (self.f64_reaction, self.host_residual_cause) = (None, None);
+        (self.f64_reaction, self.host_residual_cause) = (Vec::new(), None);
         if system.mesh.window().is_some() {
             // The sums of several ranks are taken on their hosts.
             return self.f64_blocks.clear();
@@ -97,7 +97,7 @@ impl Device {
             (largest_bytes(system) * block.len() + tables + 32) as u64 <= self.gpu.context.max_binding()
         };
         // Other nonlinear problems, and flows through a floating region, have their outer iterations on the host.
-        let has_kernels = system.is_linear() || (system.has_plain_reaction() && self.f64_blocks.len() == 1);
+        let has_kernels = system.is_linear() || system.has_plain_reaction();
         if self.gpu.host_residuals || !has_kernels || system.drifts() {
             return self.f64_blocks.clear();
         } else if !self.f64_blocks.iter().all(fits) {
@@ -127,7 +127,14 @@ impl Device {
         for block in self.f64_blocks.clone() {
             self.provide(block.id, Array::Iterate, 8 * block.len())?;
             self.provide(block.id, Array::Source, 8 * block.len())?;
-            let Some(faces) = system.varying_operator().filter(|_| !self.has_f64_operator) else { continue };
+            if self.has_f64_operator {
+                continue;
+            }
+            if let Some(g) = system.g.as_ref().and_then(Reaction::as_expression) {
+                let launch = self.send_reaction(system, g, &block)?;
+                self.f64_reaction.push(launch);
+            }
+            let Some(faces) = system.varying_operator() else { continue };
             for axis in 0..3 {
                 let arrays = [Some(&faces.forward[axis]), faces.backward.as_ref().map(|all| &all[axis])];
                 let parts = arrays.into_iter().flatten().filter(|values| !values.is_empty());
@@ -140,9 +147,7 @@ impl Device {
             let volume_factors = [0, 1, 2].map(|axis| system.mesh.volume_factors(axis));
             self.send(block.id, Array::F64RowSums, &[block.window(&faces.row_sum), volume_factors].concat())?;
         }
-        if !std::mem::replace(&mut self.has_f64_operator, true) {
-            self.f64_reaction = self.send_reaction(system)?;
-        }
+        self.has_f64_operator = true;
         Ok(())
     }
 
@@ -268,7 +273,7 @@ impl F64Kernels for Device {
         let is_last_answer = |stored: f64| (signature(host) - stored).abs() < SAME_SIGNATURE * stored.abs();
         let has_guess = self.stored_signature.take().is_some_and(|stored| !from_zero && is_last_answer(stored));
         for block in self.f64_blocks.clone() {
-            let source = if self.f64_reaction.is_some() { Array::GivenSource } else { Array::Source };
+            let source = if self.f64_reaction.is_empty() { Array::Source } else { Array::GivenSource };
             self.send(block.id, source, &block.window(host.rhs))?;
             if from_zero {
                 self.erase(block.id, Array::Iterate);

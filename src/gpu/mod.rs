@@ -64,8 +64,8 @@ pub(crate) struct Device {
     f64_blocks: Vec<F64Block>,
     /// The signature of the answer that the host last fetched, for as long as that is still the iterate.
     stored_signature: Option<f64>,
-    /// The dispatch that subtracts g from the f64 source, once that has been prepared.
-    f64_reaction: Option<Launch>,
+    /// The dispatches that subtract g from the f64 source, once those have been prepared.
+    f64_reaction: Vec<Launch>,
     /// The kernel that updates the residual without f64, if the finest level is one block with constant coefficients.
     recurrence: Option<Launch>,
     /// Why the host keeps the iterate, unless the problem or the caller asked for that.
@@ -95,7 +95,7 @@ impl Device {
             small_levels: None,
             aggregation: None,
             stored_signature: None,
-            f64_reaction: None,
+            f64_reaction: Vec::new(),
             recurrence: None,
             f64_blocks: Vec::new(),
             host_residual_cause: None,

@@ -152,7 +152,7 @@ impl StorageLayout {
                 for (plane, slots) in planes.zip(part.chunks_exact_mut(self.plane_len)) {
                     work(plane, slots);
                     self.wrap_columns(&mut slots[self.steps[1]..][..self.shape[1] * self.row_len]);
-self.wrap_rows(slots);
+                    self.wrap_rows(slots);
                 }
             },
         );

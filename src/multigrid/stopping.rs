@@ -329,7 +329,10 @@ impl Monitor {
         }
         let understatement = if let Trust::Within(factor) = self.trust { factor } else { 1.0 };
         let remaining = (understatement * step).max(scales.known_error);
-        let is_rounded = remaining.min(self.error_bound()) <= 4.0 * self.epsilon * scales.size;
+        // Once the residual has stopped falling, steps that are smaller than what rounding the weights does gain nothing.
+        let is_futile = has_stagnated(&self.history[self.phase_start..], 3, 0.8)
+            && remaining <= ROUNDING_IN_ULPS * f64::EPSILON * scales.size;
+        let is_rounded = is_futile || remaining.min(self.error_bound()) <= 4.0 * self.epsilon * scales.size;
         let is_noise = (step == 0.0 || has_stagnated(&self.steps, 3, 0.8)) && remaining <= self.noise();
         let is_settled = is_accurate || is_rounded || is_noise;
         if self.floor.is_none() && (is_settled || self.residual() > self.tolerance) {

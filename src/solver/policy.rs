@@ -183,7 +183,6 @@ pub(super) fn wants_newton(system: &System, options: &Options) -> bool {
 pub(super) fn wants_device_fas(facts: &Facts, options: &Options) -> bool {
     facts.is_on_gpu
         && facts.has_plain_reaction
-        && facts.blocks.max(options.blocks) <= 1
         && !facts.is_shared
         && facts.suits_geometric_levels(false)
         && options.method == Method::Auto
