@@ -1,12 +1,12 @@
-// Subtracts the mean over a box in which u is determined only up to a constant. With BY_VOLUME the mean is weighted by
+// Subtracts the mean over each region in which u is determined only up to a constant. With BY_VOLUME the mean is weighted by
 // each point's volume, which makes a source compatible. Without it, a solution is given a mean of zero.
 
 fn visit(offset: u32) {
-    let volume = volumes[offset];
-    if !f64_is_zero(volume) {
-        var mean = f64_multiply(totals[0], p.inverse_volume);
+    let region = labels[offset];
+    if region < p.regions {
+        var mean = f64_multiply(totals[region], inverse_volumes[region]);
         if BY_VOLUME {
-            mean = f64_multiply(mean, volume);
+            mean = f64_multiply(mean, volumes[offset]);
         }
         values[p.halo + offset] = f64_subtract(values[p.halo + offset], mean);
     }

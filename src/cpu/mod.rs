@@ -87,8 +87,17 @@ impl<T: Real> Kernels<T> for Cpu<T> {
         Ok(())
     }
 
-    fn sibling(&self) -> Option<Box<dyn Kernels<T>>> {
-        Some(Box::new(Self::default()))
+    fn siblings(
+        &mut self,
+        system: &System,
+        levels: &[Vec<Block<T>>],
+        count: usize,
+    ) -> Result<Vec<Box<dyn Kernels<T>>>> {
+        let sibling = |_| {
+            let mut sibling = Self::default();
+            sibling.prepare(system, levels, None).map(|()| Box::new(sibling) as _)
+        };
+        (0..count).map(sibling).collect()
     }
 
     fn reserve(&mut self, block: &Block<T>, count: usize) -> Result<()> {

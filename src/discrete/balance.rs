@@ -19,7 +19,8 @@ pub(crate) struct Balance {
 }
 
 impl System {
-    fn weigh(&self, nets: Vec<f64>, totals: Vec<f64>) -> Balance {
+    /// Compares the net source of each floating region with its total absolute source.
+    pub fn weigh(&self, nets: Vec<f64>, totals: Vec<f64>) -> Balance {
         let shares = nets.iter().zip(&totals).map(|(net, total)| if *total > 0.0 { net.abs() / total } else { 0.0 });
         let candidates = shares.zip(&self.regions.floating).map(|(share, region)| [-share, region.first_point as f64]);
         let worst =

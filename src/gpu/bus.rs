@@ -3,6 +3,7 @@
 use bytemuck::Pod;
 use wgpu::BufferUsages;
 
+use super::context::Context;
 use super::recorder::Recorder;
 use crate::problem::Result;
 
@@ -67,6 +68,20 @@ impl Recorder {
         self.status()
     }
 
+    /// Waits for the device, or for a solve beside this one to do so.
+    fn wait(&mut self) {
+        let rendezvous = self.rendezvous.take();
+        let mut wait = || {
+            self.counters.waits += 1;
+            self.attempt(Context::wait);
+        };
+        match &rendezvous {
+            Some(rendezvous) => rendezvous.meet(wait),
+            None => wait(),
+        }
+        self.rendezvous = rendezvous;
+    }
+
     /// Reads pieces that fit in the staging buffer together, and checks that the device ran every submission.
     fn read_batch(&mut self, mut batch: Vec<(&wgpu::Buffer, usize, &mut [u8])>) -> Option<()> {
         let (staging, ticks, mut end) = (self.staging.clone()?, self.ticks()?, HEADER);
@@ -78,13 +93,15 @@ impl Recorder {
             }
         })?;
         self.in_flight = 0;
-        self.counters.waits += 1;
         self.counters.bytes_down += end as u64;
         let expected = self.submitted as u32;
-        self.attempt(|context| {
-            let (sender, receiver) = std::sync::mpsc::channel();
+        let (sender, receiver) = std::sync::mpsc::channel();
+        self.attempt(|_| {
             staging.map_async(wgpu::MapMode::Read, ..end as u64, move |result| drop(sender.send(result)));
-            context.wait()?;
+            Ok(())
+        })?;
+        self.wait();
+        self.attempt(|_| {
             // Another thread's poll may be the one that calls back, a moment later.
             let mapped = receiver.recv_timeout(std::time::Duration::from_secs(10));
             mapped.ok().and_then(std::result::Result::ok).ok_or("the device was lost or destroyed")?;

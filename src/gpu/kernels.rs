@@ -129,6 +129,10 @@ impl<T: Real> Kernels<T> for Device {
         self.upload_levels(system, levels, direct)
     }
 
+    fn siblings(&mut self, system: &System, _: &[Vec<Block<T>>], count: usize) -> Result<Vec<Box<dyn Kernels<T>>>> {
+        Ok(self.make_siblings(system, count)?.into_iter().map(|sibling| Box::new(sibling) as _).collect())
+    }
+
     fn reserve(&mut self, block: &Block<T>, count: usize) -> Result<()> {
         let bytes = block.operator.len() * size_of::<T>();
         (0..count).try_for_each(|index| self.provide(block.id, Vector::Krylov(index).into(), bytes).map(drop))

@@ -16,7 +16,10 @@ mod nonlinear;
 mod pipeline_cache;
 mod reaction;
 mod recorder;
+mod regions;
+mod rendezvous;
 mod shader;
+mod siblings;
 mod small_levels;
 mod stencil;
 mod store;
@@ -37,6 +40,7 @@ use self::aggregation::Aggregation;
 use self::correct::F64Block;
 use self::launch::Launch;
 use self::recorder::Recorder;
+use self::regions::Rounds;
 use self::shader::Shader;
 use self::store::Buffers;
 use crate::mesh::StorageLayout;
@@ -74,6 +78,8 @@ pub(crate) struct Device {
     has_f64_operator: bool,
     /// Whether the boundary terms for the caller's buffers, which are sent on first use, are up to date.
     has_boundary_terms: bool,
+    /// How the sums over floating regions are taken, which is planned with the boundary terms.
+    rounds: Rounds,
     /// The caller's buffers that bind groups are kept for.
     borrowed: Vec<wgpu::Buffer>,
     /// Vectors on their way across the bus. The element type only aligns them.
@@ -101,6 +107,7 @@ impl Device {
             host_residual_cause: None,
             has_f64_operator: false,
             has_boundary_terms: false,
+            rounds: Rounds::default(),
             borrowed: Vec::new(),
             staging: Vec::new(),
         }

@@ -11,6 +11,7 @@ use wgpu::BufferUsages;
 
 use super::context::{Context, Pipeline};
 use super::launch::{Launch, Variant};
+use super::rendezvous::Rendezvous;
 use super::shader::Shader;
 use crate::problem::{Counters, Error, Result};
 
@@ -48,6 +49,8 @@ pub(super) struct Recorder {
     pub staging: Option<wgpu::Buffer>,
     /// Bytes sent since the last wait, which wgpu holds in staging memory.
     pub in_flight: usize,
+    /// The solves that this one shares its waits with.
+    pub rendezvous: Option<Rendezvous>,
     fault: Option<String>,
     bindings: HashMap<Key, (Pipeline, Vec<Binding>)>,
     /// Bindings last used before this submission may be given other parameters.
@@ -67,6 +70,7 @@ impl Recorder {
             submitted: 0,
             staging: None,
             in_flight: 0,
+            rendezvous: None,
             fault: None,
             bindings: HashMap::new(),
             outdated_before: 0,

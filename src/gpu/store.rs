@@ -82,8 +82,21 @@ pub(super) enum Array {
     UnusualOffsets,
     UnusualRowSums,
     Aggregation(Part),
-    /// The results of each round of an f64 sum.
+    /// For the floating regions: each point's label, one over each volume, and the lists and the results of each round of
+    /// the sums over them.
+    Labels,
+    InverseVolumes,
+    SumLists(usize),
     Sums(usize),
+    Totals,
+}
+
+impl Array {
+    /// Whether a linear solve from the host's arrays writes to it.
+    fn is_written_by_solves(self) -> bool {
+        let is_vector = matches!(self, Self::Vector(_) | Self::ProgramVectors | Self::Aggregation(Part::Vectors));
+        is_vector || matches!(self, Self::Iterate | Self::Source | Self::Scalars | Self::Partials | Self::Results)
+    }
 }
 
 impl From<Vector> for Array {
@@ -97,6 +110,8 @@ pub(super) struct Buffers {
     live: HashMap<(BlockId, Array), wgpu::Buffer>,
     /// The buffers of the previous hierarchy, while a rebuild looks for some to keep.
     retired: HashMap<(BlockId, Array), wgpu::Buffer>,
+    /// Whether the levels belong to another back end, so that a rebuild must not reuse them.
+    are_lent: bool,
 }
 
 impl Buffers {
@@ -117,6 +132,14 @@ impl Buffers {
         }
     }
 
+    /// The same buffers, but with one from `replace` for each that a solve writes to.
+    pub fn lend(&self, mut replace: impl FnMut(&wgpu::Buffer) -> Result<wgpu::Buffer>) -> Result<Self> {
+        let lent = self.live.iter().map(|(&key @ (_, array), buffer)| {
+            Ok((key, if array.is_written_by_solves() { replace(buffer)? } else { buffer.clone() }))
+        });
+        Ok(Self { live: lent.collect::<Result<_>>()?, retired: HashMap::new(), are_lent: true })
+    }
+
     pub fn bytes(&self) -> u64 {
         self.live.values().map(wgpu::Buffer::size).sum()
     }
@@ -125,7 +148,7 @@ impl Buffers {
 impl Device {
     /// Finds or makes a buffer. Returns whether it is new, and so zero.
     pub(super) fn provide(&mut self, block: BlockId, array: Array, bytes: usize) -> Result<bool> {
-        let (key, Buffers { live, retired }) = ((block, array), &mut self.buffers);
+        let (key, Buffers { live, retired, .. }) = ((block, array), &mut self.buffers);
         let fits = |buffer: &wgpu::Buffer| (bytes..=2 * bytes + 1024).contains(&(buffer.size() as usize));
         let previous = live.remove(&key).or_else(|| retired.remove(&key));
         if let Some(buffer) = previous.clone().filter(fits) {
@@ -189,7 +212,10 @@ impl Device {
         }
         self.recorder.outdate_parameters();
         // The arrays of a solve stay, since it may be changing its levels midway.
-        let Buffers { live, retired } = &mut self.buffers;
+        let Buffers { live, retired, are_lent } = &mut self.buffers;
+        if std::mem::take(are_lent) {
+            live.retain(|(_, array), _| array.is_written_by_solves());
+        }
         retired.extend(live.extract_if(|(_, array), _| {
             !matches!(array, Array::Iterate | Array::Source | Array::Scalars | Array::Vector(Vector::Krylov(_)))
                 && !matches!(array, Array::ProgramIndices | Array::ProgramEntries | Array::ProgramVectors)

@@ -8,12 +8,9 @@ use super::store::Array;
 use crate::discrete::System;
 use crate::mesh::Points;
 use crate::multigrid::backend::Term;
-use crate::multigrid::hierarchy::BlockId;
 use crate::problem::{Error, Result};
 use crate::runtime::memory;
 
-/// The threads of the first round of an f64 sum, for each block, and of the second.
-const SUM_THREADS: [usize; 2] = [16_384, 128];
 /// Bind groups are kept for this many of the caller's buffers.
 const MAX_BORROWED: usize = 8;
 
@@ -67,13 +64,9 @@ impl Device {
 
     /// Sends what the sides and the fixed points contribute, and the f64 operator, unless they are up to date.
     pub(super) fn send_boundary_terms(&mut self, system: &System) -> Result<()> {
-        let floats = !system.regions.floating.is_empty();
         let obstacles = [
             (!system.is_linear(), "g or bounds"),
-            (
-                floats && !(system.regions.is_one_closed_box() && system.is_symmetric()),
-                "a closed region beside other regions, or with convection",
-            ),
+            (system.drifts(), "a closed region with convection"),
             (self.f64_blocks.is_empty(), "residuals on the host"),
         ];
         if let Some((_, obstacle)) = obstacles.into_iter().find(|(applies, _)| *applies) {
@@ -94,9 +87,7 @@ impl Device {
             self.send(block.id, Array::BoundaryTerms, &[&terms[block.points.clone()]])?;
             self.send(block.id, Array::Volumes, &[&volumes[block.points]])?;
         }
-        for (round, len) in [SUM_THREADS[0] * self.f64_blocks.len(), SUM_THREADS[1], 2].into_iter().enumerate() {
-            self.provide(BlockId::default(), Array::Sums(round), 8 * len)?;
-        }
+        self.send_regions(system)?;
         self.has_boundary_terms = true;
         Ok(())
     }
@@ -126,7 +117,7 @@ impl Device {
     }
 
     /// A kernel over the points of a block, which knows their volumes.
-    fn over_volumes(&self, shader: Shader, threads: usize, block: &F64Block) -> Launch {
+    pub(super) fn over_volumes(&self, shader: Shader, threads: usize, block: &F64Block) -> Launch {
         let launch = self.for_each(shader, threads).with_f64(&self.gpu.context).index("halo", [block.halo]);
         launch.reads("volumes", "float64", self.buffers.get(block.id, Array::Volumes))
     }
@@ -148,55 +139,11 @@ impl Device {
         }
     }
 
-    /// Sums the iterate by volume, or the source, into the first of two totals, or absolute values into the second.
-    fn sum(&mut self, array: Array, absolute: bool) {
-        let sums = |round: usize| self.buffers.shared(Array::Sums(round));
-        let round = |block: &F64Block, threads, (input, count), (output, first)| {
-            self.over_volumes(Shader::F64Sum, threads, block)
-                .flag("ABSOLUTE", absolute)
-                .flag("FIRST_ROUND", output == 0)
-                .flag("BY_VOLUME", output == 0 && array == Array::Iterate)
-                .index("count", [count])
-                .index("first", [first])
-                .reads("input", "float64", input)
-                .writes("output", "float64", sums(output))
-        };
-        let ([many, few], blocks) = (SUM_THREADS, &self.f64_blocks);
-        let first_round = |block: &F64Block| {
-            round(block, many, (self.buffers.get(block.id, array), block.points.len()), (0, block.id.index * many))
-        };
-        let mut launches: Vec<_> = blocks.iter().map(first_round).collect();
-        launches.push(round(&blocks[0], few, (sums(0), many * blocks.len()), (1, 0)));
-        launches.push(round(&blocks[0], 1, (sums(1), few), (2, usize::from(absolute))));
-        launches.into_iter().for_each(|launch| self.recorder.dispatch(launch));
-    }
-
-    /// Removes a closed box's net source from the source, or its mean from the iterate.
-    fn balance(&mut self, system: &System, array: Array) {
-        let Some(region) = system.regions.floating.first() else { return };
-        self.sum(array, false);
-        for block in &self.f64_blocks {
-            let launch = self
-                .over_volumes(Shader::F64Balance, block.points.len(), block)
-                .flag("BY_VOLUME", array == Array::Source)
-                .float64("inverse_volume", 1.0 / region.volume)
-                .reads("totals", "float64", self.buffers.shared(Array::Sums(2)))
-                .writes("values", "float64", self.buffers.get(block.id, array));
-            self.recorder.dispatch(launch);
-        }
-    }
-
-    /// Takes the source from the caller's buffer, with an iterate of zero. Returns the imbalance of a closed box.
-    pub fn import_source(&mut self, system: &System, f: DeviceArray) -> Result<f64> {
+    /// Takes the source from the caller's buffer, with an iterate of zero. Returns the worst imbalance of a floating region.
+    pub fn import_source(&mut self, system: &System, f: DeviceArray) -> Result<(f64, usize)> {
         self.convert(system, Role::Source, f);
         self.f64_blocks.clone().iter().for_each(|block| self.erase(block.id, Array::Iterate));
-        let mut totals = [0.0_f64; 2];
-        if !system.regions.floating.is_empty() {
-            self.sum(Array::Source, true);
-            self.balance(system, Array::Source);
-            self.recorder.download(vec![(self.buffers.shared(Array::Sums(2)), 0, &mut totals[..])])?;
-        }
-        Ok(if totals[1] > 0.0 { totals[0].abs() / totals[1] } else { 0.0 })
+        self.balance_and_weigh(system)
     }
 
     pub fn import_guess(&mut self, system: &System, u: DeviceArray) {

@@ -12,6 +12,8 @@ mod window;
 pub(crate) use cells::Mesh;
 pub(crate) use layout::{BLOCK_HALO, StorageLayout};
 use ndarray::ArrayD;
+#[cfg(feature = "mpi")]
+pub(crate) use partition::volume;
 pub(crate) use partition::{IndexBox, Partition, RANK_HALO, Storage};
 pub(crate) use points::{Index, Points};
 pub(crate) use sampler::Sampler;

@@ -307,11 +307,7 @@ impl Solver {
         };
         report.setup_seconds += std::mem::take(&mut self.unreported);
         self.iterate.iter().for_each(|window| u.assign(&window.slice_each_axis(self.part.own_slice())));
-        if report.converged {
-            Ok(report)
-        } else {
-            Err(Error::NotConverged(Solution { u: u.to_owned(), report }.into()))
-        }
+        report.checked(u.view())
     }
 
     /// [`Problem::outflow`] for the whole grid, given this rank's parts of the problem, the source and the solution.

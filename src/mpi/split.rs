@@ -3,7 +3,7 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::Range;
 
-use crate::mesh::{IndexBox, Mesh, Partition};
+use crate::mesh::{IndexBox, Mesh, Partition, volume};
 use crate::problem::{Coarsening, Condition, Error, Method, Options, Problem, Result};
 use crate::runtime::Team;
 
@@ -99,7 +99,7 @@ pub(super) fn partition(team: &Team, whole: &Mesh, own: &[Range<usize>]) -> Resu
         |other: &IndexBox| (0..3).all(|axis| own[axis].start < other[axis].end && other[axis].start < own[axis].end);
     let rank = team.rank();
     let clash = (rank + 1..boxes.len()).find(|&other| overlaps(&boxes[other]));
-    let covered: usize = boxes.iter().map(|points| points.iter().map(Range::len).product::<usize>()).sum();
+    let covered: usize = boxes.iter().map(volume).sum();
     let reason = match team.least(clash.map(|other| [rank as f64, other as f64])) {
         Some([a, b]) => {
             format!("those of ranks {a} and {b} overlap; a point that two ranks store must be owned by one")

@@ -96,10 +96,9 @@ pub(crate) trait Kernels<T>: Any + Send {
     /// Takes over some levels, keeping every buffer that still fits. `direct` is given if this back
     /// end is to solve the last of them.
     fn prepare(&mut self, system: &System, levels: &[Vec<Block<T>>], direct: Option<&DirectSolver>) -> Result<()>;
-    /// A second back end with no levels yet, if several can run side by side on different threads.
-    fn sibling(&self) -> Option<Box<dyn Kernels<T>>> {
-        None
-    }
+    /// This many more back ends on the same levels, each with its own vectors, to run side by side on different threads.
+    fn siblings(&mut self, system: &System, levels: &[Vec<Block<T>>], count: usize)
+    -> Result<Vec<Box<dyn Kernels<T>>>>;
     /// Makes room for this many Krylov vectors.
     fn reserve(&mut self, block: &Block<T>, count: usize) -> Result<()>;
 

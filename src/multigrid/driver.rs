@@ -21,8 +21,8 @@ pub(crate) const SMALL_LEVEL_POINTS: usize = 6_000;
 pub(crate) trait Multigrid: Send {
     /// Takes new coefficients, keeping every buffer that still fits.
     fn rebuild(&mut self, system: &System, plan: &Plan) -> Result<()>;
-    /// Another driver for the same levels with vectors of its own, if the back end can run several at once.
-    fn share(&self, system: &System) -> Result<Option<Box<dyn Multigrid>>>;
+    /// This many more drivers for the same levels, each with vectors of its own.
+    fn share(&mut self, system: &System, count: usize) -> Result<Vec<Box<dyn Multigrid>>>;
     fn describe(&self, system: &System) -> String;
     fn with_levels(&mut self, work: &mut dyn FnMut(&mut dyn Levels));
     /// Makes room for this many Krylov vectors.
@@ -150,11 +150,17 @@ impl<T: Real> Multigrid for Driver<T> {
         }
     }
 
-    fn share(&self, system: &System) -> Result<Option<Box<dyn Multigrid>>> {
-        let Some(mut kernels) = self.kernels.sibling() else { return Ok(None) };
-        kernels.prepare(system, &self.hierarchy.levels, Some(&self.hierarchy.direct))?;
-        let (hierarchy, pool) = (self.hierarchy.clone(), system.pool.clone());
-        Ok(Some(Box::new(Self { hierarchy, kernels, host: None, pool, scratch: Vec::new(), ..*self })))
+    fn share(&mut self, system: &System, count: usize) -> Result<Vec<Box<dyn Multigrid>>> {
+        // A host has vectors only for the levels that are handed to it, or else for the coarsest.
+        let handed = &self.hierarchy.levels[self.handoff_level().unwrap_or(self.hierarchy.levels.len() - 1)..];
+        let hosts = self.host.as_mut().map(|host| host.siblings(system, handed, count));
+        let mut hosts = hosts.transpose()?.unwrap_or_default();
+        let siblings = self.kernels.siblings(system, &self.hierarchy.levels, count)?;
+        let driver = |kernels| {
+            let (hierarchy, pool) = (self.hierarchy.clone(), system.pool.clone());
+            Box::new(Self { hierarchy, kernels, host: hosts.pop(), pool, scratch: Vec::new(), ..*self }) as _
+        };
+        Ok(siblings.into_iter().map(driver).collect())
     }
 
     fn describe(&self, system: &System) -> String {

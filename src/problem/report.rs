@@ -23,6 +23,17 @@ impl Solution {
     }
 }
 
+impl Report {
+    /// The report of a solve in place, or if that failed the error with a copy of its last iterate.
+    pub(crate) fn checked(self, u: ndarray::ArrayViewD<f64>) -> crate::problem::Result<Self> {
+        if self.converged {
+            Ok(self)
+        } else {
+            Solution { u: u.to_owned(), report: self }.checked().map(|last| last.report)
+        }
+    }
+}
+
 impl fmt::Debug for Solution {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Solution").field("shape", &self.u.shape()).field("report", &self.report).finish()

@@ -6,6 +6,6 @@ pub(crate) mod simd;
 pub(crate) mod team;
 mod threads;
 
-pub(crate) use route::{Route, Runs};
+pub(crate) use route::{GlobalId, Route, Runs};
 pub(crate) use team::Team;
 pub(crate) use threads::{ThreadPool, larger};

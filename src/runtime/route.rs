@@ -46,6 +46,25 @@ pub(crate) struct Route {
     receives: Vec<(usize, Runs)>,
 }
 
+/// Names one thing among those of all ranks: by the rank that has it in the upper half, and its number there in the lower.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, bytemuck::Zeroable, bytemuck::Pod)]
+#[repr(transparent)]
+pub(crate) struct GlobalId(pub u64);
+
+impl GlobalId {
+    pub fn new(owner: usize, number: usize) -> Self {
+        Self((owner as u64) << 32 | number as u64)
+    }
+
+    pub fn owner(self) -> usize {
+        (self.0 >> 32) as usize
+    }
+
+    pub fn number(self) -> usize {
+        self.0 as u32 as usize
+    }
+}
+
 impl Route {
     /// Empty messages are left out.
     pub fn new(sends: impl Iterator<Item = (usize, Runs)>, receives: impl Iterator<Item = (usize, Runs)>) -> Self {
@@ -57,10 +76,10 @@ impl Route {
     /// the rank that has it, and a name by which `slot_of` finds it there.
     pub fn requested(
         team: &Team,
-        wanted: impl Iterator<Item = (usize, usize, u64)>,
-        slot_of: impl Fn(u64) -> usize,
+        wanted: impl Iterator<Item = (usize, usize, GlobalId)>,
+        slot_of: impl Fn(GlobalId) -> usize,
     ) -> Result<Self> {
-        let mut requests = BTreeMap::<usize, (Runs, Vec<u64>)>::new();
+        let mut requests = BTreeMap::<usize, (Runs, Vec<GlobalId>)>::new();
         for (slot, rank, name) in wanted {
             let (runs, names) = requests.entry(rank).or_default();
             runs.push(slot..slot + 1);

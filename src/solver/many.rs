@@ -1,19 +1,26 @@
 //! Solves for several sources with one operator.
 
+use std::panic::resume_unwind;
+
 use super::Solver;
+use super::state::SolverState;
 use super::workspace::Workspace;
+use crate::discrete::System;
 use crate::multigrid::anderson::Anderson;
 use crate::problem::{Field, Method, Result, Solution};
 use crate::runtime::{ThreadPool, memory};
 
 /// A solve of more points than this for each thread keeps them all busy by itself.
 const MAX_POINTS_PER_THREAD: usize = 1 << 18;
+/// This many solves share each wait for a device, while they are small enough for waits to matter.
+const SOLVES_PER_DEVICE: usize = 8;
 
 impl Solver {
     /// Solves for each of several sources, such as colour channels or the members of an ensemble. Each has its own
     /// result, so one that fails does not lose the others.
     ///
-    /// All share the levels. On the CPU, small linear problems are solved side by side, one on each thread.
+    /// All share the levels. Small linear problems are solved side by side: on the CPU one on each thread, and on a
+    /// GPU eight at a time, which share their waits.
     ///
     /// ```
     /// use vcycle::{Grid, Options, Problem, Solver};
@@ -29,29 +36,41 @@ impl Solver {
 
     fn solve_each(&mut self, sources: &[Field]) -> Vec<Result<Solution>> {
         let pool = self.system.pool.clone();
-        let count = pool.threads().min(sources.len());
+        let is_on_cpu = self.state.backend.is_cpu();
+        let count = if is_on_cpu { pool.threads() } else { SOLVES_PER_DEVICE }.min(sources.len());
         let is_plain = self.system.is_linear() && self.quasilinear.is_none() && self.options.method == Method::Auto;
         let is_small = self.system.len() <= MAX_POINTS_PER_THREAD * count;
-        let workers =
-            (count > 1 && is_plain && is_small).then(|| (0..count).map(|_| self.worker()).collect::<Option<Vec<_>>>());
+        let workers = (count > 1 && is_plain && is_small).then(|| self.workers(count).ok());
         let Some(mut workers) = workers.flatten() else { return sources.iter().map(|f| self.solve(f)).collect() };
         workers[0].unreported = std::mem::take(&mut self.unreported);
         self.state.events.clear();
         let share = |worker: usize| &sources[sources.len() * worker / count..sources.len() * (worker + 1) / count];
-        let jobs = workers.into_iter().enumerate().collect();
-        let parts =
-            pool.map(jobs, |(number, mut worker)| share(number).iter().map(|f| worker.solve(f)).collect::<Vec<_>>());
+        let jobs = workers.into_iter().enumerate();
+        let work =
+            |(number, mut worker): (usize, Self)| share(number).iter().map(|f| worker.solve(f)).collect::<Vec<_>>();
+        let parts = match is_on_cpu {
+            true => pool.map(jobs.collect(), work),
+            // These wait for each other, so each needs a thread of its own, which a pool does not promise.
+            false => std::thread::scope(|scope| {
+                let threads: Vec<_> = jobs.map(|job| scope.spawn(move || work(job))).collect();
+                threads.into_iter().map(|thread| thread.join().unwrap_or_else(|panic| resume_unwind(panic))).collect()
+            }),
+        };
         parts.into_iter().flatten().collect()
     }
 
-    /// A solver on the same levels for one thread. Without one, as when memory is short, the sources take turns.
-    fn worker(&mut self) -> Option<Self> {
-        self.state.mend(&self.system).ok()?;
+    /// Solvers on the same levels, for one thread each. Without them, as when memory is short, the sources take turns.
+    fn workers(&mut self, count: usize) -> Result<Vec<Self>> {
+        self.state.mend(&self.system)?;
         let mut system = self.system.clone();
-        system.pool = ThreadPool::new(Some(1)).ok()?;
-        Some(Self {
-            state: self.state.share(&system).ok()??,
-            rhs: memory::zeroed(system.len()).ok()?,
+        system.pool = ThreadPool::new(Some(1))?;
+        self.state.share(&system, count)?.into_iter().map(|state| self.worker(state, system.clone())).collect()
+    }
+
+    fn worker(&self, state: SolverState, system: System) -> Result<Self> {
+        Ok(Self {
+            state,
+            rhs: memory::zeroed(system.len())?,
             system,
             quasilinear: None,
             options: self.options.clone(),

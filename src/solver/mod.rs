@@ -353,11 +353,7 @@ impl Solver {
             }
         };
         self.complete(&mut report, started);
-        if report.converged {
-            Ok(report)
-        } else {
-            Err(Error::NotConverged(Solution { u: u.to_owned(), report }.into()))
-        }
+        report.checked(u.view())
     }
 
     /// Returns whether the guess is all zeros.

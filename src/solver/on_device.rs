@@ -44,8 +44,8 @@ impl Solver {
         let started = Instant::now();
         self.accept_buffers(f, u)?;
         let Self { system, state, options, workspace, .. } = self;
-        let imbalance = device(state)?.import_source(system, f)?;
-        system.check_imbalance((imbalance, 0), options.remove_imbalance)?;
+        let worst @ (imbalance, _) = device(state)?.import_source(system, f)?;
+        system.check_imbalance(worst, options.remove_imbalance)?;
         let (host, krylov) = (HostArrays { system, rhs: &[], u: &mut [] }, state.plan.krylov);
         let mut method = DefectCorrection::new(state, host, workspace, krylov)?;
         let mut monitor = Monitor::new(options, checked_residual(&mut method, "f")?);
@@ -70,7 +70,7 @@ impl Solver {
 
     /// Records `cycles` iterations of a linear problem into `encoder`, improving `u` for the source
     /// `f`. Nothing is read back, so nothing is checked: not convergence, not NaN, and not the size of
-    /// a closed box's net source, which is removed. Submit the encoder before updating the solver.
+    /// a floating region's net source, which is removed. Submit the encoder before updating the solver.
     ///
     /// Conjugate gradients accelerate the cycles where a solve would use them. A problem that needs GCR gets plain
     /// cycles, and converges more slowly.

@@ -133,9 +133,9 @@ impl SolverState {
         }
     }
 
-    /// A state on the same levels for another thread, if the back end allows that.
-    pub fn share(&self, system: &System) -> Result<Option<Self>> {
-        let shared = self.multigrid.share(system)?.map(|multigrid| Self {
+    /// States on the same levels for this many other threads.
+    pub fn share(&mut self, system: &System, count: usize) -> Result<Vec<Self>> {
+        let shared = self.multigrid.share(system, count)?.into_iter().map(|multigrid| Self {
             multigrid,
             plan: self.plan.clone(),
             backend: self.backend.clone(),
@@ -143,7 +143,7 @@ impl SolverState {
             fallbacks: self.fallbacks.clone(),
             ..*self
         });
-        Ok(shared)
+        Ok(shared.collect())
     }
 
     /// Refuses, before anything is changed, a problem that the options or the device cannot take.

@@ -87,3 +87,26 @@ fn levels_that_outgrow_their_first_room_still_give_the_answer_of_a_direct_solve(
         assert!(gap < 1e-7 * largest(&solution.u) && pinned(&solution.report) <= 30, "{gap:e} on\n{solver}");
     }
 }
+
+#[test]
+fn several_sources_share_the_levels_and_the_waits() {
+    let sources: Vec<_> = (0..8).map(|seed| noise(&[90, 70], seed)).collect();
+    let open = Problem::new(Grid::new([90, 70]).layout(Layout::Cell));
+    let material = open.clone().k(bubbles(2, 0.0));
+    let options = Options::new().gpu(&gpus()[0]);
+    for (problem, options) in [
+        (&open, options.clone().handoff(500)),
+        (&material, options.clone().gpu(&gpus()[1])),
+        (&material, options.sweeps([2, 2])),
+    ] {
+        let mut solver = Solver::new(problem, &options).unwrap();
+        let together: Vec<_> = solver.solve_many(&sources).into_iter().map(Result::unwrap).collect();
+        let alone = solver.solve(&sources[7]).unwrap();
+        assert!(together[7].u == alone.u && together[7].report.iterations == pinned(&alone.report));
+        let expected = vcycle::solve(problem, &sources[2], &cpu()).unwrap().u;
+        assert!(largest(&(&together[2].u - &expected)) < 1e-6 * largest(&expected));
+        let waits: u64 = together.iter().map(|solution| solution.report.counters.unwrap().waits).sum();
+        assert!(waits <= 2 * alone.report.counters.unwrap().waits, "{waits} against {:?}", alone.report.counters);
+        assert!(bus_bytes(&together[3].report) < 1.2 * bus_bytes(&alone.report), "{:?}", together[3].report.counters);
+    }
+}

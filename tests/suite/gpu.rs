@@ -2,7 +2,7 @@
 
 use vcycle::interop::wgpu::util::DeviceExt;
 use vcycle::interop::{DeviceArray, Gpu, wgpu};
-use vcycle::kernels::{Kernel, Kernels};
+use vcycle::kernels::{Kernel, Kernels, in_blocks};
 use vcycle::ndarray::ArrayD;
 use vcycle::{Body, Boundary, Coordinates, Error, Field, Grid, Layout, Options, Problem, Side, Solver, solve};
 
@@ -111,6 +111,23 @@ fn the_callers_buffers_work_with_unequal_and_cut_cells() {
         let mut solver = Solver::new(&problem, &options.clone().gpu(gpu)).unwrap();
         pinned(&solver.solve_on_device(DeviceArray::f64(&f), DeviceArray::f64(&u)).unwrap());
         assert!(largest(&(read(gpu, &u, source.shape(), true) - &expected)) < 1e-8 * largest(&expected));
+    }
+}
+
+#[test]
+fn each_closed_pore_has_its_net_source_and_its_mean_removed_on_the_device() {
+    let mut spec = Spec::new(&[70, 64], Layout::Cell, &[Some([DIRICHLET, NEUMANN]), Some([NEUMANN; 2])]);
+    spec.k.fill(noise(&[70, 64], 8).mapv(|draw| f64::from(draw > -0.05)));
+    let exact = ArrayD::from_shape_vec(vec![70, 64], spec.assemble(true).solve()).unwrap();
+    for (gpu, blocks) in gpus().iter().zip([3, 1]) {
+        let options = in_blocks(&Options::new().gpu(gpu).tolerance(1e-11), blocks);
+        let [f, u] = [&spec.f, &noise(&[70, 64], 3)].map(|values| buffer(gpu, values, true));
+        let solve = |options| {
+            Solver::new(&spec.problem(), options)?.solve_on_device(DeviceArray::f64(&f), DeviceArray::f64(&u))
+        };
+        assert!(matches!(solve(&options), Err(Error::Imbalance { .. })));
+        pinned(&solve(&options.clone().remove_imbalance(true)).unwrap());
+        assert!(largest(&(read(gpu, &u, &[70, 64], true) - &exact)) < 1e-8 * largest(&exact));
     }
 }
 

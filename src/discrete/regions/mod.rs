@@ -108,7 +108,7 @@ impl Regions {
 
     /// The index of a point's floating region, which is out of range if it has none.
     #[inline(always)]
-    fn label(&self, offset: usize) -> usize {
+    pub fn label(&self, offset: usize) -> usize {
         self.labels.get(offset).map_or(0, |&label| label as usize)
     }
 
@@ -116,12 +116,6 @@ impl Regions {
     pub(super) fn take_floating(&mut self) -> Vec<Region> {
         (self.shared, self.any_float) = (0, false);
         std::mem::take(&mut self.floating)
-    }
-
-    /// Whether one floating region holds every unknown.
-    #[cfg(feature = "gpu")]
-    pub fn is_one_closed_box(&self) -> bool {
-        self.floating.len() == 1 && self.labels.iter().filter(|&&label| label == PINNED).count() <= self.dead.len()
     }
 }
 

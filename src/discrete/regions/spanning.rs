@@ -8,12 +8,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::{PINNED, Region};
 use crate::mesh::Mesh;
 use crate::problem::Result;
+use crate::runtime::GlobalId;
 
 /// The name of all that is pinned. It is the least, so it is the root of its set.
 const ALL_PINNED: u64 = 0;
 
 fn name(rank: usize, label: u32) -> u64 {
-    if label == PINNED { ALL_PINNED } else { 1 + ((rank as u64) << 32 | u64::from(label)) }
+    if label == PINNED { ALL_PINNED } else { 1 + GlobalId::new(rank, label as usize).0 }
 }
 
 /// Returns the root of each name that occurs in a pair.

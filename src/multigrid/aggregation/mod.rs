@@ -14,7 +14,7 @@ mod ranks;
 use self::cell::Cell;
 use self::galerkin::CoarseRows;
 use self::graph::{Graph, SparseGraph, StructuredGraph};
-use self::ranks::{Halo, Name, Owners, Ranks};
+use self::ranks::{Halo, Owners, Ranks};
 use super::hierarchy::{Block, Transfer};
 use super::matrix::ABSENT;
 use super::operator::{Operator, Sparse};
@@ -22,9 +22,9 @@ use super::plan::{Plan, Smoothing};
 use super::sharing::Sharing;
 use crate::discrete::{Survey, System};
 use crate::problem::Result;
-use crate::runtime::ThreadPool;
 use crate::runtime::memory::refit;
 use crate::runtime::simd::{LANES, Real};
+use crate::runtime::{GlobalId, ThreadPool};
 
 // These constants were tuned on drops, bubbles, pores, grains, foam and log-normal fields, in two and
 // three dimensions.
@@ -199,14 +199,14 @@ impl<T: Real> Aggregator<T> {
         Ok(vec![1.0; levels[levels.len() - 1].operator.len()])
     }
 
-    /// Finds the aggregates of this rank's points and sums their rows. Returns them with the names of the other ranks'
+    /// Finds the aggregates of this rank's points and sums their rows. Returns them with the ids of the other ranks'
     /// aggregates that reach into the halo, which are numbered after its own.
     fn aggregate(
         &mut self,
         pool: &ThreadPool,
         graph: &impl Graph<T>,
         halo: Option<Halo>,
-    ) -> Result<(Aggregates, Vec<Name>)> {
+    ) -> Result<(Aggregates, Vec<GlobalId>)> {
         let mut aggregates = self.spare_aggregates.pop().unwrap_or_default();
         refit(&mut self.resistances, graph.len())?;
         refit(&mut aggregates.of_slot, graph.len())?;

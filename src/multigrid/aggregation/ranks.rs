@@ -13,38 +13,23 @@ use crate::multigrid::matrix::{ABSENT, SparseRows};
 use crate::multigrid::sharing::{Sharing, gathered_onto};
 use crate::problem::Result;
 use crate::runtime::simd::Real;
-use crate::runtime::{Route, Team};
+use crate::runtime::{GlobalId, Route, Team};
 
 /// With fewer rows than this on each rank, the messages of a sweep cost more than its arithmetic.
 const LEAST_ROWS_PER_RANK: usize = 2048;
 
-/// An aggregate among those of all ranks: the rank that found it in the upper half, and its number there in the lower.
-pub(super) type Name = u64;
-
-fn name(rank: usize, number: usize) -> Name {
-    (rank as u64) << 32 | number as u64
-}
-
-fn finder(name: Name) -> usize {
-    (name >> 32) as usize
-}
-
-fn number(name: Name) -> usize {
-    name as u32 as usize
-}
-
-/// Numbers names in the order in which they are first met.
+/// Numbers ids in the order in which they are first met.
 #[derive(Default)]
-struct Roll {
-    names: Vec<Name>,
-    places: HashMap<Name, usize>,
+struct Numbering {
+    ids: Vec<GlobalId>,
+    places: HashMap<GlobalId, usize>,
 }
 
-impl Roll {
-    fn place(&mut self, name: Name) -> usize {
-        *self.places.entry(name).or_insert_with(|| {
-            self.names.push(name);
-            self.names.len() - 1
+impl Numbering {
+    fn place(&mut self, id: GlobalId) -> usize {
+        *self.places.entry(id).or_insert_with(|| {
+            self.ids.push(id);
+            self.ids.len() - 1
         })
     }
 }
@@ -80,7 +65,7 @@ impl<'a> Ranks<'a> {
     }
 
     /// The owners of the ghosts of a level that stays where it was found.
-    pub fn owners<'b>(&'b self, ghosts: &'b [Name]) -> Option<Owners<'b>> {
+    pub fn owners<'b>(&'b self, ghosts: &'b [GlobalId]) -> Option<Owners<'b>> {
         self.are_several().then_some(Owners { team: self.team, ghosts, merged: None })
     }
 
@@ -101,18 +86,18 @@ pub(super) struct Halo<'a> {
 }
 
 impl Halo<'_> {
-    /// Gives the points in the halo their aggregates and resistances. Returns the names of those aggregates, which are
+    /// Gives the points in the halo their aggregates and resistances. Returns the ids of those aggregates, which are
     /// numbered from `count` on.
-    pub fn fill<T: Real>(self, of_slot: &mut [u32], resistances: &mut [T], count: usize) -> Result<Vec<Name>> {
+    pub fn fill<T: Real>(self, of_slot: &mut [u32], resistances: &mut [T], count: usize) -> Result<Vec<GlobalId>> {
         self.route.refresh(self.team, of_slot)?;
         self.route.refresh(self.team, resistances)?;
-        let mut foreign = Roll::default();
+        let mut foreign = Numbering::default();
         for (rank, slot) in self.route.received() {
             if of_slot[slot] != ABSENT {
-                of_slot[slot] = (count + foreign.place(name(rank, of_slot[slot] as usize))) as u32;
+                of_slot[slot] = (count + foreign.place(GlobalId::new(rank, of_slot[slot] as usize))) as u32;
             }
         }
-        Ok(foreign.names)
+        Ok(foreign.ids)
     }
 }
 
@@ -132,14 +117,15 @@ impl<'a> Gathering<'a> {
         self,
         rows: &mut CoarseRows<T>,
         cells: &mut Vec<Cell>,
-        foreign: &[Name],
+        foreign: &[GlobalId],
     ) -> Result<Merged<'a>> {
         let (rank, count, mut entries) = (self.team.rank(), cells.len(), Vec::new());
-        // Each row travels as its length and its sum, followed by the name and the weight of each neighbour.
+        // Each row travels as its length and its sum, followed by the id and the weight of each neighbour.
         for (row, row_sum) in rows.row_sums().enumerate() {
             let (columns, weights) = rows.entries(row);
-            let name_of = |column: usize| if column < count { name(rank, column) } else { foreign[column - count] };
-            let links = columns.iter().zip(weights).map(|(&column, &weight)| (name_of(column as usize), weight));
+            let id_of =
+                |column: usize| if column < count { GlobalId::new(rank, column) } else { foreign[column - count] };
+            let links = columns.iter().zip(weights).map(|(&column, &weight)| (id_of(column as usize).0, weight));
             let pairs = [(columns.len() as u64, row_sum)].into_iter().chain(links);
             entries.extend(pairs.map(|(word, value)| [word, f64::to_bits(value.into())]));
         }
@@ -150,22 +136,23 @@ impl<'a> Gathering<'a> {
             first_rows.insert(sender, cells.len());
             cells.extend(more);
         }
-        let (mut weights, mut row_sums, mut ghosts) = (SparseRows::default(), Vec::new(), Roll::default());
+        let (mut weights, mut row_sums, mut ghosts) = (SparseRows::default(), Vec::new(), Numbering::default());
         let mut entries = parcels
             .into_iter()
             .flat_map(|(_, entries)| entries)
             .map(|[word, bits]| (word, T::of(f64::from_bits(bits))));
         while let Some((len, row_sum)) = entries.next() {
             row_sums.push(row_sum);
-            weights.push_row(entries.by_ref().take(len as usize).map(|(name, weight)| {
-                match first_rows.get(&finder(name)) {
-                    Some(first) => (first + number(name), weight),
-                    None => (cells.len() + ghosts.place(name), weight),
+            weights.push_row(entries.by_ref().take(len as usize).map(|(word, weight)| {
+                let id = GlobalId(word);
+                match first_rows.get(&id.owner()) {
+                    Some(first) => (first + id.number(), weight),
+                    None => (cells.len() + ghosts.place(id), weight),
                 }
             }));
         }
         *rows = CoarseRows::new(weights, row_sums);
-        Ok(Merged { gathering: self, first_rows, ghosts: ghosts.names })
+        Ok(Merged { gathering: self, first_rows, ghosts: ghosts.ids })
     }
 }
 
@@ -174,12 +161,12 @@ pub(super) struct Merged<'a> {
     gathering: Gathering<'a>,
     /// Where the rows of each rank in this one's group start.
     first_rows: BTreeMap<usize, usize>,
-    ghosts: Vec<Name>,
+    ghosts: Vec<GlobalId>,
 }
 
 impl Merged<'_> {
-    fn row_of(&self, name: Name) -> usize {
-        self.first_rows[&finder(name)] + number(name)
+    fn row_of(&self, id: GlobalId) -> usize {
+        self.first_rows[&id.owner()] + id.number()
     }
 
     pub fn owners(&self) -> Option<Owners<'_>> {
@@ -189,11 +176,11 @@ impl Merged<'_> {
 
     /// The routes of a landing with `count` aggregates of its own and then the `foreign` ones. `slots` has the slot of
     /// each row that this rank now holds.
-    pub fn landing(&self, count: usize, foreign: &[Name], slots: &[u32]) -> Result<Sharing> {
+    pub fn landing(&self, count: usize, foreign: &[GlobalId], slots: &[u32]) -> Result<Sharing> {
         let team = self.gathering.team;
-        let names = (0..count).map(|number| name(team.rank(), number)).chain(foreign.iter().copied());
-        let wanted = names.enumerate().map(|(slot, name)| (slot, self.gathering.leader_of(finder(name)), name));
-        let slot_of = |name| slots[self.row_of(name)] as usize;
+        let ids = (0..count).map(|number| GlobalId::new(team.rank(), number)).chain(foreign.iter().copied());
+        let wanted = ids.enumerate().map(|(slot, id)| (slot, self.gathering.leader_of(id.owner()), id));
+        let slot_of = |id| slots[self.row_of(id)] as usize;
         let down = Route::requested(team, wanted.clone().take(count), slot_of)?.reversed();
         Ok(Sharing::Landing { down, up: Route::requested(team, wanted, slot_of)? })
     }
@@ -202,7 +189,7 @@ impl Merged<'_> {
 /// Says which rank has the row of each ghost.
 pub(super) struct Owners<'a> {
     team: &'a Team,
-    ghosts: &'a [Name],
+    ghosts: &'a [GlobalId],
     merged: Option<&'a Merged<'a>>,
 }
 
@@ -215,13 +202,13 @@ impl Owners<'_> {
     /// takes a new colour (Gebremedhin and Manne, 2000). The ghosts are left with a colour after all the others.
     pub fn agree_on_colours<T: Real>(self, rows: &CoarseRows<T>, colours: &mut [u32]) -> Result<Colouring> {
         let (team, count) = (self.team, colours.len() - self.ghosts.len());
-        let owner = |name| self.merged.map_or(finder(name), |merged| merged.gathering.leader_of(finder(name)));
+        let owner = |id: GlobalId| self.merged.map_or(id.owner(), |merged| merged.gathering.leader_of(id.owner()));
         let mut is_read = vec![false; colours.len()];
         (0..count).flat_map(|row| rows.entries(row).0).for_each(|&column| is_read[column as usize] = true);
         let route = |are_read: bool| {
             let wanted = (count..).zip(self.ghosts).filter(|&(row, _)| is_read[row] == are_read);
-            let row_of = |name| self.merged.map_or(number(name), |merged| merged.row_of(name));
-            Route::requested(team, wanted.map(|(row, &name)| (row, owner(name), name)), row_of)
+            let row_of = |id: GlobalId| self.merged.map_or(id.number(), |merged| merged.row_of(id));
+            Route::requested(team, wanted.map(|(row, &id)| (row, owner(id), id)), row_of)
         };
         let (halo, remote) = (route(true)?, route(false)?);
         let mut has_clashes = true;
