@@ -18,7 +18,8 @@ fn main(@builtin(local_invocation_index) local: u32) {
     var depth = p.level;
     var step = 0u;
     var in_second_visit = 0u;
-    while depth >= p.level {
+    // The second test ends the dispatch that warms a pipeline up, whose parameters are all zero.
+    while depth >= p.level && depth > 0u {
         let bit = 1u << depth;
         if depth == last {
             solve_directly(level_at(depth), local);

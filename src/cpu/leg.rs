@@ -2,7 +2,7 @@
 
 use super::band::Band;
 use super::pipeline::{self, Sliced};
-use super::prolong::{KEPT_ROWS, Prolongator};
+use super::prolong::Prolongator;
 use super::residual::evaluate_band;
 use super::restrict::{Restrictor, row_scratch_len};
 use super::smooth::{relax, relax_from_zero};
@@ -14,7 +14,7 @@ use crate::multigrid::backend::{Output, Vector};
 use crate::multigrid::operator::Operator;
 use crate::runtime::ThreadPool;
 use crate::runtime::memory::with_scratch;
-use crate::runtime::simd::{LANES, Real, vectorized_with_fma};
+use crate::runtime::simd::{Real, vectorized_with_fma};
 
 /// What a pass adds to the correction before its sweeps.
 #[derive(Clone, Copy, Default)]
@@ -107,8 +107,11 @@ fn run_stages<T: Real, const IS_3D: bool>(
     let factor = T::of(factor);
     let arrays = (Sliced(x, &own_start), Sliced(output, &output_start));
     pipeline::run(pool, layout, stages, arrays, &|x| layout.wrap_ends(x), &|wave, x, output| {
-        let residual_len = if restrictor.is_some() { wave.band_len() } else { 0 };
-        let transfer_len = row_scratch_len(layout) + KEPT_ROWS * (layout.row_len + 4 * LANES);
+        let (residual_len, transfer_len) = match (&first, restrictor) {
+            (First::Prolong(prolongator), _) => (0, prolongator.scratch_len()),
+            (_, Some(_)) => (wave.band_len(), row_scratch_len(layout)),
+            _ => (0, 0),
+        };
         with_scratch(residual_len + transfer_len, |scratch: &mut [T]| {
             scratch.fill(T::ZERO);
             let (residual, scratch) = scratch.split_at_mut(residual_len);

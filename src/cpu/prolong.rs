@@ -10,7 +10,7 @@ use crate::multigrid::transfer::TensorTransfer;
 use crate::runtime::simd::{LANES, Lanes, Real};
 
 /// The interpolated rows that are kept. Quadratic interpolation needs three at once.
-pub(super) const KEPT_ROWS: usize = 3;
+const KEPT_ROWS: usize = 3;
 
 #[derive(Clone, Copy)]
 pub(super) struct Prolongator<'a, T> {
@@ -21,7 +21,18 @@ pub(super) struct Prolongator<'a, T> {
 }
 
 impl<T: Real> Prolongator<'_, T> {
-    /// Adds the interpolated values to the unknowns of a band. `scratch` has room for the kept rows and a coarse one.
+    /// How many rows are kept, and the room for each, which is written a little past its end.
+    #[inline(always)]
+    fn kept_rows(&self) -> [usize; 2] {
+        [if self.fine.len() > self.fine.row_len { KEPT_ROWS } else { 1 }, self.fine.row_len + 4 * LANES]
+    }
+
+    /// The scratch space for the kept rows and a coarse one.
+    pub fn scratch_len(&self) -> usize {
+        self.kept_rows().iter().product::<usize>() + self.coarse.row_len
+    }
+
+    /// Adds the interpolated values to the unknowns of a band.
     #[inline(always)]
     pub fn add_band<const IS_3D: bool>(
         &self,
@@ -30,10 +41,10 @@ impl<T: Real> Prolongator<'_, T> {
         scratch: &mut [T],
         x: &mut Window<T>,
     ) {
-        let (x, stride) = (&mut x.data[band.start - x.start..][..band.len], self.fine.row_len + 4 * LANES);
-        let (kept, line) = scratch.split_at_mut(KEPT_ROWS * stride);
+        let (x, [rows, stride]) = (&mut x.data[band.start - x.start..][..band.len], self.kept_rows());
+        let (kept, line) = scratch.split_at_mut(rows * stride);
         let (count, odd_start) = (stencil.count(), self.fine.odd_start());
-        let mut kept_lines = [usize::MAX; KEPT_ROWS];
+        let mut kept_lines = [None; KEPT_ROWS];
         for (own, taps) in
             x.chunks_exact_mut(self.fine.row_len).zip(&self.tensor.by_fine[band.axis][band.lines.clone()])
         {
@@ -41,10 +52,11 @@ impl<T: Real> Prolongator<'_, T> {
             for pair in taps.as_slice().chunks(2) {
                 let mut places = [0; 2];
                 for (place, &(coarse_line, _)) in places.iter_mut().zip(pair) {
-                    *place = kept_lines.iter().position(|&line| line == coarse_line).unwrap_or(KEPT_ROWS);
+                    *place = kept_lines.iter().position(|&line| line == Some(coarse_line)).unwrap_or(KEPT_ROWS);
                     if *place == KEPT_ROWS {
-                        *place = kept_lines.iter().position(|&line| pair.iter().all(|tap| tap.0 != line)).unwrap_or(0);
-                        kept_lines[*place] = coarse_line;
+                        *place =
+                            kept_lines.iter().position(|&line| pair.iter().all(|tap| Some(tap.0) != line)).unwrap_or(0);
+                        kept_lines[*place] = Some(coarse_line);
                         self.interpolate_row(band, coarse_line, line, &mut kept[*place * stride..][..stride]);
                     }
                 }

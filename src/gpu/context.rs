@@ -163,7 +163,7 @@ impl Context {
         let source = wgpu::ShaderModuleDescriptor { label, source: wgpu::ShaderSource::Wgsl(text.into()) };
         let checks = wgpu::ShaderRuntimeChecks { force_loop_bounding: false, ..wgpu::ShaderRuntimeChecks::checked() };
         // SAFETY: bounds checks stay on. Only the counter that guards against endless loops is left
-        // out, as it stops drivers unrolling, and every loop in shaders/ counts up to a fixed end.
+        // out, as it stops drivers unrolling, and every loop in shaders/ moves towards a fixed end.
         let module = unsafe { self.device.create_shader_module_trusted(source, checks) };
         let storage =
             variant.arrays.iter().map(|&(.., is_written)| wgpu::BufferBindingType::Storage { read_only: !is_written });

@@ -21,7 +21,7 @@ const SAME_SIGNATURE: f64 = 1e-13;
 
 /// A block of the finest level, as the f64 arrays hold it: in the natural order of the points, and
 /// with one ghost plane at each end if the level is split.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(super) struct F64Block {
     pub id: BlockId,
     pub layout: StorageLayout,
@@ -49,9 +49,12 @@ pub(super) fn pairs_in(layout: &StorageLayout) -> usize {
     layout.shape[0] * layout.shape[1] * layout.shape[2].div_ceil(2)
 }
 
-/// The bytes per point of the largest f64 array. With convection each axis has two weights per point.
+/// The bytes per point of the largest array. With convection each axis has two weights per point, and FAS keeps the volumes
+/// in one array with the coordinates and the fields that g uses.
 fn largest_bytes(system: &System) -> usize {
-    if system.is_symmetric() { 8 } else { 16 }
+    let g = system.g.as_ref().and_then(Reaction::as_expression).filter(|g| g.uses_position());
+    let for_g = g.map_or(0, |g| system.mesh.axes().count() + g.named.len());
+    8 * (1 + for_g.max(usize::from(!system.is_symmetric())))
 }
 
 impl Launch {
@@ -84,8 +87,8 @@ impl Device {
             points: first_plane * plane..(first_plane + layout.shape[0]) * plane,
             halo: if layout.is_split() { plane } else { 0 },
         };
-        self.stored_signature.take_if(|_| blocks.len() != self.f64_blocks.len());
-        self.f64_blocks = blocks.into_iter().enumerate().map(block).collect();
+        let before = std::mem::replace(&mut self.f64_blocks, blocks.into_iter().enumerate().map(block).collect());
+        self.stored_signature.take_if(|_| before != self.f64_blocks);
         (self.has_f64_operator, self.has_boundary_terms) = (false, false);
         (self.f64_reaction, self.host_residual_cause) = (Vec::new(), None);
         if system.mesh.window().is_some() {
@@ -258,12 +261,12 @@ fn volatile(launches: Vec<Launch>) -> Vec<Launch> {
 }
 
 /// A sum of u with irregular weights, by which the last answer is recognised when it comes back as a first guess. It
-/// ignores the constant that a floating region loses in between.
+/// ignores the constant that a floating region loses in between, and the given values, which the device need not hold.
 fn signature(HostArrays { system, u, .. }: &HostArrays) -> f64 {
     let origin = if system.regions.any_float { u[0] } else { 0.0 };
-    system.sum(|at| {
-        f64::from((at as u32).wrapping_mul(0x9e37_79b9).rotate_left(13).wrapping_mul(0x85eb_ca6b)) * (u[at] - origin)
-    })
+    let weight = |at: usize| f64::from((at as u32).wrapping_mul(0x9e37_79b9).rotate_left(13).wrapping_mul(0x85eb_ca6b));
+    let term = |at: usize| weight(at) * (u[at] - origin);
+    system.sum(term) - system.given().map(|(at, _)| term(at)).sum::<f64>()
 }
 
 impl F64Kernels for Device {

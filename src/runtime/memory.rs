@@ -139,7 +139,7 @@ impl<T> DerefMut for Aligned<T> {
 pub(crate) fn with_scratch<T: Pod, R>(len: usize, work: impl FnOnce(&mut [T]) -> R) -> R {
     thread_local!(static SCRATCH: std::cell::Cell<Vec<f64>> = const { std::cell::Cell::new(Vec::new()) });
     let mut words = SCRATCH.take();
-    words.resize(words.len().max(len + 8), 0.0);
+    words.resize(words.len().max((len * size_of::<T>()).div_ceil(8) + 8), 0.0);
     let start = words.as_ptr().align_offset(64).min(8);
     let result = work(&mut bytemuck::cast_slice_mut(&mut words[start..])[..len]);
     SCRATCH.set(words);

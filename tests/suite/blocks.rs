@@ -2,7 +2,8 @@
 
 use vcycle::kernels::in_blocks;
 use vcycle::{
-    Boundary, Coarsening, Cycle, Grid, Krylov, Layout, Method, Options, Problem, Reaction, Side, Smoother, Solver,
+    Boundary, Coarsening, Cycle, Grid, Krylov, Layout, Method, Options, Problem, Prolongation, Reaction, Side,
+    Smoother, Solver,
 };
 
 use crate::devices::{assert_ran_on, everywhere};
@@ -33,6 +34,7 @@ const DISC: &str = "where((x - 0.45)^2 + (y - 0.55)^2 < 0.07, 1000, 1)";
 #[test]
 fn poisson() {
     assert_blocks_change_nothing(&square(), Options::new());
+    assert_blocks_change_nothing(&square(), Options::new().prolongation(Prolongation::Quadratic));
     assert_blocks_change_nothing(&square(), Options::new().cycle(Cycle::Fmg).smoother(Smoother::Jacobi));
     assert_blocks_change_nothing(
         &Problem::new(Grid::new([37, 9, 40]).upper([37.0, 9.0, 40.0]).layout(Layout::Cell)),

@@ -110,3 +110,12 @@ fn several_sources_share_the_levels_and_the_waits() {
         assert!(bus_bytes(&together[3].report) < 1.2 * bus_bytes(&alone.report), "{:?}", together[3].report.counters);
     }
 }
+
+#[test]
+fn points_that_an_update_sets_free_keep_their_values_as_a_guess() {
+    let held = Problem::new(Grid::new([40, 30])).c(1e-6).boundary(Side::All, Boundary::dirichlet(300.0));
+    let mut solver = Solver::new(&held, &Options::new().gpu(&gpus()[0])).unwrap();
+    let mut u = solver.solve(3e-4).unwrap().u;
+    solver.update(&held.boundary(Side::XUpper, Boundary::neumann(0.0))).unwrap();
+    assert!(solver.solve_into(3e-4, &mut u).unwrap().history[0] < 1e-6);
+}
