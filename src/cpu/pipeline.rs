@@ -1,11 +1,12 @@
 //! Wavefront temporal blocking: runs several stages, such as the colours of red-black sweeps, over the planes of a
 //! level in one pass through memory, on several threads.
 //!
-//! Each stage follows one plane behind the stage before it. A thread takes a slab of planes, and with each stage stops
-//! one plane further from the neighbouring slabs, so that it covers a trapezoid. The wedges left between the slabs are
-//! finished afterwards. The result is that of running the stages one after another, for any number of threads. Large
-//! planes are divided into bands of rows, in which each stage likewise lags by one row. In 2D, where a plane is one row,
-//! the front advances by a band of planes at a time.
+//! Each stage follows one plane behind the stage before it. Each thread takes a slab of planes. It first covers a triangle
+//! at the start of its slab, which narrows by a plane at each end with each stage. Then it covers the trapezoid that widens
+//! between that triangle and the next. The result is that of running the stages one after another, for any number of threads.
+//!
+//! Large planes are divided into bands of rows, in which each stage likewise lags by one row. In 2D, where a plane is one
+//! row, the front advances by a band of planes at a time.
 
 use std::ops::Range;
 
@@ -131,15 +132,21 @@ pub(super) fn run<A: Send, B: Send, R: Send>(
         results.extend(pool.map(jobs.collect(), |((wave, mut a), mut b)| work(&wave, &mut a, &mut b)));
     };
     if slabs > 1 {
-        let cut = |slab: usize| if slab == slabs { planes } else { planes * slab / slabs / 2 * 2 };
-        let slope = |slab: usize| isize::from(is_periodic || !slab.is_multiple_of(slabs));
-        let slab = |slab: usize| wave([cut(slab), cut(slab + 1)], [slope(slab), -slope(slab + 1)], 0..stages);
-        launch((0..slabs).map(|slab| cut(slab)..cut(slab + 1)).collect(), (0..slabs).map(slab).collect());
-        let wedge = |slab: usize| wave([cut(slab); 2], [-1, 1], 0..stages);
-        launch(
-            (1..slabs).map(|slab| cut(slab) - margin..cut(slab) + margin).collect(),
-            (1..slabs).map(wedge).collect(),
-        );
+        // The sides of the box save their slabs half a slope each, and moving the cuts shares that out.
+        let shift = if is_periodic { 0 } else { stages / 4 * 2 };
+        let middle = |slab: usize| planes * slab / slabs / 2 * 2 + margin - shift;
+        let start = |slab: usize| if slab == slabs { planes } else { middle(slab).saturating_sub(margin) };
+        let is_inner = |slab: usize| !slab.is_multiple_of(slabs);
+        let triangle = |slab: usize| {
+            wave([start(slab), middle(slab) + margin], [isize::from(is_periodic || is_inner(slab)), -1], 0..stages)
+        };
+        launch((0..slabs).map(|slab| start(slab)..middle(slab) + margin).collect(), (0..slabs).map(triangle).collect());
+        let trapezoid = |slab: usize| {
+            let slope = if is_inner(slab + 1) { 1 } else { -isize::from(is_periodic) };
+            wave([middle(slab) + margin, start(slab + 1)], [-1, slope], 0..stages)
+        };
+        let span = |slab: usize| middle(slab)..if is_inner(slab + 1) { middle(slab + 1) } else { planes };
+        launch((0..slabs).map(span).collect(), (0..slabs).map(trapezoid).collect());
     }
     let (mut a, mut b) = (Window { data: a.0, start: 0 }, Window { data: b.0, start: 0 });
     if slabs == 1 || (slabs == 0 && !is_periodic) {

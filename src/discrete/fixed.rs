@@ -81,7 +81,11 @@ impl Holders {
         for (position, side) in boundary_faces.iter().enumerate().filter(|(_, side)| can_fix(side)) {
             for (index, _) in side.touching().filter(|(_, term)| term.fixed_factor != 0.0) {
                 let offset = mesh.points.offset(index);
-                let is_new = boundary_faces[..position].iter().all(|side| side.fixed_value(index).is_none());
+                let is_inside = mesh
+                    .axes()
+                    .all(|(axis, _)| axis == side.axis || (1..mesh.points.shape[axis] - 1).contains(&index[axis]));
+                let is_new =
+                    is_inside || boundary_faces[..position].iter().all(|side| side.fixed_value(index).is_none());
                 fixed.extend((is_new && self.at(offset).is_none()).then_some(FixedPoint {
                     offset,
                     holder: Holder::Sides,

@@ -6,7 +6,7 @@ use vcycle::interop::wgpu::util::{BufferInitDescriptor, DeviceExt};
 use vcycle::interop::{DeviceArray, DeviceSolver, Gpu, Tuning, wgpu};
 use vcycle::kernels::{Kernel, Kernels};
 use vcycle::ndarray::ArrayD;
-use vcycle::{Backend, Boundary, Field, Grid, Layout, Options, Problem, Report, Side, Solver};
+use vcycle::{Backend, Boundary, Field, Grid, Layout, Options, Problem, Reaction, Report, Side, Solver};
 
 use crate::{Outcome, say};
 
@@ -156,6 +156,8 @@ pub fn run(arguments: &Arguments) -> Outcome {
         let (points, f) = (f.len() as f64, Field::from(f));
         say(format!("\nPoisson on {cells:?} cells\n"));
         solves(&problem, &f, &gpu)?;
+        say("\nWith g = 100 sinh(u) and f = 1000\n");
+        solves(&problem.clone().g(Reaction::expression("100 * sinh(u)")?), &Field::from(1e3), &gpu)?;
         say("\n| Kernel | ms | Least bytes per point | GB/s | Share of copy |\n|---|--:|--:|--:|--:|");
         let (mut kernels, mut copy) = (Kernels::new(&problem, &Options::new().gpu(&gpu), &f, &f)?, None);
         for kernel in Kernel::PASSES {
