@@ -49,7 +49,6 @@ pub(crate) enum Event {
     /// The solve ran on the CPU, although a GPU was asked for or would have been chosen.
     RanOnCpu { cause: String },
     /// The cycles ran on a GPU, but the f64 residuals had to be computed on the host.
-    #[cfg(feature = "gpu")]
     ResidualsOnHost { cause: &'static str },
     /// The mask of fixed points is zero everywhere.
     EmptyMask,
@@ -81,7 +80,6 @@ impl fmt::Display for Event {
                 write!(f, "changed to {fallback} after iteration {iteration}, as progress was slow")
             }
             Self::RanOnCpu { cause } => write!(f, "ran on the CPU because {cause}"),
-            #[cfg(feature = "gpu")]
             Self::ResidualsOnHost { cause } => write!(f, "f64 residuals were computed on the host, as {cause}"),
             Self::EmptyMask => f.write_str(
                 "ignored the fixed value, because the mask of fixed points covers no point of the grid; \
