@@ -24,10 +24,10 @@ impl<T: Real> Prefetcher<T> {
     fn new(layout: &StorageLayout, band: &Band, stage: usize, rhs: &[T], x: &Window<T>) -> Self {
         let half = (stage - 1) / 2 % 2;
         let vector = if half == 0 { rhs.as_ptr() } else { x.data.as_ptr().wrapping_sub(x.start) };
-        // Each stage is a plane behind the one before, and so at columns of the same parity. Moving by an odd number of
-        // rows changes that.
-        let lines = (band.len / layout.plane_len).max(1) + stage + stage.is_multiple_of(2) as usize;
-        Self { vector, half, ahead: band.start + lines * layout.plane_len }
+        // Consecutive stages lie a plane apart, and so at columns of the same parity. Every second one looks a plane further,
+        // or else one parity would be fetched twice and the other never.
+        let planes = (band.len / layout.plane_len).max(1) + stage + usize::from(stage.is_multiple_of(2));
+        Self { vector, half, ahead: band.start + planes * layout.plane_len }
     }
 
     #[inline(always)]

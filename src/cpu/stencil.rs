@@ -103,6 +103,7 @@ pub(super) fn six<R>(fetch: impl Fn(usize) -> R) -> [R; 6] {
 }
 
 pub(super) trait Stencil<T>: Sync {
+    /// Whether the coefficients are constant.
     const IS_UNIFORM: bool;
     /// How many vectors of a half row hold unknowns.
     fn count(&self) -> usize;

@@ -104,8 +104,11 @@ impl Recorder {
         self.attempt(|_| {
             // Another thread's poll may be the one that calls back, a moment later.
             let mapped = receiver.recv_timeout(std::time::Duration::from_secs(10));
-            mapped.ok().and_then(std::result::Result::ok).ok_or("the device was lost or destroyed")?;
-            let view = staging.get_mapped_range(..end as u64).map_err(|error| error.to_string())?;
+            let view = mapped
+                .ok()
+                .and_then(std::result::Result::ok)
+                .and_then(|()| staging.get_mapped_range(..end as u64).ok());
+            let view = view.ok_or("the device was lost or destroyed")?;
             let (completed, mut rest) = (bytemuck::pod_read_unaligned::<u32>(&view[..4]), &view[HEADER..]);
             for (_, _, piece) in &mut batch {
                 piece.copy_from_slice(&rest[..piece.len()]);

@@ -167,8 +167,8 @@ pub(crate) trait F64Kernels {
     /// Adds `step` to u, and sets [`Vector::Rhs`] to `scale` times the new residual.
     fn correct(&mut self, host: &mut HostArrays, step: Option<Term>, scale: f64) -> Result<Step>;
 
-    /// Does the same for a step of `factor` times the correction, but without computing in f64 more than it must: the
-    /// residual becomes `Rhs − A·Correction` and keeps its scale. Returns nothing if the back end has no kernel for that.
+    /// Does the same for a step of `factor` times the correction, but only u is computed in f64. The residual becomes
+    /// `Rhs − A·Correction`, and keeps its scale. Returns nothing if the back end has no kernel for that.
     fn correct_by_recurrence(&mut self, _host: &mut HostArrays, _factor: f64, _scale: f64) -> Result<Option<Step>> {
         Ok(None)
     }
