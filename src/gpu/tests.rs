@@ -64,8 +64,15 @@ fn a_submission_that_never_ran_is_noticed() {
     assert!(matches!(recorder.finish(), Err(Error::Device { reason }) if reason.contains("dropped work")));
 }
 
+/// Drivers can crash when devices are opened or destroyed on several threads at once, so the tests that do that take turns.
+pub(crate) fn take_turn() -> std::sync::MutexGuard<'static, ()> {
+    static TURN: std::sync::Mutex<()> = std::sync::Mutex::new(());
+    super::context::lock(&TURN)
+}
+
 #[test]
 fn a_device_whose_arithmetic_fails_the_check_gets_residuals_from_the_host() {
+    let _turn = take_turn();
     let gpu = fresh();
     gpu.context.is_exact.set(false).unwrap();
     let solution =

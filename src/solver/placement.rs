@@ -55,7 +55,7 @@ impl Solver {
 #[cfg(all(test, feature = "gpu"))]
 mod tests {
     use super::*;
-    use crate::gpu::tests::Fault;
+    use crate::gpu::tests::{Fault, take_turn};
     use crate::gpu::{Gpu, adapters};
     use crate::problem::{Field, Grid, Options, Problem, Solution};
 
@@ -79,6 +79,7 @@ mod tests {
 
     /// Stages a fault at each chance in turn, until a whole time step passes before it strikes. Returns how many struck.
     fn stage_everywhere(fault: Fault, backend: Backend, cause: &str) -> usize {
+        let _turn = take_turn();
         let shared = own_device();
         time_step(&shared, backend).unwrap();
         for chance in 0.. {
