@@ -73,6 +73,8 @@ pub(crate) struct Monitor {
     /// The divisor of the relative residual.
     pub reference: f64,
     pub tolerance: f64,
+    /// The norm of a residual that meets the absolute tolerance. It is zero for inner solves, which have none.
+    pub absolute_goal: f64,
     /// The rounding unit of u.
     pub epsilon: f64,
     /// How many iterations without progress make a stall.
@@ -103,6 +105,7 @@ impl Monitor {
             history: Vec::new(),
             reference,
             tolerance: options.tolerance,
+            absolute_goal: 0.0,
             epsilon: f64::EPSILON,
             patience: 25,
             highest_floor: f64::INFINITY,
@@ -116,6 +119,15 @@ impl Monitor {
             measured: None,
             floor: None,
         }
+    }
+
+    /// The monitor of a user's own solve of this many unknowns, which the absolute tolerance can end too.
+    pub fn outermost(options: &Options, reference: f64, unknowns: usize) -> Self {
+        Self { absolute_goal: options.absolute_tolerance * (unknowns as f64).sqrt(), ..Self::new(options, reference) }
+    }
+
+    pub fn meets_absolute_tolerance(&self) -> bool {
+        self.absolute_goal > 0.0 && (self.residual() == 0.0 || self.residual() * self.reference <= self.absolute_goal)
     }
 
     /// Records the norm of a residual that comes with no step, such as the first.
@@ -280,6 +292,8 @@ impl Monitor {
         let residual = self.residual();
         if residual == 0.0 && self.steps.is_empty() {
             return Ok(Some(Stop::Tolerance));
+        } else if self.meets_absolute_tolerance() {
+            return Ok(Some(Stop::AbsoluteTolerance));
         } else if !residual.is_finite() || residual > DIVERGED * self.history[0].max(1.0) {
             return Ok(Some(Stop::Diverged));
         } else if self.iterations() == 0 && residual <= self.tolerance {

@@ -114,6 +114,7 @@ choices! {
 #[derive(Clone, Debug)]
 pub struct Options {
     pub(crate) tolerance: f64,
+    pub(crate) absolute_tolerance: f64,
     pub(crate) max_iterations: usize,
     pub(crate) cycle: Cycle,
     pub(crate) smoother: Option<Smoother>,
@@ -147,6 +148,7 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             tolerance: 1e-8,
+            absolute_tolerance: 0.0,
             max_iterations: 100,
             cycle: Cycle::V,
             smoother: None,
@@ -199,6 +201,9 @@ impl Options {
         /// range of u, and likewise for the flows through the sides. Default 1e-8. Zero asks for the
         /// rounding floor.
         tolerance: f64;
+        /// A solve also succeeds as soon as the root mean square of its residual over the unknowns is at most this, in
+        /// the units of f. It then promises nothing else. Default 0.
+        absolute_tolerance: f64;
         /// The most finest-level cycles that a solve may take. Default 100.
         max_iterations: usize;
         /// The order in which levels are visited.
@@ -249,10 +254,18 @@ impl Options {
         self.clone().tolerance(tolerance).validate().map(|()| std::mem::replace(&mut self.tolerance, tolerance))
     }
 
+    /// The same for the absolute tolerance.
+    pub(crate) fn replace_absolute_tolerance(&mut self, tolerance: f64) -> Result<f64> {
+        self.clone().absolute_tolerance(tolerance).validate()?;
+        Ok(std::mem::replace(&mut self.absolute_tolerance, tolerance))
+    }
+
     pub(crate) fn validate(&self) -> Result<()> {
         let require =
             |holds: bool, name: &str, reason: &str| if holds { Ok(()) } else { Err(Error::invalid(name, reason)) };
-        require(self.tolerance >= 0.0 && self.tolerance.is_finite(), "tolerance", "must be finite and not negative")?;
+        for (name, tolerance) in [("tolerance", self.tolerance), ("absolute_tolerance", self.absolute_tolerance)] {
+            require(tolerance >= 0.0 && tolerance.is_finite(), name, "must be finite and not negative")?;
+        }
         require(
             self.sweeps.is_none_or(|sweeps| sweeps != [0, 0] && sweeps.iter().all(|&n| n <= MAX_SWEEPS)),
             "sweeps",

@@ -56,16 +56,19 @@ pub enum Stop {
     Diverged,
     /// The callback asked it to stop.
     Cancelled,
+    /// The root mean square of the residual reached the absolute tolerance. This is a success.
+    AbsoluteTolerance,
 }
 
 impl Stop {
     pub(crate) fn is_success(self) -> bool {
-        matches!(self, Self::Tolerance | Self::Rounding)
+        matches!(self, Self::Tolerance | Self::Rounding | Self::AbsoluteTolerance)
     }
 
     fn words(self) -> [&'static str; 2] {
         match self {
             Self::Tolerance => ["tolerance", "reached the tolerance"],
+            Self::AbsoluteTolerance => ["absolute_tolerance", "reached the absolute tolerance"],
             Self::Rounding => ["rounding", "reached the rounding floor"],
             Self::MaxIterations => ["max_iterations", "reached max_iterations"],
             Self::Stalled => ["stalled", "stalled"],

@@ -234,7 +234,11 @@ impl<'a> DefectCorrection<'a> {
     /// Checks a success against the host's own residual, which no fault of a device can reach.
     fn confirm(&mut self, monitor: &Monitor, stop: Stop, claimed: f64) -> Result<Option<Stop>> {
         let (HostArrays { system, rhs, u }, residual) = (&self.host, monitor.residual());
-        if residual <= monitor.tolerance || self.is_on_device_only() {
+        let is_met = match stop {
+            Stop::AbsoluteTolerance => monitor.meets_absolute_tolerance(),
+            _ => residual <= monitor.tolerance,
+        };
+        if is_met || self.is_on_device_only() {
             return Ok(Some(stop));
         }
         let (floor, is_last) = (monitor.floor_for(system.cancelling_terms(u, rhs)), monitor.iterations_left() == 0);

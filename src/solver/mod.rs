@@ -258,6 +258,11 @@ impl Solver {
         self.options.replace_tolerance(tolerance)
     }
 
+    /// Sets the [absolute tolerance](Options::absolute_tolerance) of the solves from now on, and returns the one before.
+    pub fn set_absolute_tolerance(&mut self, tolerance: f64) -> Result<f64> {
+        self.options.replace_absolute_tolerance(tolerance)
+    }
+
     fn check_grid(&self, problem: &Problem) -> Result<()> {
         if problem.mesh()? != self.system.mesh {
             return Err(Error::invalid(

@@ -48,7 +48,7 @@ impl Solver {
         system.check_imbalance(worst, options.remove_imbalance)?;
         let (host, krylov) = (HostArrays { system, rhs: &[], u: &mut [] }, state.plan.krylov);
         let mut method = DefectCorrection::new(state, host, workspace, krylov)?;
-        let mut monitor = Monitor::new(options, checked_residual(&mut method, "f")?);
+        let mut monitor = Monitor::outermost(options, checked_residual(&mut method, "f")?, system.unknowns);
         let mut first_residual = 0.0;
         if monitor.reference > 0.0 {
             device(method.state)?.import_guess(system, u);

@@ -55,7 +55,7 @@ pub(super) fn run(
     method.freeze()?;
     method.solver.check_start(method.u, method.norm)?;
     let reference = at_zero.filter(|norm| norm.is_normal()).unwrap_or(method.norm);
-    let mut monitor = Monitor::new(&method.solver.options, reference);
+    let mut monitor = Monitor::outermost(&method.solver.options, reference, method.solver.system.unknowns);
     // Where only a weak g pins a region, a higher floor could hide an error that the cycles cannot see either.
     monitor.highest_floor = 1e-3;
     monitor.record(method.norm);

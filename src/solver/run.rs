@@ -235,7 +235,8 @@ impl Solver {
         let first_norm = (!system.is_linear()).then(|| system.residual_norm(u, rhs));
         self.check_start(u, first_norm.unwrap_or(0.0))?;
         let known_divisor = first_norm.filter(|norm| from_zero && norm.is_finite());
-        let mut monitor = Monitor::new(options, known_divisor.map_or_else(|| divisor(system, rhs, u, workspace), Ok)?);
+        let reference = known_divisor.map_or_else(|| divisor(system, rhs, u, workspace), Ok)?;
+        let mut monitor = Monitor::outermost(options, reference, system.unknowns);
         monitor.is_reported = true;
         if !monitor.reference.is_finite() {
             return Err(Error::invalid("f", "the source and boundary terms overflow f64; rescale the units"));
