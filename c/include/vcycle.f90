@@ -1,8 +1,8 @@
 ! The Fortran interface of vcycle, over the functions of vcycle.h. Compile this file with your own code, since module
 ! files do not carry over between compilers. docs/c-and-fortran.md lists the keys.
 !
-! Arrays may be sections, such as p(1:nx, 1:ny) of an array with ghost cells. Each subroutine that can fail takes an
-! optional status. Without one, a failure stops the program with its message.
+! Arrays may be expressions, or sections such as p(1:nx, 1:ny) of an array with ghost cells. Each subroutine that can
+! fail takes an optional status. Without one, a failure stops the program with its message.
 module vcycle
   use, intrinsic :: iso_c_binding
   use, intrinsic :: iso_fortran_env, only: error_unit
@@ -141,37 +141,43 @@ contains
   type(vcycle_array) function described(values) result(array)
     real(c_double), intent(in), target :: values(..)
     real(c_double), target, save :: nothing = 0
-    integer :: second(3), axis
+    integer(c_intptr_t) :: bytes
+    integer :: step(3), axis
     array%axes = rank(values)
     array%data = c_loc(nothing)
     if (array%axes > 3) return
     array%shape(:array%axes) = shape(values)
-    if (size(values) == 0) return
-    array%data = address(values, [1, 1, 1])
+    ! The last extent of an assumed-size array is -1, which the library refuses.
+    if (any(array%shape(:array%axes) <= 0)) return
+    array%data = address(values, [0, 0, 0])
     do axis = 1, array%axes
-      second = 1
-      if (array%shape(axis) > 1) second(axis) = 2
-      array%strides(axis) = (transfer(address(values, second), 0_c_intptr_t) - transfer(array%data, 0_c_intptr_t)) / 8
+      step = 0
+      if (array%shape(axis) > 1) step(axis) = 1
+      bytes = transfer(address(values, step), bytes) - transfer(array%data, bytes)
+      array%strides(axis) = bytes / c_sizeof(nothing)
+      ! A component of a packed type has no stride in elements, and is refused as not aligned.
+      if (mod(bytes, c_sizeof(nothing)) /= 0) then
+        array%data = c_null_ptr
+        return
+      end if
     end do
   end function
 
-  type(c_ptr) function address(values, at)
+  ! The address of the element that lies this many steps from the first along each axis.
+  type(c_ptr) function address(values, step)
     real(c_double), intent(in), target :: values(..)
-    integer, intent(in) :: at(3)
-    integer :: i(3)
-    i = 1
-    i(:rank(values)) = lbound(values)
-    i = i + at - 1
+    integer, intent(in) :: step(3)
     address = c_null_ptr
+    ! The bounds are asked for in each branch, because those of an expression can differ from what lbound gives outside.
     select rank (values)
     rank (0)
       address = c_loc(values)
     rank (1)
-      address = c_loc(values(i(1)))
+      address = c_loc(values(lbound(values, 1) + step(1)))
     rank (2)
-      address = c_loc(values(i(1), i(2)))
+      address = c_loc(values(lbound(values, 1) + step(1), lbound(values, 2) + step(2)))
     rank (3)
-      address = c_loc(values(i(1), i(2), i(3)))
+      address = c_loc(values(lbound(values, 1) + step(1), lbound(values, 2) + step(2), lbound(values, 3) + step(3)))
     end select
   end function
 
