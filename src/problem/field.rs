@@ -35,6 +35,8 @@ pub(crate) enum Source<'a> {
         function: PositionFunction<'a>,
         /// Whether it is an expression with a z in it.
         mentions_z: bool,
+        /// The expression that the function evaluates, if it is one.
+        formula: Option<Arc<Expression>>,
     },
     /// A function of u, which only k and a Neumann value may be.
     Nonlinear(Reaction),
@@ -45,7 +47,7 @@ pub(crate) type PositionFunction<'a> = Arc<dyn Fn([f64; 3]) -> f64 + Send + Sync
 impl<'a> Field<'a> {
     /// A closure of the position `[x, y, z]`. Axes that the grid lacks are zero.
     pub fn function(function: impl Fn([f64; 3]) -> f64 + Send + Sync + 'a) -> Self {
-        Self(Source::Function { function: Arc::new(function), mentions_z: false })
+        Self(Source::Function { function: Arc::new(function), mentions_z: false, formula: None })
     }
 
     /// An expression in `x`, `y` and `z`, written as in a problem file.

@@ -1,5 +1,6 @@
 //! Names for fields, which expressions can then use.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::field::Source;
@@ -18,16 +19,20 @@ use crate::problem::{Error, Field, Reaction, ReactionSource, Result};
 /// # Ok::<(), vcycle::Error>(())
 /// ```
 #[derive(Clone, Debug, Default)]
-pub struct Fields(Vec<(String, Field<'static>)>);
+pub struct Fields {
+    /// The keys are in lower case.
+    by_name: BTreeMap<String, Field<'static>>,
+}
 
 impl Fields {
     /// Parses an expression in the position and these names.
     pub fn field<'a>(&self, text: &str) -> Result<Field<'a>> {
-        let expression = Expression::parse(text, false, self)?;
+        let expression = Arc::new(Expression::parse(text, false, self)?);
         Ok(match expression.constant() {
             Some(value) => value.into(),
             None => Field(Source::Function {
                 mentions_z: expression.mentions_z(),
+                formula: Some(expression.clone()),
                 function: Arc::new(move |position| expression.value(position)),
             }),
         })
@@ -46,7 +51,7 @@ impl Fields {
             _ if is_reserved(name) => "already has a meaning in expressions",
             _ if self.get(name).is_some() => "is given twice (letter case does not count)",
             _ => {
-                self.0.push((name.into(), field));
+                self.by_name.insert(name.to_ascii_lowercase(), field);
                 return Ok(());
             }
         };
@@ -54,10 +59,10 @@ impl Fields {
     }
 
     pub(crate) fn get(&self, name: &str) -> Option<&Field<'static>> {
-        self.0.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|(_, field)| field)
+        self.by_name.get(&name.to_ascii_lowercase())
     }
 
     pub(crate) fn names(&self) -> impl Iterator<Item = &str> {
-        self.0.iter().map(|(name, _)| name.as_str())
+        self.by_name.keys().map(String::as_str)
     }
 }

@@ -4,13 +4,19 @@
 //! derivative in u that Newton's method needs along with the value. For a GPU it is translated to WGSL.
 
 mod dual;
+mod link;
 mod parse;
 #[cfg(feature = "gpu")]
 mod wgsl;
 
+use std::sync::{Arc, OnceLock};
+
 pub(crate) use dual::Dual;
 pub(crate) use parse::is_reserved;
+#[cfg(feature = "files")]
+pub(crate) use parse::words;
 
+use self::link::Program;
 use crate::problem::{Fields, PositionFunction, Result};
 
 /// The points that [`Expression::evaluate_batch`] takes at a time.
@@ -24,6 +30,8 @@ enum Step {
     Coordinate(usize),
     /// One of [`Expression::named`].
     Named(usize),
+    /// A copy of the value at this height of the stack, which a named expression has left there.
+    Earlier(usize),
     /// The solution u.
     Unknown,
     Unary(Unary),
@@ -74,7 +82,7 @@ enum Binary {
 impl Step {
     fn operands(self) -> usize {
         match self {
-            Self::Number(_) | Self::Coordinate(_) | Self::Named(_) | Self::Unknown => 0,
+            Self::Number(_) | Self::Coordinate(_) | Self::Named(_) | Self::Earlier(_) | Self::Unknown => 0,
             Self::Unary(_) => 1,
             Self::Binary(_) => 2,
             Self::Where => 3,
@@ -84,24 +92,37 @@ impl Step {
 
 /// A parsed expression. Unlike a tree, a postfix program is evaluated and dropped without recursion, so a long
 /// expression cannot overflow the call stack.
-#[derive(Clone)]
 pub(crate) struct Expression {
     steps: Vec<Step>,
     /// The named fields that it uses.
     pub named: Vec<PositionFunction<'static>>,
-    /// The greatest number of values that are on the stack at once.
-    stack_height: usize,
+    /// The expression of each named field that has one.
+    formulas: Vec<Option<Arc<Expression>>>,
+    /// What the CPU runs. It is linked on first use, which most links of a chain of names never get.
+    program: OnceLock<Program>,
+}
+
+/// Takes a chain of names apart in a loop, since dropping each link from within the next could overflow the call stack.
+impl Drop for Expression {
+    fn drop(&mut self) {
+        self.named.clear();
+        let mut pending = std::mem::take(&mut self.formulas);
+        while let Some(formula) = pending.pop() {
+            if let Some(mut last_owner) = formula.and_then(Arc::into_inner) {
+                pending.append(&mut last_owner.formulas);
+            }
+        }
+    }
 }
 
 impl Expression {
     /// Parses `text`, which may mention u only if `allow_unknown` is true.
     pub fn parse(text: &str, allow_unknown: bool, fields: &Fields) -> Result<Self> {
-        let (steps, named) = parse::parse(text, allow_unknown, fields)?;
-        let heights = steps.iter().scan(0, |height, step| {
-            *height = *height + 1 - step.operands();
-            Some(*height)
-        });
-        Ok(Self { stack_height: heights.max().unwrap_or(0), steps, named })
+        parse::parse(text, allow_unknown, fields)
+    }
+
+    fn program(&self) -> &Program {
+        self.program.get_or_init(|| link::link(self))
     }
 
     pub fn mentions_z(&self) -> bool {
@@ -124,27 +145,31 @@ impl Expression {
     /// Returns the value and its derivative in u.
     pub fn evaluate(&self, position: [f64; 3], u: f64) -> Dual {
         // This runs once for every grid point, so all but unusually deep expressions avoid allocating.
-        const USUAL_HEIGHT: usize = 8;
-        if self.stack_height <= USUAL_HEIGHT {
-            self.run(position, u, &mut [Dual::constant(0.0); USUAL_HEIGHT])
+        const USUAL_HEIGHT: usize = 16;
+        let program = self.program();
+        if program.stack_height <= USUAL_HEIGHT {
+            program.run(position, u, &mut [Dual::constant(0.0); USUAL_HEIGHT])
         } else {
-            self.run(position, u, &mut vec![Dual::constant(0.0); self.stack_height])
+            program.run(position, u, &mut vec![Dual::constant(0.0); program.stack_height])
         }
     }
 
     /// Evaluates at up to [`BATCH`] points. Each step is decoded once for them all, and runs as a tight loop.
     pub fn evaluate_batch(&self, position: &dyn Fn(usize) -> [f64; 3], u: &[f64], out: &mut [Dual; BATCH]) {
         let positions: Vec<_> = (0..if self.uses_position() { u.len() } else { 0 }).map(position).collect();
-        let (mut stack, mut top) = (vec![Dual::constant(0.0); self.stack_height * u.len()], 0);
-        for &step in &self.steps {
+        let program = self.program();
+        let (mut stack, mut top) = (vec![Dual::constant(0.0); program.stack_height * u.len()], 0);
+        for &step in &program.steps {
             top -= step.operands();
-            let (first, rest) = stack[top * u.len()..].split_at_mut(u.len());
+            let (below, above) = stack.split_at_mut(top * u.len());
+            let (first, rest) = above.split_at_mut(u.len());
             let mut set =
                 |value: &dyn Fn(usize) -> Dual| first.iter_mut().zip(0..).for_each(|(slot, i)| *slot = value(i));
             match step {
                 Step::Number(value) => first.fill(Dual::constant(value)),
                 Step::Coordinate(axis) => set(&|i| Dual::constant(positions[i][axis])),
-                Step::Named(field) => set(&|i| Dual::constant(self.named[field](positions[i]))),
+                Step::Named(field) => set(&|i| Dual::constant(program.named[field](positions[i]))),
+                Step::Earlier(place) => first.copy_from_slice(&below[place * u.len()..][..u.len()]),
                 Step::Unknown => first.iter_mut().zip(u).for_each(|(slot, &value)| *slot = Dual { value, slope: 1.0 }),
                 Step::Unary(function) => function.apply_to_all(first),
                 Step::Binary(function) => function.apply_to_all(first, rest),
@@ -154,9 +179,11 @@ impl Expression {
             }
             top += 1;
         }
-        out[..u.len()].copy_from_slice(&stack[..u.len()]);
+        out[..u.len()].copy_from_slice(&stack[(top - 1) * u.len()..][..u.len()]);
     }
+}
 
+impl Program {
     fn run(&self, position: [f64; 3], u: f64, stack: &mut [Dual]) -> Dual {
         let mut top = 0;
         for &step in &self.steps {
@@ -165,6 +192,7 @@ impl Expression {
                 Step::Number(value) => Dual::constant(value),
                 Step::Coordinate(axis) => Dual::constant(position[axis]),
                 Step::Named(field) => Dual::constant(self.named[field](position)),
+                Step::Earlier(place) => stack[place],
                 Step::Unknown => Dual { value: u, slope: 1.0 },
                 Step::Unary(function) => stack[top].unary(function),
                 Step::Binary(function) => stack[top].binary(function, stack[top + 1]),
@@ -172,7 +200,7 @@ impl Expression {
             };
             top += 1;
         }
-        stack[0]
+        stack[top - 1]
     }
 }
 
@@ -235,6 +263,30 @@ mod tests {
         for (i, [value, slope]) in expected.into_iter().enumerate() {
             for found in [out[i], g.evaluate([i as f64, 0.0, 0.0], u[i])] {
                 assert!((found.value - value).abs() < 1e-14 && (found.slope - slope).abs() < 1e-14, "{i}: {found:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_long_chain_of_names_is_evaluated_once_for_each_link() {
+        let mut fields = Fields::default();
+        fields.define("rate", crate::problem::Field::function(|[_, y, _]| y)).unwrap();
+        fields.define("a0", fields.field("x").unwrap()).unwrap();
+        for link in 0..20_000 {
+            let next = fields.field(&format!("rate * a{link} * (1 - A{link})")).unwrap();
+            fields.define(&format!("a{}", link + 1), next).unwrap();
+        }
+        let g = Expression::parse("a20000 * u^2 + a1", true, &fields).unwrap();
+        // The last owner of the chain then drops all of it.
+        drop(fields);
+        let (positions, mut out) = ([[0.1, 2.5, 0.0], [0.3, 2.0, 0.0]], [Dual::constant(0.0); BATCH]);
+        g.evaluate_batch(&|i| positions[i], &[3.0; 2], &mut out);
+        // The logistic map tends to 1 - 1/rate.
+        for (i, [value, slope]) in
+            [[0.6 * 9.0 + 0.225, 0.6 * 6.0], [0.5 * 9.0 + 0.42, 0.5 * 6.0]].into_iter().enumerate()
+        {
+            for found in [out[i], g.evaluate(positions[i], 3.0)] {
+                assert!((found.value - value).abs() < 1e-13 && (found.slope - slope).abs() < 1e-13, "{i}: {found:?}");
             }
         }
     }

@@ -13,7 +13,9 @@
 //!
 //! So a power associates to the right and binds more tightly than a sign: `-x^2` is `-(x^2)`.
 
-use super::{Binary, Step, Unary};
+use std::sync::Arc;
+
+use super::{Binary, Expression, Step, Unary};
 use crate::problem::{Error, Fields, PositionFunction, Result, Source};
 
 /// The longest text in bytes, which bounds the work of one evaluation.
@@ -68,19 +70,27 @@ fn continues_name(character: char) -> bool {
     character.is_alphanumeric() || character == '_'
 }
 
-/// Returns the steps, and the named fields that they refer to.
-pub(super) fn parse(
-    text: &str,
-    allow_unknown: bool,
-    fields: &Fields,
-) -> Result<(Vec<Step>, Vec<PositionFunction<'static>>)> {
-    let mut parser = Parser { text, rest: text, allow_unknown, fields, depth: 0, steps: Vec::new(), named: Vec::new() };
+/// Splits a text into words, among which are all the names that it uses.
+#[cfg(feature = "files")]
+pub(crate) fn words(text: &str) -> impl Iterator<Item = &str> {
+    // The point keeps the exponent of a number such as 1.e5 from passing for a name.
+    text.split(|character| !continues_name(character) && character != '.')
+}
+
+pub(super) fn parse(text: &str, allow_unknown: bool, fields: &Fields) -> Result<Expression> {
+    let (steps, named, formulas) = Default::default();
+    let mut parser = Parser { text, rest: text, allow_unknown, fields, depth: 0, steps, named, formulas };
     if text.len() > MAX_LENGTH {
         return Err(parser.error(format!("the text is longer than the limit of {MAX_LENGTH} bytes")));
     }
     parser.disjunction()?;
     match parser.rest.trim_start().chars().next() {
-        None => Ok((parser.steps, parser.named)),
+        None => Ok(Expression {
+            steps: parser.steps,
+            named: parser.named,
+            formulas: parser.formulas,
+            program: Default::default(),
+        }),
         Some(',') => Err(parser.error("unexpected \",\" (the decimal mark is a point)")),
         Some(found) => Err(parser.error(format!("expected an operator, found \"{found}\""))),
     }
@@ -95,6 +105,7 @@ struct Parser<'t> {
     depth: usize,
     steps: Vec<Step>,
     named: Vec<PositionFunction<'static>>,
+    formulas: Vec<Option<Arc<Expression>>>,
 }
 
 impl Parser<'_> {
@@ -212,9 +223,10 @@ impl Parser<'_> {
 
     fn named_field(&mut self, word: &str) -> Option<Step> {
         match &self.fields.get(word)?.0 {
-            Source::Function { function, .. } => {
-                let known = self.named.iter().position(|other| std::sync::Arc::ptr_eq(other, function));
+            Source::Function { function, formula, .. } => {
+                let known = self.named.iter().position(|other| Arc::ptr_eq(other, function));
                 self.named.extend(known.is_none().then(|| function.clone()));
+                self.formulas.extend(known.is_none().then(|| formula.clone()));
                 Some(Step::Named(known.unwrap_or(self.named.len() - 1)))
             }
             _ => self.fields.get(word)?.constant().map(Step::Number),

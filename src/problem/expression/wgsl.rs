@@ -22,6 +22,7 @@ impl Expression {
                 }
                 Step::Coordinate(axis) => format!("coordinate(at, {axis}u)"),
                 Step::Named(field) => format!("named_field(at, {field}u)"),
+                Step::Earlier(_) => unreachable!("only a linked program has this step"),
                 Step::Unknown => "unknown(at)".into(),
                 Step::Unary(function) => format!("apply_{function:?}({operands})").to_lowercase(),
                 Step::Binary(function) => format!("apply_{function:?}({operands})").to_lowercase(),
