@@ -83,6 +83,12 @@ impl Sample {
         Ok(Self { events, ..Self::new(labels) })
     }
 
+    #[cfg(feature = "files")]
+    pub(crate) fn with_note(mut self, note: String) -> Self {
+        self.events.push(Event::DoubtfulFile(note));
+        self
+    }
+
     /// Sets whether the sample is one period of the material. It then gets a jump across a periodic box, rather than a
     /// unit drop between two faces with the other sides insulated.
     pub fn periodic(mut self, is_periodic: bool) -> Self {

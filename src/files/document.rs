@@ -1,6 +1,8 @@
 //! Typed access to a TOML document. Keys match in any letter case, and every error names its line.
 
-use std::path::Path;
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use toml::de::{DeTable, DeValue};
@@ -8,11 +10,20 @@ use toml::de::{DeTable, DeValue};
 use super::refuse;
 use crate::problem::{Error, Result, fold};
 
+/// What reading the values of a document has come across.
+#[derive(Default)]
+pub(super) struct Record {
+    pub field_files: Vec<PathBuf>,
+    /// A file may be read several times, but each note is told once.
+    pub notes: BTreeSet<String>,
+}
+
 /// The text of a document, and the path that error messages name.
 #[derive(Clone, Copy)]
 pub(super) struct Source<'a> {
     pub text: &'a str,
     pub path: &'a Path,
+    pub record: &'a RefCell<Record>,
 }
 
 impl<'a> Source<'a> {

@@ -1,11 +1,14 @@
 //! The fields of a problem file: numbers, expressions and files, and the names that `[fields]` gives them.
 
+use std::collections::HashMap;
+use std::mem::replace;
+
 use ndarray::{ArrayD, Axis};
 use toml::de::DeValue;
 
 use super::document::Item;
-use super::{npy, read_field};
-use crate::problem::{Error, Field, Fields, Problem, Result};
+use super::{npy, read_field_with_note};
+use crate::problem::{Error, Field, Fields, Problem, Result, expression};
 
 /// Reads fields at points of one shape.
 #[derive(Clone, Copy)]
@@ -41,12 +44,15 @@ impl<'a> FieldReader<'a> {
         let path = item.source.path.with_file_name("").join(name);
         let from_windows = item.source.path.with_file_name("").join(name.replace('\\', "/"));
         let path = if !path.exists() && from_windows.exists() { from_windows } else { path };
+        item.source.record.borrow_mut().field_files.push(path.clone());
         match self.part {
             Some(part) if !self.is_side => npy::read_part(&path, self.shape, part),
             part => {
                 let select =
                     |array: ArrayD<f64>, (axis, indices): (usize, &Vec<usize>)| array.select(Axis(axis), indices);
-                Ok(part.into_iter().flatten().enumerate().fold(read_field(path, self.shape)?, select))
+                let (whole, note) = read_field_with_note(&path, self.shape)?;
+                item.source.record.borrow_mut().notes.extend(note);
+                Ok(part.into_iter().flatten().enumerate().fold(whole, select))
             }
         }
     }
@@ -77,13 +83,34 @@ impl<'a> FieldReader<'a> {
     }
 }
 
+/// Orders the entries of `[fields]` so that each comes after those that it uses, by a depth-first search. In a cycle one
+/// of them cannot, and reading that one then fails at the name that is not known yet.
+fn in_order_of_use<'a>(items: &[Item<'a>]) -> Vec<Item<'a>> {
+    let places: HashMap<_, _> = items.iter().map(|item| item.key.to_ascii_lowercase()).zip(0..).collect();
+    let uses = |place: usize| {
+        let text = items[place].value.as_str().unwrap_or_default();
+        expression::words(text).filter_map(|word| places.get(&word.to_ascii_lowercase()).copied())
+    };
+    let (mut ordered, mut is_seen, mut path) = (Vec::new(), vec![false; items.len()], Vec::new());
+    for first in 0..items.len() {
+        path.extend((!replace(&mut is_seen[first], true)).then(|| (first, uses(first))));
+        while let Some((place, rest)) = path.last_mut() {
+            match rest.find(|&used| !replace(&mut is_seen[used], true)) {
+                Some(used) => path.push((used, uses(used))),
+                None => {
+                    ordered.push(items[*place]);
+                    path.pop();
+                }
+            }
+        }
+    }
+    ordered
+}
+
 /// Reads `[fields]` for the points of `problem`. Its expressions may use each other's names, in any order.
 pub(super) fn named(section: Option<Item>, problem: &Problem) -> Result<Fields> {
     let (mut names, (shape, part)) = (Fields::default(), extent(problem)?);
-    let mut waiting = section.map_or(Ok(Vec::new()), |section| section.entries())?;
-    while !waiting.is_empty() {
-        let is_ready = |item: &Item| item.value.as_str().is_none_or(|text| names.field(text).is_ok());
-        let item = waiting.remove(waiting.iter().position(is_ready).unwrap_or(0));
+    for item in in_order_of_use(&section.map_or(Ok(Vec::new()), |section| section.entries())?) {
         let field = FieldReader { part: part.as_deref(), ..FieldReader::new(&shape, &names) }.field(&item)?;
         names.insert(item.key, field, problem).map_err(|error| match error {
             Error::Invalid { reason, .. } => item.error(reason),

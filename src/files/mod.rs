@@ -18,6 +18,7 @@ mod numbers;
 mod problem;
 mod table;
 mod text;
+mod tiff;
 
 use std::io::Read;
 use std::path::Path;
@@ -64,6 +65,8 @@ struct Numbers {
     values: ArrayD<f64>,
     /// Whether they were stored as integers or truth values.
     are_integers: bool,
+    /// How the file was read, if it could have meant something else.
+    note: Option<String>,
 }
 
 /// The shape that a file should have, if that is known. A file that unpacks to far more is refused unread.
@@ -81,8 +84,8 @@ impl Limit<'_> {
         self.values().saturating_mul(MAX_BYTES_PER_VALUE).saturating_add(MAX_HEADER_BYTES)
     }
 
-    /// Makes room for an image of this shape.
-    fn reserve(self, shape: &[usize]) -> Result<Vec<f64>, String> {
+    /// Returns the number of values in an image of this shape, unless that is too many.
+    fn check(self, shape: &[usize]) -> Result<f64, String> {
         let count: f64 = shape.iter().map(|&len| len as f64).product();
         if count > self.values() as f64 {
             let wanted = self.0.map_or(format!("the limit is {MAX_SAMPLE_VALUES} values"), |shape| {
@@ -90,6 +93,12 @@ impl Limit<'_> {
             });
             return Err(format!("has shape {shape:?}, but {wanted}"));
         }
+        Ok(count)
+    }
+
+    /// Makes room for an image of this shape.
+    fn reserve(self, shape: &[usize]) -> Result<Vec<f64>, String> {
+        let count = self.check(shape)?;
         // A page is held once as it was decoded, and again with all its channels in f64.
         let page: f64 = shape.iter().rev().take(2).map(|&len| len as f64).product();
         memory::check(8.0 * count + 64.0 * page).map_err(|error| error.to_string())?;
@@ -100,12 +109,12 @@ impl Limit<'_> {
 /// Reads a file of any format, which its first bytes tell.
 fn read_numbers(path: &Path, limit: Limit) -> Result<Numbers> {
     let kind = limit.0.map_or("an image".into(), |shape| format!("a field of shape {shape:?}"));
-    let mut bytes = read_bytes(path, limit.bytes(), &kind)?;
+    let bytes = read_bytes(path, limit.bytes(), &kind)?;
     let numbers = match bytes[..] {
         [0x93, b'N', b'U', b'M', b'P', b'Y', ..] => npy::parse(&bytes),
         [b'P', b'K', 3, 4, ..] => npy::parse_archive(&bytes, limit),
         [0x89, b'P', b'N', b'G', ..] => image::png(&bytes, limit),
-        [b'I', b'I', 42 | 43, 0, ..] | [b'M', b'M', 0, 42 | 43, ..] => image::tiff(&mut bytes, limit),
+        [b'I', b'I', 42 | 43, 0, ..] | [b'M', b'M', 0, 42 | 43, ..] => tiff::parse(&bytes, limit),
         _ => {
             let text = text::decode(&bytes)
                 .map_err(|reason| refuse(path, None, format!("is no array, image or text: {reason}")))?;
@@ -120,19 +129,26 @@ fn read_numbers(path: &Path, limit: Limit) -> Result<Numbers> {
 /// Reads a sample of a material from a file of any format that [`read_field`] takes. With `phases`, or if it holds
 /// integers, it is [labels](Sample::from_labels), and otherwise it is k itself.
 pub fn read_sample(path: impl AsRef<Path>, phases: &[(f64, f64)]) -> Result<Sample> {
-    let Numbers { values, are_integers } = read_numbers(path.as_ref(), Limit(None))?;
-    if are_integers || !phases.is_empty() { Sample::from_labels(values, phases) } else { Ok(Sample::new(values)) }
+    let Numbers { values, are_integers, note } = read_numbers(path.as_ref(), Limit(None))?;
+    let sample =
+        if are_integers || !phases.is_empty() { Sample::from_labels(values, phases)? } else { Sample::new(values) };
+    Ok(note.into_iter().fold(sample, Sample::with_note))
 }
 
 /// Reads a field of the given shape. The file is .npy of any real or boolean type, .npz with one array, a grey PNG or
 /// TIFF image with the indices (page, row, column), or a text table whose row i holds the values with the first index i.
 pub fn read_field(path: impl AsRef<Path>, shape: &[usize]) -> Result<ArrayD<f64>> {
-    let path = path.as_ref();
-    let mut array = read_numbers(path, Limit(Some(shape)))?.values;
+    let (array, note) = read_field_with_note(path.as_ref(), shape)?;
+    note.into_iter().for_each(|note| log::warn!("{note}"));
+    Ok(array)
+}
+
+fn read_field_with_note(path: &Path, shape: &[usize]) -> Result<(ArrayD<f64>, Option<String>)> {
+    let Numbers { values: mut array, note, .. } = read_numbers(path, Limit(Some(shape)))?;
     for axis in check_field_shape(path, shape, array.shape())? {
         array = array.remove_axis(Axis(axis));
     }
-    Ok(array)
+    Ok((array, note.map(|note| format!("{}: {note}", path.display()))))
 }
 
 /// Checks the shape of a field file, and returns the axes to remove from it, one after another.

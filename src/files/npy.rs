@@ -123,7 +123,7 @@ pub(super) fn parse(bytes: &[u8]) -> Result<Numbers, String> {
         header.decode(&bytes[header.start..], values);
         Ok(())
     });
-    Ok(Numbers { values: values?, are_integers: header.element.type_char() != TypeChar::Float })
+    Ok(Numbers { values: values?, are_integers: header.element.type_char() != TypeChar::Float, note: None })
 }
 
 /// Reads only the values with the given indices along each axis, from a .npy file that must have this shape.

@@ -1,6 +1,6 @@
 //! The problem file: from its TOML sections to a problem, a source and options.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::document::{Item, Source, Table};
 use super::fields::{self, FieldReader};
@@ -12,8 +12,9 @@ use crate::problem::{Body, Boundary, Field, Grid, Options, Problem, Result, Side
 const MAX_BYTES: u64 = 1 << 20;
 /// The keys of `[boundary]`. Axis a is at index 1 + a, and its two ends are at 4 + 2a and 5 + 2a.
 const SIDES: [&str; 10] = ["all", "x", "y", "z", "x_lower", "x_upper", "y_lower", "y_upper", "z_lower", "z_upper"];
-const SOLVER_KEYS: [&str; 19] = [
+const SOLVER_KEYS: [&str; 20] = [
     "tolerance",
+    "absolute_tolerance",
     "max_iterations",
     "cycle",
     "smoother",
@@ -56,6 +57,11 @@ pub struct ProblemFile {
     pub exact: Option<Field<'static>>,
     /// The settings of `[solver]`.
     pub options: Options,
+    /// How field files were read where they left room for doubt. The command adds these to the report's notes.
+    pub notes: Vec<String>,
+    /// The text, and the field files that it names. The command compares them between ranks, and this is not stable.
+    #[doc(hidden)]
+    pub origin: (String, Vec<PathBuf>),
     edge_formulas: EdgeFormulas,
 }
 
@@ -71,7 +77,7 @@ impl ProblemFile {
     #[cfg(feature = "mpi")]
     pub fn read_part(path: &Path, text: Option<&str>, rank: usize, ranks: usize) -> Result<Self> {
         let text = text.map_or_else(|| read_text(path), |text| Ok(text.into()))?;
-        Self::parse_on(Source { text: &text, path }, |skeleton| {
+        Self::parse_on(Source { text: &text, path, record: &Default::default() }, |skeleton| {
             let own = skeleton.even_box(rank, ranks)?;
             // An expression that uses a named array is also evaluated in the halo.
             Ok([skeleton.on_points(&own, 0)?, skeleton.on_points(&own, crate::mesh::RANK_HALO)?])
@@ -80,7 +86,9 @@ impl ProblemFile {
 
     /// Parses the text of a problem file. Messages name `path`, and field files are found beside it.
     pub fn parse(text: &str, path: impl AsRef<Path>) -> Result<Self> {
-        Self::parse_on(Source { text, path: path.as_ref() }, |skeleton| Ok([skeleton.clone(), skeleton]))
+        Self::parse_on(Source { text, path: path.as_ref(), record: &Default::default() }, |skeleton| {
+            Ok([skeleton.clone(), skeleton])
+        })
     }
 
     /// `narrow` takes a problem with the file's points, and returns those at which to read its fields and its named ones.
@@ -139,11 +147,14 @@ impl ProblemFile {
             (Equation::Differences(with_constraints(with_terms(problem, &terms, read)?, &root, read)?), terms)
         };
         let [f, exact] = ["f", "exact"].map(|key| terms.get(key).map(|item| read.field(&item)).transpose());
+        let record = source.record.take();
         Ok(Self {
             equation,
             f: f?.unwrap_or(0.0.into()),
             exact: exact?,
             options: options(&root.section("solver", &SOLVER_KEYS)?)?,
+            notes: record.notes.into_iter().collect(),
+            origin: (source.text.into(), record.field_files),
             edge_formulas,
         })
     }
@@ -279,6 +290,7 @@ fn options(table: &Table) -> Result<Options> {
     table.0.iter().try_fold(Options::new(), |options, item| {
         let options = match item.key {
             "tolerance" => options.tolerance(item.number()?),
+            "absolute_tolerance" => options.absolute_tolerance(item.number()?),
             "max_iterations" => options.max_iterations(item.count()?),
             "cycle" => options.cycle(item.word()?),
             "smoother" => options.smoother(item.word()?),

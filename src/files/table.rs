@@ -101,22 +101,32 @@ fn has_index(names: &[&str], rows: &[Row]) -> bool {
     }
 }
 
-/// Whether a first row of 0, 1, 2, … numbers the columns, as in pandas' `to_csv(index=False)`.
+/// Removes a first row of 0, 1, 2, … if it numbers the columns, as in pandas' `to_csv(index=False)`. Returns a note if
+/// that was in doubt.
 ///
-/// It does if all the values below are spelled with decimals, and it does not if none is. Only in between can the text
-/// not tell, and there a table with one row more than the field is taken to have such a heading.
-fn numbers_the_columns(rows: &[Row], expected: &[usize]) -> bool {
-    let [(_, first), below @ ..] = rows else { return false };
-    let decimals = || below.iter().flat_map(|(_, cells)| cells).map(|cell| cell.parse::<i64>().is_err());
-    let is_one_too_long = matches!(expected, [len, _] if *len == below.len());
-    first.len() > 1
-        && counts_up(first.iter(), 0)
-        && decimals().any(|has| has)
-        && (decimals().all(|has| has) || is_one_too_long)
+/// It does if all the values below are spelled with decimals. Otherwise the text cannot tell, and only a table with one
+/// row more than the field is taken to have such a heading.
+fn strip_column_numbers(rows: &mut Vec<Row>, expected: &[usize]) -> Option<String> {
+    let [(line, first), below @ ..] = &rows[..] else { return None };
+    if first.len() < 2 || below.is_empty() || !counts_up(first.iter(), 0) {
+        return None;
+    }
+    let took = format!("took the 0, 1, … of line {line} for");
+    let note = match expected {
+        _ if below.iter().flat_map(|(_, cells)| cells).all(|cell| cell.parse::<i64>().is_err()) => None,
+        [len, _] if *len == below.len() => {
+            Some(format!("{took} pandas' column numbers, because the table has one row more than the field"))
+        }
+        [] => return Some(format!("{took} values; if they are pandas' column numbers, save it with header=False")),
+        _ => return None,
+    };
+    rows.remove(0);
+    note
 }
 
-/// Removes the headings, the labels of the rows and any empty columns on the left. Returns the number of heading lines.
-fn strip_labels(rows: &mut Vec<Row>, expected: &[usize]) -> Result<usize, TableError> {
+/// Removes the headings, the labels of the rows and any empty columns on the left. Returns the number of heading lines,
+/// and a note if a heading was in doubt.
+fn strip_labels(rows: &mut Vec<Row>, expected: &[usize]) -> Result<(usize, Option<String>), TableError> {
     let columns = rows.last().map_or(0, |(_, cells)| cells.len());
     let is_labelled = |cells: &[&str]| {
         cells.len() == columns
@@ -142,10 +152,9 @@ fn strip_labels(rows: &mut Vec<Row>, expected: &[usize]) -> Result<usize, TableE
     let margin = margin.ok_or((None, "holds no row of numbers".to_string()))?;
     let skipped = margin.max(usize::from(has_index(&names, rows)));
     rows.iter_mut().for_each(|(_, cells)| drop(cells.drain(..skipped.min(cells.len()))));
-    if names.len() != columns && numbers_the_columns(rows, expected) {
-        rows.remove(0);
-    }
-    Ok(count)
+    // A title can have as many words as the table has columns, so only the shape tells whether it names them.
+    let may_be_numbered = names.len() != columns || matches!(expected, [len, _] if len + 1 == rows.len());
+    Ok((count, may_be_numbered.then(|| strip_column_numbers(rows, expected)).flatten()))
 }
 
 /// Parses a table into an array with two axes. The `expected` shape is empty if it is not known.
@@ -164,7 +173,8 @@ pub(super) fn parse(text: &str, expected: &[usize]) -> Result<Numbers, TableErro
     for (_, cells) in &mut rows {
         cells.truncate(cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1));
     }
-    let headings: Vec<&str> = lines[..strip_labels(&mut rows, expected)?].iter().map(|(_, line)| *line).collect();
+    let (heading_count, note) = strip_labels(&mut rows, expected)?;
+    let headings: Vec<&str> = lines[..heading_count].iter().map(|(_, line)| *line).collect();
     if delimiter == Some(',')
         && expected == [rows.len()]
         && rows.len() > 1
@@ -205,7 +215,7 @@ pub(super) fn parse(text: &str, expected: &[usize]) -> Result<Numbers, TableErro
         factor.is_none() && rows.iter().flat_map(|(_, cells)| cells).all(|cell| cell.parse::<i64>().is_ok());
     let values =
         ArrayD::from_shape_vec(vec![rows.len(), columns], values).map_err(|error| (None, error.to_string()))?;
-    Ok(Numbers { values, are_integers })
+    Ok(Numbers { values, are_integers, note })
 }
 
 #[cfg(test)]

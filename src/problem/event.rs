@@ -58,6 +58,9 @@ pub(crate) enum Event {
     AbsentLabel(f64),
     /// A sample of integers came without phases, and does not consist of zero and one other value.
     LabelsTakenForK,
+    /// A file could have meant something else, and its reader says how it was taken.
+    #[cfg(feature = "files")]
+    DoubtfulFile(String),
     /// The source is not zero at this many points that are no unknowns.
     LostSource { count: usize, first: Vec<usize> },
     /// Every point along this side is coupled to nothing.
@@ -74,7 +77,7 @@ pub(crate) enum Event {
 
 impl fmt::Display for Event {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        // The Python package raises a warning for each note that starts with "ignored".
+        // The Python package raises a warning for each note that starts with "ignored", and for labels taken for k.
         match self {
             Self::FellBack { fallback, iteration } => {
                 write!(f, "changed to {fallback} after iteration {iteration}, as progress was slow")
@@ -94,6 +97,8 @@ impl fmt::Display for Event {
             Self::LabelsTakenForK => {
                 f.write_str("took the image's integers for k itself; if they are labels, give each phase its k")
             }
+            #[cfg(feature = "files")]
+            Self::DoubtfulFile(note) => f.write_str(note),
             Self::LostSource { count, first } => write!(
                 f,
                 "ignored the source at points that are no unknowns, because u is fixed or k and c are zero there \

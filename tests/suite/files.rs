@@ -115,7 +115,8 @@ fn doubtful_tables_are_refused_with_the_cause() {
         ("1,2,3\n#N/A,5,6\n", "line 2: column 1 holds \"#N/A\""),
         ("ncols 3\nnrows 2\nNODATA_value -9999\n1 2 3\n4 -9999 6\n", "line 5: column 2 holds the NODATA"),
         (",a,b\n0,1.5,2.5\n1,3.5,4.5\n", "has shape [2, 2]"),
-        ("0,1,2\n1,2,3\n2,3,4\n", "has shape [3, 3]"),
+        ("0,1,3\n1,2,3\n2,3,4\n", "has shape [3, 3]"),
+        ("0,1,2\n1,2,3\n2,3,4\n3,4,5\n", "has shape [4, 3]"),
         ("0,1,2\n1.0,2.0,3.0\n", "has shape [1, 3]"),
         ("1 2 3 %\n4 5 6 %\n", "not a number"),
         ("MATLAB 5.0 MAT-file, Platform", "loadmat"),
@@ -125,6 +126,26 @@ fn doubtful_tables_are_refused_with_the_cause() {
     ] {
         assert_refused(field(text, &[2, 3]), words);
     }
+}
+
+#[test]
+fn a_first_row_that_counts_up_is_a_heading_where_the_shape_says_so() {
+    let expected = array![[1.0, 2.0, 3.0], [2.0, 3.0, 4.0]].into_dyn();
+    for text in ["0,1,2\n1,2,3\n2,3,4\n", "0\t1\t2\n1\t2.0\t3\n2\t3.0\t4\n", "Run of today\n0 1 2\n1 2 3\n2 3 4\n"] {
+        for bytes in resavings(text) {
+            assert_eq!(field(bytes, &[2, 3]).unwrap(), expected, "{text}");
+        }
+        assert_eq!(field(text, &[3, 3]).unwrap().sum(), 18.0);
+    }
+}
+
+#[test]
+fn named_fields_may_form_a_long_chain_in_any_order() {
+    let links: String = (0..3000).map(|i| format!("a{i} = '2.5 * a{0} * (1 - A{0})'\n", i + 1)).collect();
+    let problem = format!("[grid]\ncells = [2]\n[equation]\nf = '8 * a0'\n[fields]\n{links}");
+    // The logistic map tends to 0.6.
+    assert!((solved(format!("{problem}a3000 = 'x'").as_bytes()).unwrap()[[1]] - 0.6).abs() < 1e-9);
+    assert_refused(solved(format!("{problem}a3000 = 'a7'").as_bytes()), "a3000: unknown name \"a7\"");
 }
 
 pub fn npy(element: &str, is_fortran: bool, data: &[u8]) -> Vec<u8> {

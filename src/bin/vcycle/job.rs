@@ -69,6 +69,7 @@ pub fn solve(file: &ProblemFile, up_to_constants: bool) -> Outcome<Answer> {
         Err(Error::NotConverged(last)) => (last.u, last.report),
         other => other?,
     };
+    report.notes.extend_from_slice(&file.notes);
     let differences = exact.map(|exact| differences(&points, &u, &exact)).transpose()?;
     let singular = differences.as_ref().map_or(0, |(_, singular)| *singular);
     note_singular(&mut report, singular);
