@@ -40,4 +40,6 @@ pub use problem::{
     Layout, Method, Options, Precision, Problem, Progress, Prolongation, Reaction, Report, Restriction, Result, Side,
     Smoother, Solution, Stop,
 };
+#[doc(hidden)]
+pub use runtime::with_default_floats;
 pub use solver::{Preconditioner, Solver, solve};

@@ -1,10 +1,10 @@
-//! Status codes and their messages, and the guard that keeps panics from reaching the caller.
+//! Status codes and their messages, and the guard that keeps panics and floating-point exceptions from the caller.
 
 use std::cell::RefCell;
 use std::ffi::{CString, c_char};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use vcycle::Error;
+use vcycle::{Error, with_default_floats};
 
 /// The outcome of a call. After any but the first, `vcycle_message` names the cause.
 #[repr(C)]
@@ -61,7 +61,7 @@ pub fn last_message() -> *const c_char {
 
 /// Does the work of a call, and turns any failure or panic into a status and a message.
 pub fn guarded(work: impl FnOnce() -> Outcome) -> Status {
-    let outcome = catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
+    let outcome = with_default_floats(|| catch_unwind(AssertUnwindSafe(work))).unwrap_or_else(|panic| {
         let cause = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
         let message = format!("vcycle has a fault: {}", cause.unwrap_or("it panicked"));
         Err(Failure { status: Status::VcycleInternalError, message })

@@ -3,8 +3,6 @@
 import difflib
 import operator
 import os
-import sys
-import tempfile
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -214,7 +212,4 @@ def settings(arguments: Mapping[str, Any], points: int) -> dict[str, Any]:
         chosen["backend"] = "cpu" if backend == "auto" else backend
     elif backend == "gpu" or (backend == "auto" and points >= 2**20):
         _gpu_process = os.getpid()
-        if sys.platform == "linux":
-            # Mesa looks for a Wayland display whenever adapters are listed, and complains if this is not set.
-            os.environ.setdefault("XDG_RUNTIME_DIR", tempfile.gettempdir())
     return chosen

@@ -7,6 +7,31 @@ use super::Gpu;
 use super::context::lock;
 use crate::problem::{Error, Reaction, Result};
 
+/// Mesa looks for a Wayland display whenever adapters are listed, and libwayland then prints an error if there is no
+/// `XDG_RUNTIME_DIR`. Setting that variable would race with the caller's threads, so the library's log is turned off
+/// instead. That is done only where the process has no way to reach a display, and so loses no message of its own.
+#[cfg(target_os = "linux")]
+fn silence_wayland() {
+    use std::ffi::{c_char, c_void};
+    type Handler = extern "C" fn(*const c_char, *mut c_void);
+    extern "C" fn discard(_format: *const c_char, _arguments: *mut c_void) {}
+
+    let is_path = |name| std::env::var_os(name).is_some_and(|value| std::path::Path::new(&value).is_absolute());
+    if is_path("XDG_RUNTIME_DIR") || is_path("WAYLAND_DISPLAY") || std::env::var_os("WAYLAND_SOCKET").is_some() {
+        return;
+    }
+    // SAFETY: The function has this signature in libwayland's stable interface, and the library is never unloaded.
+    unsafe {
+        let library = libc::dlopen(c"libwayland-client.so.0".as_ptr(), libc::RTLD_LAZY);
+        if !library.is_null() {
+            let symbol = libc::dlsym(library, c"wl_log_set_handler_client".as_ptr());
+            if let Some(set_handler) = std::mem::transmute::<*mut c_void, Option<extern "C" fn(Handler)>>(symbol) {
+                set_handler(discard);
+            }
+        }
+    }
+}
+
 /// The adapters that `WGPU_BACKEND` and `WGPU_ADAPTER_NAME` allow, the best first.
 pub(crate) fn adapters() -> &'static [wgpu::Adapter] {
     static FOUND: OnceLock<Vec<wgpu::Adapter>> = OnceLock::new();
@@ -15,6 +40,8 @@ pub(crate) fn adapters() -> &'static [wgpu::Adapter] {
         if !descriptor.backends.intersects(wgpu::Instance::enabled_backend_features()) {
             return Vec::new();
         }
+        #[cfg(target_os = "linux")]
+        silence_wayland();
         let backends = descriptor.backends;
         let mut adapters = pollster::block_on(wgpu::Instance::new(descriptor).enumerate_adapters(backends));
         let wanted = std::env::var("WGPU_ADAPTER_NAME").unwrap_or_default().to_lowercase();
