@@ -79,10 +79,12 @@ enum vcycle_status vcycle_solver_new_mpi(const struct vcycle_problem *problem,
                                          const int64_t *count,
                                          struct vcycle_solver **solver);
 
-// Takes all of a problem but its grid, which must be the same, and its options. The solver's memory is reused.
+// Takes all of a problem, whose grid must be the same, with the options that have been set on it. The solver's memory
+// is reused, unless an option other than the two tolerances has changed.
 enum vcycle_status vcycle_solver_update(struct vcycle_solver *solver, const struct vcycle_problem *problem);
 
-// Takes only the problem's boundary values, fixed values and bounds, which leaves the levels as they are.
+// Takes only the problem's boundary values, fixed values, bounds and two tolerances, which leaves the levels as they
+// are. It refuses a change to any other option.
 enum vcycle_status vcycle_solver_update_values(struct vcycle_solver *solver, const struct vcycle_problem *problem);
 
 // Solves for the source f. u holds the first guess, and gets the answer. The two may be the same array.

@@ -8,8 +8,10 @@
 
 mod array;
 mod problem;
+mod settings;
 mod solver;
 mod status;
+mod value;
 
 use std::ffi::{CStr, c_char};
 
@@ -17,10 +19,10 @@ use vcycle::{Field, Grid};
 
 pub use self::array::Array;
 pub use self::problem::ProblemHandle;
-use self::problem::Value;
 pub use self::solver::SolverHandle;
 pub use self::status::Status;
 use self::status::{Outcome, bad_input, guarded};
+use self::value::Value;
 
 /// A reference that C passes may be null, which `Option` stands for.
 fn given<T>(name: &str, argument: Option<T>) -> Outcome<T> {
@@ -161,19 +163,21 @@ pub unsafe extern "C" fn vcycle_solver_new_mpi(
     unsafe { create(solver, |has_place| SolverHandle::on_ranks(communicator, has_place.and_then(|()| arguments()))) }
 }
 
-/// Takes all of a problem but its grid, which must be the same, and its options. The solver's memory is reused.
+/// Takes all of a problem, whose grid must be the same, with the options that have been set on it. The solver's memory
+/// is reused, unless an option other than the two tolerances has changed.
 #[unsafe(no_mangle)]
 pub extern "C" fn vcycle_solver_update(solver: Option<&mut SolverHandle>, problem: Option<&ProblemHandle>) -> Status {
-    guarded(|| given("solver", solver)?.update(given("problem", problem).and_then(ProblemHandle::problem), false))
+    guarded(|| given("solver", solver)?.update(given("problem", problem), false))
 }
 
-/// Takes only the problem's boundary values, fixed values and bounds, which leaves the levels as they are.
+/// Takes only the problem's boundary values, fixed values, bounds and two tolerances, which leaves the levels as they
+/// are. It refuses a change to any other option.
 #[unsafe(no_mangle)]
 pub extern "C" fn vcycle_solver_update_values(
     solver: Option<&mut SolverHandle>,
     problem: Option<&ProblemHandle>,
 ) -> Status {
-    guarded(|| given("solver", solver)?.update(given("problem", problem).and_then(ProblemHandle::problem), true))
+    guarded(|| given("solver", solver)?.update(given("problem", problem), true))
 }
 
 /// Solves for the source f. u holds the first guess, and gets the answer. The two may be the same array.

@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use vcycle::ndarray::ArrayD;
 use vcycle::{Body, Boundary, Field, Grid, Options, Problem, Reaction, Side};
 
-use crate::status::{Failure, Outcome, bad_input};
+use crate::settings::Settings;
+use crate::status::{Outcome, bad_input};
+use crate::value::Value;
 
 /// A smaller grid gains next to nothing from threads, so by default it starts none in the caller's program.
 const LEAST_CELLS_FOR_THREADS: f64 = 32_768.0;
@@ -28,46 +29,6 @@ const TERMS: [&str; 15] = [
     "upper",
 ];
 const CONDITIONS: [&str; 6] = ["dirichlet", "neumann", "periodic", "robin.alpha", "robin.beta", "robin.value"];
-
-/// What the caller gives for a key.
-pub enum Value<'a> {
-    Number(f64),
-    Array(ArrayD<f64>),
-    Text(&'a str),
-}
-
-impl Value<'_> {
-    fn number(&self, key: &str) -> Outcome<f64> {
-        match self {
-            Self::Number(number) => Some(*number),
-            Self::Array(array) => array.first().copied().filter(|_| array.ndim() == 0),
-            Self::Text(text) => text.trim().parse().ok(),
-        }
-        .ok_or_else(|| bad_input(format!("{key} must be a number")))
-    }
-
-    fn count(&self, key: &str) -> Outcome<usize> {
-        let whole = Some(self.number(key)?).filter(|number| *number >= 0.0 && number.fract() == 0.0);
-        whole
-            .map(|number| number as usize)
-            .ok_or_else(|| bad_input(format!("{key} must be a whole number, and not negative")))
-    }
-
-    fn text(&self, key: &str) -> Outcome<&str> {
-        if let Self::Text(text) = self { Ok(text) } else { Err(bad_input(format!("{key} must be text"))) }
-    }
-
-    /// An expression may use u. The solver refuses that where it is not allowed.
-    fn field(self, key: &str) -> Outcome<Field<'static>> {
-        match self {
-            Self::Array(array) if array.ndim() > 0 => Ok(array.into()),
-            Self::Text(text) => Field::expression(text)
-                .or_else(|_| Reaction::expression(text).map(Field::from))
-                .map_err(|error| bad_input(format!("{key}: {error}"))),
-            number => number.number(key).map(Field::from),
-        }
-    }
-}
 
 /// A side's or a body's condition, by the keys in [`CONDITIONS`].
 #[derive(Clone, Default)]
@@ -126,14 +87,19 @@ pub struct ProblemHandle {
     g: Option<Reaction>,
     sides: Vec<(Side, Condition)>,
     bodies: Vec<(String, (Option<Field<'static>>, Condition))>,
-    pub options: Options,
+    pub settings: Settings,
 }
 
 impl ProblemHandle {
     pub fn new(grid: Grid) -> Self {
-        let is_small = grid.cells().iter().map(|&cells| cells as f64).product::<f64>() < LEAST_CELLS_FOR_THREADS;
-        let options = if is_small { Options::new().threads(1) } else { Options::new() };
-        Self { grid, terms: BTreeMap::new(), g: None, sides: Vec::new(), bodies: Vec::new(), options }
+        let settings = Settings::default();
+        Self { grid, terms: BTreeMap::new(), g: None, sides: Vec::new(), bodies: Vec::new(), settings }
+    }
+
+    /// The options of a new solver.
+    pub fn options(&self) -> Options {
+        let is_small = self.grid.cells().iter().map(|&cells| cells as f64).product::<f64>() < LEAST_CELLS_FOR_THREADS;
+        self.settings.apply(if is_small { Options::new().threads(1) } else { Options::new() })
     }
 
     pub fn axes(&self) -> usize {
@@ -168,7 +134,7 @@ impl ProblemHandle {
             }
             (_, _, value) => match head.parse() {
                 Ok(side) => change(&mut self.sides, side, |condition| condition.set(key, tail, value))?,
-                Err(_) => self.options = with_option(self.options.clone(), key, &value)?,
+                Err(_) => self.settings.set(key, &value)?,
             },
         }
         Ok(())
@@ -209,24 +175,4 @@ impl ProblemHandle {
         }
         Ok(problem)
     }
-}
-
-fn with_option(options: Options, key: &str, value: &Value) -> Outcome<Options> {
-    let word = || value.text(key);
-    Ok(match key {
-        "tolerance" => options.tolerance(value.number(key)?),
-        "max_iterations" => options.max_iterations(value.count(key)?),
-        "threads" => options.threads(value.count(key)?),
-        "remove_imbalance" => options.remove_imbalance(value.count(key)? != 0),
-        "backend" => options.backend(word()?.parse()?),
-        "cycle" => options.cycle(word()?.parse()?),
-        "krylov" => options.krylov(word()?.parse()?),
-        "precision" => options.precision(word()?.parse()?),
-        "coarsening" => options.coarsening(word()?.parse()?),
-        _ => return Err(unknown_key(key)),
-    })
-}
-
-fn unknown_key(key: &str) -> Failure {
-    bad_input(format!("\"{key:.64}\" is no term, side, body or option; docs/c-and-fortran.md lists the keys"))
 }

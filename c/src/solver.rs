@@ -6,7 +6,7 @@ use std::ops::Range;
 #[cfg(feature = "mpi")]
 use vcycle::mpi::{self, rsmpi};
 use vcycle::ndarray::ArrayViewMutD;
-use vcycle::{Error, Field, Problem, Report, Solver};
+use vcycle::{Error, Field, Options, Report, Solver};
 
 use crate::problem::ProblemHandle;
 use crate::status::{Failure, Outcome, bad_input, c_string};
@@ -31,24 +31,27 @@ macro_rules! either {
 /// A problem with its levels built. It keeps nothing of the description that it was made from.
 pub struct SolverHandle {
     engine: Engine,
+    options: Options,
     /// The last solve's report, also as text.
     report: Option<(Report, CString)>,
 }
 
 impl SolverHandle {
     pub fn new(problem: &ProblemHandle) -> Outcome<Self> {
-        Ok(Self { engine: Engine::Alone(Solver::new(&problem.problem()?, &problem.options)?.into()), report: None })
+        let options = problem.options();
+        Ok(Self { engine: Engine::Alone(Solver::new(&problem.problem()?, &options)?.into()), options, report: None })
     }
 
     /// A rank whose arguments are bad still takes part, so that the others learn of it.
     #[cfg(feature = "mpi")]
     pub fn on_ranks(fortran_handle: i32, arguments: Outcome<(&ProblemHandle, Vec<Range<usize>>)>) -> Outcome<Self> {
         let communicator = duplicate(fortran_handle)?;
-        let arguments = arguments.and_then(|(handle, own)| Ok((handle.problem()?, &handle.options, own)));
+        let arguments = arguments.and_then(|(handle, own)| Ok((handle.problem()?, handle.options(), own)));
         let (problem, options, own) =
             arguments.map_err(|failure| mpi::Solver::refuse_new(&communicator, &failure.message))?;
         Ok(Self {
-            engine: Engine::Shared(mpi::Solver::new(&communicator, &own, &problem, options)?.into()),
+            engine: Engine::Shared(mpi::Solver::new(&communicator, &own, &problem, &options)?.into()),
+            options,
             report: None,
         })
     }
@@ -67,11 +70,32 @@ impl SolverHandle {
         }
     }
 
-    pub fn update(&mut self, problem: Outcome<Problem>, values_only: bool) -> Outcome {
-        let problem = problem.map_err(|failure| self.refuse(failure))?;
-        Ok(
-            either!(&mut self.engine, solver => if values_only { solver.update_values(&problem) } else { solver.update(&problem) })?,
-        )
+    /// An option that the problem does not set keeps the value that the solver has.
+    pub fn update(&mut self, handle: Outcome<&ProblemHandle>, values_only: bool) -> Outcome {
+        let checked = handle.and_then(|handle| match handle.settings.first_change(&self.options) {
+            Some(key) if values_only => Err(bad_input(format!(
+                "{key} has changed since the solver was built, and update_values takes no option but the tolerances; \
+                 call update instead"
+            ))),
+            change => {
+                handle.settings.check_tolerances()?;
+                Ok((handle.problem()?, &handle.settings, change.is_some()))
+            }
+        });
+        let (problem, settings, is_rebuilt) = checked.map_err(|failure| self.refuse(failure))?;
+        let (options, [relative, absolute]) = (settings.apply(self.options.clone()), settings.tolerances);
+        match &mut self.engine {
+            Engine::Alone(solver) if is_rebuilt => **solver = Solver::new(&problem, &options)?,
+            Engine::Alone(solver) => {
+                if values_only { solver.update_values(&problem) } else { solver.update(&problem) }?;
+                relative.map(|tolerance| solver.set_tolerance(tolerance)).transpose()?;
+                absolute.map(|tolerance| solver.set_absolute_tolerance(tolerance)).transpose()?;
+            }
+            #[cfg(feature = "mpi")]
+            Engine::Shared(solver) => solver.update_with(&problem, &options, values_only)?,
+        }
+        self.options = options;
+        Ok(())
     }
 
     pub fn solve(&mut self, arrays: Outcome<(Field, ArrayViewMutD<f64>)>) -> Outcome {

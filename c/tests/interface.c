@@ -11,8 +11,8 @@
 #define OK(call) REQUIRE((call) == VCYCLE_OK)
 #define REFUSED(call, words) REQUIRE((call) == VCYCLE_BAD_INPUT && strstr(vcycle_message(), words))
 
-enum { NX = 21, NY = 14 };
-static double one = 1, values[NY][NX];
+enum { NX = 21, NY = 14, PLATE = 64 };
+static double one = 1, values[NY][NX], plate_values[PLATE][PLATE];
 static const vcycle_array constant = {&one, 0, {0}, {0}};
 static const vcycle_array fortran_order = {&values[0][0], 2, {NX, NY}, {1, NX}};
 
@@ -78,6 +78,82 @@ static void updates_bodies_and_a_solve_that_fails(void) {
     REQUIRE(figure == 0);
     vcycle_solver_free(solver);
     vcycle_problem_free(problem);
+}
+
+/* Solves from zero, and returns a number from the report. */
+static double solved(vcycle_solver *solver, const vcycle_array *u, const char *key) {
+    double figure;
+    memset(plate_values, 0, sizeof plate_values);
+    REQUIRE(vcycle_solver_solve(solver, &constant, u) != VCYCLE_BAD_INPUT);
+    OK(vcycle_solver_report(solver, key, &figure));
+    return figure;
+}
+
+/* The grid must be too large for a direct solve, which would meet any tolerance. */
+static vcycle_problem *plate(void) {
+    vcycle_problem *problem;
+    OK(vcycle_problem_new(2, (int64_t[]){PLATE, PLATE}, (double[]){0, 0}, (double[]){1, 1}, &problem));
+    OK(vcycle_problem_set_text(problem, "layout", "cell"));
+    return problem;
+}
+
+static void changed_options_take_effect_or_are_refused(vcycle_solver *solver, vcycle_problem *problem, int64_t rows) {
+    const vcycle_array u = {plate_values[0], 2, {rows, PLATE}, {PLATE, 1}};
+    const char *text;
+    OK(vcycle_problem_set_number(problem, "tolerance", 1e-3));
+    OK(vcycle_solver_update_values(solver, problem));
+    REQUIRE(solved(solver, &u, "residual") > 1e-7);
+    OK(vcycle_problem_set_number(problem, "tolerance", 1e-11));
+    OK(vcycle_solver_update(solver, problem));
+    REQUIRE(solved(solver, &u, "residual") <= 1e-11);
+
+    /* A problem that sets no option leaves those of the solver, and so does one that is refused. */
+    vcycle_problem *other = plate();
+    OK(vcycle_solver_update(solver, other));
+    OK(vcycle_problem_set_number(other, "tolerance", 1e-2));
+    OK(vcycle_problem_set_number(other, "absolute_tolerance", -1));
+    REFUSED(vcycle_solver_update(solver, other), "absolute_tolerance");
+    OK(vcycle_problem_set_number(other, "absolute_tolerance", 1));
+    OK(vcycle_problem_set_number(other, "k", -1));
+    REFUSED(vcycle_solver_update(solver, other), "k is -1");
+    vcycle_problem_free(other);
+    REQUIRE(solved(solver, &u, "residual") <= 1e-11);
+
+    /* With f = 1, the relative residual is its root mean square. */
+    OK(vcycle_problem_set_number(problem, "absolute_tolerance", 1e-3));
+    OK(vcycle_problem_set_text(problem, "cycle", "v"));
+    OK(vcycle_solver_update_values(solver, problem));
+    double residual = solved(solver, &u, "residual");
+    OK(vcycle_solver_report_text(solver, &text));
+    REQUIRE(residual > 1e-7 && residual <= 1e-3 && strstr(text, "absolute tolerance"));
+
+    OK(vcycle_problem_set_number(problem, "absolute_tolerance", 0));
+    OK(vcycle_problem_set_number(problem, "max_iterations", 2));
+    REFUSED(vcycle_solver_update_values(solver, problem), "max_iterations has changed");
+    OK(vcycle_solver_update(solver, problem));
+    REQUIRE(solved(solver, &u, "iterations") == 2 && solved(solver, &u, "converged") == 0);
+    vcycle_solver_free(solver);
+    vcycle_problem_free(problem);
+}
+
+static void options_on_one_process(void) {
+    vcycle_problem *problem = plate();
+    vcycle_solver *solver;
+    OK(vcycle_solver_new(problem, &solver));
+    changed_options_take_effect_or_are_refused(solver, problem, PLATE);
+}
+
+static void options_on_ranks(void) {
+    int rank, ranks;
+    MPI_Comm_rank(MPI_COMM_WORLD, &rank);
+    MPI_Comm_size(MPI_COMM_WORLD, &ranks);
+    const int64_t first[] = {PLATE * rank / ranks, 0}, count[] = {PLATE * (rank + 1) / ranks - first[0], PLATE};
+    vcycle_problem *problem = plate();
+    vcycle_solver *solver;
+    OK(vcycle_solver_new_mpi(problem, MPI_Comm_c2f(MPI_COMM_WORLD), first, count, &solver));
+    if (rank == 1) OK(vcycle_problem_set_number(problem, "tolerance", 1e-2));
+    REFUSED(vcycle_solver_update(solver, problem), "must be the same on every rank");
+    changed_options_take_effect_or_are_refused(solver, problem, count[0]);
 }
 
 static void bad_input_is_refused_and_changes_nothing(void) {
@@ -153,11 +229,13 @@ static void a_null_pointer_on_one_rank_reaches_all(void) {
 int main(int count, char **arguments) {
     if (count > 1) {
         MPI_Init(&count, &arguments);
+        options_on_ranks();
         a_null_pointer_on_one_rank_reaches_all();
         return 0;
     }
     strides_in_any_order_and_one_array_for_f_and_u();
     updates_bodies_and_a_solve_that_fails();
+    options_on_one_process();
     bad_input_is_refused_and_changes_nothing();
     return 0;
 }

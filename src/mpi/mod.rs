@@ -118,6 +118,7 @@ enum Repair {
 pub struct Solver {
     inner: solver::Solver,
     part: Part,
+    own: Vec<Range<usize>>,
     options: Options,
     network: Arc<MpiNetwork>,
     /// The iterate of [`Self::solve_into`] on the window, which is kept between solves.
@@ -140,7 +141,11 @@ impl Solver {
         problem: &Problem,
         options: &Options,
     ) -> Result<Self> {
-        let (started, network) = (Instant::now(), Arc::new(MpiNetwork::new(communicator)));
+        Self::build(Arc::new(MpiNetwork::new(communicator)), own, problem, options)
+    }
+
+    fn build(network: Arc<MpiNetwork>, own: &[Range<usize>], problem: &Problem, options: &Options) -> Result<Self> {
+        let started = Instant::now();
         let (inner, part, unreported) = together(&network, || {
             let team = Team(Some(network.clone()));
             split::require_same(&team, &[split::outline(problem), vec![split::shared_options(options)]].concat())?;
@@ -159,6 +164,7 @@ impl Solver {
         Ok(Self {
             inner,
             part,
+            own: own.into(),
             options,
             network,
             iterate: None,
@@ -228,6 +234,46 @@ impl Solver {
         let network = self.network.clone();
         let update = || self.localise(problem, true).and_then(|local| self.inner.update_values(&local));
         together(&network, update).inspect_err(|_| self.repair = self.repair.max(Repair::Levels))
+    }
+
+    /// See [`crate::Solver::set_tolerance`]. All ranks must give the same value.
+    pub fn set_tolerance(&mut self, tolerance: f64) -> Result<f64> {
+        let (before, options) = (self.options.tolerance, self.options.clone().tolerance(tolerance));
+        self.agree_on(&options).and_then(|_| self.take_tolerances(&options)).map(|()| before)
+    }
+
+    /// See [`crate::Solver::set_absolute_tolerance`]. All ranks must give the same value.
+    pub fn set_absolute_tolerance(&mut self, tolerance: f64) -> Result<f64> {
+        let (before, options) = (self.options.absolute_tolerance, self.options.clone().absolute_tolerance(tolerance));
+        self.agree_on(&options).and_then(|_| self.take_tolerances(&options)).map(|()| before)
+    }
+
+    /// An update that takes new options too. Unless only the tolerances have changed, it builds the solver again from all
+    /// of the problem. The C interface uses this, and it is not stable.
+    #[doc(hidden)]
+    pub fn update_with(&mut self, problem: &Problem, options: &Options, values_only: bool) -> Result<()> {
+        if self.agree_on(options)? {
+            return Self::build(self.network.clone(), &self.own, problem, options).map(|solver| *self = solver);
+        }
+        if values_only { self.update_values(problem) } else { self.update(problem) }?;
+        self.take_tolerances(options)
+    }
+
+    /// Checks new options on all ranks, and returns whether any rank's have changed in more than the tolerances.
+    fn agree_on(&mut self, options: &Options) -> Result<bool> {
+        let rest = |options: &Options| format!("{:?}", options.clone().tolerance(0.0).absolute_tolerance(0.0));
+        let (team, has_changed) = (self.part.mesh.team(), rest(options) != rest(&self.options));
+        let agreed = together(&self.network, || {
+            split::require_same(team, &[split::shared_options(options)])?;
+            options.validate().map(|()| team.any(has_changed))
+        });
+        agreed.inspect_err(|_| self.repair = self.repair.max(Repair::Levels))
+    }
+
+    fn take_tolerances(&mut self, options: &Options) -> Result<()> {
+        self.options = options.clone();
+        self.inner.set_tolerance(options.tolerance)?;
+        self.inner.set_absolute_tolerance(options.absolute_tolerance).map(drop)
     }
 
     /// Runs a solve on all ranks, after any repair that an earlier failure calls for.

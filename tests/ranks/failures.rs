@@ -131,3 +131,20 @@ fn a_device_that_is_lost_on_one_rank_is_an_error_on_all() {
         assert!(matches!(solver.update(&plate()), Err(Error::Device { .. })));
     });
 }
+
+#[test]
+fn tolerances_change_on_all_ranks_or_on_none() {
+    on_ranks(&[3], |world| {
+        let own = mpi::split(world, &plate()).unwrap();
+        let mut solver = mpi::Solver::new(world, &own, &plate(), &cpu()).unwrap();
+        assert_refused(solver.set_tolerance(1e-3 * f64::from(world.rank())), "must be the same on every rank");
+        assert_refused(solver.set_absolute_tolerance(-1.0), "absolute_tolerance");
+        assert_eq!(solver.set_tolerance(1e-11).unwrap(), 1e-8);
+        assert!(solver.solve(1.0).unwrap().report.residual <= 1e-11);
+        assert_eq!(solver.set_absolute_tolerance(1e-4).unwrap(), 0.0);
+        // With f = 1, the relative residual is its root mean square over all ranks.
+        let report = solver.solve(1.0).unwrap().report;
+        assert_eq!(report.stop, Stop::AbsoluteTolerance);
+        assert_eq!(report.history.iter().position(|&residual| residual <= 1e-4), Some(report.iterations));
+    });
+}
