@@ -169,6 +169,7 @@ pub fn options(settings: &Bound<PyDict>) -> PyResult<Options> {
         let set = || {
             Ok(match key.extract::<String>()?.as_str() {
                 "tolerance" => options.tolerance(value.extract()?),
+                "absolute_tolerance" => options.absolute_tolerance(value.extract()?),
                 "max_iterations" => options.max_iterations(value.extract()?),
                 "cycle" => options.cycle(word(&value)?),
                 "smoother" => options.smoother(word(&value)?),

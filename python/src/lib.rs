@@ -24,6 +24,11 @@ fn exclusive<T>(mutex: &Mutex<T>) -> PyResult<MutexGuard<'_, T>> {
     mutex.try_lock().map_err(|_| PyRuntimeError::new_err("this solver is already running; give each thread its own"))
 }
 
+/// Runs work without the GIL, and without any floating-point traps that another extension has turned on.
+fn detached<R: Send>(py: Python, work: impl FnOnce() -> R + Send) -> R {
+    py.detach(|| vcycle::with_default_floats(work))
+}
+
 /// Runs a solve without the GIL, taking it back now and then for Ctrl-C and for the callback.
 fn observed<R: Send>(
     py: Python,
@@ -48,7 +53,7 @@ fn observed<R: Send>(
             ControlFlow::Continue(())
         }
     };
-    let result = py.detach(|| solve(&mut observer));
+    let result = detached(py, || solve(&mut observer));
     raised.map_or(Ok(result), Err)
 }
 
@@ -69,13 +74,13 @@ impl Solver {
     #[new]
     fn new(py: Python, setup: Setup, settings: &Bound<PyDict>) -> PyResult<Self> {
         let (problem, options) = (setup.problem().map_err(raised)?, options(settings)?);
-        let solver = py.detach(|| vcycle::Solver::new(&problem, &options)).map_err(raised)?;
+        let solver = detached(py, || vcycle::Solver::new(&problem, &options)).map_err(raised)?;
         Ok(Self((solver, setup.names().map_err(raised)?).into()))
     }
 
     fn update(&self, py: Python, setup: Setup, values_only: bool) -> PyResult<()> {
         let (problem, (solver, names)) = (setup.problem().map_err(raised)?, &mut *exclusive(&self.0)?);
-        py.detach(|| if values_only { solver.update_values(&problem) } else { solver.update(&problem) })
+        detached(py, || if values_only { solver.update_values(&problem) } else { solver.update(&problem) })
             .map_err(raised)?;
         *names = setup.names().map_err(raised)?;
         Ok(())
@@ -97,12 +102,16 @@ impl Solver {
     fn solve_many<'py>(&self, py: Python<'py>, sources: Vec<Input>) -> PyResult<Vec<(Array<'py>, Bound<'py, PyDict>)>> {
         let (solver, names) = &mut *exclusive(&self.0)?;
         let sources = sources.iter().map(|f| f.field(names)).collect::<Result<Vec<_>, _>>().map_err(raised)?;
-        let results = py.detach(|| solver.solve_many(sources));
+        let results = detached(py, || solver.solve_many(sources));
         results.into_iter().map(|result| finished(py, result)).collect()
     }
 
     fn set_tolerance(&self, tolerance: f64) -> PyResult<f64> {
         exclusive(&self.0)?.0.set_tolerance(tolerance).map_err(raised)
+    }
+
+    fn set_absolute_tolerance(&self, tolerance: f64) -> PyResult<f64> {
+        exclusive(&self.0)?.0.set_absolute_tolerance(tolerance).map_err(raised)
     }
 
     fn enclosure<'py>(&self, py: Python<'py>) -> PyResult<Option<(Array<'py>, Array<'py>)>> {
@@ -130,19 +139,19 @@ impl Preconditioner {
     #[new]
     fn new(py: Python, setup: Setup, settings: &Bound<PyDict>) -> PyResult<Self> {
         let (problem, options) = (setup.problem().map_err(raised)?, options(settings)?);
-        let system = py.detach(|| vcycle::Preconditioner::new(&problem, &options)).map_err(raised)?;
+        let system = detached(py, || vcycle::Preconditioner::new(&problem, &options)).map_err(raised)?;
         Ok(Self(system.into(), setup.names().map_err(raised)?))
     }
 
     fn right_hand_side<'py>(&self, py: Python<'py>, f: Input) -> PyResult<Array<'py>> {
         let (f, system) = (f.field(&self.1).map_err(raised)?, &mut *exclusive(&self.0)?);
-        Ok(py.detach(|| system.right_hand_side(f)).map_err(raised)?.into_pyarray(py))
+        Ok(detached(py, || system.right_hand_side(f)).map_err(raised)?.into_pyarray(py))
     }
 
     fn apply<'py>(&self, py: Python<'py>, x: PyReadonlyArrayDyn<f64>, inverse: bool) -> PyResult<Array<'py>> {
         let (x, system) = (x.as_array(), &mut *exclusive(&self.0)?);
         let mut y = vcycle::ndarray::ArrayD::zeros(x.shape());
-        py.detach(|| if inverse { system.apply(&x, &mut y) } else { system.apply_operator(&x, &mut y) })
+        detached(py, || if inverse { system.apply(&x, &mut y) } else { system.apply_operator(&x, &mut y) })
             .map_err(raised)?;
         Ok(y.into_pyarray(py))
     }
@@ -156,19 +165,23 @@ impl Collocation {
     #[new]
     fn new(py: Python, setup: Setup, settings: &Bound<PyDict>) -> PyResult<Self> {
         let (problem, options) = (setup.collocation().map_err(raised)?, options(settings)?);
-        let solver = py.detach(|| collocation::Solver::new(&problem, &options)).map_err(raised)?;
+        let solver = detached(py, || collocation::Solver::new(&problem, &options)).map_err(raised)?;
         Ok(Self((solver, setup.names().map_err(raised)?).into()))
     }
 
     fn update(&self, py: Python, setup: Setup) -> PyResult<()> {
         let (problem, (solver, names)) = (setup.collocation().map_err(raised)?, &mut *exclusive(&self.0)?);
-        py.detach(|| solver.update(&problem)).map_err(raised)?;
+        detached(py, || solver.update(&problem)).map_err(raised)?;
         *names = setup.names().map_err(raised)?;
         Ok(())
     }
 
     fn set_tolerance(&self, tolerance: f64) -> PyResult<f64> {
         exclusive(&self.0)?.0.set_tolerance(tolerance).map_err(raised)
+    }
+
+    fn set_absolute_tolerance(&self, tolerance: f64) -> PyResult<f64> {
+        exclusive(&self.0)?.0.set_absolute_tolerance(tolerance).map_err(raised)
     }
 
     fn solve<'py>(
@@ -210,8 +223,8 @@ impl Spline {
 
 /// Runs work on a problem without the GIL, and in a pool of its own, since the global one would not survive a fork.
 fn derived<R: Send>(py: Python, work: impl FnOnce() -> vcycle::Result<R> + Send) -> PyResult<R> {
-    let pool = rayon::ThreadPoolBuilder::new().build().map_err(|error| PyRuntimeError::new_err(error.to_string()))?;
-    py.detach(|| pool.install(work)).map_err(raised)
+    let outcome = detached(py, || rayon::ThreadPoolBuilder::new().build().map(|pool| pool.install(work)));
+    outcome.map_err(|error| PyRuntimeError::new_err(error.to_string()))?.map_err(raised)
 }
 
 /// The faces, and the outflow through each end of each axis.

@@ -8,7 +8,7 @@ use pyo3::types::PyDict;
 use vcycle::{Error, Sample};
 
 use crate::convert::{options, raised, report};
-use crate::observed;
+use crate::{detached, observed};
 
 #[derive(FromPyObject)]
 pub enum Image<'py> {
@@ -30,7 +30,7 @@ pub fn conductivity<'py>(
     let sample = match image {
         Image::Array(values, true) => Sample::from_labels(values.as_array().to_owned(), &phases),
         Image::Array(values, false) => Ok(Sample::new(values.as_array().to_owned())),
-        Image::File(path) => py.detach(|| vcycle::files::read_sample(path, &phases)),
+        Image::File(path) => detached(py, || vcycle::files::read_sample(path, &phases)),
     };
     let (sample, options, items) = (sample.map_err(raised)?.periodic(is_periodic), options(settings)?, PyDict::new(py));
     match observed(py, callback, |observer| sample.conductivity_observed(&options, |_, progress| observer(progress)))? {

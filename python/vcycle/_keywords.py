@@ -16,6 +16,7 @@ class Options(TypedDict, total=False):
     """How to solve. These are the keys of a problem file's [solver], with `backend` and `threads`."""
 
     tolerance: float | None
+    absolute_tolerance: float | None
     max_iterations: int | None
     cycle: Literal["v", "w", "f", "fmg"] | str | None
     smoother: Literal["red-black", "jacobi"] | str | None

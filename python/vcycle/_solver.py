@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -62,7 +63,7 @@ class Solver:
         fixed: {"where": field, "value": field}.
         bounds: {"lower": field, "upper": field}, either or both.
         collocation: {"uxx": ..., "uyy": ..., "ux": ..., "uy": ..., "u": ...} in place of k, b, c and g.
-        tolerance, max_iterations, cycle, method, precision, backend, threads: These and the other
+        tolerance, absolute_tolerance, max_iterations, cycle, method, precision, backend, threads: These and the other
             keys of the problem file's [solver].
 
     Raises:
@@ -134,23 +135,24 @@ class Solver:
         callback: Callback | None = None,
         *,
         tolerance: float | None = None,
+        absolute_tolerance: float | None = None,
     ) -> Solution:
         """Solves for the source `f`, without holding the GIL.
 
         `callback(iteration, residual)` is called at the start and after each iteration, and cancels
         the solve by returning true. With collocation, `guess` must be an earlier Solution. Input that
-        has no effect, such as a mask that covers no point, raises a warning. `tolerance` holds for this solve alone.
+        has no effect, such as a mask that covers no point, raises a warning. `tolerance` and
+        `absolute_tolerance` hold for this solve alone.
 
         Raises:
             ConvergenceError: The solve ended above its tolerance.
         """
-        if tolerance is None:
+        native = self._core.get()
+        with ExitStack() as restore:
+            for change, value in (native.set_tolerance, tolerance), (native.set_absolute_tolerance, absolute_tolerance):
+                if value is not None:
+                    restore.callback(change, change(value))
             return self._solve(f, guess, callback)
-        usual = self._core.get().set_tolerance(tolerance)
-        try:
-            return self._solve(f, guess, callback)
-        finally:
-            self._core.get().set_tolerance(usual)
 
     def _field(self, name: str, value: Field | Solution) -> Input:
         return as_field(name, Points(self._core.arguments).field(name, value))

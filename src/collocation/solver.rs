@@ -111,6 +111,11 @@ impl Solver {
         self.options.replace_tolerance(tolerance)
     }
 
+    /// Sets the [absolute tolerance](Options::absolute_tolerance) of the solves from now on, and returns the one before.
+    pub fn set_absolute_tolerance(&mut self, tolerance: f64) -> Result<f64> {
+        self.options.replace_absolute_tolerance(tolerance)
+    }
+
     /// Solves for the source `f`, with no first guess. [`Error::NotConverged`] holds u at the vertices.
     pub fn solve<'f>(&mut self, f: impl Into<Field<'f>>) -> Result<Solution> {
         self.solve_observed(f, None, |_| ControlFlow::Continue(()))
@@ -129,7 +134,9 @@ impl Solver {
         }
         self.side_values.iter().for_each(|&(at, value)| level.rhs[at] = value);
         self.mesh.sample(&self.stack.pool, "f", &f.into(), self.scale, &mut level.rhs)?;
-        let mut monitor = Monitor::new(&self.options, norm(&level.rhs));
+        // The equations have been scaled, whereas the absolute tolerance is in the units of f.
+        let scaled = self.options.clone().absolute_tolerance(self.options.absolute_tolerance * self.scale.abs());
+        let mut monitor = Monitor::outermost(&scaled, norm(&level.rhs), self.mesh.len());
         let guess = guess.filter(|_| monitor.reference > 0.0);
         match guess {
             Some(guess) => level.x.copy_from_slice(&guess.coefficients),
