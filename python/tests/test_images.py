@@ -78,3 +78,11 @@ def test_a_label_that_no_voxel_has_is_a_warning():
     with pytest.warns(UserWarning, match="ignored the phase 127"):
         assert vcycle.conductivity(image, {0: 1, 127: 0.5}).conductivity == pytest.approx([0.5, 0])
     assert "for k itself" in vcycle.conductivity(image + 1).notes[0]
+
+
+def test_labels_that_are_taken_for_k_are_a_warning(tmp_path):
+    np.save(tmp_path / "a.npy", LABELS)
+    for image in LABELS, tmp_path / "a.npy":
+        with pytest.warns(UserWarning, match="integers for k itself") as caught:
+            assert found(image, None) == found(LABELS.astype(float), None)
+        assert [warning.filename for warning in caught] == [__file__]

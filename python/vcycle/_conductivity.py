@@ -33,7 +33,7 @@ class EffectiveConductivity:
     reports: list[Report | None] = field(repr=False)
     """The report of each solve. A blocked axis needs none."""
     notes: list[str]
-    """Labels that had no effect, and whether labels were taken for k itself."""
+    """Labels that had no effect, whether labels were taken for k itself, and how a doubtful file was read."""
 
 
 def conductivity(
@@ -53,7 +53,7 @@ def conductivity(
     Args:
         image: An array, or the path of a TIFF, PNG, .npy or .npz file, whose indices are (page, row, column).
         phases: The k of each label. Labels that are not named insulate. Without it, an image of integers that are
-            zero or one other value has k = 0 and 1, and any other holds k itself.
+            zero or one other value has k = 0 and 1, and any other holds k itself, with a warning if it is of integers.
         periodic: Whether the sample is one period of the material. Otherwise each axis in turn gets a unit drop
             between its two faces, with the other sides insulated.
         callback: As in `Solver.solve`. The iteration starts again from 0 with each axis.
@@ -73,6 +73,6 @@ def conductivity(
     if "u" in found:
         raise ConvergenceError(Solution(found["u"], Report(**found["report"])))
     for note in found["notes"]:
-        if note.startswith("ignored "):
+        if note.startswith(("ignored ", "took the image's integers")):
             warnings.warn(note, stacklevel=2)
     return EffectiveConductivity(**{**found, "reports": [report and Report(**report) for report in found["reports"]]})

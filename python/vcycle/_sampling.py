@@ -5,6 +5,7 @@ to the function's state has no effect. Anything else passes through, to be check
 """
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -17,9 +18,15 @@ from ._setup import EDGES, GRID, Array, as_array, extra_points, is_per_axis, key
 TABLES = ("fixed", "bounds", "collocation", "fields")
 
 
+def _as_numpy(value: Any) -> Any:
+    """Converts another library's array, such as one of JAX or pandas. Anything else passes through."""
+    is_array = hasattr(value, "__array__") or hasattr(value, "__array_interface__") or isinstance(value, memoryview)
+    return np.asanyarray(value) if is_array and not callable(value) and not isinstance(value, np.generic) else value
+
+
 def _fitted(name: str, value: Any, lines: list[Array], normal: int | None = None) -> Any:
     """A field at the points that `lines` span. On a side, the line along `normal` has one point and is left out."""
-    shape = [len(line) for line in lines]
+    shape, value = [len(line) for line in lines], _as_numpy(value)
     if callable(value):
         value = as_array(name, value(*np.meshgrid(*lines, indexing="ij")))
     if not isinstance(value, np.ndarray) or value.ndim == 0 or np.ma.is_masked(value):
@@ -37,7 +44,7 @@ def _has_points(value: Any) -> bool:
     """Whether a value is or holds a function or an array."""
     if isinstance(value, Mapping | list | tuple):
         return any(map(_has_points, value.values() if isinstance(value, Mapping) else value[:3]))
-    return callable(value) or isinstance(value, np.ndarray)
+    return callable(value) or isinstance(_as_numpy(value), np.ndarray)
 
 
 class Points:
@@ -69,6 +76,7 @@ class Points:
         """A field at the points, or a dict of them."""
         if isinstance(value, Mapping):
             return {key: self.field(f"{key} of {name}", part) for key, part in value.items()}
+        value = _as_numpy(value)
         is_ready = not callable(value) and (not isinstance(value, np.ndarray) or value.shape in (self.shape, ()))
         return value if is_ready else _fitted(name, value, self.lines)
 
@@ -100,7 +108,8 @@ class Points:
     def terms(self, terms: Mapping[str, Any]) -> dict[str, Any]:
         """The terms, with each field fitted to its points."""
         fitted = dict(terms)
-        for name, value in terms.items():
+        for name, given in terms.items():
+            value = _as_numpy(given) if name in ("k", "b") else given
             if name == "boundary" and isinstance(value, Mapping) and _has_points(value):
                 fitted[name] = self._boundary(value)
             elif name == "body":
@@ -118,28 +127,43 @@ class Points:
         return fitted
 
 
-def _arrays(value: Any) -> Iterator[Any]:
-    if isinstance(value, np.ndarray):
-        yield value
+def _shapes(value: Any) -> Iterator[tuple[int, ...]]:
+    """The shapes of the arrays in a value. A list is one if it is too long to have an entry for each axis."""
+    value = _as_numpy(value)
+    if isinstance(value, list | tuple) and len(value) > 3 and not isinstance(value[0], Mapping):
+        yield np.shape(value)
+    elif isinstance(value, np.ndarray) and value.ndim:
+        yield value.shape
     elif isinstance(value, Mapping | list | tuple):
         for part in value.values() if isinstance(value, Mapping) else value:
-            yield from _arrays(part)
+            yield from _shapes(part)
+
+
+def _shapes_from_faces(arguments: Mapping[str, Any]) -> Iterator[tuple[int, ...]]:
+    """The shape of the points that each array of `k_on_faces` implies."""
+    given = arguments.get("k_on_faces")
+    parts = given if isinstance(given, list | tuple) and len(given) <= 3 else [given]
+    for axis, part in enumerate(parts):
+        # Unless the axis is periodic, a vertex grid has one face fewer than points, and a cell grid has one more.
+        ends = extra_points({**arguments, "layout": "vertex"}, axis)
+        surplus = -1 if extra_points(arguments, axis) else ends
+        for shape in _shapes(part):
+            padded = (1,) * (len(parts) - len(shape)) + shape
+            yield tuple(n - surplus if along == axis and n > 1 else n for along, n in enumerate(padded))
 
 
 def _cells_from_arrays(arguments: Mapping[str, Any], others: list[Any]) -> list[int]:
     """The cells of the grid on which all the array arguments are fields."""
-    fields, b = [arguments.get(name) for name in ("k", "c", "body", *TABLES)], arguments.get("b")
-    is_stacked = isinstance(b, np.ndarray) and b.ndim > 1
-    shapes = [
-        array.shape for array in _arrays([others, fields, list(b) if b is not None and is_stacked else b]) if array.ndim
-    ]
+    fields, b = [arguments.get(name) for name in ("k", "c", "body", *TABLES)], _as_numpy(arguments.get("b"))
+    fields.append(b[0] if isinstance(b, np.ndarray) and b.ndim > 1 and len(b) else b)
+    shapes = [*(shape for value in others + fields for shape in _shapes(value)), *_shapes_from_faces(arguments)]
     if not shapes:
         raise InputError("cells is needed unless f is an array, or k or another field is")
-    try:
-        shape = np.broadcast_shapes(*shapes)
-    except ValueError:
-        # The library names the field whose shape differs from the first.
-        shape = shapes[0]
+    shape = shapes[0]
+    for other in shapes[1:]:
+        # The library names a field whose shape does not fit.
+        with suppress(ValueError):
+            shape = np.broadcast_shapes(shape, other)
     return [points - extra_points(arguments, axis) for axis, points in enumerate(shape)]
 
 
