@@ -101,3 +101,34 @@ fn a_failure_is_told_once_and_leaves_an_earlier_output_alone() {
     }
     assert_eq!(std::fs::read_dir(desk.path()).unwrap().count(), 7);
 }
+
+#[test]
+fn ranks_that_were_given_different_problems_are_refused() {
+    let (first, second) = (desk(), desk());
+    let run = |words: &str| {
+        let mut command = mpirun(1);
+        command.arg("-wdir").arg(first.path()).args([env!("CARGO_BIN_EXE_vcycle"), "solve", "p.toml", ":", "-n", "2"]);
+        command.arg("-wdir").arg(second.path()).arg(env!("CARGO_BIN_EXE_vcycle")).args(words.split(' '));
+        command.output().unwrap()
+    };
+    let assert_refused = |words: &str, things: &str| {
+        let (output, expected) = (run(words), format!("ranks 0 and 1 were given different {things}"));
+        let errors = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.code() == Some(2) && output.stdout.is_empty(), "{words}: {errors}");
+        assert!(errors.matches(&expected).count() == 1 && errors.contains("mpirun -n 1"), "{words}: {errors}");
+    };
+    // Each node may have its own copy of the files, under any name.
+    std::fs::write(second.path().join("copy.toml"), PROBLEM).unwrap();
+    assert!(run("solve copy.toml --threads 1").status.success());
+
+    std::fs::write(second.path().join("q.toml"), PROBLEM.replace("0.001", "0.002")).unwrap();
+    assert_refused("solve q.toml", "problem files");
+    assert_refused("solve", "problem files");
+    assert_refused("solve p.toml --out u.npy", "settings of --out");
+    assert_refused("solve p.toml --absolute-tolerance 1", "settings of --absolute-tolerance");
+    assert_refused("example", "commands");
+    save(&second.path().join("side.npy"), &ArrayD::ones(vec![37, 45]), Order::C);
+    assert_refused("solve p.toml", "contents of the field file side.npy");
+    save(&second.path().join("rock.npy"), &ArrayD::ones(vec![41, 37, 45]), Order::C);
+    assert_refused("solve p.toml", "contents of the field file rock.npy");
+}

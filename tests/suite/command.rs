@@ -1,6 +1,6 @@
 //! The `vcycle` command, run as users run it.
 
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use serde_json::Value;
 use tempfile::TempDir;
@@ -194,4 +194,79 @@ fn messages_name_the_cause_and_a_success_prints_no_errors() {
     let (status, _, errors) = desk.run("ulimit -v 2000000; $V solve p.toml");
     assert!(status == 2 && errors.contains("max_levels"), "{errors}");
     assert_eq!(desk.run("unset XDG_RUNTIME_DIR; $V solve --backend gpu").2, "");
+}
+
+#[test]
+fn a_table_whose_first_row_is_in_doubt_gets_a_note() {
+    let desk =
+        Desk::with("grid = { cells = [2, 3], layout = 'cell' }\nequation = { k.file = 't.csv', f.file = 't.csv' }");
+    let notes = &desk.json("printf '0,1,2\\n1,2,3\\n4,5,6\\n' > t.csv; $V solve p.toml --json", 0)["notes"];
+    assert!(
+        notes[0].as_str().unwrap().contains("t.csv: took the 0, 1, … of line 1 for pandas'") && notes[1].is_null(),
+        "{notes}"
+    );
+    assert!(desk.run("$V conductivity t.csv --phase 1=1").1.contains("of line 1 for values"));
+}
+
+#[test]
+fn an_absolute_tolerance_comes_from_the_file_or_from_its_flag() {
+    for equation in ["equation.f = 100", "collocation = { uxx = -5, uyy = -5, f = 100 }"] {
+        let desk = Desk::with(&format!("grid.cells = [64, 64]\n{equation}\nsolver.absolute_tolerance = 1e-2"));
+        let [loose, tight, off] = ["", "--absolute-tolerance 1e-4", "--absolute-tolerance 0"]
+            .map(|flag| desk.json(&format!("$V solve p.toml --json {flag}"), 0));
+        for (report, goal) in [(loose, 1e-4), (tight, 1e-6)] {
+            // The source is 100 nearly everywhere, so the root mean square is about that many relative residuals.
+            let [.., before, last] = &report["history"].as_array().unwrap()[..] else { panic!("{report}") };
+            assert!(last.as_f64() < Some(1.05 * goal) && before.as_f64() > Some(goal), "{report}");
+            assert!(report["stop"] == "absolute_tolerance" && report["converged"] == true, "{report}");
+        }
+        assert_eq!(off["stop"], "tolerance");
+        let (status, _, errors) = desk.run("$V solve p.toml --absolute-tolerance -1");
+        assert!(status == 2 && errors.contains("absolute_tolerance"), "{errors}");
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn lost_output_is_a_failure() {
+    let desk = Desk::with(SQUARE);
+    desk.run("echo 1,1 > a.csv");
+    for words in
+        ["solve p.toml --json --out u.npy", "solve p.toml", "conductivity a.csv", "example", "--help", "--version"]
+    {
+        let (status, _, errors) = desk.run(&format!("$V {words} > /dev/full"));
+        assert!(status == 1 && errors.contains("cannot write to standard output"), "{words}: {errors}");
+    }
+    assert!(desk.0.path().join("u.npy").exists());
+    assert_eq!(desk.run("$V solve absent.toml > /dev/full 2>&1").0, 2);
+    let (reader, writer) = std::io::pipe().unwrap();
+    drop(reader);
+    let output = Command::new(env!("CARGO_BIN_EXE_vcycle")).arg("example").stdout(writer).output().unwrap();
+    assert!(output.status.code() == Some(1) && output.stderr.is_empty(), "{output:?}");
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_signal_leaves_no_unfinished_file_unless_it_is_ignored() {
+    use std::os::unix::process::ExitStatusExt;
+
+    use libc::{SIGHUP, SIGINT, SIGTERM};
+    // The first output stays a draft while the others are written, which leaves time for the signal.
+    let outputs = Vec::from_iter((0..100).map(|number| format!("--out=u{number}.csv")));
+    for (signal, handling) in [(SIGINT, "default"), (SIGTERM, "default"), (SIGHUP, "default"), (SIGHUP, "ignore")] {
+        let desk = Desk::with("grid.cells = [200, 200]\nequation.f = 1");
+        let mut command = Command::new("env");
+        command.args([&format!("--{handling}-signal={signal}"), env!("CARGO_BIN_EXE_vcycle"), "solve", "p.toml"]);
+        let mut child = command.args(&outputs).current_dir(desk.0.path()).stdout(Stdio::null()).spawn().unwrap();
+        let files = || std::fs::read_dir(desk.0.path()).unwrap().count();
+        while files() < 4 {
+            assert_eq!(child.try_wait().unwrap(), None);
+            std::thread::yield_now();
+        }
+        // SAFETY: The call takes no pointer, and the child has not been waited for, so its number is still its own.
+        assert_eq!(unsafe { libc::kill(child.id() as i32, signal) }, 0);
+        let ending = (handling == "default").then_some(signal);
+        assert_eq!(child.wait().unwrap().signal(), ending);
+        assert_eq!(files(), if ending.is_some() { 1 } else { 101 }, "{}", desk.run("ls -A").1);
+    }
 }

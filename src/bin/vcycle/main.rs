@@ -4,7 +4,9 @@
 mod bench;
 mod charts;
 mod conductivity;
+mod console;
 mod devices;
+mod interrupt;
 mod job;
 mod map;
 mod output;
@@ -16,11 +18,12 @@ mod study;
 mod summary;
 mod vtk;
 
-use std::io::Write;
 use std::process::ExitCode;
 
 use clap::{Args, Parser, Subcommand};
 use vcycle::{Backend, Options};
+
+use crate::console::{complain, say};
 
 /// The built-in problem, which is also the file that new users start from.
 const EXAMPLE: &str = include_str!("example.toml");
@@ -32,7 +35,7 @@ const EXAMPLE_NAME: &str = "the built-in problem";
     version,
     after_help = "\
 To start:  vcycle example > problem.toml && vcycle solve problem.toml --plot u.png
-Exit status: 0 when solved, 1 when the solve or the device failed, 2 for bad input."
+Exit status: 0 when solved, 1 when the solve, the device or the output failed, 2 for bad input."
 )]
 struct Cli {
     #[command(subcommand)]
@@ -99,11 +102,6 @@ impl Failure {
 
 type Outcome<T = ()> = Result<T, Failure>;
 
-/// Prints a line. Unlike `println!`, it does not panic if standard output is a pipe that has been closed.
-fn say(text: impl std::fmt::Display) {
-    drop(writeln!(std::io::stdout(), "{text}"));
-}
-
 /// The number of processes that Open MPI, MPICH and its relatives, or Slurm has started together with this one.
 fn launched_ranks() -> usize {
     let variables = ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"];
@@ -111,19 +109,21 @@ fn launched_ranks() -> usize {
 }
 
 fn main() -> ExitCode {
-    // Mesa looks for a Wayland display whenever adapters are listed, and complains if this is not set.
-    if cfg!(target_os = "linux") && std::env::var_os("XDG_RUNTIME_DIR").is_none() {
-        // SAFETY: No other thread has been started yet that could be reading the environment.
-        unsafe { std::env::set_var("XDG_RUNTIME_DIR", std::env::temp_dir()) };
-    }
-    let command = Cli::parse().command;
+    let command = match Cli::try_parse() {
+        Ok(cli) => cli.command,
+        // The help and the version arrive here too.
+        Err(message) => {
+            console::watch(message.print().or_else(|error| if message.use_stderr() { Ok(()) } else { Err(error) }));
+            return console::finish(message.exit_code() as u8);
+        }
+    };
     if launched_ranks() > 1 {
         #[cfg(feature = "mpi")]
         if let Some(status) = ranks::run(&command) {
-            return status;
+            return console::finish(status);
         }
         #[cfg(not(feature = "mpi"))]
-        eprintln!("warning: every rank does all the work, because vcycle was built without its `mpi` feature");
+        complain("warning: every rank does all the work, because vcycle was built without its `mpi` feature");
     }
     let outcome = match command {
         Command::Solve(arguments) => solve::run(&arguments),
@@ -140,7 +140,7 @@ fn main() -> ExitCode {
         #[cfg(feature = "gpu")]
         Command::Bench(arguments) => bench::run(&arguments),
     };
-    let Err(failure) = outcome else { return ExitCode::SUCCESS };
-    eprintln!("error: {failure}");
-    failure.status().into()
+    let Err(failure) = outcome else { return console::finish(0) };
+    complain(format!("error: {failure}"));
+    console::finish(failure.status())
 }

@@ -1,5 +1,5 @@
-//! Output files. Each is written under a temporary name and then renamed, so that a failure never leaves a partial
-//! file or destroys an earlier one.
+//! Output files. Each is written under a temporary name and then renamed, so that neither a failure nor a signal
+//! leaves a partial file or destroys an earlier one.
 
 use std::error::Error;
 use std::io::{BufWriter, Write};
@@ -10,7 +10,7 @@ use tempfile::NamedTempFile;
 use vcycle::Grid;
 use vcycle::ndarray::ArrayD;
 
-use crate::{Failure, Outcome, vtk};
+use crate::{Failure, Outcome, interrupt, vtk};
 
 /// The result of writing the contents of a file.
 pub type Written = Result<(), Box<dyn Error>>;
@@ -43,7 +43,12 @@ impl Draft {
         builder.permissions(
             target.metadata().map_or(std::os::unix::fs::PermissionsExt::from_mode(0o666), |old| old.permissions()),
         );
-        let file = builder.suffix(&suffix).tempfile_in(target.with_file_name("."));
+        let file = {
+            // A name stays on the list after its file has gone, which is harmless because it is random.
+            let mut unfinished = interrupt::unfinished();
+            let file = builder.suffix(&suffix).tempfile_in(target.with_file_name("."));
+            file.inspect(|file| unfinished.push(file.path().into()))
+        };
         let file = file.map_err(|error| Failure::Usage(unwritable(path, error.kind())))?;
         write(&file)
             .and_then(|()| Ok(file.as_file().sync_all()?))
@@ -59,6 +64,8 @@ impl Draft {
 
     /// Gives the file its final name, replacing any file of that name.
     pub fn publish(self) -> Outcome {
+        // After a signal has removed the file, this waits for the end rather than report a failure.
+        let _unfinished = interrupt::unfinished();
         self.file.persist(&self.path).map(drop).map_err(|error| Failure::Run(unwritable(&self.path, error.error)))
     }
 }

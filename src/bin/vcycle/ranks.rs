@@ -1,10 +1,10 @@
 //! `vcycle solve` under `mpirun`. Each rank reads, solves and writes its own box of the grid, and rank 0 speaks for all.
 
-use std::io::{Seek, SeekFrom, Write};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::io::{Read, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
-use std::process::ExitCode;
 
 use vcycle::files::{Equation, ProblemFile};
 use vcycle::mpi::rsmpi::collective::SystemOperation;
@@ -17,7 +17,7 @@ use vcycle::{Error, Solution, mpi};
 use crate::output::{self, Draft};
 use crate::solve::Arguments;
 use crate::summary::Summary;
-use crate::{Command, EXAMPLE, EXAMPLE_NAME, Failure, Outcome, job, plot};
+use crate::{Command, EXAMPLE, EXAMPLE_NAME, Failure, Outcome, complain, job, plot};
 
 struct World(SimpleCommunicator);
 
@@ -51,6 +51,54 @@ impl World {
         let text = self.broadcast(own, first);
         Err(if text.starts_with('2') { Failure::Usage } else { Failure::Run }(text[1..].into()))
     }
+
+    /// The lowest rank whose value is not that of rank 0.
+    fn first_to_differ(&self, value: impl Hash) -> Option<rsmpi::Rank> {
+        let mut hasher = DefaultHasher::new();
+        value.hash(&mut hasher);
+        let (own, mut first) = (hasher.finish(), hasher.finish());
+        self.0.process_at_rank(0).broadcast_into(&mut first);
+        Some(self.reduce(if own == first { self.0.size() } else { self.0.rank() }, SystemOperation::min()))
+            .filter(|&rank| rank < self.0.size())
+    }
+
+    /// Fails unless all ranks have the same value. `things` says what they were given, in the plural.
+    fn require_same(&self, things: &str, value: impl Hash) -> Outcome {
+        let Some(rank) = self.first_to_differ(value) else { return Ok(()) };
+        Err(Failure::Usage(self.broadcast(format!(
+            "ranks 0 and {rank} were given different {things}, but all the ranks of a run solve one problem together; \
+             to solve several apart, start each by itself, without mpirun or with `mpirun -n 1`"
+        ), 0)))
+    }
+
+    /// Fails unless all ranks have read the same problem. Each has only its own box, so a mixture would go unnoticed.
+    fn require_same_problem(&self, file: &ProblemFile) -> Outcome {
+        let (text, field_files) = &file.origin;
+        self.require_same("problem files", text)?;
+        for path in field_files {
+            // Ranks usually open the very same file, which then need not be read whole.
+            let stamp = path.metadata().ok().map(|file| (file.len(), file.modified().ok()));
+            if self.first_to_differ((path.canonicalize().ok(), stamp)).is_some() {
+                let unreadable = |error| Failure::Usage(format!("{}: cannot be read: {error}", path.display()));
+                let contents = self.agree(digest(path).map_err(unreadable))?;
+                self.require_same(&format!("contents of the field file {}", path.display()), contents)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Hashes a file in blocks, since it may be larger than a rank's memory. A pipe cannot be read again, and has no hash.
+fn digest(path: &Path) -> std::io::Result<Option<u64>> {
+    if !path.is_file() {
+        return Ok(None);
+    }
+    let (file, mut hasher, mut block) = (std::fs::File::open(path)?, DefaultHasher::new(), Vec::new());
+    while (&file).take(1 << 20).read_to_end(&mut block)? > 0 {
+        hasher.write(&block);
+        block.clear();
+    }
+    Ok(Some(hasher.finish()))
 }
 
 fn not_covered(feature: &str) -> Failure {
@@ -89,16 +137,20 @@ fn check_outputs(arguments: &Arguments, is_root: bool) -> Outcome {
 }
 
 fn solve(world: &World, arguments: &Arguments) -> Outcome {
-    world.agree(check_outputs(arguments, world.is_root()))?;
     let (path, text) =
         arguments.problem.as_deref().map_or((Path::new(EXAMPLE_NAME), Some(EXAMPLE)), |path| (path, None));
     let file = ProblemFile::read_part(path, text, world.0.rank() as usize, world.0.size() as usize);
     let file = world.agree(file.map_err(Failure::from))?;
+    world.require_same_problem(&file)?;
+    for (flag, value) in arguments.shared_flags() {
+        world.require_same(&format!("settings of {flag}"), value)?;
+    }
+    world.agree(check_outputs(arguments, world.is_root()))?;
     let Equation::Differences(problem) = &file.equation else { return Err(not_covered("[collocation]")) };
     let own = mpi::split(&world.0, problem)?;
     let shape: Vec<_> = own.iter().map(|range| world.reduce(range.end, SystemOperation::max())).collect();
 
-    let mut solver = mpi::Solver::new(&world.0, &own, problem, &arguments.hardware.apply(file.options.clone()))?;
+    let mut solver = mpi::Solver::new(&world.0, &own, problem, &arguments.apply(file.options.clone()))?;
     let points = problem.on_box(&own)?;
     let result = solver.solve(world.agree(job::source(&points, &file.f))?);
     let failure = result.as_ref().err().map(|error| Failure::Run(error.to_string()));
@@ -106,6 +158,7 @@ fn solve(world: &World, arguments: &Arguments) -> Outcome {
         Err(Error::NotConverged(last)) => *last,
         other => other?,
     };
+    report.notes.extend_from_slice(&file.notes);
     let mut error_max = None;
     if let Some(exact) = &file.exact {
         let (error, singular) = world.agree(job::differences(&points, &u, exact))?;
@@ -128,23 +181,25 @@ fn solve(world: &World, arguments: &Arguments) -> Outcome {
     world.agree(drafts.into_iter().flatten().try_for_each(Draft::publish))
 }
 
-/// Returns nothing if the launcher has started each process by itself, as in a farm of tasks.
-pub fn run(command: &Command) -> Option<ExitCode> {
+/// Returns the exit status, or nothing if the launcher has started each process by itself, as in a farm of tasks.
+pub fn run(command: &Command) -> Option<u8> {
     let (universe, _) = rsmpi::initialize_with_threading(Threading::Funneled).expect("MPI is started only here");
     let world = World(universe.world());
-    let outcome = match command {
-        _ if world.0.size() == 1 => return None,
+    if world.0.size() == 1 {
+        return None;
+    }
+    let outcome = world.require_same("commands", std::mem::discriminant(command)).and_then(|()| match command {
         // After a panic the other ranks would wait for this one for ever.
         Command::Solve(arguments) => {
             catch_unwind(AssertUnwindSafe(|| solve(&world, arguments))).unwrap_or_else(|_| world.0.abort(1))
         }
         _ => Err(Failure::Usage("only `vcycle solve` runs on several ranks".into())),
-    };
-    let Err(failure) = outcome else { return Some(ExitCode::SUCCESS) };
+    });
+    let Err(failure) = outcome else { return Some(0) };
     if world.is_root() {
-        eprintln!("error: {failure}");
+        complain(format!("error: {failure}"));
     }
     // The launcher ends all ranks once one exits with an error, which must wait until the message is out.
     world.0.barrier();
-    Some(failure.status().into())
+    Some(failure.status())
 }

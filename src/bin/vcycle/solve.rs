@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
-use vcycle::Medium;
 use vcycle::files::{Equation, ProblemFile};
+use vcycle::{Medium, Options};
 
 use crate::summary::{self, Summary};
 use crate::{EXAMPLE, EXAMPLE_NAME, Hardware, Outcome, job, map, output, plot, say};
@@ -14,7 +14,11 @@ pub struct Arguments {
     #[arg(value_name = "PROBLEM.toml")]
     pub problem: Option<PathBuf>,
     #[command(flatten)]
-    pub hardware: Hardware,
+    hardware: Hardware,
+    /// Also stop once the root mean square of the residual is at most this, in the units of f
+    /// [default: the file's, or 0]
+    #[arg(long, value_name = "RMS", allow_negative_numbers = true)]
+    absolute_tolerance: Option<f64>,
     /// Write the solution as .npy, .csv, or for ParaView .vti, .vtr (stretched) or .vts (curved). May be given more than once
     #[arg(long, value_name = "FILE")]
     pub out: Vec<PathBuf>,
@@ -30,6 +34,25 @@ pub struct Arguments {
 }
 
 impl Arguments {
+    /// The options of a problem file, with those of the flags in their place.
+    pub fn apply(&self, options: Options) -> Options {
+        self.absolute_tolerance.into_iter().fold(self.hardware.apply(options), Options::absolute_tolerance)
+    }
+
+    /// The flags that all ranks must agree on, with their values. Each rank may have its own number of threads.
+    #[cfg(feature = "mpi")]
+    pub fn shared_flags(&self) -> [(&'static str, String); 6] {
+        let Self { problem: _, hardware, absolute_tolerance, out, plot, json, verbose } = self;
+        [
+            ("--backend", hardware.backend.to_string()),
+            ("--absolute-tolerance", format!("{absolute_tolerance:?}")),
+            ("--out", format!("{out:?}")),
+            ("--plot", format!("{plot:?}")),
+            ("--json", json.to_string()),
+            ("--verbose", verbose.to_string()),
+        ]
+    }
+
     pub fn print(&self, summary: &Summary) {
         if self.json { say(summary::to_json(summary)) } else { summary::print(summary, self.verbose) }
     }
@@ -38,7 +61,7 @@ impl Arguments {
 pub fn run(arguments: &Arguments) -> Outcome {
     let mut file =
         arguments.problem.as_ref().map_or_else(|| ProblemFile::parse(EXAMPLE, EXAMPLE_NAME), ProblemFile::read)?;
-    file.options = arguments.hardware.apply(file.options);
+    file.options = arguments.apply(file.options);
     // A long solve should not end in a complaint about a path.
     arguments.out.iter().try_for_each(|path| output::check_field(path, file.grid()).map(drop))?;
     arguments.plot.iter().try_for_each(|path| output::check(path, &["png"]).map(drop))?;

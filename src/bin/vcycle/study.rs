@@ -223,7 +223,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
         let usual = if file.grid().cells().len() == 3 { [8, 16, 32, 64] } else { [32, 64, 128, 256] };
         let sizes = if arguments.sizes.is_empty() { &usual[..] } else { &arguments.sizes };
         let options = arguments.hardware.apply(file.options.clone());
-        let exactly = (!arguments.tolerances).then(|| options.clone().tolerance(0.0));
+        let exactly = (!arguments.tolerances).then(|| options.clone().tolerance(0.0).absolute_tolerance(0.0));
         for (index, (variant, options)) in variants(arguments, &options).into_iter().enumerate() {
             let name = format!("{stem} {variant}").trim_end().to_string();
             say(format!(
