@@ -1,15 +1,13 @@
 // Step 3 of coarsening. Each point finds its leader, which stands in for its parent until step 5, and adds itself to that
 // leader's tally. A lone point follows its strongest links until it meets a piece, or another that chooses it in turn.
 
-const LONGEST_CHAIN = 2u;
-
 fn is_lone(id: u32) -> bool {
     return family[p.members + id] != 0u;
 }
 
 // Ties go to the first point, so that choices cannot run in a circle.
 fn strongest_neighbour(level: Level, id: u32) -> u32 {
-    var best = Link(ABSENT, STRONG_SHARE / values[resistance_at(level, id)]);
+    var best = Link(ABSENT, p.strong_share / values[resistance_at(level, id)]);
     let links = links_of(id);
     for (var entry = links.x; entry < links.y; entry++) {
         let link = link_at(id, entry);

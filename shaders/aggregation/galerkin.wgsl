@@ -2,7 +2,6 @@
 // src/multigrid/aggregation/galerkin.rs. A thread collects its neighbours in a small sorted table. A longer row is
 // collected in batches, once to count it and once more to store it.
 
-const HALF_GAMMA = 0.475;
 const TABLE = 16u;
 
 // Entry i of a thread's table is at i·GROUP + its lane.
@@ -62,7 +61,7 @@ fn collect(fine: Level, id: u32, lane: u32, after: u32) -> Batch {
             let other = family[link.to];
             if link.weight != 0.0 && other != id && other > after {
                 let inside = values[resistance_at(fine, member)] + values[resistance_at(fine, link.to)];
-                let weight = link.weight / (1.0 + HALF_GAMMA * (link.weight * inside));
+                let weight = link.weight / (1.0 + p.half_gamma * (link.weight * inside));
                 if other == ABSENT {
                     batch.to_fixed += weight;
                 } else {
@@ -92,7 +91,7 @@ fn at_point(level: Level, id: u32) {
     var row_sum = batch.to_fixed;
     for (var place = members.x; place < members.y; place++) {
         let own = row_sum_of(family[place]);
-        row_sum += own / (1.0 + HALF_GAMMA * min(own * values[resistance_at(fine, family[place])], 2.0));
+        row_sum += own / (1.0 + p.half_gamma * min(own * values[resistance_at(fine, family[place])], 2.0));
     }
     values[id - p.finest] = row_sum;
 

@@ -40,7 +40,7 @@ fn members_of(id: u32) -> vec2<u32> {
     return p.members + vec2(graph[word_of(id, FIRST_MEMBER)], graph[word_of(id, MEMBERS_END)]);
 }
 
-// The first level from p.level on that is small enough to be inverted, or else the last.
+// The first level from p.level on that is small enough to be solved directly, or else the last.
 fn coarsest() -> u32 {
     var level = p.level;
     while level < p.last_level && size_of(level_at(level)) > DENSE {

@@ -24,7 +24,7 @@ fn at_point(level: Level, id: u32) {
     for (var entry = links.x; entry < links.y; entry++) {
         let link = link_at(id, entry);
         let resistance = min(values[resistance_at(level, id)], values[resistance_at(level, link.to)]);
-        if link.weight * resistance >= STRONG_SHARE && share_block(cell_of(id), cell_of(link.to)) {
+        if link.weight * resistance >= p.strong_share && share_block(cell_of(id), cell_of(link.to)) {
             is_lone = false;
             if link.to < id {
                 unite(level, id, link.to);

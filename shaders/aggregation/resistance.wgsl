@@ -1,7 +1,5 @@
 // Step 1 of coarsening. A point's resistance is one over its largest weight, or zero if relaxation alone solves it. See
-// src/multigrid/aggregation/pieces.rs for this and the next two steps.
-
-const DOMINANT_ROW_SUM = 2.5;
+// src/multigrid/aggregation for this and the next two steps.
 
 fn at_point(level: Level, id: u32) {
     var largest = real(1e-36);
@@ -12,7 +10,7 @@ fn at_point(level: Level, id: u32) {
         largest = max(largest, weight);
         total += weight;
     }
-    values[resistance_at(level, id)] = select(real(0.0), 1.0 / largest, DOMINANT_ROW_SUM * total > row_sum_of(id));
+    values[resistance_at(level, id)] = select(real(0.0), 1.0 / largest, p.dominant_row_sum * total > row_sum_of(id));
     atomicStore(&counts[label_at(level, id)], id);
     atomicStore(&counts[tally_at(level, id)], 0u);
     if id == 0u {

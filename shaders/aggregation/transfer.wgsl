@@ -12,7 +12,7 @@ fn at_point(level: Level, id: u32) {
             sum += fine[slot_of(family[place])];
         }
         vectors[place_in(RHS, id)] = sum;
-    } else {
-        fine[slot_of(id)] += parents_correction(id);
+    } else if family[id] != ABSENT {
+        fine[slot_of(id)] += vectors[place_in(CORRECTION, family[id])];
     }
 }

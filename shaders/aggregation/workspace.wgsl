@@ -3,7 +3,6 @@
 // A point has a resistance, a label and a tally. The last two are in `counts`, whose first word counts the links that have
 // been stored. A leader's tally is its number of members, and in its top three bits the axes along which they are spread.
 
-const STRONG_SHARE = 0.25;
 const FIRST_AXIS_BIT = 29u;
 
 fn resistance_at(level: Level, id: u32) -> u32 {

@@ -1,5 +1,5 @@
 // Gives each unknown its row sum, and what the sides, the fixed points and periodic jumps add to its source. With HAS_C,
-// `exact` comes with c in it. The reduction counts the points whose k or c is out of range.
+// `exact` comes with c in it. The reduction counts the points whose k or c is out of range, and finds the extremes of k.
 //
 // `sides` has four values for each outermost point of a side, from p.lower_sides[axis] and p.upper_sides[axis] on. They
 // are the two parts of its resistance, alpha and the value (see `System::side_laws`).
@@ -62,5 +62,5 @@ fn term(point: u32) -> quad {
     }
     keep(index, row_sum);
     let is_sound = lies_within(k[point], LEAST, GREATEST) && lies_within(c, 0.0, GREATEST * GREATEST);
-    return quad(select(real(1.0), real(0.0), is_sound), 0.0, 0.0, 0.0);
+    return quad(select(real(1.0), real(0.0), is_sound), 0.0, narrow(k[point]), 1.0 / max(narrow(k[point]), real(LEAST)));
 }

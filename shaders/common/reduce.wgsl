@@ -1,10 +1,11 @@
 // The entry point of reductions, which are kernels that define `term(thread)`. Each workgroup stores
-// one quad: the sums of the x and of the y of its terms, and the maxima of their z and of their w.
+// one quad: the sums of the x and of the y of its terms, and the maxima of their z and of their w. With p.only_sums all four
+// are sums.
 
 var<workgroup> terms: array<quad, GROUP>;
 
 fn merged(a: quad, b: quad) -> quad {
-    return quad(a.xy + b.xy, max(a.zw, b.zw));
+    return quad(a.xy + b.xy, select(max(a.zw, b.zw), a.zw + b.zw, p.only_sums != 0u));
 }
 
 @compute @workgroup_size(GROUP)

@@ -1,4 +1,4 @@
-// Updates the residual by the recurrence `rhs −= A x` in the working precision, and squares it for its norm as
+// Updates the residual by the recurrence `rhs −= p.factor·A x` in the working precision, and squares it for its norm as
 // `float64/residual.wgsl` does. The points on the sides of a vertex grid have half a cell along each such axis.
 
 fn is_halved(axis: u32, indices: vec4<u32>) -> vec4<bool> {
@@ -7,7 +7,7 @@ fn is_halved(axis: u32, indices: vec4<u32>) -> vec4<bool> {
 
 fn squares_at(site: Site) -> real {
     let w = weights(site);
-    let residual = at_unknowns(w, rhs[site.slot] - product(w, x[site.slot], neighbours(site)));
+    let residual = at_unknowns(w, rhs[site.slot] - p.factor * product(w, x[site.slot], neighbours(site)));
     rhs[site.slot] = residual;
     var density = select(residual, 2.0 * residual, is_halved(0u, vec4(site.plane)));
     density = select(density, 2.0 * density, is_halved(1u, vec4(site.row)));

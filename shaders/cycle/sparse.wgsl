@@ -1,9 +1,9 @@
 // The residual, diagonal or Jacobi update of an algebraic level, whose weights are in compressed sparse row form. The
 // threads cover the points from p.first on. With IN_PLACE those are one colour and the result replaces x, which gives
-// multicolour Gauss-Seidel.
-
-// The rows of a slice are interleaved, so neighbouring threads read neighbouring entries.
-const SLICE = 8u;
+// multicolour Gauss-Seidel. Each SLICE of rows is interleaved, so neighbouring threads read neighbouring entries.
+//
+// With BY_SIGN the relaxation is that of an aggregated level. It takes the points whose inverse has the sign of p.sign, or
+// all if that is zero.
 
 fn visit(thread: u32) {
     let i = p.first + thread;
@@ -19,6 +19,8 @@ fn visit(thread: u32) {
     var value = rhs[i] - image;
     if diagonal == 0.0 || DIAGONAL {
         value = diagonal;
+    } else if JACOBI && BY_SIGN {
+        value = own + select(real(0.0), p.factor * abs(inverses[i]) * value, p.sign * inverses[i] >= 0.0);
     } else if JACOBI {
         value = own + p.factor * value / diagonal;
     }

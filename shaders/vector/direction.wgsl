@@ -2,9 +2,9 @@
 
 fn visit(thread: u32) {
     var value = z[thread];
-    if scalars[0].x != 0.0 {
-        value += scalars[0].x * direction[thread];
+    if results[SCALARS].x != 0.0 {
+        value += results[SCALARS].x * direction[thread];
     }
     direction[thread] = value;
-    z[thread] = scalars[0].y * value;
+    z[thread] = results[SCALARS].y * value;
 }

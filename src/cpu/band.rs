@@ -33,6 +33,26 @@ impl Band {
         band
     }
 
+    /// All the rows of a plane.
+    #[inline(always)]
+    pub fn of_plane(layout: &StorageLayout, plane: usize) -> Self {
+        if layout.shape[1] > 1 {
+            Self::new(layout, plane, 0..layout.shape[1])
+        } else {
+            Self::new(layout, 0, plane..plane + 1)
+        }
+    }
+
+    /// The fewest bands that cover some planes.
+    #[inline(always)]
+    pub fn covering(layout: &StorageLayout, planes: Range<usize>) -> impl Iterator<Item = Self> {
+        let is_flat = layout.shape[1] == 1;
+        let bands = planes.clone().take(if is_flat { 1 } else { usize::MAX });
+        bands.map(
+            move |plane| if is_flat { Self::new(layout, 0, planes.clone()) } else { Self::of_plane(layout, plane) },
+        )
+    }
+
     /// The plane and the row of one of the lines.
     #[inline(always)]
     pub fn index(&self, line: usize) -> [usize; 2] {

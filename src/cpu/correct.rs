@@ -11,6 +11,7 @@ use crate::multigrid::backend::{F64Kernels, HostArrays, Term, Vector};
 use crate::multigrid::hierarchy::BlockId;
 use crate::multigrid::stopping::Step;
 use crate::problem::Result;
+use crate::runtime::ThreadPool;
 use crate::runtime::memory::with_scratch;
 use crate::runtime::simd::{Fma, LANES, Lanes, Real, largest, prefetch, total, vectorized_with_fma};
 
@@ -26,26 +27,53 @@ struct Correction<'a, T> {
     is_from_zero: bool,
 }
 
+/// Adds a multiple of some stored rows to the start of `u`, and returns the largest size of their values in each lane.
+#[inline(always)]
+fn add_rows<T: Real>(fma: Fma, layout: &StorageLayout, (factor, step): (f64, &[T]), u: &mut [f64]) -> Lanes<T> {
+    let mut largest = Lanes::splat(T::ZERO);
+    for (step, u) in step.chunks_exact(layout.row_len).zip(u.chunks_exact_mut(layout.shape[2])) {
+        layout.unpack_row(
+            step,
+            u,
+            #[inline(always)]
+            move |value, change| fma.scalar(factor, change, value),
+        );
+        for change in step.as_chunks().0 {
+            largest = largest.max(Lanes(*change).abs());
+            std::hint::black_box(());
+        }
+    }
+    largest
+}
+
+/// Adds a multiple of a vector to u, and returns the largest size of the vector's values.
+pub(super) fn add_step<T: Real>(
+    pool: &ThreadPool,
+    layout: &StorageLayout,
+    (factor, step): (f64, &[T]),
+    u: &mut [f64],
+) -> f64 {
+    let plane_len = layout.shape[1] * layout.shape[2];
+    let parts = pool.rows(u, plane_len, |planes, u| {
+        let add_band = |band: Band| {
+            let u = &mut u[(band.index(band.lines.start)[0] - planes.start) * plane_len..];
+            largest(vectorized_with_fma(
+                #[inline(always)]
+                |fma| add_rows(fma, layout, (factor, &step[band.start..][..band.len]), u),
+            ))
+        };
+        Band::covering(layout, planes.clone()).map(add_band).fold(0.0, f64::max)
+    });
+    parts.into_iter().fold(0.0, f64::max)
+}
+
 impl<T: Real> Correction<'_, T> {
     /// Adds the step to a band of u, and returns the largest size of its values in each lane.
     #[inline(always)]
     fn update(&self, fma: Fma, band: &Band, u: &mut Window<f64>) -> Lanes<T> {
         let ([_, rows, columns], [plane, row]) = (self.layout.shape, band.index(band.lines.start));
-        let (factor, step, mut largest) = (self.factor, &self.step[band.start..][..band.len], Lanes::splat(T::ZERO));
-        let u = u.data[(plane * rows + row) * columns - u.start..].chunks_exact_mut(columns);
-        for (step, u) in step.chunks_exact(self.layout.row_len).zip(u) {
-            self.layout.unpack_row(
-                step,
-                u,
-                #[inline(always)]
-                move |value, change| fma.scalar(factor, change, value),
-            );
-            for change in step.as_chunks().0 {
-                largest = largest.max(Lanes(*change).abs());
-                std::hint::black_box(());
-            }
-        }
-        largest
+        let u = &mut u.data[(plane * rows + row) * columns - u.start..];
+        add_rows(fma, self.layout, (self.factor, &self.step[band.start..][..band.len]), u)
     }
 
     /// Stores a band of the residual, and adds its squares to `sums`.

@@ -1,12 +1,12 @@
 //! Strings the kernels of a structured level into whole passes.
 
+use super::aggregated;
 use super::band::Band;
 use super::pipeline::{self, Sliced};
 use super::prolong::Prolongator;
 use super::residual::evaluate_band;
 use super::restrict::{Restrictor, row_scratch_len};
 use super::smooth::{relax, relax_from_zero};
-use super::sparse::add_from_aggregates;
 use super::stencil::{Arrays, Stencil};
 use super::store::Store;
 use crate::mesh::StorageLayout;
@@ -23,7 +23,7 @@ pub(super) enum First<'a, T> {
     Nothing,
     Prolong(Prolongator<'a, T>),
     AddAggregates {
-        of_slot: &'a [u32],
+        parents: &'a [u32],
         values: &'a [T],
     },
 }
@@ -66,6 +66,8 @@ macro_rules! with_stencil {
         }
     };
 }
+
+pub(super) use with_stencil;
 
 /// Runs a pass over the correction of a structured block.
 pub(super) fn run<T: Real>(pool: &ThreadPool, operator: &Operator<T>, store: &mut Store<T>, pass: Pass<T>) {
@@ -130,8 +132,8 @@ fn run_stages<T: Real, const IS_3D: bool>(
                     (0, First::Prolong(prolongator), _) => {
                         kernel!(|_| prolongator.add_band::<IS_3D>(stencil, band, scratch, x))
                     }
-                    (0, First::AddAggregates { of_slot, values }, _) => {
-                        add_from_aggregates(&of_slot[band.start..][..band.len], values, &mut x.data[in_x..]);
+                    (0, First::AddAggregates { parents, values }, _) => {
+                        aggregated::prolong(&parents[band.start..][..band.len], values, &mut x.data[in_x..]);
                     }
                     (0, _, Some(restrictor)) => return restrictor.clear(band, output),
                     (0, ..) => return,
@@ -181,8 +183,7 @@ fn evaluate_planes<T: Real, const IS_3D: bool>(
     out: &mut [T],
 ) {
     layout.each_plane(pool, out, |plane, slots| {
-        let band =
-            if IS_3D { Band::new(layout, plane, 0..layout.shape[1]) } else { Band::new(layout, 0, plane..plane + 1) };
+        let band = Band::of_plane(layout, plane);
         vectorized_with_fma(
             #[inline(always)]
             |fma| {

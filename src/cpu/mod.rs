@@ -1,6 +1,8 @@
 //! The CPU back end, which is also the reference that the GPU is checked against.
 
+mod aggregated;
 mod band;
+mod conjugate;
 mod correct;
 mod fas;
 mod leg;
@@ -18,21 +20,24 @@ mod vector;
 
 pub(crate) use restrict::restrict_field;
 
-use self::leg::{First, Last, Pass};
+use self::conjugate::{products, recurrence};
+use self::leg::{First, Last, Pass, with_stencil};
 use self::prolong::Prolongator;
 use self::restrict::Restrictor;
+use self::stencil::Arrays;
 use self::store::Store;
 use crate::discrete::System;
 use crate::mesh::StorageLayout;
 use crate::multigrid::DirectSolver;
 use crate::multigrid::backend::Vector::{Correction, Diagonal, Rhs, Work};
 use crate::multigrid::backend::{
-    F64Kernels, Injection, Kernels, Output, PointStep, Relaxation, SlotInBlock, Term, Vector,
+    F64Kernels, HostArrays, Injection, Kernels, Output, PointStep, Relaxation, SlotInBlock, Term, Vector,
 };
 use crate::multigrid::cycle::Leg;
 use crate::multigrid::hierarchy::{Block, BlockId, Transfer};
 use crate::multigrid::operator::Operator;
 use crate::multigrid::plan::Smoothing;
+use crate::multigrid::stopping::Step;
 use crate::problem::{Reaction, Result, Smoother};
 use crate::runtime::ThreadPool;
 use crate::runtime::simd::Real;
@@ -87,15 +92,10 @@ impl<T: Real> Kernels<T> for Cpu<T> {
         Ok(())
     }
 
-    fn siblings(
-        &mut self,
-        system: &System,
-        levels: &[Vec<Block<T>>],
-        count: usize,
-    ) -> Result<Vec<Box<dyn Kernels<T>>>> {
+    fn siblings(&mut self, system: &System, levels: &[Vec<Block<T>>], count: usize) -> Result<Vec<Self>> {
         let sibling = |_| {
             let mut sibling = Self::default();
-            sibling.prepare(system, levels, None).map(|()| Box::new(sibling) as _)
+            sibling.prepare(system, levels, None).map(|()| sibling)
         };
         (0..count).map(sibling).collect()
     }
@@ -142,6 +142,15 @@ impl<T: Real> Kernels<T> for Cpu<T> {
         Ok(totals)
     }
 
+    fn conjugate_products(&mut self, blocks: &[Block<T>], direction: Vector) -> Result<[f64; 4]> {
+        let of_block = |block: &Block<T>| {
+            let store = &*self.stores.of(block.id);
+            let vectors = [Correction, direction, Rhs].map(|vector| &store[vector][..]);
+            with_stencil!(&block.operator, store, products(&self.pool, block.owned(), vectors))
+        };
+        Ok(blocks.iter().map(of_block).fold([0.0; 4], |sums, part| [0, 1, 2, 3].map(|i| sums[i] + part[i])))
+    }
+
     fn evaluate(&mut self, block: &Block<T>, output: Output, [from, to]: [Vector; 2], colour: Option<usize>) {
         self.stores.of(block.id).writing(to, |store, out| {
             let inputs = [&store[Rhs][..], &store[from]];
@@ -149,13 +158,25 @@ impl<T: Real> Kernels<T> for Cpu<T> {
                 Operator::Sparse(matrix) => {
                     sparse::evaluate(&self.pool, matrix, colour, output, (inputs[0], Some(inputs[1])), out)
                 }
+                Operator::Aggregated(level) => {
+                    debug_assert_eq!(output, Output::Residual);
+                    aggregated::residual(&self.pool, level, colour, inputs, out)
+                }
                 operator => leg::evaluate(&self.pool, operator, store, output, inputs, out),
             }
         });
     }
 
-    fn relax(&mut self, block: &Block<T>, Relaxation { colour, factor, from_zero }: Relaxation) {
+    fn relax(&mut self, block: &Block<T>, relaxation @ Relaxation { colour, factor, from_zero }: Relaxation) {
         match (&block.operator, colour) {
+            (Operator::Aggregated(level), _) => {
+                if !from_zero {
+                    self.evaluate(block, Output::Residual, [Correction, Work], colour);
+                }
+                self.stores.of(block.id).writing(Correction, |store, x| {
+                    aggregated::relax(&self.pool, level, relaxation, &store[if from_zero { Rhs } else { Work }], x)
+                });
+            }
             (_, None) => {
                 self.evaluate(block, Output::Jacobi(factor), [Correction, Work], None);
                 self.stores.of(block.id).swap(Correction, Work);
@@ -180,9 +201,12 @@ impl<T: Real> Kernels<T> for Cpu<T> {
                 sparse::multiply(&self.pool, restriction, &store[Work], &mut below[Rhs], fine.is_split())
             }
             Some(Transfer::Aggregates(aggregates)) => {
-                sparse::sum_aggregates(&self.pool, aggregates, &store[Work], &mut below[Rhs], fine.is_split())
+                let Operator::Aggregated(level) = &coarse.operator else {
+                    unreachable!("aggregates make such a level")
+                };
+                aggregated::restrict(&self.pool, aggregates, level, &store[Work], &mut below[Rhs])
             }
-            Some(Transfer::OnDevice) | None => unreachable!("the host has the transfer to the coarser level"),
+            Some(Transfer::OnDevice(_)) | None => unreachable!("the host has the transfer to the coarser level"),
         }
     }
 
@@ -194,9 +218,8 @@ impl<T: Real> Kernels<T> for Cpu<T> {
                 sparse::multiply(&self.pool, prolongation, values, x, true);
                 fine.operator.layout().inspect(|layout| layout.wrap(&self.pool, x));
             }
-            // A ghost has the aggregate of the point that it stands for.
             Some(Transfer::Aggregates(aggregates)) => {
-                self.pool.rows(x, 1, |slots, x| sparse::add_from_aggregates(&aggregates.of_slot[slots], values, x));
+                self.pool.rows(x, 1, |slots, x| aggregated::prolong(&aggregates.parents[slots], values, x));
             }
             _ => drop(self.fused_leg([fine, coarse], Leg::Up, Smoothing::NONE, false)),
         }
@@ -229,7 +252,7 @@ impl<T: Real> Kernels<T> for Cpu<T> {
                 pass.first = First::Prolong(Prolongator { fine, coarse, tensor, values: &next[Correction] });
             }
             (Some(Transfer::Aggregates(aggregates)), Leg::Up) => {
-                pass.first = First::AddAggregates { of_slot: &aggregates.of_slot, values: &next[Correction] };
+                pass.first = First::AddAggregates { parents: &aggregates.parents, values: &next[Correction] };
             }
             (Some(Transfer::Sparse { prolongation, .. }), Leg::Up) => {
                 sparse::multiply(&self.pool, prolongation, &next[Correction], &mut store[Correction], true);
@@ -270,5 +293,24 @@ impl<T: Real> Kernels<T> for Cpu<T> {
 
     fn f64_kernels(&mut self) -> Option<&mut dyn F64Kernels> {
         if self.f64_layout.is_some() { Some(self) } else { None }
+    }
+
+    fn correct_by_recurrence(
+        &mut self,
+        block: &Block<T>,
+        host: &mut HostArrays,
+        step: Term,
+        scale: f64,
+    ) -> Result<Option<Step>> {
+        // With constant coefficients the f64 pass costs no more.
+        let Operator::Varying(layout, weights) = &block.operator else { return Ok(None) };
+        let (factor, system, stencil) = (step.0, host.system, Arrays::new(layout, weights));
+        Ok(Some(self.stores.of(block.id).writing(Rhs, |store, r| {
+            let (p, largest) =
+                (&store[step.1][..], correct::add_step(&self.pool, layout, (factor, &store[step.1]), host.u));
+            let kernel = if layout.shape[1] > 1 { recurrence::<T, true> } else { recurrence::<T, false> };
+            let norm = kernel(&self.pool, &stencil, layout, &system.mesh, (factor * scale * system.scale, p), r);
+            Step { residual: norm / scale, largest_change: factor.abs() * largest }
+        })))
     }
 }

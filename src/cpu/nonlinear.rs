@@ -27,6 +27,7 @@ fn each_point<T: Real, V: Copy + Send>(
             let range = matrix.slots_of(colour);
             pool.rows(&mut data[range.clone()], 1, |part, values| update(values, range.start + part.start));
         }
+        Operator::Aggregated(_) => unreachable!("nonlinear levels are not aggregated"),
         Operator::Uniform(layout, _) | Operator::Varying(layout, _) => layout.each_plane(pool, data, |plane, slots| {
             for (row, parity) in (0..layout.shape[1]).flat_map(|row| [(row, 0), (row, 1)]) {
                 if colour.is_none_or(|colour| (plane + row + parity) % 2 == colour) {

@@ -1,10 +1,8 @@
-//! The kernels of algebraic levels. The GPU's versions are `sparse.wgsl`, `multiply.wgsl` and `aggregate.wgsl` in
-//! `shaders/cycle`.
+//! The kernels of Ruge-Stüben levels. The GPU's versions are `sparse.wgsl` and `multiply.wgsl` in `shaders/cycle`.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicPtr, Ordering};
 
-use crate::multigrid::aggregation::Aggregates;
 use crate::multigrid::backend::Output;
 use crate::multigrid::matrix::SparseRows;
 use crate::multigrid::operator::Sparse;
@@ -30,28 +28,6 @@ fn each_row<T: Real>(pool: &ThreadPool, out: &mut [T], value: impl Fn(usize, T) 
 /// `out = rows·x`, or `out += rows·x`.
 pub(super) fn multiply<T: Real>(pool: &ThreadPool, rows: &SparseRows<T>, x: &[T], out: &mut [T], accumulate: bool) {
     each_row(pool, out, |i, old| if accumulate { old + rows.times(i, x) } else { rows.times(i, x) });
-}
-
-/// Restriction: gives each coarse point the sum over its aggregate, or adds that.
-pub(super) fn sum_aggregates<T: Real>(
-    pool: &ThreadPool,
-    aggregates: &Aggregates,
-    fine: &[T],
-    out: &mut [T],
-    accumulate: bool,
-) {
-    each_row(pool, out, |coarse, old| {
-        aggregates
-            .members_of(coarse)
-            .iter()
-            .fold(if accumulate { old } else { T::ZERO }, |sum, &slot| sum + fine[slot as usize])
-    });
-}
-
-/// Prolongation: adds to each fine point the value of its aggregate.
-#[inline(always)]
-pub(super) fn add_from_aggregates<T: Real>(of_slot: &[u32], coarse: &[T], out: &mut [T]) {
-    out.iter_mut().zip(of_slot).for_each(|(value, &slot)| *value += coarse[slot as usize]);
 }
 
 /// Gives `output` at the rows of one slice. `value(j)` is x at slot j, and is asked only for slots of the level.

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::band::{Band, Site};
 use crate::discrete::{AxisOperator, Uniform};
 use crate::mesh::StorageLayout;
-use crate::multigrid::operator::Varying;
+use crate::multigrid::operator::{SEAM_DAMPING, Varying};
 use crate::runtime::simd::{Fma, LANES, Lanes, Real, prefetch};
 
 pub(super) type Vectors<'a, T> = &'a [[T; LANES]];
@@ -204,8 +204,10 @@ pub(super) struct Arrays<'a, T> {
     layout: &'a StorageLayout,
     /// The weights towards each side, then the row sum.
     sources: [&'a [T]; 7],
-    /// One in the lanes of the last vector that are points, by parity.
-    inside: [Lanes<T>; 2],
+    /// What the diagonals of the first and the last vector of a half row are multiplied by, for each parity. That is zero in
+    /// the padding, [`SEAM_DAMPING`] on a damped side, and otherwise one.
+    edges: [[Lanes<T>; 2]; 2],
+    damped: [[bool; 2]; 3],
 }
 
 impl<'a, T: Real> Arrays<'a, T> {
@@ -215,10 +217,15 @@ impl<'a, T: Real> Arrays<'a, T> {
             _ if side % 2 == 0 => &varying.backward()[side / 2][..],
             _ => &varying.forward[side / 2][..],
         });
-        let is_inside = |parity: usize, lane: usize| 2 * (layout.half - LANES + lane) + parity < layout.shape[2];
-        let inside =
-            [0, 1].map(|parity| Lanes(std::array::from_fn(|lane| T::of(f64::from(u8::from(is_inside(parity, lane)))))));
-        Self { layout, sources, inside }
+        let (last, damped) = (layout.shape[2] - 1, varying.damped);
+        let factor = |column: usize| match column {
+            _ if (column == 0 && damped[2][0]) || (column == last && damped[2][1]) => SEAM_DAMPING,
+            _ => f64::from(column <= last),
+        };
+        let edge =
+            |first: usize, parity: usize| Lanes(std::array::from_fn(|lane| T::of(factor(2 * (first + lane) + parity))));
+        let edges = [0, 1].map(|parity| [edge(0, parity), edge(layout.half - LANES, parity)]);
+        Self { layout, sources, edges, damped }
     }
 }
 
@@ -262,6 +269,17 @@ impl<T: Real> Stencil<T> for Arrays<'_, T> {
             },
         );
         let (zero, one) = (Lanes::splat(T::ZERO), Lanes::splat(T::of(1.0)));
+        // The rows of the band that lie on no damped side start within this range of vectors.
+        let is_damped = |axis: usize, [start, end]: [usize; 2]| {
+            [self.damped[axis][0] && start == 0, self.damped[axis][1] && end == layout.shape[axis]]
+        };
+        let [first_row, last_row] =
+            is_damped(band.axis, [band.lines.start, band.lines.end]).map(|is| usize::from(is) * layout.row_len / LANES);
+        let undamped = if is_damped(1 - band.axis, [band.across, band.across + 1]) == [false; 2] {
+            first_row..len - last_row
+        } else {
+            0..0
+        };
         let has_planes = if layout.steps[0] == 0 { zero } else { one };
         band.each_half_row(
             layout,
@@ -269,6 +287,7 @@ impl<T: Real> Stencil<T> for Arrays<'_, T> {
             colour,
             #[inline(always)]
             |parity, first| {
+                let damping = Lanes::splat(T::of(if undamped.contains(&first.vector) { 1.0 } else { SEAM_DAMPING }));
                 for i in 0..count {
                     let site @ Site { vector, left } = first.plus(i);
                     let toward = six(
@@ -280,7 +299,11 @@ impl<T: Real> Stencil<T> for Arrays<'_, T> {
                             _ => Lanes(toward[side][vector]),
                         },
                     );
-                    let inside = if i + 1 == count { self.inside[parity] } else { one };
+                    let inside = if i == 0 || i + 1 == count {
+                        self.edges[parity][usize::from(i > 0)] * damping
+                    } else {
+                        damping
+                    };
                     visit(site, &Weights::new(toward, Lanes(row_sum[vector]), inside));
                 }
             },

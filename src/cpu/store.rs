@@ -58,9 +58,13 @@ impl<T: Real> Store<T> {
             && block.smoothing.iter().all(|leg| leg.smoother == Smoother::RedBlack);
         let needed = [true, true, !works_in_place, is_nonlinear, is_nonlinear, has_bounds, has_bounds];
         let len = block.operator.len();
+        // Kernels write all the points of a varying level, so its padding is still zero after an update.
+        let is_clean = block.id.level == 0 && !is_nonlinear && matches!(block.operator, Operator::Varying(..));
         self.vectors.resize_with(self.vectors.len().max(needed.len()), Default::default);
         for (vector, is_needed) in self.vectors.iter_mut().zip(needed.into_iter().chain(std::iter::repeat(true))) {
-            vector.reset(if is_needed { len } else { 0 })?;
+            if !(is_clean && is_needed && vector.len() == len) {
+                vector.reset(if is_needed { len } else { 0 })?;
+            }
         }
         self.reaction_at_base.resize(if is_nonlinear { len } else { 0 }, [T::ZERO; 2]);
         self.table = if let Operator::Uniform(layout, uniform) = &block.operator {

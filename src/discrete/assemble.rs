@@ -14,14 +14,14 @@ use super::regions::Regions;
 use super::row_residual::UniformWeights;
 use super::{AxisOperator, Faces, Stencil, Survey, System, Uniform, convection, upstream};
 use crate::mesh::{Mesh, Sampler};
-use crate::problem::{Error, Event, Layout, Problem, Result, Side};
+use crate::problem::{Conductivity, Error, Event, Layout, Problem, Result, Side};
 use crate::runtime::simd::{power_of_two_below, vectorized};
 use crate::runtime::{ThreadPool, memory};
 
 /// The bytes per point that a solve needs, the answer included, with constant and with varying coefficients. They allow
 /// a grid that is too large to be refused before anything is allocated.
 const UNIFORM_BYTES: f64 = 32.0;
-const VARYING_BYTES: f64 = 110.0;
+const VARYING_BYTES: f64 = 75.0;
 
 impl System {
     /// Assembles a problem, and reuses the arrays of `spare` if it has any. Bad input leaves `spare` unchanged.
@@ -115,7 +115,7 @@ impl System {
             has_negative_row_sum: c_range[0] < 0.0,
             is_pinned_throughout: false,
             has_constant_coefficients,
-            point_conductivity: None,
+            magnification: 1.0,
             g: problem.g.clone(),
             has_nonlinear_sides,
             bounds: [None, None],
@@ -138,19 +138,23 @@ impl System {
             {
                 (faces, spare_regions) = (old, std::mem::take(&mut spare.regions));
             }
-            fill_diffusion(&mut faces, &mesh, &k, &c, pool)?;
-            faces.backward = None;
+            // Bounds and a k that depends on u read or change single weights too often to have them computed.
+            let keeps_k = matches!(problem.k, Conductivity::Isotropic(_))
+                && mesh.is_uniform()
+                && problem.bodies.is_empty()
+                && velocity.is_none()
+                && !problem.has_frozen_k
+                && problem.bounds.iter().all(Option::is_none);
+            fill_diffusion(&mut faces, &mesh, (&k, keeps_k), &c, pool)?;
             openings.narrow(&mut faces);
             system.bodies.cut_links(&mesh, &mut faces);
             if let Some(velocity) = &velocity {
                 system.add_flow(&mut faces, problem, velocity, &openings)?;
             }
             system.bodies.add_walls(&mesh, &mut faces);
-            for (index, term) in system.boundary_faces.iter().flat_map(BoundaryFace::touching) {
+            let pins = |side: &&BoundaryFace| side.distinct_terms().iter().any(|term| term.row_sum() != 0.0);
+            for (index, term) in system.boundary_faces.iter().filter(pins).flat_map(BoundaryFace::touching) {
                 faces.row_sum[points.offset(index)] += term.row_sum();
-            }
-            if !faces_conduct {
-                faces.sever_rim(&mesh);
             }
             system.stencil = Stencil::Varying(faces);
         }
@@ -258,14 +262,30 @@ fn operator(mesh: &Mesh, boundary_faces: &[BoundaryFace], axis: usize, is_consta
     operator
 }
 
-/// Sets the face weights to `k·area/distance` and the row sums to `c·V`. `c` holds a single value or one per point.
-fn fill_diffusion(faces: &mut Faces, mesh: &Mesh, k: &FaceConductance, c: &[f64], pool: &ThreadPool) -> Result<()> {
+/// Sets the face weights to `k·area/distance`, or keeps k in their place, and sets the row sums to `c·V`. `c` holds a
+/// single value or one per point.
+fn fill_diffusion(
+    faces: &mut Faces,
+    mesh: &Mesh,
+    (k, keeps_k): (&FaceConductance, bool),
+    c: &[f64],
+    pool: &ThreadPool,
+) -> Result<()> {
     let (points, [_, rows, columns]) = (&mesh.points, mesh.points.shape);
-    let existing = faces.forward.iter_mut().enumerate().filter(|(axis, _)| points.axes[*axis].is_some());
-    for (axis, values) in existing.map(|(axis, values)| (Some(axis), values)).chain([(None, &mut faces.row_sum)]) {
-        if values.len() != points.len() {
-            *values = memory::zeroed(points.len())?;
+    let Faces { k: kept, forward, backward, row_sum } = faces;
+    *backward = None;
+    let needed = forward.iter_mut().zip(points.axes).map(|(values, user)| (values, user.is_some() && !keeps_k));
+    for (values, is_needed) in needed.chain([(&mut *kept, keeps_k), (&mut *row_sum, true)]) {
+        if values.len() != usize::from(is_needed) * points.len() {
+            *values = memory::zeroed(usize::from(is_needed) * points.len())?;
         }
+    }
+    pool.rows(kept, 1, |range, part| match k.samples(2).1 {
+        &[constant] => part.fill(constant),
+        values => part.copy_from_slice(&values[range]),
+    });
+    let stored = forward.iter_mut().enumerate().filter(|(_, values)| !values.is_empty());
+    for (axis, values) in stored.map(|(axis, values)| (Some(axis), values)).chain([(None, row_sum)]) {
         let factor = |along, i| {
             axis.map_or_else(|| mesh.volume_factor(along, i), |axis| mesh.conductance_factor(axis, along, i))
         };
@@ -277,6 +297,8 @@ fn fill_diffusion(faces: &mut Faces, mesh: &Mesh, k: &FaceConductance, c: &[f64]
                     for (line, out) in lines.zip(part.chunks_exact_mut(columns)) {
                         match axis {
                             Some(axis) => k.row_above(axis, line / rows, line % rows, out),
+                            // Pages that are never written take no memory.
+                            None if c == [0.0] && out.iter().fold(0, |bits, sum| bits | sum.to_bits()) == 0 => continue,
                             None if c.len() == 1 => out.fill(c[0]),
                             None => out.copy_from_slice(&c[line * columns..][..columns]),
                         }

@@ -9,23 +9,34 @@ use crate::problem::{Error, Result};
 /// A larger net source in a closed region is more likely a mistake than a discretisation error.
 const MAX_IMBALANCE: f64 = 0.05;
 
+/// A mean source below this share of the largest in the box is rounding error, as the divergence of a flow leaves it.
+const ROUNDING_SHARE: f64 = 1e-12;
+
 /// For each floating region, the source that was removed and the total absolute source.
 #[derive(Debug, Default)]
 pub(crate) struct Balance {
     nets: Vec<f64>,
     totals: Vec<f64>,
+    /// A region whose mean source is no larger than this is in balance, whatever its total.
+    negligible: f64,
     /// The largest share of its source that a region has lost, and the global offset of that region's first point.
     pub worst: (f64, usize),
 }
 
 impl System {
     /// Compares the net source of each floating region with its total absolute source.
-    pub fn weigh(&self, nets: Vec<f64>, totals: Vec<f64>) -> Balance {
-        let shares = nets.iter().zip(&totals).map(|(net, total)| if *total > 0.0 { net.abs() / total } else { 0.0 });
+    pub fn weigh(&self, nets: Vec<f64>, totals: Vec<f64>, negligible: f64) -> Balance {
+        let sums = nets.iter().zip(&totals).zip(&self.regions.floating);
+        let shares =
+            sums.map(
+                |((net, total), region)| {
+                    if *total > 0.0 && net.abs() > negligible * region.volume { net.abs() / total } else { 0.0 }
+                },
+            );
         let candidates = shares.zip(&self.regions.floating).map(|(share, region)| [-share, region.first_point as f64]);
         let worst =
             self.mesh.team().least(candidates.filter(|[share, _]| *share < 0.0).min_by(|a, b| a[0].total_cmp(&b[0])));
-        Balance { nets, totals, worst: worst.map_or((0.0, 0), |[share, first]| (-share, first as usize)) }
+        Balance { nets, totals, negligible, worst: worst.map_or((0.0, 0), |[share, first]| (-share, first as usize)) }
     }
 
     /// Whether there is convection in a floating region. The left null vector is then not constant, so the incompatible
@@ -42,18 +53,35 @@ impl System {
         Ok(())
     }
 
-    /// Makes `rhs` compatible by removing each floating region's net source.
-    pub fn balance(&self, rhs: &mut [f64]) -> Balance {
+    /// Makes `rhs` compatible by removing each floating region's net source. One that is within `absolute_tolerance` does
+    /// not count as an imbalance.
+    pub fn balance(&self, rhs: &mut [f64], absolute_tolerance: f64) -> Balance {
         if !self.regions.any_float {
             return Balance::default();
         }
-        let balance = self.weigh(self.region_sums(rhs, false, |value| value), self.region_sums(rhs, false, f64::abs));
-        self.subtract_totals(rhs, &balance.nets, true);
-        if balance.worst.0 > MAX_IMBALANCE {
+        let (nets, mut totals) = (self.region_sums(rhs, false, |value| value), self.region_sums(rhs, false, f64::abs));
+        let is_suspect = nets.iter().zip(&totals).any(|(net, total)| net.abs() > MAX_IMBALANCE * total);
+        let (is_suspect, mut negligible) = (self.mesh.team().any(is_suspect), absolute_tolerance * self.magnification);
+        if is_suspect {
+            // The terms at points with a row sum may stand for given values, which are no sources.
+            let source =
+                |at: usize| if self.row(self.mesh.points.index(at)).row_sum == 0.0 { rhs[at].abs() } else { 0.0 };
+            negligible = negligible.max(ROUNDING_SHARE * self.max(source));
+        }
+        if self.has_periodic_jumps() {
+            let mut by_jumps = vec![0.0; totals.len()];
+            for ([at, _], weight, jump) in self.seam_links().filter(|([at, _], ..)| self.mesh.owns_offset(*at)) {
+                by_jumps.get_mut(self.regions.label(at)).into_iter().for_each(|sum| *sum += (weight * jump).abs());
+            }
+            self.mesh.team().reduce(&mut by_jumps[..self.regions.shared], &mut []);
+            totals.iter_mut().zip(by_jumps).for_each(|(total, more)| *total += more);
+        }
+        self.subtract_totals(rhs, &nets, true);
+        if is_suspect {
             // What is left may be small beside the rounding error of what was removed.
             self.remove_net(rhs);
         }
-        balance
+        self.weigh(nets, totals, negligible)
     }
 
     /// Completes `balance` after the solve of a system that [drifts](Self::drifts), by adding the net residual of the
@@ -62,6 +90,6 @@ impl System {
         self.unbalanced_residual(u, rhs, scratch);
         let residuals = self.region_sums(scratch, false, |value| value);
         let nets = balance.nets.iter().zip(residuals).map(|(net, residual)| net + residual).collect();
-        *balance = self.weigh(nets, std::mem::take(&mut balance.totals));
+        *balance = self.weigh(nets, std::mem::take(&mut balance.totals), balance.negligible);
     }
 }

@@ -27,8 +27,12 @@ impl Boundaries {
             let is_covered = holders.is_in_body(offset) || bodies.wall_towards(offset, axis, end).is_some();
             if is_covered { 0.0 } else { openings.face(offset, axis, end) }
         };
-        let sides =
-            BoundaryFace::all(&problem.sides, mesh, k, Some(&open_share as &_).filter(|_| !problem.bodies.is_empty()))?;
+        let sides = BoundaryFace::all(
+            problem,
+            mesh,
+            (k, pool),
+            Some(&open_share as &_).filter(|_| !problem.bodies.is_empty()),
+        )?;
         Ok(Self { sides, bodies, openings, holders })
     }
 }

@@ -4,10 +4,11 @@ use super::boundary_term::BoundaryTerm;
 use super::conductance::FaceConductance;
 use crate::mesh::{Index, Mesh, Points, Sampler};
 use crate::problem::expression::Dual;
-use crate::problem::{Error, Field, Layout, Reaction, Result, Side, Sides};
+use crate::problem::{Error, Field, Layout, Problem, Reaction, Result, Side, Sides};
+use crate::runtime::ThreadPool;
 
 /// Gives the share of a point's face towards one end of an axis that no body covers. Without bodies there is none.
-type OpenShare<'a> = &'a dyn Fn(usize, Index, usize) -> f64;
+type OpenShare<'a> = &'a (dyn Fn(usize, Index, usize) -> f64 + Sync);
 
 /// One side of the box that is not periodic.
 #[derive(Clone, Debug)]
@@ -46,24 +47,36 @@ fn as_robin<'a>(sides: &Sides<'a>, mesh: &Mesh, axis: usize, end: usize) -> Resu
 impl BoundaryFace {
     /// Builds every side that is not periodic, with the lower side of each axis just before the upper. The values are
     /// zero until [`Self::read_values`] is called. Where a window is cut from the rest of the grid, it has no side.
-    pub fn all(sides: &Sides, mesh: &Mesh, k: &FaceConductance, open_share: Option<OpenShare>) -> Result<Vec<Self>> {
+    pub fn all(
+        problem: &Problem,
+        mesh: &Mesh,
+        (k, pool): (&FaceConductance, &ThreadPool),
+        open_share: Option<OpenShare>,
+    ) -> Result<Vec<Self>> {
         let real = mesh.ends().filter(|&[axis, _, end]| !mesh.periodic[axis] && !mesh.points.spans[axis].is_cut[end]);
-        real.map(|place| Self::new(sides, mesh, k, open_share, place)).collect()
+        let (places, build): (Vec<_>, _) = (real.collect(), |place| Self::new(problem, mesh, k, open_share, place));
+        match pool.threads_for(mesh.points.len()) {
+            1 => places.into_iter().map(build).collect(),
+            _ => pool.map(places, build).into_iter().collect(),
+        }
     }
 
     fn new(
-        sides: &Sides,
+        problem: &Problem,
         mesh: &Mesh,
         k: &FaceConductance,
         open_share: Option<OpenShare>,
         [axis, user, end]: [usize; 3],
     ) -> Result<Self> {
-        let (kind, [alpha, beta, _]) = as_robin(sides, mesh, axis, end)?;
+        let (kind, [alpha, beta, value]) = as_robin(&problem.sides, mesh, axis, end)?;
         let (side, points) = (Side::at(user, end), mesh.side(axis, end));
         let alphas = Sampler::new(format!("alpha on {side}"), &alpha, &points)?;
         let betas = Sampler::new(format!("beta on {side}"), &beta, &points)?;
         let law = alpha.constant().zip(beta.constant()).map(Into::into);
-        let is_even = law.is_some() && k.constant(axis).is_some() && mesh.is_uniform() && open_share.is_none();
+        // The terms of an insulated side do not depend on k, unless a flow crosses it.
+        let is_insulated = kind == "neumann" && value.constant() == Some(0.0) && !problem.has_convection();
+        let is_even =
+            law.is_some() && (k.constant(axis).is_some() || is_insulated) && mesh.is_uniform() && open_share.is_none();
         let stored = points.shape.map(|len| if is_even { len.min(3) } else { len });
         let mut face = Self {
             axis,
@@ -119,13 +132,19 @@ impl BoundaryFace {
             return Ok(());
         }
         let values = Sampler::new(format!("the {kind} value on {}", self.side), &value, &self.points)?;
-        if value.constant().is_none() {
-            self.terms_mut();
+        if let Some(value) = value.constant().filter(|value| value.is_finite()) {
+            self.terms.iter_mut().filter(|term| term.area > 0.0).for_each(|term| term.value = value);
+            return Ok(());
         }
+        self.terms_mut();
         for (on_side, term) in self.stored_points().zip(&mut self.terms).filter(|(_, term)| term.area > 0.0) {
             term.value = values.finite_at(on_side)?;
         }
         Ok(())
+    }
+
+    pub fn magnify(&mut self, factor: f64) {
+        self.terms.iter_mut().for_each(|term| term.value *= factor);
     }
 
     /// The index on the side of each stored term.
@@ -199,8 +218,7 @@ impl BoundaryFace {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::problem::{Boundary, Grid, Problem};
-    use crate::runtime::ThreadPool;
+    use crate::problem::{Boundary, Grid};
 
     #[test]
     fn a_robin_side_of_a_cell_grid_is_in_series_with_half_a_cell() {
@@ -208,7 +226,7 @@ mod tests {
         let problem = Problem::new(grid).k(0.5).boundary(Side::XUpper, Boundary::robin(2.0, 1.5, 0.0));
         let mesh = problem.mesh().unwrap();
         let k = FaceConductance::new(&problem.k, &mesh, &ThreadPool::default()).unwrap();
-        let faces = BoundaryFace::all(&problem.sides, &mesh, &k, None).unwrap();
+        let faces = BoundaryFace::all(&problem, &mesh, (&k, &ThreadPool::default()), None).unwrap();
         // The half cell has the resistance h/2k = 0.25, and the Robin side adds beta/alpha = 0.75.
         let row_sums = [0, 1].map(|end| faces[end].terms[0].row_sum());
         assert_eq!(row_sums, [0.25, 1.0].map(|resistance| 1.0 / (resistance * 0.25)));

@@ -5,15 +5,12 @@
 
 use std::borrow::Cow;
 
-use super::System;
 use crate::mesh::{Index, Mesh, Points, Sampler};
-use crate::problem::{AXIS_NAMES, Conductivity, Error, Field, Layout, Problem, Result};
+use crate::problem::{AXIS_NAMES, Conductivity, Error, Field, Layout, Result};
 use crate::runtime::ThreadPool;
-use crate::runtime::memory::refit;
+use crate::runtime::simd::Real;
 
 const REQUIREMENT: &str = "finite and not negative";
-/// A device divides by way of f32, which limits the k that it can take.
-const DEVICE_RANGE: std::ops::RangeInclusive<f64> = 1e-18..=1e18;
 
 /// The checked values of k, from which those on faces are computed when they are asked for.
 pub(super) struct FaceConductance<'f> {
@@ -40,8 +37,8 @@ pub(super) fn check_one_per_axis(name: &str, fields: &[Field], mesh: &Mesh) -> R
 
 /// Computes `2ab / (a + b)` without forming the product ab, which could overflow. Two zeros give zero.
 #[inline(always)]
-fn harmonic_mean(a: f64, b: f64) -> f64 {
-    a * (2.0 * b / (a + b).max(f64::MIN_POSITIVE))
+pub(super) fn harmonic_mean(a: f64, b: f64) -> f64 {
+    a * (2.0 * b / (a + b).larger(f64::MIN_POSITIVE))
 }
 
 impl<'f> FaceConductance<'f> {
@@ -146,29 +143,10 @@ impl<'f> FaceConductance<'f> {
     }
 }
 
-impl System {
-    /// Keeps k in `values`, if the weights are plain harmonic means of it that a device can form.
-    pub fn keep_conductivity(&mut self, problem: &Problem, mut values: Vec<f64>) {
-        let (Conductivity::Isotropic(k), mesh) = (&problem.k, &self.mesh) else { return };
-        let is_plain = self.is_linear() && self.is_symmetric() && problem.bodies.is_empty() && !problem.has_frozen_k;
-        let is_whole_box = mesh.window().is_none() && mesh.axes().all(|(axis, _)| mesh.points.shape[axis] > 1);
-        if self.is_uniform() || !(is_plain && is_whole_box && mesh.is_uniform()) {
-            return;
-        }
-        let (Ok(sampler), Ok(())) = (Sampler::new("k", k, &mesh.points), refit(&mut values, self.len())) else {
-            return;
-        };
-        sampler.fill(&self.pool, &mut values);
-        self.fixed.iter().for_each(|point| values[point.offset] = 0.0);
-        let is_beyond_range = |at: usize| values[at] != 0.0 && !DEVICE_RANGE.contains(&values[at]);
-        self.point_conductivity = (self.max(|at| is_beyond_range(at).into()) == 0.0).then_some(values);
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::problem::Grid;
+    use crate::problem::{Grid, Problem};
 
     #[test]
     fn faces_take_the_harmonic_mean_and_a_periodic_axis_wraps_round() {

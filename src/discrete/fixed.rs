@@ -147,8 +147,11 @@ impl System {
                 let Some(next) = mesh.neighbour(index, axis, end) else { continue };
                 let offset = points.offset(next);
                 let is_free = fixed_bits[offset / 64] >> (offset % 64) & 1 == 0;
-                let face = if end == 0 { offset } else { point.offset };
-                let weight = faces.take_link(axis, face)[1 - end];
+                let (lower, upper) = if end == 0 { (next, point.offset) } else { (index, offset) };
+                let weight = faces.link(mesh, axis, lower, upper)[1 - end];
+                if faces.k.is_empty() {
+                    faces.take_link(axis, points.offset(lower));
+                }
                 if is_free && weight != 0.0 {
                     faces.row_sum[offset] += weight;
                     let towards = [axis as u8, 1 - end as u8];
@@ -156,6 +159,7 @@ impl System {
                 }
             }
             faces.row_sum[point.offset] = 0.0;
+            faces.k.get_mut(point.offset).into_iter().for_each(|k| *k = 0.0);
         }
     }
 

@@ -69,8 +69,30 @@ impl Flows<'_> {
         self.mesh.area(axis, index, end) * self.boundaries.openings.face(self.mesh.points.offset(index), axis, end)
     }
 
+    /// Whether a point is dead: no face of it conducts and nothing gives it a row sum. It is then no unknown, and a flux
+    /// that is prescribed on its sides has nowhere to go.
+    fn is_dead(&self, index: Index) -> bool {
+        let (Boundaries { sides, bodies, holders, .. }, offset) = (&self.boundaries, self.mesh.points.offset(index));
+        let conducts = |[axis, user, end]: [usize; 3]| {
+            let is_carried = |next| self.b.get(user).is_some_and(|b| b.at(index) != 0.0 || b.at(next) != 0.0);
+            let next = self.mesh.neighbour(index, axis, end).filter(|_| self.open_area(index, axis, end) > 0.0);
+            next.is_some_and(|next| self.k.above(axis, [next, index][end]) > 0.0 || is_carried(next))
+        };
+        let mut terms = sides
+            .iter()
+            .filter_map(|side| side.term(index))
+            .chain(bodies.walls_at(offset).iter().map(|wall| &wall.term));
+        !self.mesh.ends().any(conducts)
+            && self.c.at(index) == 0.0
+            && holders.at(offset).is_none()
+            && terms.all(|term| term.row_sum() == 0.0 && term.fixed_factor == 0.0)
+    }
+
     /// What leaves a point through a wall.
     fn through_wall(&self, wall: &Wall) -> f64 {
+        if self.is_dead(self.mesh.points.index(wall.offset)) {
+            return 0.0;
+        }
         let u = self.u[wall.offset];
         -wall.term.inflow(u) - self.boundaries.bodies.nonlinear_inflow(wall, u).map_or(0.0, |inflow| inflow.value)
     }
@@ -103,6 +125,7 @@ impl Flows<'_> {
         let u = self.u(index);
         match term.area {
             0.0 => 0.0,
+            _ if self.is_dead(index) => 0.0,
             _ if term.fixed_factor != 0.0 && holders.at(offset).is_some() => 0.0,
             _ if term.fixed_factor != 0.0 => -self.plain_flux(index, axis, 1 - end),
             area => -(term.inflow(u) + side.nonlinear_inflow(index, u).map_or(0.0, |inflow| inflow.value)) / area,
@@ -173,6 +196,24 @@ impl Flows<'_> {
 }
 
 impl Problem<'_> {
+    /// The power that the solution `u` of a problem on equal cells dissipates in the faces that join two points. It leaves out
+    /// differences that may be the rounding errors of a solve, which in a good conductor would outweigh all the rest.
+    pub(crate) fn dissipation<'f>(&self, u: impl Into<Field<'f>>) -> Result<f64> {
+        Flows::of(self, &0.0.into(), &u.into(), |flows| {
+            let (mesh, noise) = (flows.mesh, 1e-12 * flows.u.iter().fold(0.0, |size: f64, u| size.max(u.abs())));
+            let power = |index: Index, axis: usize| {
+                let drop = flows.u(index) - flows.u_towards(index, axis, 1);
+                if drop.abs() > noise {
+                    drop * flows.plain_flux(index, axis, 1) * mesh.area(axis, index, 1)
+                } else {
+                    0.0
+                }
+            };
+            let faces = mesh.points.indices().flat_map(|index| mesh.axes().map(move |(axis, _)| (index, axis)));
+            Ok(faces.map(|(index, axis)| power(index, axis)).sum::<f64>() * mesh.mean_volume())
+        })
+    }
+
     /// The total diffusive flow of the solution `u` for the source `f` that leaves through each side (`x_lower` and so
     /// on), into the `fixed` points, and into each [`Body`](crate::Body) by its name. Without convection they add up to the
     /// net source. In electrostatics, the charge of an electrode is minus the flow into it.

@@ -36,6 +36,16 @@ impl System {
         links.filter(|(_, weight, _)| *weight != 0.0)
     }
 
+    /// Adds the terms of the jumps to a right-hand side. They come after any net source has been removed, since they have
+    /// none and their rounding errors would pass for one.
+    pub fn add_jumps(&self, rhs: &mut [f64]) {
+        self.seam_links().for_each(|([offset, _], weight, jump)| rhs[offset] += weight * jump);
+        if self.has_periodic_jumps() && !self.is_linear() {
+            self.mesh.share(rhs);
+        }
+    }
+
+    #[inline]
     pub fn has_periodic_jumps(&self) -> bool {
         self.jumps != Jumps::default()
     }

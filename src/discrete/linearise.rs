@@ -57,7 +57,6 @@ impl System {
             regions: Regions::default(),
             events: Vec::new(),
             survey: Survey { has_jumps: true, has_insulators: true, ..self.survey },
-            point_conductivity: None,
             g: None,
             has_nonlinear_sides: false,
             has_constant_coefficients: false,

@@ -22,6 +22,23 @@ impl System {
         Ok(())
     }
 
+    /// Multiplies the given values of a linear system, and the sources that are loaded from now on, by a power of two.
+    /// Returns a function that restores them.
+    pub fn magnify(&mut self, factor: f64) -> impl FnOnce(&mut Self) + use<> {
+        let before = (self.boundary_faces.clone(), self.bodies.clone(), self.fixed.clone(), self.jumps);
+        self.boundary_faces.iter_mut().for_each(|side| side.magnify(factor));
+        let of_walls = self.bodies.walls.iter_mut().map(|wall| &mut wall.term.value);
+        let of_points = self.fixed.iter_mut().map(|point| &mut point.value);
+        of_walls.chain(of_points).chain(&mut self.jumps.0).for_each(|value| *value *= factor);
+        self.magnification = factor;
+        self.collect_inflow();
+        move |system| {
+            (system.boundary_faces, system.bodies, system.fixed, system.jumps) = before;
+            system.magnification = 1.0;
+            system.collect_inflow();
+        }
+    }
+
     /// Samples the boundary values, fixed values and bounds.
     pub(super) fn read_values(&mut self, problem: &Problem) -> Result<()> {
         self.boundary_faces.iter_mut().try_for_each(|side| side.read_values(&problem.sides, &self.mesh))?;
@@ -83,7 +100,7 @@ impl System {
         value + self.jumps.towards(&self.mesh, axis, self.mesh.points.index(link.offset as usize), end)
     }
 
-    /// Lists what the boundary conditions, the eliminated fixed points and the periodic jumps add to the right-hand side.
+    /// Lists what the boundary conditions and the eliminated fixed points add to the right-hand side.
     pub(super) fn collect_inflow(&mut self) {
         let mut inflow = std::mem::take(&mut self.inflow);
         inflow.clear();
@@ -98,12 +115,11 @@ impl System {
                 inflow.push((points.offset(index), term.gain * term.value));
             }
         }
-        inflow.extend(self.seam_links().map(|([offset, _], weight, jump)| (offset, weight * jump)));
         self.inflow = inflow;
     }
 
     /// Sets `rhs` to V·f plus the inflow at the unknowns, and to zero elsewhere. Returns an event if that discards a
-    /// part of the source that the user probably meant to act.
+    /// part of the source that the user probably meant to act. [`Self::add_jumps`] completes the right-hand side.
     pub fn load_source(&self, f: &Field, rhs: &mut [f64]) -> Result<Option<Event>> {
         let points = &self.mesh.points;
         let (sampler, columns) = (Sampler::new("f", f, points)?, points.shape[2]);
@@ -116,6 +132,9 @@ impl System {
                     #[inline(always)]
                     || sum_by(row, |value| value * 0.0),
                 );
+                if self.magnification != 1.0 {
+                    row.iter_mut().for_each(|value| *value *= self.magnification);
+                }
                 let volumes @ RowVolumes { inner, outer, .. } = self.row_volumes(line);
                 if !volumes.are_equal() {
                     // Inside a body the source counts for nothing, even where it is singular.

@@ -39,13 +39,18 @@ impl System {
         }
         let [_, rows, columns] = self.mesh.points.shape;
         let (index, volumes) = (|column| [line / rows, line % rows, column], self.row_volumes(line));
-        // Most points are seen to be unknowns from a single weight.
-        let weights = match &self.stencil {
-            Stencil::Varying(faces) => faces.forward[2].get(line * columns..(line + 1) * columns - 1).unwrap_or(&[]),
-            Stencil::Uniform => &[],
+        // Most points are seen to be unknowns from their link to the next.
+        let (weights, k) = match &self.stencil {
+            Stencil::Varying(faces) => (&faces.forward[2][..], &faces.k[..]),
+            Stencil::Uniform => Default::default(),
         };
-        let is_unknown =
-            |column: usize| weights.get(column).is_some_and(|&weight| weight != 0.0) || self.is_unknown(index(column));
+        let is_linked = |at: usize| match k {
+            [] => weights.get(at).is_some_and(|&weight| weight != 0.0),
+            _ => k[at] != 0.0 && k[at + 1] != 0.0,
+        };
+        let is_unknown = |column: usize| {
+            (column + 1 < columns && is_linked(line * columns + column)) || self.is_unknown(index(column))
+        };
         let mut values = [Dual::constant(0.0); BATCH];
         for (first, u) in (0..).step_by(BATCH).zip(u.chunks(BATCH)) {
             if let Some(g) = &self.g {

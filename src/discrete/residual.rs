@@ -159,8 +159,10 @@ impl System {
         }
         let [g, slope] = self.reaction_at(index, u[offset]);
         let slope = if slope.is_finite() { slope.abs() } else { 0.0 };
-        let own = rhs[offset].abs() + g.abs() + (row.row_sum.abs() + slope) * u[offset].abs();
-        row.neighbours.iter().fold(own, |sum, &(next, weight)| sum + weight * (u[offset].abs() + u[next].abs()))
+        // Subnormal numbers are rounded as coarsely as the least normal one.
+        let size = u[offset].abs() + f64::MIN_POSITIVE;
+        let own = rhs[offset].abs() + f64::MIN_POSITIVE + g.abs() + (row.row_sum.abs() + slope) * size;
+        row.neighbours.iter().fold(own, |sum, &(next, weight)| sum + weight * (size + u[next].abs()))
     }
 
     /// Returns the norm of [`Self::terms_at`], which determines the smallest residual that rounding allows.

@@ -2,7 +2,10 @@
 
 use std::hint::black_box;
 
+use super::conductance::harmonic_mean;
+use super::faces::factor_of_row;
 use super::{Stencil, System, Uniform};
+use crate::mesh::Index;
 use crate::runtime::simd::{Fma, LANES, Lanes, vectorized_with_fma};
 
 /// A residual that is below the rounding error of `row_sum·u` counts as zero. No f64 value of u could
@@ -101,6 +104,53 @@ impl RowWeights for Stored<'_> {
     }
 }
 
+/// Weights that are computed from k. Both ends of a link compute the same bits, so that no flow is lost between them.
+#[derive(Clone, Copy)]
+struct FromK<'a> {
+    row_sums: &'a [f64],
+    k: &'a [f64],
+    /// k in the rows towards each end of the first two axes.
+    around: [&'a [f64]; 4],
+    /// The area over the distance along each axis, and the widths of the first and the last column.
+    factors: [f64; 3],
+    end_widths: [f64; 2],
+    is_periodic: bool,
+}
+
+impl RowWeights for FromK<'_> {
+    #[inline(always)]
+    fn at_point(self, i: usize) -> PointWeights {
+        let Self { k, around: [below, above, before, after], factors: [a, b, c], .. } = self;
+        let (own, last) = (k[i], k.len() - 1);
+        let width = if i == 0 || i == last { self.end_widths[usize::from(i > 0)] } else { 1.0 };
+        let beyond = |i: usize| if self.is_periodic { k[i] } else { 0.0 };
+        let [left, right] =
+            [if i == 0 { beyond(last) } else { k[i - 1] }, if i == last { beyond(0) } else { k[i + 1] }];
+        let weights = [
+            harmonic_mean(below[i], own) * a * width,
+            harmonic_mean(own, above[i]) * a * width,
+            harmonic_mean(before[i], own) * b * width,
+            harmonic_mean(own, after[i]) * b * width,
+            harmonic_mean(left, own) * c,
+            harmonic_mean(own, right) * c,
+        ];
+        (self.row_sums[i], weights)
+    }
+
+    #[inline(always)]
+    fn row_sums(self, i: usize) -> Option<Lanes<f64>> {
+        Some(vector(self.row_sums, i))
+    }
+
+    #[inline(always)]
+    fn towards(self, side: usize, i: usize) -> Lanes<f64> {
+        let own = vector(self.k, i);
+        let other = if side < 4 { vector(self.around[side], i) } else { vector(self.k, i + 2 * (side - 4) - 1) };
+        let (lower, upper) = if side.is_multiple_of(2) { (other, own) } else { (own, other) };
+        lower.zip_with(upper, harmonic_mean) * Lanes::splat(self.factors[side / 2])
+    }
+}
+
 impl RowValues<'_> {
     #[inline(always)]
     fn at_point(self, fma: Fma, i: usize, (row_sum, [a, b, c, d, e, f]): PointWeights) -> f64 {
@@ -126,6 +176,14 @@ impl RowValues<'_> {
         sum = fma.lanes(weights.towards(4, i), vector(self.beside[0], i - 1) - own, sum);
         sum = fma.lanes(weights.towards(5, i), vector(self.beside[1], i + 1) - own, sum);
         if let Some(row_sums) = row_sums { sum.zip_with(row_sums * own, denoised) } else { sum }
+    }
+
+    #[inline(always)]
+    fn fill<const IS_3D: bool>(self, fma: Fma, weights: impl RowWeights, out: &mut [f64], reached: impl Fn(usize)) {
+        let last = out.len() - 1;
+        out[0] = self.at_point(fma, 0, weights.at_point(0));
+        out[last] = self.at_point(fma, last, weights.at_point(last));
+        self.fill_between::<IS_3D>(fma, [0, last], weights, out, reached);
     }
 
     /// Fills the columns strictly between `first` and `last`: by vectors, of which the last overlaps the one before, or if
@@ -207,6 +265,21 @@ impl System {
                     _ => values.fill_between::<IS_3D>(fma, ends, Constant::<true>(middle), out, reached),
                 }
             }
+            Stencil::Varying(faces) if !faces.k.is_empty() => {
+                let (mesh, k) = (&self.mesh, |start: usize| &faces.k[start..][..columns]);
+                let factor = |axis: usize| {
+                    if mesh.points.shape[axis] > 1 { factor_of_row(mesh, axis, [plane, row]) } else { 0.0 }
+                };
+                let weights = FromK {
+                    row_sums: &faces.row_sum[start..][..columns],
+                    k: k(start),
+                    around: [k(below), k(above), k(before), k(after)],
+                    factors: [factor(0), factor(1), factor(2)],
+                    end_widths: [mesh.width(2, 0), mesh.width(2, columns - 1)],
+                    is_periodic: mesh.periodic[2],
+                };
+                values.fill::<IS_3D>(fma, weights, out, reached);
+            }
             Stencil::Varying(faces) => {
                 let row_sum = &faces.row_sum[start..][..columns];
                 let towards = |axis: usize, next: usize, is_lower: bool| match is_lower {
@@ -226,10 +299,31 @@ impl System {
                         f,
                     ],
                 );
-                out[0] = values.at_point(fma, 0, weights.at_point(0));
-                out[columns - 1] = values.at_point(fma, columns - 1, weights.at_point(columns - 1));
-                values.fill_between::<IS_3D>(fma, [0, columns - 1], weights, out, reached);
+                values.fill::<IS_3D>(fma, weights, out, reached);
             }
+        }
+        if self.has_periodic_jumps() {
+            self.redo_seams((u, base), rhs, [plane, row], out);
+        }
+    }
+
+    /// Computes the residual again at the points of a row that lie on a seam with a jump. There the jump's term in `rhs`
+    /// nearly cancels the flow across the seam. Those two are added first, or their rounding would drown the weak links.
+    #[inline(never)]
+    fn redo_seams(&self, (u, base): (&[f64], usize), rhs: &[f64], [plane, row]: [usize; 2], out: &mut [f64]) {
+        let crosses = |index: Index, side: usize| self.jumps.towards(&self.mesh, side / 2, index, side % 2) != 0.0;
+        let whole_row = (0..4).any(|side| crosses([plane, row, 0], side));
+        let indices = (0..out.len()).step_by(if whole_row { 1 } else { (out.len() - 1).max(1) });
+        for index in indices.map(|column| [plane, row, column]).filter(|&index| (0..6).any(|side| crosses(index, side)))
+        {
+            let (at, stencil) = (self.mesh.points.offset(index), self.row(index));
+            let add_flows = |sum: f64, across_seams: bool| {
+                let links =
+                    (0..6).filter(|&side| crosses(index, side) == across_seams).map(|side| stencil.neighbours[side]);
+                links.fold(sum, |sum, (next, weight)| sum + weight * (u[next - base] - u[at - base]))
+            };
+            let own_term = stencil.row_sum * u[at - base];
+            out[index[2]] = denoised(add_flows(add_flows(rhs[at], true) - own_term, false), own_term);
         }
     }
 

@@ -10,7 +10,7 @@ use crate::runtime::simd::{LANES, Lanes, total, vectorized};
 pub(crate) struct Scales {
     /// A lower bound on max u − min u.
     pub range: f64,
-    /// The largest |u|.
+    /// The largest |u|, or the least normal number. Below that, rounding errors no longer shrink with u.
     pub size: f64,
     /// A lower bound on the total flow: the absolute flows through sides and fixed points, plus the
     /// absolute net source.
@@ -30,7 +30,7 @@ impl Scales {
     /// The scales of values that obey no conservation law, and so have no flows to judge.
     pub fn of_values(values: impl Iterator<Item = f64>) -> Self {
         let [low, high] = values.fold([f64::INFINITY, f64::NEG_INFINITY], |[low, high], u| [low.min(u), high.max(u)]);
-        Self { range: high - low, size: high.max(-low), flow: f64::INFINITY, ..Self::default() }
+        Self { range: high - low, size: high.max(-low).max(f64::MIN_POSITIVE), flow: f64::INFINITY, ..Self::default() }
     }
 }
 
@@ -199,13 +199,10 @@ impl System {
 
     /// This rank's part of [`Scales::flow_rounding`].
     pub fn flow_rounding(&self) -> f64 {
-        f64::EPSILON
-            * self
-                .inflow
-                .iter()
-                .filter(|(offset, _)| self.mesh.owns_offset(*offset))
-                .map(|(_, amount)| amount.abs())
-                .sum::<f64>()
+        let across_seams = self.seam_links().map(|([offset, _], weight, jump)| (offset, weight * jump));
+        let owned =
+            self.inflow.iter().copied().chain(across_seams).filter(|(offset, _)| self.mesh.owns_offset(*offset));
+        f64::EPSILON * owned.map(|(_, amount)| amount.abs()).sum::<f64>()
     }
 
     /// Returns the matrix row sums along one grid row. A uniform operator computes them in `scratch`.

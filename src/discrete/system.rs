@@ -6,50 +6,10 @@ use super::fixed::{EliminatedLink, FixedPoint};
 use super::jumps::Jumps;
 use super::regions::Regions;
 use super::row_residual::UniformWeights;
-use super::{AxisOperator, Survey, Uniform};
+use super::{AxisOperator, Faces, Survey, Uniform};
 use crate::mesh::{Index, Mesh};
 use crate::problem::{Event, Reaction};
 use crate::runtime::{ThreadPool, larger};
-
-/// The weights of a variable-coefficient operator. They are all zero at a point that is not an unknown.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Faces {
-    /// Each point's weight towards its upper neighbour along each axis.
-    pub forward: [Vec<f64>; 3],
-    /// That neighbour's weight towards the point, if convection makes it differ from `forward`.
-    pub backward: Option<[Vec<f64>; 3]>,
-    /// The sum of each row of the matrix, which is its diagonal minus its weights.
-    pub row_sum: Vec<f64>,
-}
-
-impl Faces {
-    /// Removes the link across a face, and returns its backward and its forward weight.
-    pub(super) fn take_link(&mut self, axis: usize, face: usize) -> [f64; 2] {
-        let forward = std::mem::take(&mut self.forward[axis][face]);
-        [self.backward.as_mut().map_or(forward, |all| std::mem::take(&mut all[axis][face])), forward]
-    }
-
-    /// Removes the links that run along the rim of a window or across a gap in it. They need not exist in the whole
-    /// grid, and could join regions that are apart.
-    pub(super) fn sever_rim(&mut self, mesh: &Mesh) {
-        for (normal, _) in mesh.axes() {
-            let span = mesh.points.spans[normal];
-            for (layer, mut index) in
-                span.rim().flat_map(|i| mesh.side(normal, 0).indices().map(move |index| (i, index)))
-            {
-                index[normal] = layer;
-                for (axis, _) in mesh.axes().filter(|&(axis, _)| axis != normal || span.before_gap() == Some(layer)) {
-                    self.take_link(axis, mesh.points.offset(index));
-                }
-            }
-        }
-    }
-
-    #[inline(always)]
-    pub fn backward(&self) -> &[Vec<f64>; 3] {
-        self.backward.as_ref().unwrap_or(&self.forward)
-    }
-}
 
 /// How the operator is stored.
 #[derive(Clone, Debug)]
@@ -115,8 +75,8 @@ pub(crate) struct System {
     pub is_pinned_throughout: bool,
     /// Whether k and c are constant and the sides plain, even if the operator is stored point by point.
     pub has_constant_coefficients: bool,
-    /// k at the points, and zero at the fixed ones, if it has been kept for a device to compute the weights from.
-    pub point_conductivity: Option<Vec<f64>>,
+    /// The power of two by which all sources and given values are multiplied; see [`Self::magnify`].
+    pub magnification: f64,
     pub g: Option<Reaction>,
     /// Whether the flux through some side or wall depends on u.
     pub has_nonlinear_sides: bool,
@@ -196,13 +156,13 @@ impl System {
         for (axis, ends) in uniform.into_iter().enumerate() {
             for (end, uniform) in ends.into_iter().enumerate() {
                 let Some(next) = self.mesh.neighbour(index, axis, end) else { continue };
-                let next = self.mesh.points.offset(next);
+                let beyond = self.mesh.points.offset(next);
                 let weight = match &self.stencil {
                     Stencil::Uniform => uniform,
-                    Stencil::Varying(faces) if end == 0 => faces.backward()[axis][next],
-                    Stencil::Varying(faces) => faces.forward[axis][offset],
+                    Stencil::Varying(faces) if end == 0 => faces.link(&self.mesh, axis, next, offset)[0],
+                    Stencil::Varying(faces) => faces.link(&self.mesh, axis, index, beyond)[1],
                 };
-                row.neighbours[2 * axis + end] = (next, weight);
+                row.neighbours[2 * axis + end] = (beyond, weight);
             }
         }
         row
@@ -210,9 +170,11 @@ impl System {
 
     #[inline]
     pub fn is_unknown(&self, index: Index) -> bool {
-        match self.stencil {
+        match &self.stencil {
             Stencil::Uniform => self.uniform.is_unknown(index),
-            Stencil::Varying(_) => self.row(index).is_unknown(),
+            Stencil::Varying(faces) => {
+                faces.row_sum[self.mesh.points.offset(index)] != 0.0 || self.row(index).is_unknown()
+            }
         }
     }
 
@@ -252,6 +214,15 @@ impl System {
     /// The largest of zero and `value(offset)` over the whole grid. NaN counts as infinite.
     pub fn max(&self, value: impl Fn(usize) -> f64 + Sync) -> f64 {
         self.mesh.team().max(self.fold(value, larger))
+    }
+
+    /// The range of a field over the whole grid, and its largest size. The points of an insulator do not count.
+    pub fn range(&self, u: &[f64]) -> [f64; 2] {
+        let (size, is_dead) = (self.max(|at| u[at].abs()), |at: usize| {
+            u[at] == 0.0 && self.regions.dead.binary_search(&(at as u32)).is_ok()
+        });
+        let [above, below] = [1.0, -1.0].map(|sign| self.max(|at| if is_dead(at) { 0.0 } else { size + sign * u[at] }));
+        [(above - size) + (below - size), size]
     }
 
     /// Sets `out[offset] = value(index, offset, out[offset])` at every point.

@@ -6,7 +6,7 @@ use std::ops::ControlFlow;
 
 use ndarray::{Array, ArrayD, Dimension};
 
-use crate::problem::{Boundary, Error, Event, Grid, Layout, Options, Problem, Progress, Report, Result, Side};
+use crate::problem::{Boundary, Error, Event, Grid, Layout, Options, Problem, Progress, Report, Result, Side, Stop};
 use crate::solver::Solver;
 
 /// An image of a material in one to three dimensions, whose voxels are unit cubes.
@@ -133,7 +133,12 @@ impl Sample {
                 None => solver.insert(Solver::new(&problem, options)?),
             };
             let solution = solver.solve_observed(0.0, None, |progress| observer(axis, progress))?;
-            let flow = problem.outflow(0.0, &solution.u)?[&Side::at(axis, 1).to_string()];
+            // Where rounding has ended a solve, the flow across a seam in a good conductor may be all rounding error. Under
+            // a unit drop the power is the same number, and comes from wherever u does change.
+            let flow = match self.is_periodic && solution.report.stop == Stop::Rounding {
+                true => problem.dissipation(&solution.u)?,
+                false => problem.outflow(0.0, &solution.u)?[&Side::at(axis, 1).to_string()],
+            };
             (conductivity[axis], reports[axis]) = (flow * (shape[axis] as f64).powi(2) / count, Some(solution.report));
         }
         let (mean, porosity) = (k.iter().sum::<f64>() / count, k.iter().filter(|&&k| k > 0.0).count() as f64 / count);

@@ -5,13 +5,24 @@ use super::launch::Launch;
 use super::shader::Shader;
 use super::store::{Array, MAX_RESULTS};
 use super::{Device, DeviceArray};
-use crate::discrete::{Stencil, System};
+use crate::discrete::{Faces, System};
 use crate::multigrid::hierarchy::BlockId;
 use crate::problem::{Error, Result};
 
 /// The survey of k is kept in the last of the results, which no iteration overwrites.
 const SURVEY_RESULT: usize = MAX_RESULTS - 1;
 const WHOLE: BlockId = BlockId { level: 0, index: 0 };
+
+/// The kernels can take the harmonic mean of values in this range.
+const RANGE_OF_K: std::ops::RangeInclusive<f64> = 1e-18..=1e18;
+
+/// The operator of a system, if it is given by a k from which the kernels can form the weights.
+pub(super) fn plain_conductivity(system: &System) -> Option<&Faces> {
+    let is_whole_box = system.mesh.axes().all(|(axis, _)| system.mesh.points.shape[axis] > 1);
+    let faces = system.varying_operator().filter(|faces| !faces.k.is_empty() && system.is_linear() && is_whole_box)?;
+    let is_beyond_range = |at: usize| faces.k[at] != 0.0 && !RANGE_OF_K.contains(&faces.k[at]);
+    (system.max(|at| is_beyond_range(at).into()) == 0.0).then_some(faces)
+}
 
 impl Device {
     /// Sends all that an update needs and that does not depend on k or c.
@@ -22,6 +33,7 @@ impl Device {
         }
         self.provide(WHOLE, Array::Conductivity, 8 * system.len())?;
         self.send(WHOLE, Array::SideLaws, &[&system.side_laws()])?;
+        self.review_levels(true)?;
         self.recorder.status()
     }
 
@@ -82,15 +94,13 @@ impl Device {
         self.wrap_array(&layout, WHOLE, Array::RowSums);
     }
 
-    /// Sends a system's [`point_conductivity`](System::point_conductivity) and row sums, and computes the rest.
-    pub(super) fn assemble_from(&mut self, system: &System, k: &[f64]) -> Result<()> {
-        let (Stencil::Varying(faces), layout) = (&system.stencil, self.structured_levels[0]) else {
-            unreachable!("k varies")
-        };
-        let real = if self.is_double { 8 } else { 4 };
-        for (axis, weights) in faces.forward.iter().enumerate() {
-            self.provide(WHOLE, Array::F64Weights(axis), 8 * weights.len())?;
-            self.provide(WHOLE, Array::Weights(axis), if weights.is_empty() { 0 } else { real * layout.len() })?;
+    /// Sends a [`plain_conductivity`] and the row sums, and computes the rest.
+    pub(super) fn assemble_from(&mut self, system: &System, faces: &Faces) -> Result<()> {
+        let (k, layout, real) = (&faces.k[..], self.structured_levels[0], if self.is_double { 8 } else { 4 });
+        for axis in 0..3 {
+            let has_faces = usize::from(axis == 2 || layout.shape[axis] > 1);
+            self.provide(WHOLE, Array::F64Weights(axis), has_faces * 8 * k.len())?;
+            self.provide(WHOLE, Array::Weights(axis), has_faces * real * layout.len())?;
         }
         self.provide(WHOLE, Array::F64RowSums, 8 * k.len())?;
         self.provide(WHOLE, Array::RowSums, real * layout.len())?;
@@ -130,14 +140,17 @@ impl Device {
         self.total(partials, SURVEY_RESULT);
         self.assemble_weights(system, Array::Volumes);
         self.coarsen_all();
-        self.invert_coarsest();
+        self.factor_coarsest();
         self.recorder.release(encoder)
     }
 
     /// Checks the coefficients of the last update that ran.
     pub fn check_coefficients(&mut self) -> Result<()> {
         match self.results(MAX_RESULTS)?[SURVEY_RESULT] {
-            [0.0, ..] => Ok(()),
+            [0.0, _, largest, largest_inverse] => {
+                self.contrast = Some(largest * largest_inverse).filter(|&contrast| contrast > 0.0);
+                Ok(())
+            }
             [faults, ..] => Err(Error::invalid(
                 "k and c",
                 format!(

@@ -6,7 +6,7 @@ use std::time::Instant;
 use super::launch::Launch;
 use super::shader::Shader;
 use super::stencil::{WEIGHTS, quad_threads};
-use super::store::Array;
+use super::store::{Array, CONJUGATE_RESULT};
 use super::{Device, Gpu, arithmetic};
 use crate::discrete::{Scales, System};
 use crate::mesh::{Mesh, StorageLayout};
@@ -139,7 +139,8 @@ impl Device {
             }
             let Some(faces) = system.varying_operator() else { continue };
             for axis in 0..3 {
-                let arrays = [Some(&faces.forward[axis]), faces.backward.as_ref().map(|all| &all[axis])];
+                let forward = faces.all_forward(system, axis)?;
+                let arrays = [Some(&forward[..]), faces.backward.as_ref().map(|all| &all[axis][..])];
                 let parts = arrays.into_iter().flatten().filter(|values| !values.is_empty());
                 self.send(
                     block.id,
@@ -229,11 +230,22 @@ impl Device {
         self.f64_blocks.iter().map(residual).collect()
     }
 
-    /// The kernel of [`F64Kernels::correct_by_recurrence`], which has yet to be given its vectors.
-    pub(super) fn recurrence_for<T: Real>(&self, system: &System, block: &Block<T>) -> Launch {
-        let layout = block.finest_layout();
+    /// See [`Kernels::correct_by_recurrence`](crate::multigrid::backend::Kernels). The cells must be equal.
+    pub(super) fn step_by_recurrence<T: Real>(
+        &mut self,
+        block: &Block<T>,
+        system: &System,
+        step @ (factor, vector): Term,
+        scale: f64,
+    ) -> Result<Step> {
+        let (updated, layout) = (self.reduce_partly(volatile(self.updates(step)), 0), block.finest_layout());
         let launch = Launch::new(Shader::Recurrence, quad_threads(layout), self.is_double);
-        self.with_stencil(launch, block, 1.0).with_halved_ends(&system.mesh, 0..layout.shape[0])
+        let launch = self
+            .with_stencil(launch, block, factor * scale * system.scale)
+            .with_halved_ends(&system.mesh, 0..layout.shape[0])
+            .reads("x", "quad", self.buffers.shared(vector.into()))
+            .writes("rhs", "quad", self.buffers.shared(Vector::Rhs.into()));
+        self.finish_step(updated, vec![launch], [factor, scale])
     }
 
     /// Waits for a step whose updates left this many partial results, and whose residual these kernels compute.
@@ -241,7 +253,9 @@ impl Device {
         self.stored_signature = None;
         let partials = self.reduce_partly(volatile(residuals), updated);
         self.total(partials, 0);
-        let [squares, _, largest, _] = self.results(1)?[0];
+        let results = self.results(self.conjugate_step_length.map_or(1, |_| CONJUGATE_RESULT + 1))?;
+        let [squares, _, largest, _] = results[0];
+        self.conjugate_step_length = results.get(CONJUGATE_RESULT).map(|scalars| scalars[1]);
         Ok(Step { residual: squares.sqrt() / scale, largest_change: factor.abs() * largest })
     }
 
@@ -294,14 +308,6 @@ impl F64Kernels for Device {
         self.f64_reaction.clone().into_iter().for_each(|launch| self.recorder.dispatch(launch));
         let factor = step.map_or(0.0, |(factor, _)| factor);
         self.finish_step(updated, self.residuals(host.system, scale, false), [factor, scale])
-    }
-
-    fn correct_by_recurrence(&mut self, _: &mut HostArrays, factor: f64, scale: f64) -> Result<Option<Step>> {
-        let Some(launch) = self.recurrence.clone() else { return Ok(None) };
-        let updated = self.reduce_partly(volatile(self.updates((factor, Vector::Correction))), 0);
-        let [x, rhs] = [Vector::Correction, Vector::Rhs].map(|vector| self.buffers.shared(vector.into()));
-        let launch = launch.reads("x", "quad", x).writes("rhs", "quad", rhs);
-        self.finish_step(updated, vec![launch], [factor, scale]).map(Some)
     }
 
     fn scales(&mut self, host: &HostArrays, (factor, vector): Term, unit: f64) -> Result<Scales> {

@@ -4,18 +4,21 @@ use super::Device;
 use super::launch::{GROUP, Launch};
 use super::shader::Shader;
 use super::stencil::quad_threads;
-use super::store::{Array, Matrix};
+use super::store::{Array, CONJUGATE_RESULT, Matrix};
 use crate::discrete::System;
 use crate::multigrid::DirectSolver;
 use crate::multigrid::backend::Vector::{Correction, Rhs, Work};
 use crate::multigrid::backend::{
-    F64Kernels, Injection, Kernels, Output, PointStep, Relaxation, SlotInBlock, Term, Vector,
+    F64Kernels, HostArrays, Injection, Kernels, Output, PointStep, Relaxation, SlotInBlock, Term, Vector,
 };
 use crate::multigrid::cycle::Leg;
 use crate::multigrid::hierarchy::Block;
+use crate::multigrid::krylov::{LEAST_CG_STEP, MOST_CG_OVERLAP};
 use crate::multigrid::operator::Operator;
 use crate::multigrid::plan::Smoothing;
-use crate::problem::{Cycle, Result};
+use crate::multigrid::sliced::SLICE;
+use crate::multigrid::stopping::Step;
+use crate::problem::Result;
 use crate::runtime::simd::Real;
 
 /// Views the start of a staging array, which grows as needed, as `len` values.
@@ -42,13 +45,21 @@ impl Device {
             Output::Jacobi(factor) => ("JACOBI", factor),
         };
         let launch = match &block.operator {
-            Operator::Sparse(sparse) => {
-                let slots = sparse.slots_of(colour);
+            Operator::Aggregated(_) | Operator::Sparse(_) => {
+                let (slots, slice, inverses) = match &block.operator {
+                    Operator::Sparse(sparse) => (sparse.slots_of(colour), SLICE, Array::RowSums),
+                    operator => (0..operator.len(), 1, Array::InverseDiagonals),
+                };
+                let by_sign = inverses == Array::InverseDiagonals;
                 self.with_matrix(self.for_each(Shader::Sparse, slots.len()), block.id, Matrix::Operator)
-                    .flag("IN_PLACE", colour.is_some() && matches!(output, Output::Jacobi(_)))
+                    .flag("IN_PLACE", colour.is_some() && matches!(output, Output::Jacobi(_)) && !by_sign)
+                    .flag("BY_SIGN", by_sign)
+                    .count("SLICE", slice)
                     .index("first", [slots.start])
                     .real("factor", [factor])
+                    .real("sign", [colour.map_or(0.0, |colour| [1.0, -1.0][colour % 2])])
                     .reads("row_sums", "real", self.buffers.get(block.id, Array::RowSums))
+                    .reads("inverses", "real", self.buffers.get(block.id, inverses))
                     .reads("rhs", "real", rhs)
                     .writes("x", "real", x)
                     .writes("output", "real", out)
@@ -79,37 +90,45 @@ impl Device {
     pub(super) fn reduce_partly(&mut self, launches: Vec<Launch>, first: usize) -> usize {
         launches.into_iter().fold(first, |first, launch| {
             let (groups, partials) = (launch.threads.div_ceil(GROUP), self.buffers.shared(Array::Partials));
-            self.recorder.dispatch(
-                launch.with(Shader::Reduce).index("first_result", [first]).writes("results", "quad", partials),
-            );
+            let only_sums = launch.variant.shaders[0] == Shader::Products;
+            let launch =
+                launch.with(Shader::Reduce).index("first_result", [first]).index("only_sums", [only_sums.into()]);
+            self.recorder.dispatch(launch.writes("results", "quad", partials));
             first + groups
         })
     }
 
     /// The second round, which merges this many partial results into the one at `index`.
     pub(super) fn total(&mut self, partials: usize, index: usize) {
+        self.merge(partials, index, false);
+    }
+
+    fn merge(&mut self, partials: usize, index: usize, only_sums: bool) {
         let launch = Launch::new(Shader::Total, GROUP, self.is_double)
             .with(Shader::Reduce)
             .index("count", [partials])
+            .index("only_sums", [only_sums.into()])
             .index("first_result", [index])
             .reads("partials", "quad", self.buffers.shared(Array::Partials))
             .writes("results", "quad", self.buffers.shared(Array::Results));
         self.recorder.dispatch(launch);
     }
 
-    /// Leaves the inner product of each pair in the results.
-    fn reduce_dots<T: Real>(&mut self, blocks: &[Block<T>], pairs: &[[Vector; 2]]) {
-        for (index, pair) in pairs.iter().enumerate() {
-            let dot = |block: &Block<T>| {
-                let ([a, b], layout) = (pair.map(|vector| self.buffers.get(block.id, vector)), block.finest_layout());
-                let launch = Launch::new(Shader::Dot, quad_threads(layout), self.is_double).on_grid(layout);
-                let owned = block.owned();
-                let launch = launch.per_axis("first", |axis| owned[axis].start).per_axis("end", |axis| owned[axis].end);
-                launch.reads("a", "quad", a).reads("b", "quad", b)
-            };
-            let partials = self.reduce_partly(blocks.iter().map(dot).collect(), 0);
-            self.total(partials, index);
-        }
+    /// A reduction over the points that this rank owns in a block of the finest level.
+    fn over_owned<T: Real>(&self, shader: Shader, block: &Block<T>) -> Launch {
+        let (launch, owned) = (Launch::new(shader, quad_threads(block.finest_layout()), self.is_double), block.owned());
+        launch.with(Shader::Owned).per_axis("first", |axis| owned[axis].start).per_axis("end", |axis| owned[axis].end)
+    }
+
+    /// Leaves the inner products of conjugate gradients in the first result.
+    fn reduce_products<T: Real>(&mut self, blocks: &[Block<T>], direction: Vector) {
+        let products = |block: &Block<T>| {
+            let [x, rhs, direction] = [Correction, Rhs, direction].map(|vector| self.buffers.get(block.id, vector));
+            let launch = self.with_stencil(self.over_owned(Shader::Products, block), block, 1.0);
+            launch.reads("x", "quad", x).reads("rhs", "quad", rhs).reads("direction", "quad", direction)
+        };
+        let partials = self.reduce_partly(blocks.iter().map(products).collect(), 0);
+        self.merge(partials, 0, true);
     }
 
     /// Waits for the first `count` reductions. Each has two sums and two maxima.
@@ -129,8 +148,8 @@ impl<T: Real> Kernels<T> for Device {
         self.upload_levels(system, levels, direct)
     }
 
-    fn siblings(&mut self, system: &System, _: &[Vec<Block<T>>], count: usize) -> Result<Vec<Box<dyn Kernels<T>>>> {
-        Ok(self.make_siblings(system, count)?.into_iter().map(|sibling| Box::new(sibling) as _).collect())
+    fn siblings(&mut self, system: &System, _: &[Vec<Block<T>>], count: usize) -> Result<Vec<Self>> {
+        self.make_siblings(system, count)
     }
 
     fn reserve(&mut self, block: &Block<T>, count: usize) -> Result<()> {
@@ -184,22 +203,49 @@ impl<T: Real> Kernels<T> for Device {
     }
 
     fn dots(&mut self, blocks: &[Block<T>], pairs: &[[Vector; 2]]) -> Result<Vec<f64>> {
-        self.reduce_dots(blocks, pairs);
+        for (index, pair) in pairs.iter().enumerate() {
+            let dot = |block: &Block<T>| {
+                let [a, b] = pair.map(|vector| self.buffers.get(block.id, vector));
+                self.over_owned(Shader::Dot, block)
+                    .on_grid(block.finest_layout())
+                    .reads("a", "quad", a)
+                    .reads("b", "quad", b)
+            };
+            let partials = self.reduce_partly(blocks.iter().map(dot).collect(), 0);
+            self.total(partials, index);
+        }
         let results = if pairs.is_empty() { Vec::new() } else { self.results(pairs.len())? };
         Ok(results.iter().map(|result| result[0]).collect())
     }
 
-    fn conjugate_step(&mut self, blocks: &[Block<T>], pairs: &[[Vector; 2]], direction: Vector) -> bool {
-        self.reduce_dots(blocks, pairs);
-        let [results, scalars] = [Array::Results, Array::Scalars].map(|array| self.buffers.shared(array));
-        let launch = self.for_each(Shader::Conjugate, 1).index("is_first", [usize::from(pairs.len() == 2)]);
-        self.recorder.dispatch(launch.reads("results", "quad", results).writes("scalars", "quad", scalars));
+    fn conjugate_products(&mut self, blocks: &[Block<T>], direction: Vector) -> Result<[f64; 4]> {
+        self.reduce_products(blocks, direction);
+        Ok(self.results(1)?[0])
+    }
+
+    fn conjugate_step(&mut self, blocks: &[Block<T>], direction: Vector, is_first: bool) -> bool {
+        self.reduce_products(blocks, direction);
+        let results = self.buffers.shared(Array::Results);
+        let launch = self
+            .for_each(Shader::Conjugate, 1)
+            .count("SCALARS", CONJUGATE_RESULT)
+            .index("is_first", [is_first.into()])
+            .real("least_step", [LEAST_CG_STEP])
+            .real("most_overlap", [MOST_CG_OVERLAP]);
+        self.recorder.dispatch(launch.writes("results", "quad", results));
         for block in blocks {
-            let launch = self.for_each(Shader::Direction, block.operator.len() / 4).reads("scalars", "quad", scalars);
+            let launch = self.for_each(Shader::Direction, block.operator.len() / 4).count("SCALARS", CONJUGATE_RESULT);
             let [direction, z] = [direction, Correction].map(|vector| self.buffers.get(block.id, vector));
-            self.recorder.dispatch(launch.writes("direction", "quad", direction).writes("z", "quad", z));
+            self.recorder.dispatch(
+                launch.reads("results", "quad", results).writes("direction", "quad", direction).writes("z", "quad", z),
+            );
         }
+        self.conjugate_step_length = Some(1.0);
         true
+    }
+
+    fn conjugate_step_length(&self) -> Option<f64> {
+        self.conjugate_step_length
     }
 
     fn evaluate(&mut self, block: &Block<T>, output: Output, vectors: [Vector; 2], colour: Option<usize>) {
@@ -216,9 +262,12 @@ impl<T: Real> Kernels<T> for Device {
                 .writes("x", "quad", self.buffers.get(block.id, Correction));
             self.recorder.dispatch(launch);
         } else {
+            if from_zero {
+                self.erase(block.id, Correction.into());
+            }
             self.evaluate(block, Output::Jacobi(factor), [Correction, Work], colour);
         }
-        if colour.is_none() {
+        if colour.is_none() || matches!(block.operator, Operator::Aggregated(_)) {
             self.buffers.adopt_work(block.id);
         }
         self.wrap(block);
@@ -242,16 +291,9 @@ impl<T: Real> Kernels<T> for Device {
         true
     }
 
-    fn fuse_small_levels(&mut self, levels: &[Vec<Block<T>>], direct: &DirectSolver, shape: Cycle) -> Result<bool> {
-        self.small_levels = self.send_program(levels, direct, shape)?;
-        Ok(self.small_levels.is_some())
-    }
-
     fn solve_directly(&mut self, block: &Block<T>, direct: &DirectSolver) {
-        if let Some(launch) = &self.small_levels {
-            return self.recorder.dispatch(launch.clone());
-        } else if self.aggregation.is_some() {
-            return self.visit_aggregates(1);
+        if self.aggregation.is_some() {
+            return self.visit_aggregates();
         }
         let launch = self
             .for_each(Shader::Direct, direct.matrix.len())
@@ -280,5 +322,15 @@ impl<T: Real> Kernels<T> for Device {
 
     fn f64_kernels(&mut self) -> Option<&mut dyn F64Kernels> {
         if self.f64_blocks.is_empty() { None } else { Some(self) }
+    }
+
+    fn correct_by_recurrence(
+        &mut self,
+        block: &Block<T>,
+        host: &mut HostArrays,
+        step: Term,
+        scale: f64,
+    ) -> Result<Option<Step>> {
+        host.system.mesh.is_uniform().then(|| self.step_by_recurrence(block, host.system, step, scale)).transpose()
     }
 }

@@ -20,7 +20,6 @@ mod regions;
 mod rendezvous;
 mod shader;
 mod siblings;
-mod small_levels;
 mod stencil;
 mod store;
 #[cfg(test)]
@@ -60,8 +59,6 @@ pub(crate) struct Device {
     has_bounds: bool,
     /// The layout of the first block of each level, as far as those are structured.
     structured_levels: Vec<StorageLayout>,
-    /// The dispatch that visits all the small algebraic levels, if there is one.
-    small_levels: Option<Launch>,
     /// The coarse levels, if the device has built them itself.
     aggregation: Option<Aggregation>,
     /// The blocks of the f64 iterate, or none if the host has to keep it.
@@ -70,8 +67,10 @@ pub(crate) struct Device {
     stored_signature: Option<f64>,
     /// The dispatches that subtract g from the f64 source, once those have been prepared.
     f64_reaction: Vec<Launch>,
-    /// The kernel that updates the residual without f64, if the finest level is one block with constant coefficients.
-    recurrence: Option<Launch>,
+    /// The length of the last step of conjugate gradients that the device took by itself.
+    conjugate_step_length: Option<f64>,
+    /// The largest k over the least, if that came from the caller's buffer.
+    pub contrast: Option<f64>,
     /// Why the host keeps the iterate, unless the problem or the caller asked for that.
     host_residual_cause: Option<&'static str>,
     /// Whether the f64 operator, which is sent on first use, is up to date.
@@ -98,11 +97,11 @@ impl Device {
             named_fields: 0,
             has_bounds: false,
             structured_levels: Vec::new(),
-            small_levels: None,
             aggregation: None,
             stored_signature: None,
             f64_reaction: Vec::new(),
-            recurrence: None,
+            conjugate_step_length: None,
+            contrast: None,
             f64_blocks: Vec::new(),
             host_residual_cause: None,
             has_f64_operator: false,

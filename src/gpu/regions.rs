@@ -119,7 +119,7 @@ impl Device {
             self.recorder.download(vec![(self.buffers.shared(Array::Totals), 0, &mut nets[..])])?;
         }
         let totals = nets.split_off(nets.len() / 2);
-        Ok(system.weigh(nets, totals).worst)
+        Ok(system.weigh(nets, totals, 0.0).worst)
     }
 }
 

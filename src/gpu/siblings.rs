@@ -13,21 +13,14 @@ impl Device {
         let sibling = |rendezvous| {
             let mut sibling = Self {
                 structured_levels: self.structured_levels.clone(),
-                small_levels: self.small_levels.clone(),
                 aggregation: self.aggregation.clone(),
                 f64_blocks: self.f64_blocks.clone(),
-                recurrence: self.recurrence.clone(),
                 host_residual_cause: self.host_residual_cause,
                 has_f64_operator: true,
                 ..Self::new(&self.gpu, self.is_double)
             };
             sibling.recorder.rendezvous = Some(rendezvous);
-            sibling.buffers = self.buffers.lend(|original| {
-                let own = sibling.recorder.allocate(original.size())?;
-                let bound = sibling.small_levels.iter_mut().flat_map(|launch| &mut launch.buffers);
-                bound.filter(|buffer| *buffer == original).for_each(|buffer| *buffer = own.clone());
-                Ok(own)
-            })?;
+            sibling.buffers = self.buffers.lend(|original| sibling.recorder.allocate(original.size()))?;
             Ok(sibling)
         };
         Rendezvous::group(count).into_iter().map(sibling).collect()

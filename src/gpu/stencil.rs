@@ -7,7 +7,7 @@ use super::store::Array;
 use crate::mesh::StorageLayout;
 use crate::multigrid::backend::Vector;
 use crate::multigrid::hierarchy::{Block, BlockId};
-use crate::multigrid::operator::Operator;
+use crate::multigrid::operator::{Operator, SEAM_DAMPING};
 use crate::runtime::simd::Real;
 
 /// The names by which shaders know the weights along each axis.
@@ -68,13 +68,20 @@ impl Device {
             }
             Operator::Varying(layout, varying) => {
                 let backward = if varying.backward.is_some() { layout.len() / 4 } else { 0 };
-                let mut launch = launch.on_grid(layout).with(Shader::Varying).index("backward", [backward]);
+                let mut launch = launch
+                    .on_grid(layout)
+                    .with(Shader::Varying)
+                    .index("backward", [backward])
+                    .flag("IS_DAMPED", varying.damped.as_flattened().contains(&true))
+                    .real("damping", [SEAM_DAMPING])
+                    .per_axis("damped_first", |axis| varying.damped[axis][0].into())
+                    .per_axis("damped_last", |axis| varying.damped[axis][1].into());
                 for (axis, name) in WEIGHTS.into_iter().enumerate() {
                     launch = launch.reads(name, "quad", self.buffers.get(block.id, Array::Weights(axis)));
                 }
                 launch.reads("row_sums", "quad", self.buffers.get(block.id, Array::RowSums))
             }
-            Operator::Sparse(_) => unreachable!("the block is structured"),
+            Operator::Aggregated(_) | Operator::Sparse(_) => unreachable!("the block is structured"),
         }
     }
 

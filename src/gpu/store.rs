@@ -6,6 +6,7 @@ use bytemuck::Pod;
 
 use super::Device;
 use super::aggregation::Part;
+use super::coefficients::plain_conductivity;
 use super::launch::{GROUP, Launch};
 use super::shader::Shader;
 use crate::discrete::System;
@@ -21,6 +22,8 @@ use crate::runtime::simd::Real;
 
 /// The most reductions that are read back together.
 pub(super) const MAX_RESULTS: usize = 16;
+/// The scalars of conjugate gradients are kept in this one of them, which their iteration does not overwrite.
+pub(super) const CONJUGATE_RESULT: usize = 2;
 /// The most arrays that any kernel binds, which is also WebGPU's default limit.
 const STORAGE_BINDINGS: u32 = 8;
 
@@ -41,9 +44,8 @@ pub(super) enum Array {
     RowStarts(Matrix),
     Columns(Matrix),
     Entries(Matrix),
-    /// The members of the aggregates for the way down, and each point's aggregate for the way up.
-    AggregateIndices(Leg),
-    AggregateRanges,
+    /// On a level that the host has aggregated, the inverse of each diagonal, whose sign is the point's colour.
+    InverseDiagonals,
     /// The tables of a tensor transfer that has no regular pattern.
     Taps(Leg),
     /// The volumes, then each coordinate and named field that g uses, then the numbers in g.
@@ -55,12 +57,6 @@ pub(super) enum Array {
     /// The inverse of the coarsest operator, and the slots of its unknowns.
     Inverse,
     Slots,
-    /// The steps, the rows and the vectors of the small levels' one dispatch.
-    ProgramIndices,
-    ProgramEntries,
-    ProgramVectors,
-    /// The scalars of conjugate gradients.
-    Scalars,
     /// What each workgroup of a reduction leaves, and the totals of those.
     Partials,
     Results,
@@ -94,8 +90,8 @@ pub(super) enum Array {
 impl Array {
     /// Whether a linear solve from the host's arrays writes to it.
     fn is_written_by_solves(self) -> bool {
-        let is_vector = matches!(self, Self::Vector(_) | Self::ProgramVectors | Self::Aggregation(Part::Vectors));
-        is_vector || matches!(self, Self::Iterate | Self::Source | Self::Scalars | Self::Partials | Self::Results)
+        let is_vector = matches!(self, Self::Vector(_) | Self::Aggregation(Part::Vectors));
+        is_vector || matches!(self, Self::Iterate | Self::Source | Self::Partials | Self::Results)
     }
 }
 
@@ -217,8 +213,7 @@ impl Device {
             live.retain(|(_, array), _| array.is_written_by_solves());
         }
         retired.extend(live.extract_if(|(_, array), _| {
-            !matches!(array, Array::Iterate | Array::Source | Array::Scalars | Array::Vector(Vector::Krylov(_)))
-                && !matches!(array, Array::ProgramIndices | Array::ProgramEntries | Array::ProgramVectors)
+            !matches!(array, Array::Iterate | Array::Source | Array::Vector(Vector::Krylov(_)))
         }));
 
         let g = system.g.as_ref().and_then(Reaction::as_expression);
@@ -233,9 +228,9 @@ impl Device {
         );
         for (depth, blocks) in levels.iter().enumerate() {
             for block in blocks {
-                match &system.point_conductivity {
-                    Some(k) if depth == 0 && self.f64_blocks.len() == 1 => self.assemble_from(system, k)?,
-                    _ => self.send_operator(block)?,
+                match (depth == 0 && self.f64_blocks.len() == 1).then(|| plain_conductivity(system)).flatten() {
+                    Some(faces) => self.assemble_from(system, faces)?,
+                    None => self.send_operator(block)?,
                 }
                 self.provide_vectors(block, named, &literals)?;
                 if depth + 1 < levels.len() {
@@ -244,8 +239,8 @@ impl Device {
             }
         }
         let (first, previous) = (BlockId::default(), self.aggregation.take());
-        if matches!(levels[0][0].transfer, Some(Transfer::OnDevice)) {
-            self.aggregate(previous)?;
+        if let Some(Transfer::OnDevice(shape)) = levels[0][0].transfer {
+            self.aggregate(previous, shape, levels[1][0].smoothing)?;
         }
         if let Some(DirectSolver { inverse: Some(inverse), matrix, .. }) = direct {
             self.send(first, Array::Inverse, &[&inverse.iter().map(|&entry| T::of(entry)).collect::<Vec<_>>()])?;
@@ -255,10 +250,7 @@ impl Device {
         let groups = levels[0].iter().map(|block| 2 * super::correct::pairs_in(block.finest_layout()).div_ceil(GROUP));
         self.provide(first, Array::Partials, groups.sum::<usize>() * 4 * size_of::<T>())?;
         self.provide(first, Array::Results, MAX_RESULTS * 4 * size_of::<T>())?;
-        self.provide(first, Array::Scalars, 4 * size_of::<T>())?;
-        self.small_levels = None;
-        self.recurrence =
-            (system.is_uniform() && levels[0].len() == 1).then(|| self.recurrence_for(system, &levels[0][0]));
+        self.conjugate_step_length = None;
         let retired = std::mem::take(&mut self.buffers.retired);
         self.recorder.forget_bindings(|buffer| retired.values().any(|old| old == buffer));
 
@@ -278,6 +270,11 @@ impl Device {
                 }
                 self.send(block.id, Array::RowSums, &[&varying.row_sum])
             }
+            Operator::Aggregated(level) => {
+                self.send_matrix(block.id, Matrix::Operator, &level.rows_by_slot())?;
+                self.send(block.id, Array::InverseDiagonals, &[&level.inverse])?;
+                self.send(block.id, Array::RowSums, &[&level.weights.row_sum])
+            }
             Operator::Sparse(sparse) => {
                 self.send_matrix(block.id, Matrix::Operator, sparse.weights.arrays())?;
                 self.send(block.id, Array::RowSums, &[&sparse.row_sum])
@@ -296,12 +293,8 @@ impl Device {
                 self.send_taps(block.id, Leg::Down, restriction)?;
                 self.send_taps(block.id, Leg::Up, prolongation)
             }
-            Some(Transfer::Aggregates(aggregates)) => {
-                self.send(block.id, Array::AggregateIndices(Leg::Down), &[&aggregates.members])?;
-                self.send(block.id, Array::AggregateIndices(Leg::Up), &[&aggregates.of_slot])?;
-                self.send(block.id, Array::AggregateRanges, &[&aggregates.ranges])
-            }
-            Some(Transfer::OnDevice) | None => Ok(()),
+            Some(Transfer::Aggregates(_)) => unreachable!("the plan asks for matrices"),
+            Some(Transfer::OnDevice(_)) | None => Ok(()),
         }
     }
 

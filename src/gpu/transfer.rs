@@ -83,7 +83,7 @@ impl Device {
     }
 
     pub(super) fn transfer<T: Real>(&self, blocks @ [fine, coarse]: [&Block<T>; 2], leg: Leg) -> Launch {
-        if matches!(fine.transfer, Some(Transfer::OnDevice)) {
+        if matches!(fine.transfer, Some(Transfer::OnDevice(_))) {
             return self.transfer_of_aggregates(leg);
         }
         let (input, target, output) = match leg {
@@ -92,14 +92,6 @@ impl Device {
         };
         let adds = leg == Leg::Up || fine.is_split();
         match (tensor_transfer(blocks, leg), leg) {
-            (None, _) if matches!(fine.transfer, Some(Transfer::Aggregates(_))) => self
-                .for_each(Shader::Aggregate, target.operator.len())
-                .flag("ADDS", adds)
-                .flag("DOWN", leg == Leg::Down)
-                .reads("indices", "u32", self.buffers.get(fine.id, Array::AggregateIndices(leg)))
-                .reads("ranges", "vec2<u32>", self.buffers.get(fine.id, Array::AggregateRanges))
-                .reads("input", "real", input)
-                .writes("output", "real", output),
             (None, _) => self
                 .with_matrix(self.for_each(Shader::Multiply, target.operator.len()), fine.id, Matrix::Transfer(leg))
                 .flag("ADDS", adds)

@@ -80,6 +80,7 @@ impl Device {
         }
         let mut terms = memory::zeroed(system.len())?;
         system.load_source(&0.0.into(), &mut terms)?;
+        system.add_jumps(&mut terms);
         system.admit(&mut terms);
         let volume = |index| if system.is_unknown(index) { system.volume(index) } else { 0.0 };
         let volumes: Vec<_> = system.mesh.points.indices().map(volume).collect();

@@ -13,7 +13,7 @@ use crate::runtime::simd::{LANES, Real, vectorized};
 /// The ghost planes between blocks. Sweeps need one, and the widest transfers between levels two.
 pub(crate) const BLOCK_HALO: usize = 2;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct StorageLayout {
     pub shape: Index,
     pub periodic: [bool; 3],
@@ -68,6 +68,12 @@ impl StorageLayout {
         plane.wrapping_add(self.halo) * self.plane_len
     }
 
+    /// The planes that fill a range of slots.
+    #[inline(always)]
+    pub fn planes_of(&self, slots: std::ops::Range<usize>) -> std::ops::Range<usize> {
+        slots.start / self.plane_len - self.halo..slots.end / self.plane_len - self.halo
+    }
+
     #[inline(always)]
     pub fn row_start(&self, plane: usize, row: usize) -> usize {
         self.plane_start(plane) + self.steps[1] + row * self.row_len
@@ -91,8 +97,10 @@ impl StorageLayout {
 
     /// The point in a slot, or the one whose ghost is there.
     pub fn index(&self, slot: usize) -> Index {
-        let (plane, within) = (slot / self.plane_len, slot % self.plane_len);
-        let (row, in_row) = (within / self.row_len, within % self.row_len);
+        // Slots fit in 32 bits, in which division is several times as fast.
+        let divided = |a: usize, b: usize| ((a as u32 / b as u32) as usize, (a as u32 % b as u32) as usize);
+        let (plane, within) = divided(slot, self.plane_len);
+        let (row, in_row) = divided(within, self.row_len);
         // Counting from the ghost before the first point keeps every index positive.
         let column = if in_row + 1 >= self.odd_start() { 2 * (in_row + 1 - self.odd_start()) } else { 2 * in_row + 1 };
         let past_ghosts = [plane + 1 - self.halo, row + usize::from(self.shape[1] == 1), column];
@@ -195,7 +203,7 @@ impl StorageLayout {
 
     /// Stores one row of values times `scale`, and zeros in its padding.
     #[inline(always)]
-    fn pack_row<T: Real>(&self, values: &[f64], scale: f64, row: &mut [T]) {
+    pub fn pack_row<T: Real>(&self, values: &[f64], scale: f64, row: &mut [T]) {
         let (pairs, last) = values.as_chunks();
         self.pack_pairs(pairs, scale, row);
         let (even, odd) = row[..self.row_len].split_at_mut(self.odd_start());

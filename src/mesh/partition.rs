@@ -131,14 +131,15 @@ impl Partition {
         Route::new(sends, ranks.filter_map(|other| Some((other, to?.runs(&self.boxes[other], &own_wish?)))))
     }
 
-    /// The route that fills the rest of each window, if every odd cut is moved down by one point. No pair of points that
-    /// coarsening joins is then split between ranks.
-    pub fn halo_of_pairs(&self, rank: usize, layout: &StorageLayout) -> Route {
+    /// The route that fills the halo of each window, if every odd cut is moved down by one point. No pair of points that
+    /// coarsening joins is then split between ranks. It fills the whole halo, or only the layer next to the cut.
+    pub fn halo_of_pairs(&self, rank: usize, is_whole: bool, layout: &StorageLayout) -> Route {
         let even = |axis: usize, cut: usize| if cut == self.shape[axis] { cut } else { cut & !1 };
         let round = |own: &IndexBox| [0, 1, 2].map(|axis| even(axis, own[axis].start)..even(axis, own[axis].end));
         let rounded = Self { boxes: self.boxes.iter().map(round).collect(), ..*self };
         let storage = self.window(rank).map(|spans| Storage { spans, layout: Some(layout) });
-        rounded.route(rank, |other| self.window(other), [storage; 2]).without(rank)
+        let wanted = |other| if is_whole { self.window(other) } else { rounded.surroundings(other, 1) };
+        rounded.route(rank, wanted, [storage; 2]).without(rank)
     }
 
     /// The route that fills the halo of each rank's window, to a depth of at most [`RANK_HALO`].

@@ -64,7 +64,7 @@ pub fn solve_observed(
     if !first.is_finite() {
         return Err(Error::invalid("the M-function", "is not finite at the start; give a first guess where it is"));
     }
-    let mut monitor = Monitor::new(options, if at_zero.is_finite() { at_zero } else { first });
+    let mut monitor = Monitor::outermost(options, if at_zero.is_finite() { at_zero } else { first }, points.len());
     monitor.record(first);
     monitor.patience = if options.method == Method::Auto { monitor.patience } else { usize::MAX };
     let stop = iterate(&mut run, &mut monitor, &mut observer)?;

@@ -3,15 +3,13 @@
 //! The order of the kernels, the exchange of halos and the hand-off between back ends are written once,
 //! in [`levels`](super::levels). A device reports a fault at the next call that returns a result.
 
-use std::any::Any;
-
 use super::DirectSolver;
 use super::cycle::Leg;
 use super::hierarchy::{Block, BlockId};
 use super::plan::Smoothing;
 use super::stopping::Step;
 use crate::discrete::{Scales, System};
-use crate::problem::{Cycle, Result};
+use crate::problem::Result;
 
 /// Stands for infinity in bounds and nonlinear terms, since a GPU need not honour infinity.
 pub(crate) const HUGE: f64 = 1e30;
@@ -57,7 +55,7 @@ pub(crate) enum Output {
 pub(crate) struct Relaxation {
     pub colour: Option<usize>,
     pub factor: f64,
-    /// Whether the correction counts as zero, whatever it holds. Only for colours of a structured block.
+    /// Whether the correction counts as zero, whatever it holds. Only for the first of two colours.
     pub from_zero: bool,
 }
 
@@ -92,13 +90,14 @@ pub(crate) type SlotInBlock = (BlockId, usize);
 
 /// The kernels of a back end in the working precision `T`. A kernel that writes the correction also
 /// refreshes its ghosts along periodic axes.
-pub(crate) trait Kernels<T>: Any + Send {
+pub(crate) trait Kernels<T>: Send {
     /// Takes over some levels, keeping every buffer that still fits. `direct` is given if this back
     /// end is to solve the last of them.
     fn prepare(&mut self, system: &System, levels: &[Vec<Block<T>>], direct: Option<&DirectSolver>) -> Result<()>;
     /// This many more back ends on the same levels, each with its own vectors, to run side by side on different threads.
-    fn siblings(&mut self, system: &System, levels: &[Vec<Block<T>>], count: usize)
-    -> Result<Vec<Box<dyn Kernels<T>>>>;
+    fn siblings(&mut self, system: &System, levels: &[Vec<Block<T>>], count: usize) -> Result<Vec<Self>>
+    where
+        Self: Sized;
     /// Makes room for this many Krylov vectors.
     fn reserve(&mut self, block: &Block<T>, count: usize) -> Result<()>;
 
@@ -116,10 +115,17 @@ pub(crate) trait Kernels<T>: Any + Send {
     fn combine(&mut self, block: &Block<T>, to: Vector, keep: f64, term: Term);
     /// The inner product of each pair over the points that this rank owns in the blocks of a level.
     fn dots(&mut self, blocks: &[Block<T>], pairs: &[[Vector; 2]]) -> Result<Vec<f64>>;
-    /// Takes the inner products of conjugate gradients, updates `direction` and replaces the correction with the step along
-    /// it, all without waiting for a result. Returns whether the back end has kernels for that.
-    fn conjugate_step(&mut self, _blocks: &[Block<T>], _pairs: &[[Vector; 2]], _direction: Vector) -> bool {
+    /// The inner products of conjugate gradients over the same points. With the correction z, the direction p and the
+    /// right-hand side r, they are zᵀr, zᵀA z, pᵀr and pᵀA z.
+    fn conjugate_products(&mut self, blocks: &[Block<T>], direction: Vector) -> Result<[f64; 4]>;
+    /// Takes those products, updates the direction and replaces the correction with the step along it, all without waiting for
+    /// a result. Returns whether the back end has kernels for that.
+    fn conjugate_step(&mut self, _blocks: &[Block<T>], _direction: Vector, _is_first: bool) -> bool {
         false
+    }
+    /// The length of the last such step, once u has been corrected by it.
+    fn conjugate_step_length(&self) -> Option<f64> {
+        None
     }
 
     /// Computes `output` from one vector into another. Given a colour, it may leave the other points out.
@@ -132,11 +138,6 @@ pub(crate) trait Kernels<T>: Any + Send {
     /// Runs the sweeps and the transfer of a leg of a linear level in one pass over memory, if there is a
     /// kernel for that. Returns whether there was.
     fn fused_leg(&mut self, blocks: [&Block<T>; 2], leg: Leg, smoothing: Smoothing, from_zero: bool) -> bool;
-    /// Makes [`Self::solve_directly`] on the first of these levels stand for a whole visit to them all, until the next
-    /// [`Self::prepare`]. Returns whether there is a kernel for that.
-    fn fuse_small_levels(&mut self, _levels: &[Vec<Block<T>>], _direct: &DirectSolver, _shape: Cycle) -> Result<bool> {
-        Ok(false)
-    }
     fn solve_directly(&mut self, block: &Block<T>, direct: &DirectSolver);
     /// The number of points on each coarse level that the back end has built itself.
     fn own_levels(&self) -> &[usize] {
@@ -148,6 +149,15 @@ pub(crate) trait Kernels<T>: Any + Send {
 
     /// The back end's kernels for the f64 iterate, if it can hold that for the present problem.
     fn f64_kernels(&mut self) -> Option<&mut dyn F64Kernels>;
+    /// A cheaper [`F64Kernels::correct`] for a level that is one block, in which only u is computed in f64. The step's image is
+    /// subtracted from [`Vector::Rhs`], which keeps its scale. Returns nothing if the back end has no kernel for that.
+    fn correct_by_recurrence(
+        &mut self,
+        block: &Block<T>,
+        host: &mut HostArrays,
+        step: Term,
+        scale: f64,
+    ) -> Result<Option<Step>>;
 }
 
 /// The f64 arrays of a solve on the host. They are empty where the caller keeps them on a device.
@@ -166,12 +176,6 @@ pub(crate) trait F64Kernels {
 
     /// Adds `step` to u, and sets [`Vector::Rhs`] to `scale` times the new residual.
     fn correct(&mut self, host: &mut HostArrays, step: Option<Term>, scale: f64) -> Result<Step>;
-
-    /// Does the same for a step of `factor` times the correction, but only u is computed in f64. The residual becomes
-    /// `Rhs − A·Correction`, and keeps its scale. Returns nothing if the back end has no kernel for that.
-    fn correct_by_recurrence(&mut self, _host: &mut HostArrays, _factor: f64, _scale: f64) -> Result<Option<Step>> {
-        Ok(None)
-    }
 
     /// Measures u and its last step, whose largest entry is about `unit`.
     fn scales(&mut self, host: &HostArrays, step: Term, unit: f64) -> Result<Scales>;

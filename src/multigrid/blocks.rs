@@ -5,7 +5,6 @@
 
 use std::ops::Range;
 
-use super::aggregation::Aggregates;
 use super::hierarchy::{Block, BlockId, Transfer};
 use super::level_points::LevelPoints;
 use super::matrix::{ABSENT, SparseRows};
@@ -20,12 +19,12 @@ use crate::runtime::simd::Real;
 
 /// The planes of a level that one block holds.
 #[derive(Clone)]
-struct Window {
+struct Slab {
     whole: StorageLayout,
     planes: Range<usize>,
 }
 
-impl Window {
+impl Slab {
     fn layout(&self) -> StorageLayout {
         self.whole.of_block(self.planes.len())
     }
@@ -65,16 +64,19 @@ impl Window {
         let per_axis = |[a, b, c]: &[Aligned<T>; 3]| Ok([self.copy(a, 1)?, self.copy(b, 1)?, self.copy(c, 1)?]);
         Ok(match whole {
             Operator::Uniform(_, uniform) => Operator::Uniform(self.layout(), uniform.part(self.planes.clone())),
-            Operator::Varying(_, Varying { forward, backward, row_sum }) => {
+            Operator::Varying(_, Varying { forward, backward, row_sum, damped }) => {
                 let (forward, backward) = (per_axis(forward)?, backward.as_ref().map(per_axis).transpose()?);
-                Operator::Varying(self.layout(), Varying { forward, backward, row_sum: self.copy(row_sum, 1)? })
+                let mut damped = *damped;
+                damped[0] =
+                    [damped[0][0] && self.planes.start == 0, damped[0][1] && self.planes.end == self.whole.shape[0]];
+                Operator::Varying(self.layout(), Varying { forward, backward, row_sum: self.copy(row_sum, 1)?, damped })
             }
-            Operator::Sparse(_) => unreachable!("only structured levels are split"),
+            Operator::Aggregated(_) | Operator::Sparse(_) => unreachable!("only structured levels are split"),
         })
     }
 
-    /// `coarse` is the window below this one, if the next level is split too.
-    fn tensor(&self, whole: &TensorTransfer, coarse: Option<&Window>) -> Box<TensorTransfer> {
+    /// `coarse` is the slab below this one, if the next level is split too.
+    fn tensor(&self, whole: &TensorTransfer, coarse: Option<&Slab>) -> Box<TensorTransfer> {
         let mut part = whole.clone();
         let halvings = usize::from(whole.axes[0].pattern.is_some());
         let owned_taps = |plane: usize| match self.planes.contains(&(plane << halvings)) {
@@ -90,24 +92,13 @@ impl Window {
         part.into()
     }
 
-    fn transfer<T: Real>(&self, whole: &Transfer<T>, coarse: Option<&Window>) -> Transfer<T> {
+    fn transfer<T: Real>(&self, whole: &Transfer<T>, coarse: Option<&Slab>) -> Transfer<T> {
         match whole {
             Transfer::Tensor { restriction, prolongation } => Transfer::Tensor {
                 restriction: self.tensor(restriction, coarse),
                 prolongation: self.tensor(prolongation, coarse),
             },
-            Transfer::OnDevice => Transfer::OnDevice,
-            Transfer::Aggregates(whole) => {
-                let halo = vec![whole.ranges.len() as u32 - 1; BLOCK_HALO * self.whole.plane_len];
-                let mut part =
-                    Aggregates { of_slot: [&halo, &whole.of_slot[self.slots()], &halo].concat(), ..Default::default() };
-                for coarse in 0..whole.ranges.len() {
-                    let (start, members) = (part.members.len() as u32, whole.members_of(coarse).iter());
-                    part.members.extend(members.filter_map(|&slot| Some(self.local_slot(slot as usize)? as u32)));
-                    part.ranges.push([start, part.members.len() as u32]);
-                }
-                Transfer::Aggregates(part)
-            }
+            Transfer::OnDevice(_) | Transfer::Aggregates(_) => unreachable!("the plan asks for matrices"),
             Transfer::Sparse { restriction, prolongation } => {
                 let (mut down, mut up) = (SparseRows::default(), SparseRows::default());
                 for row in 0..restriction.len() {
@@ -124,7 +115,7 @@ impl Window {
         }
     }
 
-    fn points<T: Real>(&self, whole: &LevelPoints<T>, coarse: Option<&Window>) -> Result<LevelPoints<T>> {
+    fn points<T: Real>(&self, whole: &LevelPoints<T>, coarse: Option<&Slab>) -> Result<LevelPoints<T>> {
         let mut coinciding = vec![ABSENT; coarse.map_or(whole.coinciding.len(), |coarse| coarse.layout().len())];
         for (slot, &fine) in whole.coinciding.iter().enumerate() {
             let slot = coarse.map_or(Some(slot), |coarse| coarse.local_slot(slot));
@@ -137,8 +128,8 @@ impl Window {
     }
 }
 
-/// The windows of each level that is to be split, the finest first.
-fn windows<T: Real>(levels: &[Block<T>], plan: &Plan) -> Vec<Vec<Window>> {
+/// The slabs of each level that is to be split, the finest first.
+fn slabs<T: Real>(levels: &[Block<T>], plan: &Plan) -> Vec<Vec<Slab>> {
     // A level is gathered once it is smaller than half a block of the finest, or is handed to the CPU.
     let least_points = (levels[0].operator.points() / (2 * plan.blocks)).max(plan.options.handoff.unwrap_or(0));
     let planes = levels[0].finest_layout().shape[0];
@@ -153,31 +144,31 @@ fn windows<T: Real>(levels: &[Block<T>], plan: &Plan) -> Vec<Vec<Window>> {
     // On every split level, each block starts at an even plane and has at least two pairs of them.
     let unit = 2 << layouts.last().map_or(0, |&(_, halvings)| halvings);
     let blocks = plan.blocks.min(planes / (2 * unit));
-    let windows_of = |(whole, halvings): (StorageLayout, usize)| {
+    let slabs_of = |(whole, halvings): (StorageLayout, usize)| {
         let cut =
             |block| if block == blocks { whole.shape[0] } else { (planes / unit * block / blocks * unit) >> halvings };
-        (0..blocks).map(|block| Window { whole, planes: cut(block)..cut(block + 1) }).collect()
+        (0..blocks).map(|block| Slab { whole, planes: cut(block)..cut(block + 1) }).collect()
     };
-    layouts.into_iter().filter(|_| blocks > 1).map(windows_of).collect()
+    layouts.into_iter().filter(|_| blocks > 1).map(slabs_of).collect()
 }
 
 /// Turns whole levels into lists of blocks.
 pub(super) fn split<T: Real>(levels: Vec<Block<T>>, plan: &Plan) -> Result<Vec<Vec<Block<T>>>> {
-    let windows = windows(&levels, plan);
+    let slabs = slabs(&levels, plan);
     let split_level = |whole: Block<T>| {
         let level = whole.id.level;
-        let Some(own) = windows.get(level) else { return Ok(vec![whole]) };
-        let block = |(index, window): (usize, &Window)| {
-            let coarse = windows.get(level + 1).map(|coarse| &coarse[index]);
+        let Some(own) = slabs.get(level) else { return Ok(vec![whole]) };
+        let block = |(index, slab): (usize, &Slab)| {
+            let coarse = slabs.get(level + 1).map(|coarse| &coarse[index]);
             Ok(Block {
                 id: BlockId { level, index },
-                first_plane: window.planes.start,
-                operator: window.operator(&whole.operator)?,
-                transfer: whole.transfer.as_ref().map(|transfer| window.transfer(transfer, coarse)),
+                first_plane: slab.planes.start,
+                operator: slab.operator(&whole.operator)?,
+                transfer: whole.transfer.as_ref().map(|transfer| slab.transfer(transfer, coarse)),
                 smoothing: whole.smoothing,
                 is_revisited: whole.is_revisited,
                 sharing: Sharing::None,
-                points: whole.points.as_ref().map(|points| window.points(points, coarse)).transpose()?,
+                points: whole.points.as_ref().map(|points| slab.points(points, coarse)).transpose()?,
             })
         };
         own.iter().enumerate().map(block).collect()
@@ -192,7 +183,7 @@ mod tests {
     #[test]
     fn a_block_finds_its_halo_round_a_periodic_axis() {
         let whole = StorageLayout::new([21, 1, 8], [true, false, false]);
-        let [first, last] = [0..8, 16..21].map(|planes| Window { whole, planes });
+        let [first, last] = [0..8, 16..21].map(|planes| Slab { whole, planes });
         assert_eq!([19, 20, 0, 9].map(|plane| first.local_plane(plane) as isize), [-2, -1, 0, 9]);
         assert_eq!([14, 20, 0, 1].map(|plane| last.local_plane(plane) as isize), [-2, 4, 5, 6]);
     }

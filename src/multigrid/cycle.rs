@@ -77,6 +77,11 @@ pub(crate) fn coarse_correction(levels: &mut dyn Levels, level: usize, shape: Cy
     levels.prolong(level);
 }
 
+/// The shape of the visits to coarse levels. Below the finest, full multigrid visits them as an F-cycle does.
+pub(crate) fn coarse_shape(shape: Cycle) -> Cycle {
+    if shape == Cycle::Fmg { Cycle::F } else { shape }
+}
+
 /// The shape of iteration `done + 1`: full multigrid is a way to start.
 pub(crate) fn shape_after(shape: Cycle, done: usize) -> Cycle {
     if shape == Cycle::Fmg && done > 0 { Cycle::V } else { shape }

@@ -1,4 +1,4 @@
-//! The direct solve on the coarsest level, by sparse LU factorisation.
+//! The direct solve on the coarsest level, by sparse LU factorisation or, below aggregated levels, by [`Elimination`].
 //!
 //! A floating region is a connected set of unknowns whose row sums are all zero, as in a pure Neumann problem. It
 //! makes the matrix singular, with a constant null vector. There the solver finds u and a number λ such that
@@ -9,6 +9,7 @@ use faer::sparse::linalg::LuError;
 use faer::sparse::linalg::solvers::Lu;
 use faer::sparse::{SparseColMat, Triplet};
 
+use super::elimination::Elimination;
 use super::matrix::Matrix;
 use crate::mesh::Index;
 use crate::problem::{Error, Result};
@@ -24,6 +25,7 @@ pub(crate) struct DirectSolver {
     /// The dense inverse in column-major order, if the matrix is small enough.
     pub inverse: Option<Vec<f64>>,
     factors: Option<Factors>,
+    elimination: Option<Elimination>,
     /// The control volume of each unknown.
     volumes: Vec<f64>,
     /// The unknowns of each floating region.
@@ -50,7 +52,7 @@ impl DirectSolver {
     /// Factors the matrix, unless the level is nonlinear: Newton's method factors a new Jacobian at each step.
     pub fn new(matrix: Matrix, volumes: Vec<f64>, nonlinear: bool) -> Result<Self> {
         let len = matrix.len();
-        let mut direct = Self { floating: floating_regions(&matrix), matrix, inverse: None, factors: None, volumes };
+        let mut direct = Self { floating: floating_regions(&matrix), matrix, volumes, ..Self::default() };
         if nonlinear {
             return Ok(direct);
         }
@@ -59,17 +61,31 @@ impl DirectSolver {
             region.iter().for_each(|&i| borders[i] = Some((region[0], direct.volumes[i])));
         }
         direct.factors = Some(Factors::bordered(&direct.matrix, |_| 0.0, vec![false; len], |i| borders[i])?);
-        if len <= MAX_DENSE {
-            let mut inverse = vec![0.0; len * len];
-            (0..len).for_each(|i| inverse[i * len + i] = 1.0);
-            direct.solve_factored(&mut inverse);
-            direct.inverse = Some(inverse);
-        }
-        Ok(direct)
+        Ok(if len <= MAX_DENSE { direct.inverted() } else { direct })
+    }
+
+    /// The same for a level of aggregates. The dense inverse is formed only if it `is_for_device`.
+    pub fn of_aggregates(matrix: Matrix, is_for_device: bool) -> Result<Self> {
+        // The rounding errors of a floating region are left where they move u the least.
+        let volumes = (0..matrix.len()).map(|i| matrix.diagonal(i).abs().max(f64::MIN_POSITIVE)).collect();
+        let Some(elimination) = (matrix.len() <= MAX_DENSE).then(|| Elimination::new(&matrix)).flatten() else {
+            return Self::new(matrix, volumes, false);
+        };
+        let (floating, elimination) = (floating_regions(&matrix), Some(elimination));
+        let direct = Self { floating, matrix, volumes, elimination, ..Self::default() };
+        Ok(if is_for_device { direct.inverted() } else { direct })
+    }
+
+    fn inverted(self) -> Self {
+        let len = self.matrix.len();
+        let mut inverse = vec![0.0; len * len];
+        (0..len).for_each(|i| inverse[i * len + i] = 1.0);
+        self.solve_factored(&mut inverse);
+        Self { inverse: Some(inverse), ..self }
     }
 
     pub fn solve(&self, mut rhs: Vec<f64>) -> Vec<f64> {
-        let Some(inverse) = self.inverse.as_ref().filter(|_| !rhs.is_empty()) else {
+        let Some(inverse) = self.inverse.as_ref().filter(|_| !rhs.is_empty() && self.elimination.is_none()) else {
             self.solve_factored(&mut rhs);
             return rhs;
         };
@@ -80,16 +96,25 @@ impl DirectSolver {
         solution
     }
 
-    /// Solves in place with the LU factors, and shifts each floating region to a mean of zero.
+    /// Solves in place with the factors, and shifts each floating region to a mean of zero.
     fn solve_factored(&self, columns: &mut [f64]) {
-        let (Some(factors), len @ 1..) = (&self.factors, self.matrix.len()) else { return };
-        factors.solve(columns);
+        let volume_of = |region: &[usize]| region.iter().map(|&i| self.volumes[i]).sum::<f64>();
+        let len @ 1.. = self.matrix.len() else { return };
+        self.factors.iter().for_each(|factors| factors.solve(columns));
         for column in columns.chunks_exact_mut(len) {
+            if let Some(elimination) = &self.elimination {
+                for region in &self.floating {
+                    let (net, volume) = (region.iter().map(|&i| column[i]).sum::<f64>(), volume_of(region));
+                    region.iter().for_each(|&i| column[i] -= net * (self.volumes[i] / volume));
+                }
+                elimination.solve(column);
+            }
             for region in &self.floating {
-                // This entry comes back as λ, and the value of u there is zero.
-                column[region[0]] = 0.0;
-                let volume: f64 = region.iter().map(|&i| self.volumes[i]).sum();
-                let mean = region.iter().map(|&i| column[i] * self.volumes[i]).sum::<f64>() / volume;
+                if self.factors.is_some() {
+                    // This entry comes back as λ, and the value of u there is zero.
+                    column[region[0]] = 0.0;
+                }
+                let mean = region.iter().map(|&i| column[i] * self.volumes[i]).sum::<f64>() / volume_of(region);
                 region.iter().for_each(|&i| column[i] -= mean);
             }
         }

@@ -1,10 +1,10 @@
 //! A hierarchy on its back ends, as the outer iterations see it: through handles, and in any precision.
 
-use std::any::Any;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::backend::{F64Kernels, HostArrays, Kernels, Output, PointStep, Term, Vector};
-use super::cycle::{Levels, cycle};
+use super::cycle::{Levels, coarse_shape, cycle};
 use super::hierarchy::{Hierarchy, RestrictField};
 use super::levels::{Handoff, LevelRunner, NonlinearTerms};
 use super::plan::Plan;
@@ -14,15 +14,10 @@ use crate::problem::{Cycle, Result};
 use crate::runtime::simd::Real;
 use crate::runtime::{ThreadPool, memory};
 
-/// On a device an algebraic level of up to this many points is too small to be worth dispatches of its own.
-pub(crate) const SMALL_LEVEL_POINTS: usize = 6_000;
-
 /// Operations on the whole of the finest level, whatever its blocks, back end and precision.
 pub(crate) trait Multigrid: Send {
     /// Takes new coefficients, keeping every buffer that still fits.
     fn rebuild(&mut self, system: &System, plan: &Plan) -> Result<()>;
-    /// This many more drivers for the same levels, each with vectors of its own.
-    fn share(&mut self, system: &System, count: usize) -> Result<Vec<Box<dyn Multigrid>>>;
     fn describe(&self, system: &System) -> String;
     fn with_levels(&mut self, work: &mut dyn FnMut(&mut dyn Levels));
     /// Makes room for this many Krylov vectors.
@@ -37,30 +32,34 @@ pub(crate) trait Multigrid: Send {
     /// `to = keep·to + term`. With `keep` zero, `to` is not read.
     fn combine(&mut self, to: Vector, keep: f64, term: Term);
     fn dots(&mut self, pairs: &[[Vector; 2]]) -> Result<Vec<f64>>;
+    /// See [`Kernels::conjugate_products`].
+    fn conjugate_products(&mut self, direction: Vector) -> Result<[f64; 4]>;
     /// See [`Kernels::conjugate_step`].
-    fn conjugate_step(&mut self, pairs: &[[Vector; 2]], direction: Vector) -> bool;
+    fn conjugate_step(&mut self, direction: Vector, is_first: bool) -> bool;
+    fn conjugate_step_length(&self) -> Option<f64>;
+    /// See [`Kernels::correct_by_recurrence`].
+    fn correct_by_recurrence(&mut self, host: &mut HostArrays, step: Term, scale: f64) -> Result<Option<Step>>;
     /// The back end's own f64 kernels, or else the host's.
     fn f64_kernels(&mut self) -> &mut dyn F64Kernels;
     /// Whether they are the back end's own.
     fn keeps_iterate(&mut self) -> bool;
-    /// The back end that runs the finest level, for what only a device can do.
-    #[cfg_attr(not(feature = "gpu"), expect(dead_code, reason = "there are no devices"))]
-    fn finest_backend(&mut self) -> &mut dyn Any;
     /// The first level that a device leaves to the CPU.
     fn handoff_level(&self) -> Option<usize>;
 
     /// Sets [`Vector::Correction`] to one cycle on [`Vector::Rhs`].
     fn cycle(&mut self, shape: Cycle);
+    /// The time that the host has spent on each level since the last call.
+    fn take_level_times(&mut self) -> Vec<Duration>;
 }
 
-pub(crate) struct Driver<T> {
+/// `K` is the back end of the finest level, and `H` that of the CPU.
+pub(crate) struct Driver<T, K, H> {
     /// Solves that run side by side share this.
     hierarchy: Arc<Hierarchy<T>>,
     restrict_field: RestrictField<T>,
-    /// The back end of the finest level.
-    kernels: Box<dyn Kernels<T>>,
-    /// The CPU, if that back end is a device.
-    host: Option<Box<dyn Kernels<T>>>,
+    pub kernels: K,
+    /// The CPU, if the finest level is on a device.
+    host: Option<H>,
     /// The last level that `kernels` run, and the shape of the cycle if the CPU takes over there.
     coarsest: usize,
     handoff: Option<Cycle>,
@@ -68,29 +67,38 @@ pub(crate) struct Driver<T> {
     pool: ThreadPool,
     /// One value per point, for f64 residuals on the host. It is empty until they are needed.
     scratch: Vec<f64>,
+    level_times: Vec<Duration>,
 }
 
-impl<T: Real> Driver<T> {
+impl<T: Real, K: Kernels<T>, H: Kernels<T>> Driver<T, K, H> {
     /// A driver with no levels until its first rebuild.
-    pub fn new(
-        cpu: Box<dyn Kernels<T>>,
-        restrict_field: RestrictField<T>,
-        device: Option<Box<dyn Kernels<T>>>,
-    ) -> Self {
-        let (kernels, host) = match device {
-            Some(device) => (device, Some(cpu)),
-            None => (cpu, None),
+    pub fn new(kernels: K, host: Option<H>, restrict_field: RestrictField<T>) -> Self {
+        let (hierarchy, terms, pool, scratch, level_times) = Default::default();
+        Self { hierarchy, restrict_field, kernels, host, coarsest: 0, handoff: None, terms, pool, scratch, level_times }
+    }
+
+    /// This many more drivers for the same levels, each with vectors of its own.
+    pub fn siblings(&mut self, system: &System, count: usize) -> Result<Vec<Self>> {
+        // A host has vectors only for the levels that are handed to it, or else for the coarsest.
+        let handed = &self.hierarchy.levels[self.handoff_level().unwrap_or(self.hierarchy.levels.len() - 1)..];
+        let hosts = self.host.as_mut().map(|host| host.siblings(system, handed, count));
+        let mut hosts = hosts.transpose()?.unwrap_or_default();
+        let siblings = self.kernels.siblings(system, &self.hierarchy.levels, count)?;
+        let driver = |kernels| {
+            let (hierarchy, pool, (scratch, level_times)) =
+                (self.hierarchy.clone(), system.pool.clone(), Default::default());
+            Self { hierarchy, kernels, host: hosts.pop(), pool, scratch, level_times, ..*self }
         };
-        let (hierarchy, terms, pool) = Default::default();
-        Self { hierarchy, restrict_field, kernels, host, coarsest: 0, handoff: None, terms, pool, scratch: Vec::new() }
+        Ok(siblings.into_iter().map(driver).collect())
     }
 
     fn runner(&mut self) -> LevelRunner<'_, T> {
-        let handoff = self.handoff.zip(self.host.as_mut());
-        let handoff = handoff.map(|(cycle, host)| Handoff { host: host.as_mut(), cycle });
+        let handoff = self.handoff.zip(self.host.as_mut()).map(|(cycle, host)| Handoff { host, cycle });
+        self.level_times.resize(self.hierarchy.levels.len(), Duration::ZERO);
         LevelRunner {
             hierarchy: &self.hierarchy,
-            kernels: self.kernels.as_mut(),
+            kernels: &mut self.kernels,
+            times: &mut self.level_times,
             pool: &self.pool,
             terms: self.terms,
             coarsest: self.coarsest,
@@ -103,25 +111,14 @@ impl<T: Real> Driver<T> {
         let (Hierarchy { levels, direct, .. }, last) = (&*self.hierarchy, self.hierarchy.levels.len() - 1);
         let first_within =
             |points: usize| (1..=last).find(|&level| points > 0 && self.hierarchy.points_on(level) <= points);
-        let small = first_within(SMALL_LEVEL_POINTS).filter(|&level| levels[level][0].operator.layout().is_none());
-        // Below the finest level, full multigrid visits the levels as an F-cycle does.
-        let shape = if plan.options.cycle == Cycle::Fmg { Cycle::F } else { plan.options.cycle };
-        let unsolved =
-            direct.inverse.is_none().then(|| small.filter(|_| plan.options.handoff.is_none()).unwrap_or(last));
+        let unsolved = (direct.inverse.is_none() && !plan.aggregates_on_device).then_some(last);
         // The coarse levels of a rank do little between messages, and those pass through the host.
         let shared = system.mesh.window().map(|_| last.min(1));
         let handoff = shared.or(plan.options.handoff.and_then(first_within)).or(unsolved);
         if let Some((level, host)) = handoff.zip(self.host.as_mut()) {
-            (self.coarsest, self.handoff) = (level, Some(shape));
+            (self.coarsest, self.handoff) = (level, Some(coarse_shape(plan.options.cycle)));
             self.kernels.prepare(system, &levels[..=level], None)?;
             return host.prepare(system, &levels[level..], Some(direct));
-        }
-        if let Some(level) = small.filter(|&level| level < last) {
-            self.kernels.prepare(system, &levels[..=level], None)?;
-            if self.kernels.fuse_small_levels(&levels[level..], direct, shape)? {
-                self.coarsest = level;
-                return Ok(());
-            }
         }
         self.kernels.prepare(system, levels, Some(direct))
     }
@@ -135,7 +132,7 @@ impl<T: Real> Driver<T> {
     }
 }
 
-impl<T: Real> Multigrid for Driver<T> {
+impl<T: Real, K: Kernels<T>, H: Kernels<T>> Multigrid for Driver<T, K, H> {
     fn rebuild(&mut self, system: &System, plan: &Plan) -> Result<()> {
         if Arc::strong_count(&self.hierarchy) > 1 {
             self.hierarchy = Arc::default();
@@ -148,19 +145,6 @@ impl<T: Real> Multigrid for Driver<T> {
             Some(_) => self.prepare_device(system, plan),
             None => self.kernels.prepare(system, &self.hierarchy.levels, Some(&self.hierarchy.direct)),
         }
-    }
-
-    fn share(&mut self, system: &System, count: usize) -> Result<Vec<Box<dyn Multigrid>>> {
-        // A host has vectors only for the levels that are handed to it, or else for the coarsest.
-        let handed = &self.hierarchy.levels[self.handoff_level().unwrap_or(self.hierarchy.levels.len() - 1)..];
-        let hosts = self.host.as_mut().map(|host| host.siblings(system, handed, count));
-        let mut hosts = hosts.transpose()?.unwrap_or_default();
-        let siblings = self.kernels.siblings(system, &self.hierarchy.levels, count)?;
-        let driver = |kernels| {
-            let (hierarchy, pool) = (self.hierarchy.clone(), system.pool.clone());
-            Box::new(Self { hierarchy, kernels, host: hosts.pop(), pool, scratch: Vec::new(), ..*self }) as _
-        };
-        Ok(siblings.into_iter().map(driver).collect())
     }
 
     fn describe(&self, system: &System) -> String {
@@ -224,8 +208,29 @@ impl<T: Real> Multigrid for Driver<T> {
         Ok(dots)
     }
 
-    fn conjugate_step(&mut self, pairs: &[[Vector; 2]], direction: Vector) -> bool {
-        self.hierarchy.team.size() == 1 && self.kernels.conjugate_step(&self.hierarchy.levels[0], pairs, direction)
+    fn conjugate_products(&mut self, direction: Vector) -> Result<[f64; 4]> {
+        let mut products = self.kernels.conjugate_products(&self.hierarchy.levels[0], direction)?;
+        self.hierarchy.team.reduce(&mut products, &mut []);
+        Ok(products)
+    }
+
+    fn conjugate_step(&mut self, direction: Vector, is_first: bool) -> bool {
+        self.keeps_iterate() && self.kernels.conjugate_step(&self.hierarchy.levels[0], direction, is_first)
+    }
+
+    fn conjugate_step_length(&self) -> Option<f64> {
+        self.kernels.conjugate_step_length()
+    }
+
+    fn correct_by_recurrence(&mut self, host: &mut HostArrays, step: Term, scale: f64) -> Result<Option<Step>> {
+        match (self.keeps_iterate() && host.system.mesh.window().is_none(), &self.hierarchy.levels[0][..]) {
+            (true, [block]) => self.kernels.correct_by_recurrence(block, host, step, scale),
+            _ => Ok(None),
+        }
+    }
+
+    fn take_level_times(&mut self) -> Vec<Duration> {
+        std::mem::take(&mut self.level_times)
     }
 
     fn f64_kernels(&mut self) -> &mut dyn F64Kernels {
@@ -239,17 +244,13 @@ impl<T: Real> Multigrid for Driver<T> {
         self.kernels.f64_kernels().is_some()
     }
 
-    fn finest_backend(&mut self) -> &mut dyn Any {
-        self.kernels.as_mut()
-    }
-
     fn handoff_level(&self) -> Option<usize> {
         self.handoff.map(|_| self.coarsest)
     }
 }
 
 /// The host keeps the iterate, and each step and residual is copied from and to the back end.
-impl<T: Real> F64Kernels for Driver<T> {
+impl<T: Real, K: Kernels<T>, H: Kernels<T>> F64Kernels for Driver<T, K, H> {
     fn correct(&mut self, host: &mut HostArrays, step: Option<Term>, scale: f64) -> Result<Step> {
         let pool = &host.system.pool;
         self.with_scratch(host.u.len(), |driver, scratch| {

@@ -8,15 +8,15 @@
 use super::hierarchy::{Block, RestrictField, Transfer};
 use super::level_points::LevelPoints;
 use super::operator::{Operator, Varying};
-use super::plan::{Plan, Smoothing};
+use super::plan::{COARSEST_POINTS, LevelKind, Plan, Smoothing};
 use super::sharing::{Handover, Sharing};
 use super::transfer::{AxisTransfer, TensorTransfer};
 use super::upwind;
-use crate::discrete::{AxisOperator, System, Uniform};
+use crate::discrete::{AxisOperator, Faces, System, Uniform};
 use crate::mesh::{Index, Partition, StorageLayout};
 use crate::problem::{Prolongation, Restriction, Result, Smoother};
-use crate::runtime::memory::Aligned;
-use crate::runtime::simd::Real;
+use crate::runtime::memory::{Aligned, with_scratch};
+use crate::runtime::simd::{Real, vectorized};
 
 /// An axis is not coarsened while its coupling is below this share of the strongest, because a point smoother does not
 /// smooth the error along it.
@@ -34,6 +34,32 @@ const JUMP_FACTOR: f64 = 1.55;
 /// With a negative c, coarsening stops before a level is too coarse to resolve the waves, provided that this leaves at
 /// most so many unknowns for the direct solver.
 const MAX_WAVE_POINTS: usize = 20_000;
+
+/// Stores the forward weights over the system's scale. All axes are done row by row together, so that k is read only once.
+fn pack_forward<T: Real>(system: &System, faces: &Faces, layout: &StorageLayout, forward: &mut [Aligned<T>; 3]) {
+    let (pool, [planes, rows, columns]) = (&system.pool, layout.shape);
+    let mut rest = forward.each_mut().map(|all| all.get_mut(layout.plane_start(0)..).unwrap_or_default());
+    let jobs = pool.cut(planes, rows * columns).into_iter().map(|planes| {
+        (rest.each_mut().map(|rest| rest.split_off_mut(..planes.len() * layout.plane_len).unwrap_or_default()), planes)
+    });
+    pool.map(jobs.collect(), |(mut arrays, planes)| {
+        with_scratch(columns, |scratch| {
+            vectorized(
+                #[inline(always)]
+                || {
+                    for line in planes.start * rows..planes.end * rows {
+                        let start = layout.row_start(line / rows, line % rows) - layout.plane_start(planes.start);
+                        for (axis, out) in arrays.iter_mut().enumerate().filter(|(_, out)| !out.is_empty()) {
+                            let weights = faces.forward_along(&system.mesh, axis, line, scratch);
+                            layout.pack_row(weights, 1.0 / system.scale, &mut out[start..]);
+                        }
+                    }
+                },
+            )
+        })
+    });
+    forward.iter_mut().filter(|all| !all.is_empty()).for_each(|all| layout.wrap(pool, all));
+}
 
 /// Builds the levels of a hierarchy from the finest downwards.
 pub(super) struct Builder<'s, T> {
@@ -59,7 +85,7 @@ impl<'s, T: Real> Builder<'s, T> {
     ) -> Self {
         let mut spare = Vec::new();
         for level in old {
-            if let Operator::Varying(layout, Varying { forward, backward, row_sum }) = level.operator {
+            if let Operator::Varying(layout, Varying { forward, backward, row_sum, .. }) = level.operator {
                 let arrays = forward.into_iter().chain(backward.into_iter().flatten()).chain([row_sum]);
                 spare.extend(arrays.filter(|array| !array.is_empty()).map(|array| (layout, array)));
             }
@@ -108,7 +134,8 @@ impl<'s, T: Real> Builder<'s, T> {
             None => Operator::Uniform(layout, self.geometry.clone()),
             Some(faces) => {
                 let pack = |values: &[f64], out: &mut [T]| layout.pack(&system.pool, values, 1.0 / system.scale, out);
-                let forward = self.per_axis(&layout, |axis, out| pack(&faces.forward[axis], out))?;
+                let mut forward = self.per_axis(&layout, |_, _| ())?;
+                pack_forward(system, faces, &layout, &mut forward);
                 let backward = faces
                     .backward
                     .as_ref()
@@ -116,7 +143,9 @@ impl<'s, T: Real> Builder<'s, T> {
                     .transpose()?;
                 let mut row_sum = self.array(&layout)?;
                 pack(&faces.row_sum, &mut row_sum);
-                Operator::Varying(layout, Varying { forward, backward, row_sum })
+                let is_odd_ring = |axis: usize| layout.periodic[axis] && layout.shape[axis] % 2 == 1;
+                let damped = [0, 1, 2].map(|axis| [is_odd_ring(axis) && self.plan.levels == LevelKind::Aggregation; 2]);
+                Operator::Varying(layout, Varying { forward, backward, row_sum, damped })
             }
         };
         let points = (!system.is_linear()).then(|| LevelPoints::finest(system, &layout)).transpose()?;
@@ -159,7 +188,8 @@ impl<'s, T: Real> Builder<'s, T> {
     fn is_coarse_enough(&self) -> bool {
         let unknowns: usize = self.whole_axes.iter().map(|operator| operator.unknowns.len()).product();
         let would_lose_waves = -self.geometry.reaction > self.strongest() / 16.0;
-        unknowns <= self.plan.coarsest_points || (would_lose_waves && unknowns <= MAX_WAVE_POINTS)
+        unknowns <= self.plan.coarsest_points.unwrap_or(COARSEST_POINTS)
+            || (would_lose_waves && unknowns <= MAX_WAVE_POINTS)
     }
 
     /// Whether a hierarchy of this many levels needs another.
@@ -253,7 +283,7 @@ impl<'s, T: Real> Builder<'s, T> {
                 let (forward, backward) = (faces(&varying.forward)?, varying.backward.as_ref().map(faces).transpose()?);
                 let mut row_sum = self.array(&layout)?;
                 restrict(&linear, &varying.row_sum, &mut row_sum);
-                let mut coarse = Varying { forward, backward, row_sum };
+                let mut coarse = Varying { forward, backward, row_sum, ..Varying::default() };
                 upwind::rescale_convection(pool, &layout, coarsens, &mut coarse);
                 Operator::Varying(layout, coarse)
             }

@@ -1,6 +1,7 @@
 //! The operators and transfers of all the levels of a problem, as data that either back end runs.
 
 use super::aggregation::{Aggregates, Aggregator};
+use super::cycle::coarse_shape;
 use super::level_points::LevelPoints;
 use super::matrix::SparseRows;
 use super::operator::Operator;
@@ -10,7 +11,7 @@ use super::transfer::TensorTransfer;
 use super::{DirectSolver, aggregation, algebraic, blocks, geometric};
 use crate::discrete::System;
 use crate::mesh::{IndexBox, Points, StorageLayout};
-use crate::problem::Result;
+use crate::problem::{Cycle, Result};
 use crate::runtime::simd::Real;
 use crate::runtime::{Team, ThreadPool};
 
@@ -25,9 +26,9 @@ pub(crate) enum Transfer<T> {
         restriction: Box<TensorTransfer>,
         prolongation: Box<TensorTransfer>,
     },
-    Aggregates(Aggregates),
-    /// To aggregates that only the device knows. An empty level stands for all the coarse ones.
-    OnDevice,
+    Aggregates(Box<Aggregates>),
+    /// To aggregates that only the device knows, and which get visits of this shape. An empty level stands for them all.
+    OnDevice(Cycle),
     /// Each matrix has one row per slot of the block that it writes.
     Sparse {
         restriction: SparseRows<T>,
@@ -123,7 +124,7 @@ impl<T: Real> Hierarchy<T> {
     /// Builds the levels of a problem, in the arrays of the present ones where they fit.
     pub fn rebuild(&mut self, system: &System, plan: &Plan, restrict_field: RestrictField<T>) -> Result<()> {
         self.aggregator.reclaim(&mut self.levels);
-        if plan.levels != LevelKind::Aggregation {
+        if plan.levels != LevelKind::Aggregation || plan.aggregates_on_device {
             self.aggregator = Aggregator::default();
         }
         let old = std::mem::take(&mut self.levels).into_iter().flatten();
@@ -131,8 +132,17 @@ impl<T: Real> Hierarchy<T> {
         let (mut levels, mut landings) = (vec![builder.finest()?], Vec::new());
         let volumes = match plan.levels {
             LevelKind::Geometric => builder.extend(&mut levels, &mut landings)?,
-            LevelKind::Aggregation => self.aggregator.extend(&mut levels, &mut landings, system, plan)?,
-            LevelKind::DeviceAggregation => aggregation::leave_to_device(&mut levels, system, plan),
+            LevelKind::Aggregation => {
+                levels[0].smoothing = aggregation::smoothing(system, plan, 0);
+                if plan.aggregates_on_device {
+                    levels[0].transfer = Some(Transfer::OnDevice(coarse_shape(plan.options.cycle)));
+                    let smoothing = aggregation::smoothing(system, plan, 1);
+                    levels.push(Block::new(1, Operator::Sparse(Default::default()), smoothing, None));
+                } else {
+                    self.aggregator.extend(&mut levels, &mut landings, system, plan)?;
+                }
+                Vec::new()
+            }
             LevelKind::RugeStueben => algebraic::extend(&mut levels, system, plan)?,
         };
         let coarsest = &levels[levels.len() - 1];
@@ -140,8 +150,12 @@ impl<T: Real> Hierarchy<T> {
         if coarsest.transfer.is_none() {
             coarsest.operator.layout().map(|layout| DirectSolver::check_memory(layout.shape)).transpose()?;
             let matrix = coarsest.operator.matrix(&system.pool);
-            let volumes = matrix.slots.iter().map(|&slot| volumes[slot as usize]).collect();
-            self.direct = DirectSolver::new(matrix, volumes, !system.is_linear())?;
+            self.direct = if plan.levels == LevelKind::Aggregation {
+                DirectSolver::of_aggregates(matrix, plan.needs_matrices)?
+            } else {
+                let volumes = matrix.slots.iter().map(|&slot| volumes[slot as usize]).collect();
+                DirectSolver::new(matrix, volumes, !system.is_linear())?
+            };
         }
         (self.levels, self.team) = (blocks::split(levels, plan)?, system.mesh.team().clone());
         for mut landing in landings {
@@ -197,7 +211,7 @@ impl<T: Real> Hierarchy<T> {
                 _ if blocks[0].transfer.is_none() => "direct",
                 Operator::Uniform(..) => "uniform",
                 Operator::Varying(..) => "varying",
-                Operator::Sparse(_) => "algebraic",
+                Operator::Aggregated(_) | Operator::Sparse(_) => "algebraic",
             };
             let split = if blocks.len() > 1 { format!(", {} blocks", blocks.len()) } else { String::new() };
             let split =

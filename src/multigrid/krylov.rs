@@ -1,7 +1,7 @@
 //! Krylov acceleration, which turns each cycle's correction z into a better step.
 //!
-//! Both methods are flexible, so the cycle need not be linear or symmetric. They work from the true
-//! f64 residual r rather than from a recurrence, so the rounding errors of f32 cycles never accumulate.
+//! Both methods are flexible, so the cycle need not be linear or symmetric. They also assume nothing of the residual r, so
+//! the caller may replace it at any time by one that it has computed in f64.
 
 use super::backend::Vector::{Correction, Krylov as Stored, Rhs};
 use super::backend::{Term, Vector};
@@ -14,9 +14,11 @@ const GCR_DEPTH: usize = 8;
 const LEAST_FIRST_GAIN: f64 = 0.1;
 /// A step of conjugate gradients is normally about one. A far shorter one means that rounding errors in stiff rows
 /// rule the inner products, and the method would stand still while seeming to have converged.
-const LEAST_CG_STEP: f64 = 1e-3;
+pub(crate) const LEAST_CG_STEP: f64 = 1e-3;
 /// A step shorter than this still makes progress, but understates the error by as much as it is shortened.
 const SHORT_CG_STEP: f64 = 0.5;
+/// Where the old direction would take more than this share of the new one's squared length, the rest is rounding error.
+pub(crate) const MOST_CG_OVERLAP: f64 = 0.9999;
 /// The step of a cycle without acceleration.
 pub(crate) const PLAIN_STEP: Term = (1.0, Correction);
 
@@ -31,9 +33,7 @@ pub(crate) struct Accelerator {
     is_fresh: bool,
     /// The most by which GCR has had to lengthen a correction, which shows how far a cycle can fall short.
     stretch: f64,
-    /// How many times the last step the error may be, going by the cycle's correction. GCR looks only at
-    /// the residual, so it can stand still while the error is large.
-    pub shortfall: f64,
+    shortfall: f64,
 }
 
 /// The vectors of a remembered direction and of its image under A.
@@ -41,10 +41,14 @@ fn stored(slot: usize) -> (Vector, Vector) {
     (Stored(2 * slot), Stored(2 * slot + 1))
 }
 
+fn shortfall_of(conjugate_step: f64) -> f64 {
+    (SHORT_CG_STEP / conjugate_step.abs()).max(1.0)
+}
+
 impl Accelerator {
     pub fn new(method: Krylov, multigrid: &mut dyn Multigrid) -> Result<Self> {
         multigrid.reserve(match method {
-            Krylov::Cg => 2,
+            Krylov::Cg => 1,
             Krylov::Gcr => 2 * GCR_DEPTH,
             _ => 0,
         })?;
@@ -65,30 +69,32 @@ impl Accelerator {
         Ok(step.unwrap_or(PLAIN_STEP))
     }
 
+    /// How many times the last step the error may be, going by the cycle's correction. GCR looks only at the residual, so it
+    /// can stand still while the error is large. Ask once the step has been taken.
+    pub fn shortfall(&self, multigrid: &dyn Multigrid) -> f64 {
+        let on_device = multigrid.conjugate_step_length().filter(|_| self.method == Krylov::Cg);
+        on_device.map_or(self.shortfall, shortfall_of)
+    }
+
     /// Flexible conjugate gradients (Notay, 2000): p ← z − p·(pᵀA z)/(pᵀA p), with the step pᵀr/(pᵀA p).
     /// The inner products of the new p follow from those of z and the old p, so one pass finds them all.
     fn conjugate_gradient(&mut self, multigrid: &mut dyn Multigrid) -> Result<Option<Term>> {
-        let (direction, image) = stored(0);
-        let previous = self.lengths.pop();
-        multigrid.apply(Correction, image);
-        let pairs = [[Correction, Rhs], [Correction, image], [direction, Rhs], [direction, image]];
-        let pairs = &pairs[..if previous.is_some() { 4 } else { 2 }];
-        if multigrid.conjugate_step(pairs, direction) {
+        let (direction, previous) = (Stored(0), self.lengths.pop());
+        if multigrid.conjugate_step(direction, previous.is_none()) {
             // The length stays on the device. This only records that there is one.
             self.lengths.push(f64::NAN);
             return Ok(Some(PLAIN_STEP));
         }
-        let dots = multigrid.dots(pairs)?;
+        let dots = multigrid.conjugate_products(direction)?;
         let (mut descent, mut length, mut keep) = (dots[0], dots[1], 0.0);
-        // Where z is almost parallel to the old p, the new length would be all rounding error.
-        if let Some(previous) = previous.filter(|previous| dots[3] * dots[3] / previous < 0.9999 * length) {
+        if let Some(previous) = previous.filter(|previous| dots[3] * dots[3] / previous < MOST_CG_OVERLAP * length) {
             keep = -dots[3] / previous;
             (descent, length) = (descent + keep * dots[2], length + keep * dots[3]);
         }
         multigrid.combine(direction, keep, PLAIN_STEP);
         self.lengths.push(length);
         let is_sound = length.is_normal() && descent.is_finite() && (descent / length).abs() >= LEAST_CG_STEP;
-        self.shortfall = (SHORT_CG_STEP / (descent / length).abs()).max(1.0);
+        self.shortfall = shortfall_of(descent / length);
         Ok(is_sound.then_some((descent / length, direction)))
     }
 

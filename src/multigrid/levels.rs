@@ -4,10 +4,13 @@
 //! from a base iterate: each solves `A x + V·(g(base + x) − g(base)) = rhs` within bounds on x. In
 //! that form FAS keeps its accuracy in f32 as the iterate converges.
 
+use std::time::{Duration, Instant};
+
 use super::backend::Vector::{Base, Correction, Lower, Rhs, Upper, Work};
 use super::backend::{Injection, Kernels, Output, PointStep, Relaxation, Vector};
 use super::cycle::{Leg, Levels, visit};
 use super::hierarchy::{Block, Hierarchy};
+use super::operator::Operator;
 use super::plan::Smoothing;
 use super::sharing::Sharing;
 use crate::mesh::BLOCK_HALO;
@@ -40,6 +43,8 @@ pub(super) struct Handoff<'a, T> {
 pub(super) struct LevelRunner<'a, T> {
     pub hierarchy: &'a Hierarchy<T>,
     pub kernels: &'a mut dyn Kernels<T>,
+    /// The time spent on each level.
+    pub times: &'a mut [Duration],
     pub pool: &'a ThreadPool,
     pub terms: NonlinearTerms,
     /// The level that the back end solves, or hands over.
@@ -95,10 +100,10 @@ impl<'a, T: Real> LevelRunner<'a, T> {
         }
     }
 
-    /// Updates the ghosts of an algebraic level, after a relaxation of one colour or of all.
-    fn update_ghosts(&mut self, block: &Block<T>, colour: Option<usize>) {
-        if let Sharing::Ghosts { halo, by_colour, .. } = &block.sharing {
-            self.send(colour.map_or(halo, |colour| &by_colour[colour]), Correction, [Some(block); 2]);
+    /// Updates the ghosts of an aggregated level after a relaxation.
+    fn update_ghosts(&mut self, block: &Block<T>) {
+        if let Sharing::Ghosts { halo, .. } = &block.sharing {
+            self.send(halo, Correction, [Some(block); 2]);
         }
     }
 
@@ -143,9 +148,9 @@ impl<'a, T: Real> LevelRunner<'a, T> {
         let blocks = self.blocks(level);
         let Block { operator, smoothing, .. } = &blocks[0];
         let smoothing = smoothing[leg as usize];
-        // The first colour of a structured level can start from zero by itself, which saves a pass.
+        // Of two colours, the first can start from zero by itself, which saves a pass.
         let starts_itself = self.is_linear()
-            && operator.layout().is_some()
+            && !matches!(operator, Operator::Sparse(_))
             && smoothing.smoother == Smoother::RedBlack
             && smoothing.sweeps > 0;
         if from_zero && !starts_itself {
@@ -163,7 +168,7 @@ impl<'a, T: Real> LevelRunner<'a, T> {
                 }
             }
             self.exchange(level, Correction);
-            self.update_ghosts(&blocks[0], colour);
+            self.update_ghosts(&blocks[0]);
         }
     }
 
@@ -243,14 +248,17 @@ impl<T: Real> Levels for LevelRunner<'_, T> {
         let (hierarchy, pool, terms, level) = (self.hierarchy, self.pool, self.terms, self.coarsest);
         let Some(block) = self.blocks(level).first() else { return };
         let Some(Handoff { host, cycle }) = &mut self.handoff else {
-            return self.kernels.solve_directly(block, &hierarchy.direct);
+            let started = Instant::now();
+            self.kernels.solve_directly(block, &hierarchy.direct);
+            return self.times[level] += started.elapsed();
         };
         // A device's fault is sticky, so the next wait of the outer iteration reports it. Other ranks cannot wait for that.
         if let Err(error) = copy_vectors(block, &terms.inputs(), self.kernels, *host) {
             return hierarchy.team.fail(error);
         }
         let coarsest = hierarchy.levels.len() - 1;
-        let mut coarse = LevelRunner { hierarchy, kernels: *host, pool, terms, coarsest, handoff: None };
+        let mut coarse =
+            LevelRunner { hierarchy, kernels: *host, times: self.times, pool, terms, coarsest, handoff: None };
         if terms.reaction {
             coarse.pointwise(level, PointStep::Rebase);
         }
@@ -259,23 +267,28 @@ impl<T: Real> Levels for LevelRunner<'_, T> {
     }
 
     fn descend(&mut self, level: usize, from_zero: bool) {
+        let started = Instant::now();
         if !from_zero {
             self.share(level, Correction);
         }
         if self.fused_leg(level, Leg::Down, self.blocks(level)[0].smoothing[0], from_zero) {
-            return self.hand_down(level + 1);
+            self.hand_down(level + 1);
+        } else {
+            self.sweep(level, Leg::Down, from_zero);
+            self.restrict(level);
         }
-        self.sweep(level, Leg::Down, from_zero);
-        self.restrict(level);
+        self.times[level] += started.elapsed();
     }
 
     fn ascend(&mut self, level: usize) {
+        let started = Instant::now();
         self.share(level, Correction);
         self.hand_up(level + 1);
         if !self.fused_leg(level, Leg::Up, self.blocks(level)[0].smoothing[1], false) {
             self.interpolate(level);
             self.smooth(level, Leg::Up);
         }
+        self.times[level] += started.elapsed();
     }
 }
 

@@ -50,16 +50,6 @@ impl<T: Real> SparseRows<T> {
         self.starts.push(self.columns.len());
     }
 
-    /// Removes all rows, and makes room for about this many rows and entries.
-    pub fn clear(&mut self, rows: usize, entries: usize) {
-        self.starts.truncate(1);
-        self.columns.clear();
-        self.values.clear();
-        if self.starts.capacity() <= rows {
-            self.expect_more(rows + rows / 32, entries);
-        }
-    }
-
     fn expect_more(&mut self, rows: usize, entries: usize) {
         expect_more(&mut self.starts, rows);
         expect_more(&mut self.columns, entries);
@@ -94,23 +84,25 @@ impl<T: Real> SparseRows<T> {
         joined.unwrap_or_default()
     }
 
+    /// A matrix of `len` rows from its entries, each a row, a column and a value. Those of one row keep their order.
+    pub fn from_entries(len: usize, entries: impl Iterator<Item = (u32, u32, T)> + Clone) -> Self {
+        let mut starts = vec![0; len + 1];
+        entries.clone().for_each(|(row, ..)| starts[row as usize + 1] += 1);
+        (0..len).for_each(|row| starts[row + 1] += starts[row]);
+        let (mut next, mut matrix) = (starts.clone(), Self { starts, ..Self::default() });
+        matrix.expect_more(0, next[len]);
+        matrix.columns.resize(next[len], 0);
+        matrix.values.resize(next[len], T::ZERO);
+        entries.for_each(|(row, column, value)| {
+            (matrix.columns[next[row as usize]], matrix.values[next[row as usize]]) = (column, value);
+            next[row as usize] += 1;
+        });
+        matrix
+    }
+
     pub fn transposed(&self, width: usize) -> Self {
-        let mut starts = vec![0; width + 1];
-        self.columns.iter().for_each(|&column| starts[column as usize + 1] += 1);
-        (0..width).for_each(|column| starts[column + 1] += starts[column]);
-        let mut next = starts.clone();
-        let (mut columns, mut values) = (Vec::new(), Vec::new());
-        expect_more(&mut columns, self.columns.len());
-        expect_more(&mut values, self.columns.len());
-        columns.resize(self.columns.len(), 0);
-        values.resize(self.columns.len(), T::ZERO);
-        for i in 0..self.len() {
-            for (column, value) in self.row(i) {
-                (columns[next[column]], values[next[column]]) = (i as u32, value);
-                next[column] += 1;
-            }
-        }
-        Self { starts, columns, values }
+        let entries = |i: usize| self.row(i).map(move |(column, value)| (column as u32, i as u32, value));
+        Self::from_entries(width, (0..self.len()).flat_map(entries))
     }
 }
 

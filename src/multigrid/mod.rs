@@ -8,6 +8,7 @@ mod blocks;
 pub(crate) mod cycle;
 mod direct;
 pub(crate) mod driver;
+mod elimination;
 mod geometric;
 pub(crate) mod hierarchy;
 pub(crate) mod iteration;

@@ -1,29 +1,37 @@
-//! The three forms that a level's operator takes.
+//! The forms that a level's operator takes.
 
 use std::ops::Range;
 
+use super::aggregation::Aggregated;
 use super::matrix::{ABSENT, Matrix, SparseRows};
 use super::sliced::SlicedRows;
 use crate::discrete::Uniform;
 use crate::mesh::{Index, StorageLayout};
 use crate::problem::Result;
 use crate::runtime::ThreadPool;
-use crate::runtime::memory::{Aligned, refit};
+use crate::runtime::memory::Aligned;
 use crate::runtime::simd::{LANES, Real};
 
 #[derive(Debug)]
 pub(crate) enum Operator<T> {
     Uniform(StorageLayout, Uniform),
     Varying(StorageLayout, Varying<T>),
+    Aggregated(Box<Aggregated<T>>),
     Sparse(Sparse<T>),
 }
 
+/// Where a periodic axis of odd length wraps round, two points of one colour are neighbours, and an isolated pair of them would
+/// exchange their values for ever. Relaxation multiplies their diagonals by this, which damps it.
+pub(crate) const SEAM_DAMPING: f64 = 1.4;
+
 /// Packed weights, laid out like [`Faces`](crate::discrete::Faces). Absent axes have empty arrays.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Varying<T> {
     pub forward: [Aligned<T>; 3],
     pub backward: Option<[Aligned<T>; 3]>,
     pub row_sum: Aligned<T>,
+    /// For each end of each axis, whether its outermost points get [`SEAM_DAMPING`].
+    pub damped: [[bool; 2]; 3],
 }
 
 impl<T> Varying<T> {
@@ -49,17 +57,11 @@ const SORTING_WINDOW: usize = 2048;
 const LONG_ROW: usize = 40;
 
 impl<T: Real> Sparse<T> {
-    /// Stores new rows, given as their columns and weights. `slots` comes with the colour of each row
-    /// and leaves with its slot, and `row_at` is workspace. At least one slot is left as padding.
-    pub fn refill<'r, V: Real>(
-        &mut self,
-        pool: &ThreadPool,
-        row: &(dyn Fn(usize) -> (&'r [u32], &'r [V]) + Sync),
-        row_sums: impl Iterator<Item = V>,
-        slots: &mut [u32],
-        row_at: &mut Vec<u32>,
-    ) -> Result<()> {
+    /// Stores the rows of a matrix. `slots` comes with the colour of each row and leaves with its slot. At least one slot is
+    /// left as padding.
+    pub fn new(pool: &ThreadPool, matrix: &Matrix, slots: &mut [u32]) -> Result<Self> {
         let (count, len) = (slots.len(), (slots.len() + 1).next_multiple_of(LANES));
+        let row = |i: usize| matrix.weights.entries(i);
         // A counting sort by colour, window and length. A flow has many colours, and so wider windows.
         let colours = slots.iter().max().map_or(0, |&last| last as usize + 1);
         let window = SORTING_WINDOW * colours.div_ceil(8).max(1).next_power_of_two();
@@ -73,17 +75,16 @@ impl<T: Real> Sparse<T> {
         (1..next.len()).for_each(|key| next[key] += next[key - 1]);
         let ranges =
             (0..colours).map(|colour| next[colour * per_colour] as usize..next[(colour + 1) * per_colour] as usize);
-        self.colours = ranges.collect();
+        let colours = ranges.filter(|colour| !colour.is_empty()).collect();
 
-        refit(row_at, count)?;
-        refit(&mut self.row_sum, len)?;
-        self.row_sum[count..].fill(T::ZERO);
-        for ((slot, row_sum), i) in slots.iter_mut().zip(row_sums).zip(0..) {
+        let (mut row_at, mut row_sum) = (vec![0; count], vec![T::ZERO; len]);
+        for (i, slot) in slots.iter_mut().enumerate() {
             let key = std::mem::replace(slot, next[*slot as usize]);
             next[key as usize] += 1;
-            (row_at[*slot as usize], self.row_sum[*slot as usize]) = (i, T::of(row_sum.into()));
+            (row_at[*slot as usize], row_sum[*slot as usize]) = (i, T::of(matrix.row_sum[i]));
         }
-        self.weights.refill(pool, len, &|slot| row_at.get(slot).map_or((&[], &[]), |&i| row(i as usize)), slots)
+        let weights = SlicedRows::new(pool, len, &|slot| row_at.get(slot).map_or((&[], &[]), |&i| row(i)), slots)?;
+        Ok(Self { weights, row_sum, colours })
     }
 
     /// The slots of one colour, or of all points.
@@ -96,7 +97,7 @@ impl<T: Real> Operator<T> {
     pub fn layout(&self) -> Option<&StorageLayout> {
         match self {
             Self::Uniform(layout, _) | Self::Varying(layout, _) => Some(layout),
-            Self::Sparse(_) => None,
+            Self::Aggregated(_) | Self::Sparse(_) => None,
         }
     }
 
@@ -104,6 +105,7 @@ impl<T: Real> Operator<T> {
     pub fn len(&self) -> usize {
         match self {
             Self::Uniform(layout, _) | Self::Varying(layout, _) => layout.len(),
+            Self::Aggregated(level) => level.len(),
             Self::Sparse(sparse) => sparse.row_sum.len(),
         }
     }
@@ -111,6 +113,7 @@ impl<T: Real> Operator<T> {
     pub fn points(&self) -> usize {
         match self {
             Self::Uniform(layout, _) | Self::Varying(layout, _) => layout.points(),
+            Self::Aggregated(level) => level.points,
             Self::Sparse(sparse) => sparse.slots_of(None).end,
         }
     }
@@ -139,6 +142,7 @@ impl<T: Real> Operator<T> {
                 };
                 ([0, 1, 2, 3, 4, 5].map(weight), varying.row_sum[own].into())
             }),
+            Self::Aggregated(level) => level.matrix(),
             Self::Sparse(sparse) => {
                 let len = self.points();
                 Matrix {

@@ -5,6 +5,8 @@ use crate::problem::{Krylov, Options, Precision, Smoother};
 
 /// Algebraic coarsening can be slow to shrink a level, but not this slow.
 const MAX_LEVELS: usize = 100;
+/// A geometric or Ruge-Stüben level this small is solved directly.
+pub(super) const COARSEST_POINTS: usize = 64;
 
 /// How each coarse level is made from the one before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -13,8 +15,6 @@ pub(crate) enum LevelKind {
     Geometric,
     /// For all other symmetric, definite and linear problems.
     Aggregation,
-    /// The same, built by the device that runs the cycles.
-    DeviceAggregation,
     /// For the rest, and wherever the cycle has to converge quickly without a Krylov method.
     RugeStueben,
 }
@@ -31,8 +31,12 @@ pub(crate) struct Plan {
     pub is_symmetric_cycle: bool,
     /// Whether the finest level is the only one.
     pub is_direct: bool,
-    /// Coarsening stops at this many unknowns.
-    pub coarsest_points: usize,
+    /// Coarsening stops at this many unknowns, if that is to be earlier than usual.
+    pub coarsest_points: Option<usize>,
+    /// Whether the device that runs the cycles aggregates the levels too. They are the same as the host's.
+    pub aggregates_on_device: bool,
+    /// Whether the host's aggregates are for a device or for several blocks, which take their transfers as matrices.
+    pub needs_matrices: bool,
     /// The number of blocks to split the finest level into, if it has enough planes.
     pub blocks: usize,
 }

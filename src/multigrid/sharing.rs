@@ -30,9 +30,9 @@ pub(crate) enum Sharing {
     None,
     /// A window of a structured level, with the points that this rank owns.
     Window { halo: Route, owned: IndexBox },
-    /// A part of an algebraic level, with the routes to the ghosts that its rows read, and to those of each colour.
+    /// A part of an algebraic level, with the route to the ghosts that its rows read.
     /// `remote` leads to the other ghosts, which only a prolongation into a deep halo reads.
-    Ghosts { halo: Route, by_colour: Vec<Route>, remote: Route },
+    Ghosts { halo: Route, remote: Route },
     /// A landing, with the routes to the level's own blocks and back.
     Landing { down: Route, up: Route },
 }
@@ -109,10 +109,11 @@ impl<'a> Handover<'a> {
             Ok([along(0)?, along(1)?, along(2)?])
         };
         let varying = match &landing.operator {
-            Operator::Varying(_, Varying { forward, backward, row_sum }) => Some(Varying {
+            Operator::Varying(_, Varying { forward, backward, row_sum, .. }) => Some(Varying {
                 forward: per_axis(forward)?,
                 backward: backward.as_ref().map(per_axis).transpose()?,
                 row_sum: carry(row_sum, true)?,
+                ..Varying::default()
             }),
             _ => None,
         };

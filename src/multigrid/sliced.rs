@@ -7,10 +7,10 @@
 use super::matrix::SparseRows;
 use crate::problem::Result;
 use crate::runtime::ThreadPool;
-use crate::runtime::memory::refit;
+use crate::runtime::memory::zeroed;
 use crate::runtime::simd::Real;
 
-/// The rows in a slice. `shaders/cycle/sparse.wgsl` has the same number.
+/// The rows in a slice.
 pub(crate) const SLICE: usize = 8;
 
 /// A square matrix. Every column is below [`Self::len`], which lets kernels read without checking.
@@ -41,26 +41,22 @@ impl<T: Real> SlicedRows<T> {
         self.slice(i / SLICE).map(move |(columns, values)| (columns[i % SLICE] as usize, values[i % SLICE]))
     }
 
-    /// Replaces the matrix with `len` new rows, a whole number of slices, and keeps the arrays if they fit.
-    /// `row` gives the columns and values of a row, and `slot_of` the new number of each column.
-    pub fn refill<'r, V: Real>(
-        &mut self,
+    /// A matrix of `len` rows, a whole number of slices. `row` gives the columns and values of a row, and `slot_of` the new
+    /// number of each column.
+    pub fn new<'r, V: Real>(
         pool: &ThreadPool,
         len: usize,
         row: &(dyn Fn(usize) -> (&'r [u32], &'r [V]) + Sync),
         slot_of: &[u32],
-    ) -> Result<()> {
+    ) -> Result<Self> {
         assert!(len.is_multiple_of(SLICE) && slot_of.iter().fold(0, |last, &slot| slot.max(last)) < len as u32);
-        // The arrays are taken out, so that a failure leaves an empty matrix.
-        let SparseRows { mut starts, mut columns, mut values } = std::mem::take(&mut self.0);
         let slices = len / SLICE;
-        refit(&mut starts, slices + 1)?;
+        let mut starts = zeroed(slices + 1)?;
         pool.update(&mut starts[1..], |slice, _| {
             (0..SLICE).fold(0, |width, lane| row(slice * SLICE + lane).0.len().max(width))
         });
         (0..slices).for_each(|slice| starts[slice + 1] = starts[slice] + SLICE * starts[slice + 1]);
-        refit(&mut columns, starts[slices])?;
-        refit(&mut values, starts[slices])?;
+        let (mut columns, mut values) = (zeroed(starts[slices])?, zeroed(starts[slices])?);
 
         let mut rest = (&mut columns[..], &mut values[..]);
         let jobs = pool.cut(slices, 16 * SLICE).into_iter().filter_map(|range| {
@@ -73,7 +69,6 @@ impl<T: Real> SlicedRows<T> {
                 let columns = columns[entries.clone()].as_chunks_mut::<SLICE>().0;
                 let values = values[entries].as_chunks_mut::<SLICE>().0;
                 columns.fill(std::array::from_fn(|lane| (slice * SLICE + lane) as u32));
-                values.fill([T::ZERO; SLICE]);
                 for lane in 0..SLICE {
                     let given = row(slice * SLICE + lane);
                     for ((columns, values), (&column, &value)) in
@@ -84,8 +79,7 @@ impl<T: Real> SlicedRows<T> {
                 }
             }
         });
-        self.0 = SparseRows { starts, columns, values };
-        Ok(())
+        Ok(Self(SparseRows { starts, columns, values }))
     }
 }
 
@@ -96,8 +90,7 @@ mod tests {
     #[test]
     fn rows_keep_their_entries_and_short_ones_are_padded_with_their_own_point() {
         let row = |i: usize| -> (&[u32], &[f64]) { if i == 9 { (&[0, 1], &[2.0, 3.0]) } else { (&[], &[]) } };
-        let mut matrix = SlicedRows::<f32>::default();
-        matrix.refill(&ThreadPool::default(), 16, &row, &[5, 4]).unwrap();
+        let matrix = SlicedRows::<f32>::new(&ThreadPool::default(), 16, &row, &[5, 4]).unwrap();
         let rows = [3, 9, 10].map(|i| matrix.row(i).collect::<Vec<_>>());
         assert_eq!(rows, [vec![], vec![(5, 2.0), (4, 3.0)], vec![(10, 0.0); 2]]);
     }

@@ -23,8 +23,8 @@ const UNKNOWN_RATE: f64 = 0.7;
 const SLOWEST_RATE: f64 = 0.99;
 /// Steps that rounding keeps from shrinking further end a solve in success only if they are below
 /// this share of the range of u, or below [`NOISE_IN_ULPS`].
-const NOISE_IN_RANGES: f64 = 1e-6;
-const NOISE_IN_ULPS: f64 = 1e3;
+pub(crate) const NOISE_IN_RANGES: f64 = 1e-6;
+pub(crate) const NOISE_IN_ULPS: f64 = 1e3;
 /// Ratios of steps and of residuals that differ by this factor are too erratic to extrapolate.
 const ERRATIC: f64 = 10.0;
 /// Rounding the weights alone typically moves the solution this much.

@@ -28,7 +28,7 @@ pub(super) fn rescale_convection<T: Real>(
     coarsens: [bool; 3],
     coarse: &mut Varying<T>,
 ) {
-    let Varying { forward, backward: Some(backward), row_sum } = coarse else { return };
+    let Varying { forward, backward: Some(backward), row_sum, .. } = coarse else { return };
     for axis in (0..3).filter(|&axis| coarsens[axis]) {
         for (forward, backward) in forward[axis].iter_mut().zip(backward[axis].iter_mut()) {
             let (diffusion, flow) = (T::of(0.5) * (*forward + *backward), *backward - *forward);

@@ -71,6 +71,8 @@ pub(crate) enum Event {
     UnresolvedFlow,
     /// A solve on several ranks was too slow, and had no Ruge-Stüben levels to change to.
     FewerLevelsOnRanks,
+    /// The solve failed, and k varies by this factor. Where an answer was found and refused, an island may be off by so much.
+    ExtremeContrast { contrast: f64, island_error: Option<f64> },
     /// The solve failed although its residual was small enough, because its error was not.
     ErrorTooLarge { bound: f64, allowed: f64 },
 }
@@ -121,6 +123,16 @@ impl fmt::Display for Event {
             Self::FewerLevelsOnRanks => f.write_str(
                 "several ranks cannot change to the most robust coarse levels; raise max_iterations, or try one rank",
             ),
+            Self::ExtremeContrast { contrast, island_error } => {
+                island_error.map_or(Ok(()), |error| {
+                    write!(f, "the level of a good conductor that a poor one encloses may be off by {error:.1e}, as ")
+                })?;
+                write!(
+                    f,
+                    "k has a contrast of {contrast:.0e}, at which rounding hides the flow through the poor conductors; \
+                     for an insulator use k = 0, and otherwise a smaller contrast"
+                )
+            }
             Self::ErrorTooLarge { bound, allowed } => write!(
                 f,
                 "the residual is small, but the error in u may be as large as {bound:.1e} where the tolerance allows \

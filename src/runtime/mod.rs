@@ -11,3 +11,10 @@ pub use floats::with_default_floats;
 pub(crate) use route::{GlobalId, Route, Runs};
 pub(crate) use team::Team;
 pub(crate) use threads::{ThreadPool, larger};
+
+/// Does one phase of a solve, and logs its time.
+pub(crate) fn timed<R>(phase: &str, work: impl FnOnce() -> R) -> R {
+    let (started, result) = (std::time::Instant::now(), work());
+    log::debug!("{phase}: {:.2?}", started.elapsed());
+    result
+}

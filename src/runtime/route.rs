@@ -101,17 +101,6 @@ impl Route {
         Self { sends: self.receives, receives: self.sends }
     }
 
-    /// The route with other slots, and without the values that get none. Both ends of a message must drop the same.
-    pub fn renumbered(&self, slot: impl Fn(usize) -> Option<usize>) -> Self {
-        let renumber = |(rank, runs): &(usize, Runs)| (*rank, runs.slots().filter_map(&slot).collect());
-        Self::new(self.sends.iter().map(renumber), self.receives.iter().map(renumber))
-    }
-
-    /// Yields each slot that is sent, once for each rank that gets it.
-    pub fn sent(&self) -> impl Iterator<Item = usize> {
-        self.sends.iter().flat_map(|(_, runs)| runs.slots())
-    }
-
     /// Yields the sender and the slot of each value that is received.
     pub fn received(&self) -> impl Iterator<Item = (usize, usize)> {
         self.receives.iter().flat_map(|(rank, runs)| runs.slots().map(|slot| (*rank, slot)))

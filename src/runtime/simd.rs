@@ -233,9 +233,12 @@ pub(crate) fn extremes(values: &[f64]) -> Option<[f64; 2]> {
         .filter(|range| range.iter().all(|end| end.is_finite()))
 }
 
-/// Scaling by this is exact. One for zero and for anything that is not finite.
+/// Scaling by this is exact. It is never subnormal, and is one for zero and for anything that is not finite.
 pub(crate) fn power_of_two_below(value: f64) -> f64 {
-    if value.is_normal() { f64::from_bits(value.to_bits() & 0x7ff << 52) } else { 1.0 }
+    match value != 0.0 && value.is_finite() {
+        true => f64::from_bits(value.to_bits() & 0x7ff << 52).max(f64::MIN_POSITIVE),
+        false => 1.0,
+    }
 }
 
 /// The Euclidean norm, safe from overflow and underflow.

@@ -1,8 +1,10 @@
 //! The outer iteration of every linear solve: mixed-precision defect correction (iterative refinement).
 //!
-//! The iterate u and its residual r = f − A u are kept in f64. Each iteration runs one cycle on r in the
+//! The iterate u is kept in f64, and its residual r = f − A u is computed in f64 a few times in a solve. Each iteration runs one cycle on r in the
 //! working precision, lets a Krylov method turn the result into a step, and adds that to u. It is the
 //! same wherever the arrays live, because it sees them only through the back end's kernels.
+
+use std::time::{Duration, Instant};
 
 use super::OrdinarySolve;
 use super::state::SolverState;
@@ -22,9 +24,14 @@ const SCALED_RANGE: std::ops::Range<f64> = 1e-9..1e9;
 /// While the size of the residual is unknown, scales are tried this far apart, up to the largest.
 const SCALE_STRIDE: f64 = (1_u64 << 58) as f64;
 const LARGEST_SCALE: f64 = f64::from_bits(2000 << 52);
+/// So many strides cross the whole range of f64.
+const MOST_SCALES: usize = 40;
 
-/// A residual that a recurrence gives is believed only while the iterations reduce it this much.
-const STEADY_REDUCTION: f64 = 0.2;
+/// A residual that a recurrence gives in f32 is replaced once it has fallen by this factor, or after this many iterations. On
+/// drops, foam and grains that costs no iteration.
+const REPLACEMENT: (f64, usize) = (1e-3, 8);
+/// A first guess whose residual is this many times that of zero is dropped. It could take hundreds of cycles to remove.
+const USELESS_GUESS: f64 = 1e12;
 
 pub(super) struct DefectCorrection<'a> {
     pub state: &'a mut SolverState,
@@ -39,8 +46,10 @@ pub(super) struct DefectCorrection<'a> {
     reference: f64,
     /// The last change in u, and its largest entry.
     last_step: (Term, f64),
-    /// Whether the residual came from a recurrence, rather than from u in f64.
-    is_recurrent: bool,
+    /// The norms that a recurrence has started from, since the residual was last computed from u in f64.
+    recurrence: Vec<f64>,
+    /// The time spent on cycles and on the Krylov method, and that spent on updates of u and its residual.
+    times: [Duration; 2],
     /// Whether the host's iterate and the norm are final.
     is_settled: bool,
 }
@@ -64,7 +73,8 @@ impl<'a> DefectCorrection<'a> {
             norm: 1.0,
             reference: 1.0,
             last_step,
-            is_recurrent: false,
+            recurrence: Vec::new(),
+            times: Default::default(),
             is_settled: false,
         })
     }
@@ -83,7 +93,18 @@ impl<'a> DefectCorrection<'a> {
         }
         let mut method = Self { norm: monitor.reference, ..Self::new(state, host, workspace, krylov)? };
         method.state.multigrid.f64_kernels().load(&method.host, from_zero && !lifts)?;
-        let norm = method.measure_residual()?;
+        let mut norm = method.measure_residual()?;
+        if monitor.is_reported
+            && monitor.history.is_empty()
+            && !from_zero
+            && !norm.le(&(USELESS_GUESS * monitor.reference))
+        {
+            method.host.u.fill(0.0);
+            method.host.system.admit(method.host.u);
+            method.state.multigrid.f64_kernels().load(&method.host, true)?;
+            method.norm = monitor.reference;
+            norm = method.measure_residual()?;
+        }
         // The lifted field is part of the first pass of full multigrid, so the history starts before it.
         method.begin(
             monitor,
@@ -115,16 +136,18 @@ impl<'a> DefectCorrection<'a> {
     /// Takes a step, if there is one, and computes the new residual at a scale that suits it.
     fn correct(&mut self, step: Option<Term>) -> Result<Step> {
         let kernels = self.state.multigrid.f64_kernels();
-        self.is_recurrent = false;
-        self.scale = 1.0 / power_of_two_below(self.norm);
+        self.recurrence.clear();
+        let scale_for = |norm: f64| (1.0 / power_of_two_below(norm)).clamp(1.0 / LARGEST_SCALE, LARGEST_SCALE);
+        self.scale = scale_for(self.norm);
         let mut outcome = kernels.correct(&mut self.host, step, self.scale)?;
         let is_truly_zero =
             outcome.residual == 0.0 && kernels.correct(&mut self.host, None, LARGEST_SCALE)?.residual == 0.0;
         // The norm may have changed by many orders, for example once the rows of a penalty are solved.
-        while !is_truly_zero && !SCALED_RANGE.contains(&(outcome.residual * self.scale)) {
+        for _ in 0..MOST_SCALES {
             let scale = match outcome.residual {
+                norm if is_truly_zero || SCALED_RANGE.contains(&(norm * self.scale)) => break,
                 0.0 => self.scale * SCALE_STRIDE,
-                norm if norm.is_finite() => 1.0 / power_of_two_below(norm),
+                norm if norm.is_finite() => scale_for(norm),
                 _ => self.scale / SCALE_STRIDE,
             };
             if scale == self.scale || !(1.0 / LARGEST_SCALE..=LARGEST_SCALE).contains(&scale) {
@@ -142,27 +165,26 @@ impl<'a> DefectCorrection<'a> {
         self.host.system.mesh.team().check().map(|()| outcome)
     }
 
-    /// Takes a step. Every other plain step of a Poisson-like problem saves the f64 residual, and updates the last one by
-    /// a recurrence instead (residual replacement; van der Vorst and Ye, 2000). No verdict rests on such a residual.
-    fn take_step(&mut self, step @ (factor, _): Term, monitor: &Monitor) -> Result<Step> {
-        let (before, goal) = (self.norm, monitor.tolerance * monitor.reference);
-        // The first cycle on a smooth source leaves a rough residual, so the second iteration is the first to try.
-        let last_reduction = monitor.rate(1).unwrap_or(f64::INFINITY);
-        let is_plain =
-            monitor.trust == Trust::Full && self.state.plan.krylov == Krylov::None && monitor.epsilon == f64::EPSILON;
-        let will_go_on =
-            last_reduction <= STEADY_REDUCTION && last_reduction * before > goal && monitor.iterations_left() > 1;
-        if is_plain && will_go_on && !self.is_recurrent {
-            let kernels = self.state.multigrid.f64_kernels();
-            if let Some(outcome) = kernels.correct_by_recurrence(&mut self.host, factor, self.scale)? {
-                (self.norm, self.is_recurrent) = (outcome.residual, true);
-                if outcome.residual > goal.max(SCALED_RANGE.start * before)
-                    && outcome.residual <= STEADY_REDUCTION * before
-                {
-                    return Ok(outcome);
-                }
-                return self.measure_residual().map(|residual| Step { residual, ..outcome });
-            }
+    /// Takes a step. Most steps save the f64 residual, and update the last one by a recurrence instead (residual replacement;
+    /// van der Vorst and Ye, 2000). No verdict rests on such a residual.
+    fn take_step(&mut self, step: Term, monitor: &Monitor) -> Result<Step> {
+        let peak = self.recurrence.iter().copied().fold(self.norm, f64::max);
+        let goal = (monitor.tolerance * monitor.reference).max(monitor.absolute_goal);
+        let expected = self.norm * monitor.rate(1).unwrap_or(1.0).min(1.0);
+        let can_recur = self.state.plan.krylov != Krylov::Gcr && monitor.epsilon == f64::EPSILON;
+        let will_go_on = expected > goal.max(REPLACEMENT.0 * peak) && monitor.iterations_left() > 1;
+        if can_recur
+            && will_go_on
+            && self.recurrence.len() < REPLACEMENT.1
+            && let Some(outcome) = self.state.multigrid.correct_by_recurrence(&mut self.host, step, self.scale)?
+        {
+            self.recurrence.push(std::mem::replace(&mut self.norm, outcome.residual));
+            let is_credible = (goal.max(0.1 * REPLACEMENT.0 * peak)..peak / REPLACEMENT.0).contains(&outcome.residual);
+            return if is_credible {
+                Ok(outcome)
+            } else {
+                self.measure_residual().map(|residual| Step { residual, ..outcome })
+            };
         }
         self.correct(Some(step))
     }
@@ -275,15 +297,27 @@ impl Iteration for DefectCorrection<'_> {
         }
         let (backend, system) = (self.state.backend.clone(), self.host.system);
         backend.enter(system, || {
+            let started = Instant::now();
             let (factor, vector) = self.next_step(monitor.iterations())?;
-            let step = (factor / self.scale / system.scale, vector);
+            let (step, cycled) = ((factor / self.scale / system.scale, vector), Instant::now());
             let outcome = self.take_step(step, monitor)?;
+            self.times = [self.times[0] + (cycled - started), self.times[1] + cycled.elapsed()];
             self.last_step = (step, outcome.largest_change);
-            Ok(Step { largest_change: outcome.largest_change * self.accelerator.shortfall, ..outcome })
+            let shortfall = self.accelerator.shortfall(self.state.multigrid.as_ref());
+            Ok(Step { largest_change: outcome.largest_change * shortfall, ..outcome })
         })
     }
 
-    fn review(&mut self, monitor: &mut Monitor, verdict: Option<Stop>) -> Result<Option<Stop>> {
+    fn review(&mut self, monitor: &mut Monitor, mut verdict: Option<Stop>) -> Result<Option<Stop>> {
+        if verdict.is_some() && !self.recurrence.is_empty() {
+            monitor.revise(self.measure_residual()?);
+            verdict = if verdict == Some(Stop::Cancelled) { verdict } else { monitor.verdict(self)? };
+        }
+        if verdict.is_some() && self.state.backend.is_cpu() {
+            let [cycles, updates] = std::mem::take(&mut self.times);
+            log::debug!("cycles and Krylov steps: {cycles:.2?}");
+            log::debug!("updates of u and its residual: {updates:.2?}");
+        }
         // Cycles in another precision have other buffers, which an iterate on the device could not move to.
         let excluded = if self.is_on_device_only() { &[Fallback::DoublePrecision][..] } else { &[] };
         let can_go_on = self.norm.is_finite() || !self.is_on_device_only();

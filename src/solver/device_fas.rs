@@ -94,13 +94,14 @@ impl Iteration for DeviceFas<'_> {
         if verdict.is_none() && !policy::is_device_fas_slow(monitor) {
             return Ok(None);
         }
-        let norm = self.fetch(monitor.tolerance * monitor.reference)?;
+        let norm = self.fetch((monitor.tolerance * monitor.reference).max(monitor.absolute_goal))?;
         monitor.revise(norm);
         let HostArrays { system, rhs, u } = &self.host;
         let is_final = match verdict {
             Some(Stop::Cancelled | Stop::MaxIterations) => true,
             _ if self.has_given_up => false,
             Some(Stop::Tolerance) => monitor.residual() <= monitor.tolerance,
+            Some(Stop::AbsoluteTolerance) => monitor.meets_absolute_tolerance(),
             Some(Stop::Rounding) => {
                 monitor.residual() <= monitor.tolerance.max(monitor.floor_for(system.cancelling_terms(u, rhs)))
             }

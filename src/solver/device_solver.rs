@@ -86,7 +86,7 @@ impl DeviceSolver {
     pub fn solve(&mut self, f: DeviceArray, u: DeviceArray) -> Result<Report> {
         let device = device(&mut self.0.state)?;
         device.check_coefficients()?;
-        device.review_levels()?;
+        device.review_levels(false)?;
         self.0.solve_on_device(f, u)
     }
 }

@@ -7,6 +7,7 @@ mod device_fas;
 #[cfg(feature = "gpu")]
 mod device_solver;
 mod enclosure;
+mod extremes;
 mod many;
 mod monotone;
 mod newton;
@@ -39,7 +40,7 @@ use crate::mesh::Sampler;
 use crate::multigrid::anderson::Anderson;
 use crate::multigrid::iteration::{Iteration, Observer};
 use crate::problem::{Backend, Error, Event, Field, Method, Options, Problem, Progress, Report, Result, Solution};
-use crate::runtime::memory;
+use crate::runtime::{memory, timed};
 
 /// Solves one problem for the source `f`. To solve repeatedly, keep a [`Solver`].
 ///
@@ -133,7 +134,7 @@ impl Solver {
         let pool = problem.mesh()?.pool(options.threads)?;
         let quasilinear = Quasilinear::new(problem, &pool)?.map(Arc::new);
         let stand_in = quasilinear.as_deref().map(Quasilinear::stand_in).transpose()?;
-        let mut system = System::new(stand_in.as_ref().unwrap_or(problem), &pool, None)?;
+        let mut system = timed("assembly", || System::new(stand_in.as_ref().unwrap_or(problem), &pool, None))?;
         let (opening, backend) = (Instant::now(), BackendChoice::open(&system, options, 0));
         // For a small problem on the CPU no adapter was looked for.
         let opening = if system.len() < 1 << 16 && backend.as_ref().is_ok_and(BackendChoice::is_cpu) {
@@ -141,9 +142,6 @@ impl Solver {
         } else {
             opening.elapsed().as_secs_f64()
         };
-        if backend.as_ref().is_ok_and(|backend| !backend.is_cpu()) && options.method == Method::Auto {
-            system.keep_conductivity(problem, Vec::new());
-        }
         let (workspace, mut jacobian) = (Workspace::default(), None);
         let starts_on_device =
             quasilinear.is_none() && backend.as_ref().is_ok_and(|backend| backend.wants_device_fas(&system, options));
@@ -186,6 +184,8 @@ impl Solver {
         let stand_in = quasilinear.as_deref().map(Quasilinear::stand_in).transpose()?;
         self.assemble(stand_in.as_ref().unwrap_or(problem))?;
         self.quasilinear = quasilinear;
+        // A fallback has to be earned again, or one hard step would slow all the later ones.
+        (self.state.fallbacks, self.needs_line_search) = Default::default();
         self.with_cpu_in_reserve(Self::build_levels)?;
         self.unreported[0] += started.elapsed().as_secs_f64();
         Ok(())
@@ -194,13 +194,10 @@ impl Solver {
     /// Replaces the system, and leaves the levels as they were.
     fn assemble(&mut self, problem: &Problem) -> Result<()> {
         let pool = self.system.pool.clone();
-        let (was_uniform, spare) = (self.system.is_uniform(), self.system.point_conductivity.take());
+        let was_uniform = self.system.is_uniform();
         // Running out of memory can happen after the old weights have been given up for the new ones.
-        self.system = System::new(problem, &pool, Some(&mut self.system))
+        self.system = timed("assembly", || System::new(problem, &pool, Some(&mut self.system)))
             .inspect_err(|_| self.state.has_lost_system |= self.system.is_uniform() != was_uniform)?;
-        if !self.state.backend.is_cpu() && self.options.method == Method::Auto {
-            self.system.keep_conductivity(problem, spare.unwrap_or_default());
-        }
         (self.barrier, self.enclosure, self.jacobian) = (None, None, None);
         self.state.has_lost_system = false;
         Ok(())

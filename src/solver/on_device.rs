@@ -9,7 +9,10 @@ use crate::gpu::{Device, DeviceArray};
 use crate::multigrid::backend::HostArrays;
 use crate::multigrid::iteration::iterate_unobserved;
 use crate::multigrid::stopping::Monitor;
-use crate::problem::{Error, Krylov, Method, Report, Result, Solution};
+use crate::problem::{Error, Event, Krylov, Method, Report, Result, Solution};
+
+/// The levels of islands can be checked only on the host, so beyond this contrast a solve on buffers gives a warning.
+const MAX_UNCHECKED_CONTRAST: f64 = 1e15;
 
 pub(super) fn device(state: &mut SolverState) -> Result<&mut Device> {
     state.device().ok_or_else(|| Error::unsupported("device buffers need a solver built with Options::gpu"))
@@ -62,8 +65,12 @@ impl Solver {
         device.accept_buffers(system, f, u)?;
         device.export_answer(system, u);
         device.finish()?;
+        let contrast = device.contrast.unwrap_or(system.survey.contrast);
         let mut report = Report { imbalance, ..Report::new(system.unknowns) };
         monitor.conclude(stop, &mut report);
+        if contrast > MAX_UNCHECKED_CONTRAST {
+            report.note(&Event::ExtremeContrast { contrast, island_error: None });
+        }
         self.complete(&mut report, started);
         Solution { u: ndarray::ArrayD::zeros(vec![0]), report }.checked().map(|solution| solution.report)
     }

@@ -3,15 +3,11 @@
 //! These are pure functions of what has been measured, so they are tested without solving anything.
 
 use crate::discrete::{Survey, System};
-use crate::multigrid::aggregation;
+use crate::multigrid::aggregation::COARSEST_POINTS;
 use crate::multigrid::plan::{LevelKind, Plan};
 use crate::multigrid::stopping::{Monitor, Trust};
-use crate::problem::{
-    Backend, Coarsening, Cycle, Error, Fallback, Krylov, Method, Options, Precision, Problem, Result, Stop,
-};
+use crate::problem::{Backend, Coarsening, Error, Fallback, Krylov, Method, Options, Precision, Problem, Result, Stop};
 
-/// A level this small is solved directly.
-const COARSEST_POINTS: usize = 64;
 /// A slow indefinite, convective or nonlinear solve factors coarsest levels of up to these sizes, in turn.
 const LARGER_COARSEST_POINTS: [usize; 2] = [1_500, 20_000];
 /// The same for collocation, in vertices. The first is the usual size.
@@ -50,6 +46,10 @@ const MAX_DEVICE_FAS_RISE: f64 = 100.0;
 
 /// The [`trigger`] of any fallback for a flow on geometric levels.
 const SLOW_FLOW: (usize, f64, usize) = (12, 0.75, 60);
+
+/// That of Ruge-Stüben levels after aggregation, in two dimensions and in three. On thin layers, mazes and fractures their set-up
+/// and their cycles cost this many iterations. The window is long because conjugate gradients pass through plateaus.
+const SLOW_AGGREGATION: [(usize, f64, usize); 2] = [(8, 0.45, 40), (12, 0.45, 200)];
 
 /// What the policy knows of a problem and of the back end that runs it.
 #[derive(Clone, Copy, Debug)]
@@ -261,7 +261,9 @@ pub(super) fn plan(facts: &Facts, options: &Options, is_symmetric_cycle: bool, e
         },
         is_symmetric_cycle,
         is_direct: false,
-        coarsest_points: COARSEST_POINTS,
+        coarsest_points: None,
+        aggregates_on_device: false,
+        needs_matrices: false,
         blocks: facts.blocks.max(options.blocks),
     };
     for &fallback in earlier {
@@ -269,28 +271,19 @@ pub(super) fn plan(facts: &Facts, options: &Options, is_symmetric_cycle: bool, e
             apply(fallback, facts, &mut plan);
         }
     }
-    if options.has_device_coefficients || suits_device_aggregation(facts, &plan) {
-        plan.levels = LevelKind::DeviceAggregation;
+    if options.has_device_coefficients {
+        plan.levels = LevelKind::Aggregation;
     }
+    plan.aggregates_on_device = options.has_device_coefficients || can_aggregate_on_device(facts, &plan);
+    plan.needs_matrices = facts.is_on_gpu || plan.blocks > 1;
     plan
 }
 
-/// Whether a plan's aggregation is left to the device, whose coarse levels have only the default cycle.
-fn suits_device_aggregation(facts: &Facts, plan: &Plan) -> bool {
-    let Options { sweeps, smoother, post_smoother, relaxation, cycle, max_levels, handoff, method, .. } = plan.options;
-    let has_default_cycle = sweeps.is_none()
-        && smoother.or(post_smoother).is_none()
-        && relaxation.is_none()
-        && max_levels.or(handoff).is_none()
-        && (cycle, method) == (Cycle::V, Method::Auto)
-        && !plan.is_symmetric_cycle
-        && !aggregation::is_stretched(&facts.survey);
-    plan.levels == LevelKind::Aggregation
-        && has_default_cycle
-        && facts.can_aggregate[usize::from(plan.precision == Precision::Double)]
-        && facts.unknowns > COARSEST_POINTS
-        && !facts.is_shared
-        && plan.blocks <= 1
+/// Whether the device can hold all the aggregated levels of a plan, and is to run them all.
+fn can_aggregate_on_device(facts: &Facts, plan: &Plan) -> bool {
+    let is_whole = !facts.is_shared && plan.blocks <= 1 && plan.options.max_levels.or(plan.options.handoff).is_none();
+    let fits = facts.can_aggregate[usize::from(plan.precision == Precision::Double)];
+    plan.levels == LevelKind::Aggregation && is_whole && fits && facts.unknowns > COARSEST_POINTS
 }
 
 /// How far the steps of a plan can be believed as a measure of the error.
@@ -325,7 +318,7 @@ fn is_open(fallback: Fallback, facts: &Facts, plan: &Plan) -> bool {
             chooses_levels && plan.levels != LevelKind::RugeStueben && could_gain
         }
         Fallback::LargerCoarsestLevel(size) => {
-            let has_room = plan.coarsest_points < size.min(facts.unknowns / 2);
+            let has_room = plan.coarsest_points.unwrap_or(COARSEST_POINTS) < size.min(facts.unknowns / 2);
             is_hard_to_coarsen && has_room && options.max_levels.is_none()
         }
         Fallback::DirectSolve => {
@@ -342,12 +335,19 @@ fn is_open(fallback: Fallback, facts: &Facts, plan: &Plan) -> bool {
     }
 }
 
+/// The levels that replace those of a slow plan. Aggregation is tried first where it applies, as it is far cheaper.
+fn next_levels(facts: &Facts, plan: &Plan) -> LevelKind {
+    match plan.levels {
+        LevelKind::Geometric => algebraic_kind(facts, &plan.options, plan.krylov != Krylov::None),
+        _ => LevelKind::RugeStueben,
+    }
+}
+
 fn apply(fallback: Fallback, facts: &Facts, plan: &mut Plan) {
     match fallback {
         Fallback::Krylov(method) => plan.krylov = method,
-        Fallback::AlgebraicLevels if facts.is_shared => plan.levels = LevelKind::Aggregation,
-        Fallback::AlgebraicLevels => plan.levels = LevelKind::RugeStueben,
-        Fallback::LargerCoarsestLevel(size) => plan.coarsest_points = size,
+        Fallback::AlgebraicLevels => plan.levels = next_levels(facts, plan),
+        Fallback::LargerCoarsestLevel(size) => plan.coarsest_points = Some(size),
         Fallback::DirectSolve => plan.is_direct = true,
         Fallback::DoublePrecision => plan.precision = Precision::Double,
         // These change the outer iteration of one solve, and leave the plan alone.
@@ -424,7 +424,13 @@ pub(super) fn next_fallback(
         cheapest_first.into_iter().find(|fallback| !excluded.contains(fallback) && is_open(*fallback, facts, plan));
     // A flow converges slowly until its error has been carried out of the box, and its algebraic levels cost the most.
     let is_geometric_flow = !facts.is_symmetric && plan.levels == LevelKind::Geometric;
-    let trigger = |fallback| if is_geometric_flow { SLOW_FLOW } else { trigger(fallback) };
+    let trigger = |fallback| match fallback {
+        _ if is_geometric_flow => SLOW_FLOW,
+        Fallback::AlgebraicLevels if plan.levels == LevelKind::Aggregation => {
+            SLOW_AGGREGATION[usize::from(facts.dimensions == 3)]
+        }
+        _ => trigger(fallback),
+    };
     next.filter(|&fallback| progress.calls_for_change(&plan.options, trigger(fallback)))
 }
 

@@ -59,7 +59,13 @@ pub(super) fn run(
     // Where only a weak g pins a region, a higher floor could hide an error that the cycles cannot see either.
     monitor.highest_floor = 1e-3;
     monitor.record(method.norm);
-    let stop = iterate(&mut method, &mut monitor, observer)?;
+    let mut stop = iterate(&mut method, &mut monitor, observer)?;
+    if stop.is_success() && method.solver.system.has_extreme_contrast() {
+        method.freeze()?;
+        if let Some(error) = method.solver.hidden_error(f, method.u, stop)? {
+            stop = method.solver.refuse(error);
+        }
+    }
     let mut report = Report::new(method.solver.system.unknowns);
     monitor.conclude(stop, &mut report);
     method.solver.finish(report, method.balance, method.u)
@@ -81,7 +87,8 @@ fn residual_at_zero(solver: &mut Solver, problem: &Quasilinear, f: &Field, zeros
         other => other?,
     };
     system.load_source(f, &mut solver.rhs)?;
-    system.balance(&mut solver.rhs);
+    system.balance(&mut solver.rhs, 0.0);
+    system.add_jumps(&mut solver.rhs);
     Ok(Some(system.residual_norm(zeros, &solver.rhs)))
 }
 

@@ -14,8 +14,12 @@ use crate::discrete::{Balance, System};
 use crate::multigrid::anderson::Anderson;
 use crate::multigrid::backend::HostArrays;
 use crate::multigrid::iteration::{Observer, iterate};
-use crate::multigrid::stopping::{ERROR_IN_TOLERANCES, Monitor};
+use crate::multigrid::stopping::Monitor;
 use crate::problem::{Error, Event, Fallback, Field, Method, Options, Report, Result, Stop};
+use crate::runtime::timed;
+
+/// A solve whose answer fails a check goes on this many times, each with a tighter tolerance.
+const MOST_RESUMPTIONS: usize = 3;
 
 /// The parts of a solver that one solve works with.
 struct Run<'a> {
@@ -172,8 +176,13 @@ impl Solver {
             None => self.state.mend(&self.system),
         }?;
         let Self { system, rhs, options, .. } = self;
-        let (lost_source, balance) =
-            system.pool.enter(rhs.len(), || system.load_source(f, rhs).map(|lost| (lost, system.balance(rhs))))?;
+        let load = || {
+            let lost_source = system.load_source(f, rhs)?;
+            let balance = system.balance(rhs, options.absolute_tolerance);
+            system.add_jumps(rhs);
+            Ok::<_, Error>((lost_source, balance))
+        };
+        let (lost_source, balance) = timed("reading the source", || system.pool.enter(system.len(), load))?;
         system.check_imbalance(balance.worst, options.remove_imbalance || system.drifts())?;
         self.lost_source = lost_source;
         Ok(balance)
@@ -194,6 +203,9 @@ impl Solver {
             self.barrier = Some(Barrier::new(&mut self.system, &self.options, &self.state.backend, &self.workspace)?);
         }
         let mut monitor = self.start(u, from_zero)?;
+        if let Some(factor) = self.magnification(monitor.reference) {
+            return self.run_magnified(factor, f, u, from_zero, observer);
+        }
         let mut report = Report::new(self.system.unknowns);
         let Self { system, rhs, options, state, workspace, anderson, .. } = self;
         let mut run = Run { equation: DiscreteProblem { system, rhs }, options, state, workspace, anderson, from_zero };
@@ -208,14 +220,13 @@ impl Solver {
             Some(barrier) => (stop, report.steps) = run.approach(barrier, u, &mut monitor, observer)?,
             None => stop = self.iterate_by_default(u, from_zero, &mut monitor, observer)?,
         }
-        let allowed = ERROR_IN_TOLERANCES * self.options.tolerance;
-        while stop == Stop::Tolerance && self.system.has_periodic_jumps() && self.barrier.is_none() {
-            // A jump across a good conductor swells the divisor of the residual, so the flow across it is checked apart.
-            let error = self.system.seam_flow_error(u, &self.rhs, &mut self.workspace.lend(u.len())?);
-            if !error.gt(&allowed) {
+        for attempts_left in (0..=MOST_RESUMPTIONS).rev() {
+            let Some(error) = self.hidden_error(f, u, stop)? else { break };
+            if attempts_left == 0 || self.barrier.is_some() || monitor.iterations_left() == 0 {
+                stop = self.refuse(error);
                 break;
             }
-            monitor.tolerance = monitor.residual() * 0.25 * allowed / error;
+            monitor.tolerance = monitor.residual().min(monitor.tolerance) * 0.25 / error.excess;
             monitor.hand_over();
             stop = self.iterate_by_default(u, false, &mut monitor, observer)?;
         }
@@ -237,7 +248,7 @@ impl Solver {
         let known_divisor = first_norm.filter(|norm| from_zero && norm.is_finite());
         let reference = known_divisor.map_or_else(|| divisor(system, rhs, u, workspace), Ok)?;
         let mut monitor = Monitor::outermost(options, reference, system.unknowns);
-        monitor.is_reported = true;
+        (monitor.is_reported, monitor.absolute_goal) = (true, monitor.absolute_goal * system.magnification);
         if !monitor.reference.is_finite() {
             return Err(Error::invalid("f", "the source and boundary terms overflow f64; rescale the units"));
         } else if monitor.reference == 0.0 {
@@ -322,6 +333,10 @@ impl Solver {
         let Self { system, rhs, options, workspace, .. } = self;
         if !report.converged && report.stop != Stop::Cancelled {
             explain_failure(DiscreteProblem { system, rhs }, u, report.stop).inspect(|event| report.note(event));
+        }
+        let is_explained = self.state.events.iter().any(|event| matches!(event, Event::ExtremeContrast { .. }));
+        if !report.converged && report.stop != Stop::Cancelled && system.has_extreme_contrast() && !is_explained {
+            report.note(&Event::ExtremeContrast { contrast: system.survey.contrast, island_error: None });
         }
         if matches!(report.stop, Stop::MaxIterations | Stop::Stalled) && system.mesh.window().is_some() {
             report.note(&Event::FewerLevelsOnRanks);

@@ -5,12 +5,12 @@ use crate::cpu::{self, Cpu};
 use crate::discrete::System;
 #[cfg(feature = "gpu")]
 use crate::gpu::{self, Device, Gpu};
-use crate::multigrid::backend::Kernels;
 use crate::multigrid::driver::{Driver, Multigrid};
 use crate::multigrid::plan::Plan;
 use crate::multigrid::stopping::{Monitor, Trust};
 use crate::problem::{Backend, Error, Event, Fallback, Options, Precision, Problem, Report, Result, Stop};
 use crate::runtime::simd::Real;
+use crate::runtime::timed;
 
 /// Where the finest levels run.
 #[derive(Clone, Debug)]
@@ -75,29 +75,59 @@ impl BackendChoice {
         !self.is_cpu() && policy::wants_device_fas(&self.facts(system), options)
     }
 
-    fn multigrid(&self, precision: Precision) -> Box<dyn Multigrid> {
+    fn multigrid(&self, precision: Precision) -> Box<dyn PlacedMultigrid> {
         if precision == Precision::Double { self.driver::<f64>() } else { self.driver::<f32>() }
     }
 
-    fn driver<T: Real>(&self) -> Box<dyn Multigrid> {
-        let device: Option<Box<dyn Kernels<T>>> = match self {
-            Self::Cpu => None,
+    fn driver<T: Real>(&self) -> Box<dyn PlacedMultigrid> {
+        let cpu = Cpu::<T>::default();
+        match self {
+            Self::Cpu => Box::new(Driver::new(cpu, None::<Cpu<T>>, cpu::restrict_field)),
             #[cfg(feature = "gpu")]
-            Self::Gpu(gpu) => Some(Box::new(Device::new(gpu, size_of::<T>() == 8))),
-        };
-        Box::new(Driver::new(Box::new(Cpu::<T>::default()), cpu::restrict_field, device))
+            Self::Gpu(gpu) => {
+                Box::new(Driver::new(Device::new(gpu, size_of::<T>() == 8), Some(cpu), cpu::restrict_field))
+            }
+        }
+    }
+}
+
+/// A driver, with what only those may ask of it who know the back ends by name.
+pub(crate) trait PlacedMultigrid: Multigrid {
+    /// See [`Driver::siblings`].
+    fn share(&mut self, system: &System, count: usize) -> Result<Vec<Box<dyn PlacedMultigrid>>>;
+
+    #[cfg(feature = "gpu")]
+    fn device(&mut self) -> Option<&mut Device> {
+        None
+    }
+}
+
+impl<T: Real> PlacedMultigrid for Driver<T, Cpu<T>, Cpu<T>> {
+    fn share(&mut self, system: &System, count: usize) -> Result<Vec<Box<dyn PlacedMultigrid>>> {
+        Ok(self.siblings(system, count)?.into_iter().map(|driver| Box::new(driver) as _).collect())
+    }
+}
+
+#[cfg(feature = "gpu")]
+impl<T: Real> PlacedMultigrid for Driver<T, Device, Cpu<T>> {
+    fn share(&mut self, system: &System, count: usize) -> Result<Vec<Box<dyn PlacedMultigrid>>> {
+        Ok(self.siblings(system, count)?.into_iter().map(|driver| Box::new(driver) as _).collect())
+    }
+
+    fn device(&mut self) -> Option<&mut Device> {
+        Some(&mut self.kernels)
     }
 }
 
 pub(crate) struct SolverState {
-    pub multigrid: Box<dyn Multigrid>,
+    pub multigrid: Box<dyn PlacedMultigrid>,
     pub plan: Plan,
     pub backend: BackendChoice,
     /// What the next report should mention.
     pub events: Vec<Event>,
     facts: Facts,
-    /// The changes of method that solves have needed so far. They outlast updates.
-    fallbacks: Vec<Fallback>,
+    /// The changes of method that solves have needed since the user's last update.
+    pub fallbacks: Vec<Fallback>,
     /// False after a rebuild that failed half-way.
     is_whole: bool,
     /// Whether an update failed halfway, so that only another update can make the solver usable.
@@ -181,7 +211,7 @@ impl SolverState {
 
     fn rebuild(&mut self, system: &System) -> Result<()> {
         self.is_whole = false;
-        self.backend.enter(system, || self.multigrid.rebuild(system, &self.plan))?;
+        timed("building the levels", || self.backend.enter(system, || self.multigrid.rebuild(system, &self.plan)))?;
         self.is_whole = true;
         Ok(())
     }
@@ -222,11 +252,15 @@ impl SolverState {
     /// The device that runs the finest level, if one does.
     #[cfg(feature = "gpu")]
     pub fn device(&mut self) -> Option<&mut Device> {
-        self.multigrid.finest_backend().downcast_mut()
+        self.multigrid.device()
     }
 
     /// Says in a report how and where the solve ran.
     pub fn account(&mut self, report: &mut Report) {
+        for (level, time) in self.multigrid.take_level_times().into_iter().enumerate().filter(|_| self.backend.is_cpu())
+        {
+            log::debug!("cycles on level {level}: {time:.2?}");
+        }
         (report.krylov, report.precision) = (self.plan.krylov, self.plan.precision);
         self.events.drain(..).for_each(|event| report.note(&event));
         #[cfg(feature = "gpu")]

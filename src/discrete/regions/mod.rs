@@ -4,8 +4,10 @@
 //! gives it. Otherwise it is floating, and u is determined there only up to a constant. A dead point is one that is
 //! coupled to nothing and has no row sum, as inside an insulator. It is not an unknown.
 
+mod links;
 mod spanning;
 
+use self::links::{conducts, is_pinned};
 use super::volumes::RowVolumes;
 use super::{Faces, Stencil, System};
 use crate::mesh::Index;
@@ -29,7 +31,7 @@ pub(crate) struct Region {
 pub(crate) struct Regions {
     /// The floating regions that this rank must know of. Those that several ranks store come first, and are on all ranks.
     pub floating: Vec<Region>,
-    shared: usize,
+    pub(super) shared: usize,
     /// Whether the whole grid has a floating region.
     pub any_float: bool,
     /// The index of each point's floating region. This is empty if none floats or if every face conducts.
@@ -38,30 +40,36 @@ pub(crate) struct Regions {
     pub dead: Vec<u32>,
     /// The array of the last search, kept for the next if `labels` does not hold it.
     spare_labels: Vec<u32>,
+    /// The [`links`] of the last search, kept for the next.
+    links: Vec<u8>,
 }
 
 impl Regions {
     /// Finds the floating regions and dead points. If all faces conduct, the grid is one region and needs no search.
     /// The arrays of `spare` are reused.
     pub(super) fn find(system: &System, all_faces_conduct: bool, is_pinned: bool, spare: Self) -> Result<Self> {
-        let (mesh, len) = (&system.mesh, system.len());
-        let may_float = system.is_linear();
-        let faces = match &system.stencil {
-            Stencil::Varying(faces) if !all_faces_conduct => faces,
-            _ if is_pinned || !may_float => return Ok(Self::default()),
+        let (mesh, may_float) = (&system.mesh, system.is_linear());
+        match &system.stencil {
+            Stencil::Varying(faces) if !all_faces_conduct => Self::search(system, faces, (0.0, may_float), spare),
+            _ if is_pinned || !may_float => Ok(Self::default()),
             _ => {
                 let extent =
                     |axis: usize| mesh.whole().points.shape[axis] as f64 - 2.0 * (1.0 - mesh.whole().width(axis, 0));
                 let floating = vec![Region { first_point: 0, volume: (0..3).map(extent).product() }];
-                return Ok(Self { floating, shared: 1, any_float: true, ..Self::default() });
+                Ok(Self { floating, shared: 1, any_float: true, ..Self::default() })
             }
-        };
+        }
+    }
 
-        let Self { mut floating, mut dead, labels, spare_labels, .. } = spare;
+    /// Searches the grid as if the weights and row sums that are no larger than `weak` were zero.
+    pub(super) fn search(system: &System, faces: &Faces, (weak, may_float): (f64, bool), spare: Self) -> Result<Self> {
+        let (mesh, len) = (&system.mesh, system.len());
+        let Self { mut floating, mut dead, labels, spare_labels, mut links, .. } = spare;
+        links::mark(system, faces, weak, &mut links)?;
         let mut labels = if labels.is_empty() { spare_labels } else { labels };
         memory::refit(&mut labels, len)?;
-        join_neighbours(system, faces, &mut labels);
-        for offset in (0..len).filter(|&offset| faces.row_sum[offset] != 0.0 && !mesh.is_on_rim(offset)) {
+        join_neighbours(system, &links, &mut labels);
+        for offset in (0..len).filter(|&offset| is_pinned(&links, offset) && !mesh.is_on_rim(offset)) {
             let root = root(&mut labels, offset, 0);
             labels[root] |= PINNED_ROOT;
         }
@@ -76,7 +84,8 @@ impl Regions {
             (0..3).any(|axis| {
                 let wraps = mesh.periodic[axis] && index[axis] == 0;
                 let last = offset + (mesh.points.shape[axis] - 1) * strides[axis];
-                mesh.points.shape[axis] > 1 && (conducts(faces, axis, offset) || (wraps && conducts(faces, axis, last)))
+                mesh.points.shape[axis] > 1
+                    && (conducts(&links, axis, offset) || (wraps && conducts(&links, axis, last)))
             })
         };
         for line in 0..len / columns {
@@ -103,7 +112,7 @@ impl Regions {
         let shared = if may_float { spanning::join(mesh, &mut floating, &mut labels)? } else { 0 };
         let any_float = mesh.team().any(!floating.is_empty());
         let (labels, spare_labels) = if any_float { (labels, Vec::new()) } else { (Vec::new(), labels) };
-        Ok(Self { floating, shared, any_float, labels, dead, spare_labels })
+        Ok(Self { floating, shared, any_float, labels, dead, spare_labels, links })
     }
 
     /// The index of a point's floating region, which is out of range if it has none.
@@ -117,13 +126,6 @@ impl Regions {
         (self.shared, self.any_float) = (0, false);
         std::mem::take(&mut self.floating)
     }
-}
-
-/// Whether the face above a point along an axis has a weight.
-#[inline(always)]
-fn conducts(faces: &Faces, axis: usize, offset: usize) -> bool {
-    let has_weight = |weights: &[f64]| weights.get(offset).is_some_and(|&weight| weight != 0.0);
-    has_weight(&faces.forward[axis]) || faces.backward.as_ref().is_some_and(|backward| has_weight(&backward[axis]))
 }
 
 /// Finds the root of a point's set, with path halving. `parents` starts at the point `first`.
@@ -146,9 +148,9 @@ fn join(parents: &mut [u32], points: [usize; 2], first: usize) {
 
 /// Union-find over the faces that conduct. Each thread labels a slab, and the faces between slabs
 /// and across periodic sides are joined afterwards.
-fn join_neighbours(system: &System, faces: &Faces, parents: &mut [u32]) {
+fn join_neighbours(system: &System, links: &[u8], parents: &mut [u32]) {
     let (mesh, [planes, rows, columns]) = (&system.mesh, system.mesh.points.shape);
-    let (strides, conducts) = (mesh.points.strides(), |axis: usize, offset: usize| conducts(faces, axis, offset));
+    let (strides, conducts) = (mesh.points.strides(), |axis: usize, offset: usize| conducts(links, axis, offset));
     let slabs = system.pool.rows(parents, rows * columns, |slab, parents| {
         let first = slab.start * rows * columns;
         for line in slab.start * rows..slab.end * rows {

@@ -15,13 +15,18 @@ use super::stencil::WEIGHTS;
 use super::store::Array;
 use super::{Device, Gpu};
 use crate::mesh::Index;
+use crate::multigrid::aggregation::{COARSEST_POINTS, DOMINANT_ROW_SUM, GAMMA, LONGEST_CHAIN, STRONG_SHARE};
 use crate::multigrid::hierarchy::BlockId;
-use crate::problem::{Error, Result};
+use crate::multigrid::plan::Smoothing;
+use crate::problem::{Cycle, Error, Result};
 
-/// A level of up to this many points is inverted.
-const DENSE: usize = 128;
 /// The threads of the one workgroup that visits the small levels.
 const SMALL_LEVEL_THREADS: usize = 256;
+/// It keeps their three vectors in at most this much workgroup memory.
+const SMALL_LEVEL_BYTES: usize = 32 << 10;
+/// The levels may grow by this factor and by this many, before the host next looks at their sizes. The second pair is for
+/// those of a uniform k, which stand in for a material that is still to come.
+const GROWTH: [(f64, usize); 2] = [(1.25, 1), (4.0, 3)];
 
 /// What the host knows of the levels.
 #[derive(Clone, Debug)]
@@ -29,6 +34,12 @@ pub(super) struct Aggregation {
     room: Room,
     /// The number of points on each level, the finest first.
     sizes: Vec<usize>,
+    /// The last level that is built and visited, and the first that the one workgroup takes.
+    depth: usize,
+    first_small_level: usize,
+    shape: Cycle,
+    smoothing: [Smoothing; 2],
+    steps: Vec<cycle::Step>,
 }
 
 impl Gpu {
@@ -45,42 +56,77 @@ impl Device {
         self.aggregation.as_ref().expect("the levels have been aggregated")
     }
 
-    /// Builds the coarse levels of the finest operator, which is on the device.
-    pub(super) fn aggregate(&mut self, previous: Option<Aggregation>) -> Result<()> {
-        let shape = self.structured_levels[0].shape;
-        if !self.gpu.can_aggregate(shape, self.is_double) {
-            return Err(Error::DeviceLimit { reason: "the coarse levels of the grid do not fit in a binding".into() });
-        }
-        let room = previous.map_or(Room::first(shape), |previous| previous.room);
-        self.provide_room(room)?;
-        self.aggregation = Some(Aggregation { room, sizes: Vec::new() });
-        self.coarsen_all();
-        self.review_levels()
+    /// The number of points whose vectors fit in the memory of one workgroup.
+    fn small_points(&self) -> usize {
+        SMALL_LEVEL_BYTES.min(self.gpu.context.limits.max_compute_workgroup_storage_size as usize)
+            / if self.is_double { 24 } else { 12 }
     }
 
-    /// Waits for the sizes of the levels, and plans the cycle for them. Levels that did not fit are built again with more room.
-    pub fn review_levels(&mut self) -> Result<()> {
-        loop {
-            let room = self.aggregation().room;
+    /// Builds the coarse levels of the finest operator, which is on the device. They get visits of this shape.
+    pub(super) fn aggregate(
+        &mut self,
+        previous: Option<Aggregation>,
+        shape: Cycle,
+        smoothing: [Smoothing; 2],
+    ) -> Result<()> {
+        let grid = self.structured_levels[0].shape;
+        if !self.gpu.can_aggregate(grid, self.is_double) {
+            return Err(Error::DeviceLimit { reason: "the coarse levels of the grid do not fit in a binding".into() });
+        }
+        let (room, depth) = previous
+            .map_or((Room::first(grid), Room::first(grid).last_level()), |previous| (previous.room, previous.depth));
+        self.provide_room(room)?;
+        let (sizes, first_small_level, steps) = Default::default();
+        self.aggregation = Some(Aggregation { room, sizes, depth, first_small_level, shape, smoothing, steps });
+        self.coarsen_all();
+        self.review_levels(false)
+    }
+
+    /// Waits for the sizes of the levels, and plans the cycle for them. Levels that did not fit, or that end in a large one, are
+    /// built again with more room. `are_stand_ins` says whether they are only those of a uniform k.
+    pub fn review_levels(&mut self, are_stand_ins: bool) -> Result<()> {
+        let mut aggregation = self.aggregation().clone();
+        let coarsest = loop {
+            let Aggregation { room, depth, .. } = aggregation;
             let (graph, mut header) = (self.part(Part::Graph).clone(), vec![0_u32; room.header_len()]);
             self.recorder.download(vec![(&graph, 0, &mut header[..])])?;
             let (levels, has_overflowed) = header.as_chunks();
-            let sizes = levels.iter().map(|&[first, _, end]| end.saturating_sub(first) as usize).collect();
-            if has_overflowed == [0] || !room.larger().fits(self.is_double, self.gpu.context.max_binding()) {
-                self.aggregation = Some(Aggregation { room, sizes });
-                self.invert_coarsest();
-                return Ok(());
+            aggregation.sizes =
+                levels[..=depth].iter().map(|&[first, _, end]| end.saturating_sub(first) as usize).collect();
+            let coarsest = (1..=depth).find(|&level| aggregation.sizes[level] <= COARSEST_POINTS);
+            if has_overflowed != [0] && room.larger().fits(self.is_double, self.gpu.context.max_binding()) {
+                aggregation.room = room.larger();
+                self.provide_room(room.larger())?;
+            } else if coarsest.is_some() || depth == room.last_level() {
+                break coarsest.unwrap_or(depth);
             }
-            self.provide_room(room.larger())?;
-            self.aggregation = Some(Aggregation { room: room.larger(), sizes });
+            aggregation.depth = room.last_level();
+            self.aggregation = Some(aggregation.clone());
             self.coarsen_all();
-        }
+        };
+        let (growth, more_levels) = GROWTH[usize::from(are_stand_ins)];
+        let fits = |&first: &usize| {
+            growth * aggregation.sizes[first..=coarsest].iter().sum::<usize>() as f64 <= self.small_points() as f64
+        };
+        aggregation.first_small_level = (1..coarsest).find(fits).unwrap_or(coarsest);
+        aggregation.depth = (coarsest + more_levels).min(aggregation.room.last_level());
+        aggregation.sizes.truncate(coarsest + 1);
+        aggregation.sizes.resize(aggregation.depth + 1, 0);
+        aggregation.steps = aggregation.record_visit();
+        self.send(BlockId::default(), Array::Aggregation(Part::Program), &[&aggregation.steps])?;
+        self.aggregation = Some(aggregation);
+        self.factor_coarsest();
+        Ok(())
     }
 
     /// A step of coarsening that reads the graph of the level `fine`.
     fn coarsening(&self, launch: Launch, fine: usize) -> Launch {
         let launch = launch
             .with(Shader::Workspace)
+            .count("LONGEST_CHAIN", LONGEST_CHAIN)
+            .real("strong_share", [STRONG_SHARE])
+            .real("dominant_row_sum", [DOMINANT_ROW_SUM])
+            .real("half_gamma", [0.5 * GAMMA])
             .writes("graph", "u32", self.part(Part::Graph))
             .writes("family", "u32", self.part(Part::Family))
             .writes("values", "real", self.part(Part::Values))
@@ -95,17 +141,17 @@ impl Device {
 
     /// Queues the steps that make each level from the one before.
     pub(super) fn coarsen_all(&mut self) {
-        let room = self.aggregation().room;
+        let Aggregation { room, depth, .. } = *self.aggregation();
         // A level that is left empty must give no correction.
         self.erase(BlockId::default(), Array::Aggregation(Part::Vectors));
-        for fine in 0..room.last_level() {
-            let threads = |level: usize| (room.finest >> level).max(DENSE).next_multiple_of(GROUP);
+        for fine in 0..depth {
+            let threads = |level: usize| (room.finest >> level).max(GROUP).next_multiple_of(GROUP);
             let each_point =
-                |shader, level| self.for_each(shader, threads(level)).with(Shader::EachPoint).on_level(room, level);
+                |shader, level| self.on_level(self.for_each(shader, threads(level)).with(Shader::EachPoint), level);
             let numbering = |is_first_pass| {
                 let groups = threads(fine).div_ceil(4 * GROUP).min(MAX_NUMBERING_GROUPS);
                 let launch = Launch::new(Shader::Number, groups * GROUP, self.is_double);
-                launch.flag("FIRST_PASS", is_first_pass).on_level(room, fine)
+                self.on_level(launch.flag("FIRST_PASS", is_first_pass), fine)
             };
             let steps = [
                 each_point(Shader::Resistance, fine),
@@ -120,19 +166,18 @@ impl Device {
         }
     }
 
-    pub(super) fn invert_coarsest(&mut self) {
-        let aggregation = self.aggregation();
-        let launch = Launch::in_groups(Shader::Invert, DENSE, DENSE, self.is_double)
-            .with(Shader::CoarseGraph)
-            .on_level(aggregation.room, aggregation.first_small_level())
+    pub(super) fn factor_coarsest(&mut self) {
+        let launch = Launch::new(Shader::Factor, GROUP, self.is_double).with(Shader::CoarseGraph);
+        let launch = self
+            .on_level(launch, self.aggregation().first_small_level)
             .reads("graph", "u32", self.part(Part::Graph))
             .writes("values", "real", self.part(Part::Values));
         self.recorder.dispatch(launch);
     }
 
-    /// The number of points on each coarse level, down to the one that is inverted.
+    /// The number of points on each coarse level, down to the one that is solved directly.
     pub(super) fn aggregated_sizes(&self) -> &[usize] {
         let sizes = self.aggregation.as_ref().and_then(|aggregation| aggregation.sizes.get(1..)).unwrap_or(&[]);
-        &sizes[..sizes.iter().position(|&size| size <= DENSE).map_or(sizes.len(), |coarsest| coarsest + 1)]
+        &sizes[..sizes.iter().position(|&size| size <= COARSEST_POINTS).map_or(sizes.len(), |coarsest| coarsest + 1)]
     }
 }

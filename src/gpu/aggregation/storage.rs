@@ -3,7 +3,7 @@
 //! The host does not know how large a level will be, so all levels share buffers with room to spare, and each starts where
 //! the one before it ends. `shaders/aggregation/levels.wgsl` describes what they hold.
 
-use super::{DENSE, Device};
+use super::{Aggregation, COARSEST_POINTS, Device};
 use crate::gpu::launch::Launch;
 use crate::gpu::shader::Shader;
 use crate::gpu::store::Array;
@@ -26,6 +26,7 @@ pub(in crate::gpu) enum Part {
     Values,
     Counts,
     Vectors,
+    Program,
 }
 
 /// How much there is room for.
@@ -41,7 +42,7 @@ pub(in crate::gpu) struct Room {
 impl Room {
     pub fn first(shape: Index) -> Self {
         let (finest, dimensions) = (shape.iter().product(), shape.iter().filter(|&&len| len > 1).count().max(1));
-        let points = (FIRST_ROOM[dimensions - 1] * finest as f64) as usize + DENSE;
+        let points = (FIRST_ROOM[dimensions - 1] * finest as f64) as usize + 2 * COARSEST_POINTS;
         Self { finest, points, links_per_point: 2 * dimensions + 2 }
     }
 
@@ -52,7 +53,7 @@ impl Room {
 
     /// Aggregates have two members or more, but for a few, so this many coarse levels lead to a small one.
     pub(super) fn last_level(self) -> usize {
-        self.finest.div_ceil(DENSE).ilog2() as usize + 2
+        self.finest.div_ceil(COARSEST_POINTS).ilog2() as usize + 2
     }
 
     fn entries(self) -> usize {
@@ -70,10 +71,10 @@ impl Room {
         [words, words + WORDS_PER_POINT * self.points, words + WORDS_PER_POINT * self.points + self.entries()]
     }
 
-    /// Where the resistances and the inverse start among the values, and where they end.
+    /// Where the resistances and the factors start among the values, and where they end.
     fn values(self) -> [usize; 3] {
         let resistances = self.points + self.entries();
-        [resistances, resistances + self.finest, resistances + self.finest + DENSE * DENSE]
+        [resistances, resistances + self.finest, resistances + self.finest + (COARSEST_POINTS + 1) * COARSEST_POINTS]
     }
 
     fn bytes(self, is_double: bool) -> [(Part, usize); 5] {
@@ -107,16 +108,16 @@ impl Device {
         self.recorder.upload(&graph, 0, &[0, room.finest as u32, room.finest as u32]);
         Ok(())
     }
-}
 
-impl Launch {
     /// Adds `levels.wgsl` and its parameters, for work on one level. The caller binds the buffers.
-    pub(super) fn on_level(self, room: Room, level: usize) -> Self {
-        let ([words, columns, _], [resistances, inverse, _]) = (room.graph(), room.values());
-        self.with(Shader::Levels)
-            .count("DENSE", DENSE)
+    pub(super) fn on_level(&self, launch: Launch, level: usize) -> Launch {
+        let Aggregation { room, depth, .. } = *self.aggregation();
+        let ([words, columns, _], [resistances, factors, _]) = (room.graph(), room.values());
+        launch
+            .with(Shader::Levels)
+            .count("DENSE", COARSEST_POINTS)
             .index("level", [level])
-            .index("last_level", [room.last_level()])
+            .index("last_level", [depth])
             .index("finest", [room.finest])
             .index("capacity", [room.points])
             .index("entries", [room.entries()])
@@ -126,6 +127,6 @@ impl Launch {
             .index("columns", [columns])
             .index("members", [room.finest + room.points])
             .index("resistances", [resistances])
-            .index("inverse", [inverse])
+            .index("triangle", [factors])
     }
 }

@@ -10,134 +10,283 @@
 //!
 //! A weak link into a good conductor keeps its whole weight, as it should. No link falls below
 //! w/(1 + γ), so with γ < 1 a coarse correction never overshoots by a factor of two, and cycles converge.
+//!
+//! Between main pieces that is a stencil kernel. The links of strays and the listed links are summed one by one.
 
-use std::ops::Range;
-
-use super::cell::Cell;
-use super::graph::Graph;
-use crate::multigrid::matrix::{ABSENT, SparseRows};
+use super::GAMMA;
+use super::fine::{BlockGrid, Fine, lanes};
+use super::level::{Aggregated, Link, NO_PARENT};
+use super::strays::{POINTER, Stray};
+use crate::mesh::{Index, StorageLayout};
 use crate::runtime::ThreadPool;
-use crate::runtime::simd::Real;
+use crate::runtime::simd::{LANES, Real, vectorized};
 
-/// The γ of the formula above. On drops, bubbles, pores, grains, foam and log-normal fields in two and
-/// three dimensions, iterations fall steadily as it nears the limit of one.
-const GAMMA: f64 = 0.95;
+/// Marks the parent of a stray while the weights are summed.
+const STRAY: u32 = POINTER;
 
-/// The size of a small hash table. It is prime, because neighbours' numbers differ by powers of two.
-const HINTS: usize = 251;
-
-/// The rows that one thread has summed.
-#[derive(Debug, Default)]
-struct Part<T> {
-    aggregates: Range<usize>,
-    weights: SparseRows<T>,
-    row_sums: Vec<T>,
+/// The weight of a link between two points whose resistances add up to `inside`.
+#[inline(always)]
+fn in_series<T: Real>(weight: T, inside: T) -> T {
+    weight / (T::of(1.0) + T::of(0.5 * GAMMA) * (weight * inside))
 }
 
-/// The coarse operator, with its points in the order in which the aggregates were found.
-#[derive(Debug, Default)]
-pub(super) struct CoarseRows<T> {
-    parts: Vec<Part<T>>,
-    /// The parts from here on only keep their arrays for a larger level.
-    used: usize,
+/// A row sum is a link to a side, unless it is too large for that and so comes from c.
+#[inline(always)]
+fn row_sum_in_series<T: Real>(row_sum: T, resistance: T) -> T {
+    row_sum / (T::of(1.0) + T::of(0.5 * GAMMA) * (row_sum * resistance).smaller(T::of(2.0)))
 }
 
-impl<T: Real> CoarseRows<T> {
-    pub fn new(weights: SparseRows<T>, row_sums: Vec<T>) -> Self {
-        Self { parts: vec![Part { aggregates: 0..row_sums.len(), weights, row_sums }], used: 1 }
-    }
+/// The links on their way from the thread that found them to the one that adds up those between the same two aggregates.
+/// A link from [`NO_PARENT`] is a part of a row sum.
+#[derive(Debug, Default)]
+pub(super) struct Mail<T> {
+    /// By sender and then by receiver.
+    parcels: Vec<Vec<Vec<Link<T>>>>,
+    /// Each receiver's hash table, and the sums that it indexes.
+    sums: Vec<(Vec<u32>, Vec<Link<T>>)>,
+}
 
-    /// The columns and the weights of a row.
-    #[inline(always)]
-    pub fn entries(&self, row: usize) -> (&[u32], &[T]) {
-        let part = &self.parts[self.parts[..self.used].partition_point(|part| part.aggregates.end <= row)];
-        part.weights.entries(row - part.aggregates.start)
-    }
+pub(super) struct Galerkin<'a, T> {
+    pub fine: &'a Fine<'a, T>,
+    pub blocks: &'a BlockGrid,
+    pub resistances: &'a [T],
+    /// Whether some point with links has no parent. It gets no correction, so it acts on its neighbours as a fixed one.
+    pub has_dominated_points: bool,
+}
 
-    pub fn row_sums(&self) -> impl Iterator<Item = T> {
-        self.parts[..self.used].iter().flat_map(|part| part.row_sums.iter().copied())
-    }
-
-    /// Gives each aggregate a colour that no earlier neighbour has. That is the colour of its cell on a
-    /// chessboard where possible, so that most points are red or black.
-    pub fn colour(&self, cells: &[Cell], colours: &mut [u32]) {
-        for part in &self.parts[..self.used] {
-            for (row, own) in part.aggregates.clone().enumerate() {
-                let earlier =
-                    part.weights.entries(row).0.iter().map(|&other| other as usize).filter(|&other| other < own);
-                let is_free = |colour: &u32| earlier.clone().all(|other| colours[other] != *colour);
-                let preferred = cells[own].colour();
-                colours[own] = Some(preferred).filter(is_free).or_else(|| (2..).find(is_free)).unwrap_or(preferred);
+impl<T: Real> Galerkin<'_, T> {
+    /// Sums the weights and the row sums of a coarse level, and refreshes the ghosts of `parents`.
+    pub fn sum(
+        &self,
+        pool: &ThreadPool,
+        parents: &mut [u32],
+        strays: &[Vec<Stray>],
+        mail: &mut Mail<T>,
+        coarse: &mut Aggregated<T>,
+    ) {
+        let toggle_marks = |parents: &mut [u32]| {
+            strays.iter().flatten().for_each(|stray| parents[stray.slot as usize] ^= STRAY);
+            self.fine.layout.wrap(pool, parents);
+        };
+        toggle_marks(parents);
+        self.sum_grid(pool, parents, coarse);
+        mail.parcels.resize_with(strays.len(), Vec::new);
+        mail.sums.resize_with(strays.len(), Default::default);
+        let first_ghost = coarse.first_ghost() as u32;
+        pool.map(mail.parcels.iter_mut().enumerate().collect(), |(thread, parcels)| {
+            parcels.resize_with(strays.len(), Vec::new);
+            parcels.iter_mut().for_each(Vec::clear);
+            self.each_irregular_link(parents, strays, thread, |ends, weight| {
+                let (from, to) = (ends[0].min(ends[1]), ends[0].max(ends[1]));
+                // What lies between the points of other ranks is for them to sum.
+                if from != to && (if from == NO_PARENT { to } else { from }) < first_ghost {
+                    let receiver = (u64::from((to >> 8).wrapping_mul(0x9e37_79b9)) * strays.len() as u64) >> 32;
+                    parcels[receiver as usize].push(Link { from, to, weight });
+                }
+            });
+        });
+        toggle_marks(parents);
+        pool.map(mail.sums.iter_mut().enumerate().collect(), |(thread, (table, sums))| {
+            merge(mail.parcels.iter().map(|parcels| &parcels[thread][..]), table, sums)
+        });
+        coarse.links.clear();
+        for &link @ Link { from, to, weight } in mail.sums.iter().flat_map(|(_, sums)| sums) {
+            match face_between(&coarse.layout, from as usize, to as usize) {
+                _ if from == NO_PARENT => coarse.weights.row_sum[to as usize] += weight,
+                Some((axis, face)) => coarse.weights.forward[axis][face] += weight,
+                None => coarse.links.push(link),
             }
         }
     }
 
-    /// Sums the rows of `count` aggregates. Those with higher numbers belong to other ranks.
-    pub fn sum<'m>(
-        &mut self,
-        pool: &ThreadPool,
-        graph: &impl Graph<T>,
-        resistances: &[T],
-        aggregate_of: &[u32],
-        count: usize,
-        members: &(impl Fn(usize) -> &'m [u32] + Sync),
+    /// Calls `visit(parents, weight)` for one thread's share of the links and row sums that the stencil kernel leaves out.
+    #[inline(always)]
+    fn each_irregular_link(
+        &self,
+        parents: &[u32],
+        strays: &[Vec<Stray>],
+        thread: usize,
+        mut visit: impl FnMut([u32; 2], T),
     ) {
-        let ranges = pool.cut(count, 32);
-        self.used = ranges.len();
-        self.parts.resize_with(self.parts.len().max(self.used), Part::default);
-        let (one, half_gamma) = (T::of(1.0), T::of(0.5 * GAMMA));
-        let foreign = count as u32..ABSENT;
-        pool.map(self.parts.iter_mut().zip(ranges).collect(), |(part, aggregates)| {
-            part.weights.clear(aggregates.len(), 8 * aggregates.len());
-            part.row_sums.clear();
-            // The links that leave one aggregate: the slot at their far end, their weight, and the near slot.
-            let mut leaving = Vec::new();
-            // Where each column was last found, by a hash of its number. This saves most searches of the row.
-            let mut hints = [0; HINTS];
-            for own in aggregates.clone() {
-                let (mut count, mut row_sum) = (0, T::ZERO);
-                for &slot in members(own) {
-                    let (slot, resistance) = (slot as usize, resistances[slot as usize]);
-                    let sum = graph.row_sum(slot);
-                    if sum != T::ZERO {
-                        row_sum += sum / (one + half_gamma * (sum * resistance).smaller(T::of(2.0)));
-                    }
-                    if leaving.len() < count + graph.degree(slot) {
-                        leaving.resize(2 * (count + graph.degree(slot)), (0, T::ZERO, 0));
-                    }
-                    // Every link is written and only some are kept, since a branch here could not be predicted.
-                    let leaving = &mut leaving[..];
-                    graph.links(slot, |next, weight| {
-                        leaving[count] = (next as u32, weight, slot as u32);
-                        count += usize::from((aggregate_of[next] != own as u32) & (weight != T::ZERO));
-                    });
+        let Self { fine, resistances, .. } = *self;
+        let between = |a: usize, b: usize, weight: T| {
+            ([parents[a] & !STRAY, parents[b] & !STRAY], in_series(weight, resistances[a] + resistances[b]))
+        };
+        for slot in strays[thread].iter().map(|stray| stray.slot as usize) {
+            if fine.weights.row_sum[slot] != T::ZERO {
+                visit(
+                    [NO_PARENT, parents[slot] & !STRAY],
+                    row_sum_in_series(fine.weights.row_sum[slot], resistances[slot]),
+                );
+            }
+            fine.faces(slot, |next, weight| {
+                // A link between two strays is summed from its first end.
+                if weight != T::ZERO
+                    && parents[next] != parents[slot]
+                    && (parents[next] < STRAY || fine.original(next) > slot)
+                {
+                    let (ends, weight) = between(slot, next, weight);
+                    visit(ends, weight);
                 }
-                let SparseRows { starts, columns, values } = &mut part.weights;
-                let first = columns.len();
-                for &(next, mut weight, slot) in &leaving[..count] {
-                    let (next, slot, other) = (next as usize, slot as usize, aggregate_of[next as usize]);
-                    // Where a cut between ranks splits a block, the link across it is itself the inside of that block.
-                    if !(foreign.contains(&other) && graph.cell(slot).shares_block(graph.cell(next))) {
-                        weight = weight / (one + half_gamma * (weight * (resistances[slot] + resistances[next])));
-                    }
-                    let hint = &mut hints[other as usize % HINTS];
-                    if *hint < first || columns.get(*hint) != Some(&other) {
-                        *hint = first + columns[first..].iter().take_while(|&&column| column != other).count();
-                    }
-                    match values.get_mut(*hint) {
-                        Some(value) => *value += weight,
-                        // A point without an aggregate gets no correction, so it acts as a fixed one.
-                        None if other == ABSENT => row_sum += weight,
-                        None => {
-                            columns.push(other);
-                            values.push(weight);
+            });
+        }
+        let share = |len: usize| len * thread / strays.len()..len * (thread + 1) / strays.len();
+        for link in &fine.links[share(fine.links.len())] {
+            let (ends, weight) = between(link.from as usize, link.to as usize, link.weight);
+            visit(ends, weight);
+        }
+        for axis in (0..3).filter(|&axis| fine.layout.periodic[axis] && axis % strays.len() == thread) {
+            let mut seam = fine.layout.shape;
+            seam[axis] = 1;
+            for mut index in ndarray::indices(seam).into_iter().map(Index::from) {
+                index[axis] = fine.layout.shape[axis] - 1;
+                let (slot, next) = (fine.layout.slot(index), fine.layout.neighbour_slots(index)[2 * axis + 1]);
+                let (ends, weight) = between(slot, next, fine.weights.forward[axis][slot]);
+                if weight != T::ZERO && [slot, next].iter().all(|&end| (NO_PARENT + 1..STRAY).contains(&parents[end])) {
+                    visit(ends, weight);
+                }
+            }
+        }
+    }
+
+    /// Sets the faces and the row sums of the coarse grid to what the main pieces give them.
+    fn sum_grid(&self, pool: &ThreadPool, parents: &[u32], coarse: &mut Aggregated<T>) {
+        let (layout, [a, b, c]) = (&self.blocks.coarse, &mut coarse.weights.forward);
+        let mut rest =
+            [a, b, c, &mut coarse.weights.row_sum].map(|all| all.get_mut(layout.plane_start(0)..).unwrap_or_default());
+        let cuts = pool.cut(layout.shape[0], 2 * self.fine.layout.shape[1] * self.fine.layout.shape[2]).into_iter();
+        let jobs = cuts.map(|planes| {
+            (
+                rest.each_mut().map(|rest| rest.split_off_mut(..planes.len() * layout.plane_len).unwrap_or_default()),
+                planes,
+            )
+        });
+        pool.map(jobs.collect(), |(mut arrays, planes)| {
+            vectorized(
+                #[inline(always)]
+                || {
+                    for (plane, row) in
+                        planes.clone().flat_map(|plane| (0..layout.shape[1]).map(move |row| (plane, row)))
+                    {
+                        let (corners, start) = (self.blocks.corners(plane, row), layout.row_start(plane, row));
+                        for first in (0..layout.shape[2]).step_by(LANES) {
+                            for (which, out) in arrays.iter_mut().enumerate().filter(|(_, out)| !out.is_empty()) {
+                                let sums = match which {
+                                    3 => self.row_sums(parents, &corners, [start, first]),
+                                    axis => self.faces(parents, &corners, [start, first], axis),
+                                };
+                                self.blocks.store(sums, first, &mut out[start - layout.plane_start(planes.start)..]);
+                            }
                         }
                     }
-                }
-                starts.push(columns.len());
-                part.row_sums.push(row_sum);
-            }
-            part.aggregates = aggregates;
+                },
+            )
         });
+    }
+
+    /// The weights from a vector of blocks to the next along an axis. Their coarse row starts at `start`.
+    #[inline(always)]
+    fn faces(
+        &self,
+        parents: &[u32],
+        corners: &[Option<usize>; 8],
+        [start, first]: [usize; 2],
+        axis: usize,
+    ) -> [T; LANES] {
+        let (BlockGrid { fine, coarse, .. }, mut sums) = (self.blocks, [T::ZERO; LANES]);
+        let own = self.blocks.coarse_slots(start, first);
+        let next = match axis {
+            2 => self.blocks.coarse_slots(start, first + 1),
+            _ => self.blocks.coarse_slots(start + coarse.steps[axis], first),
+        };
+        for corner in (0..8).filter(|corner| corner & 4 >> axis != 0) {
+            let Some(lower) = corners[corner].map(|slot| slot + first) else { continue };
+            let upper = if axis == 2 { lower + 1 - fine.odd_start() } else { lower + fine.steps[axis] };
+            let weights = lanes(&self.fine.weights.forward[axis], lower);
+            let (of_lower, of_upper) = (lanes(parents, lower), lanes(parents, upper));
+            let (below, above) = (lanes(self.resistances, lower), lanes(self.resistances, upper));
+            for lane in 0..LANES {
+                let is_regular = (of_lower[lane] == own[lane]) & (of_upper[lane] == next[lane]);
+                sums[lane] += in_series(if is_regular { weights[lane] } else { T::ZERO }, below[lane] + above[lane]);
+            }
+            std::hint::black_box(());
+        }
+        sums
+    }
+
+    /// The row sums of a vector of blocks.
+    #[inline(always)]
+    fn row_sums(&self, parents: &[u32], corners: &[Option<usize>; 8], [start, first]: [usize; 2]) -> [T; LANES] {
+        let (layout, own, mut sums) = (self.fine.layout, self.blocks.coarse_slots(start, first), [T::ZERO; LANES]);
+        for (corner, slot) in corners.iter().enumerate().filter_map(|(corner, slot)| Some((corner, (*slot)? + first))) {
+            let (row_sums, resistances) = (lanes(&self.fine.weights.row_sum, slot), lanes(self.resistances, slot));
+            let mut terms = *row_sums;
+            (0..LANES).for_each(|lane| terms[lane] = row_sum_in_series(row_sums[lane], resistances[lane]));
+            let right = if corner % 2 == 1 { slot + 1 - layout.odd_start() } else { slot + layout.odd_start() };
+            let around = [
+                [slot - layout.steps[0], slot + layout.steps[0]],
+                [slot - layout.steps[1], slot + layout.steps[1]],
+                [right - 1, right],
+            ];
+            for axis in (0..3).filter(|&axis| self.has_dominated_points && layout.shape[axis] > 1) {
+                for (next, face) in [(around[axis][0], around[axis][0]), (around[axis][1], slot)] {
+                    let (weights, parents) = (lanes(&self.fine.weights.forward[axis], face), lanes(parents, next));
+                    for lane in 0..LANES {
+                        terms[lane] += in_series(
+                            if parents[lane] == NO_PARENT { weights[lane] } else { T::ZERO },
+                            resistances[lane],
+                        );
+                    }
+                    std::hint::black_box(());
+                }
+            }
+            let parents = lanes(parents, slot);
+            (0..LANES).for_each(|lane| sums[lane] += if parents[lane] == own[lane] { terms[lane] } else { T::ZERO });
+            std::hint::black_box(());
+        }
+        sums
+    }
+}
+
+/// Adds up the links that have the same ends, by a hash table with linear probing.
+fn merge<'p, T: Real>(
+    parcels: impl Iterator<Item = &'p [Link<T>]> + Clone,
+    table: &mut Vec<u32>,
+    sums: &mut Vec<Link<T>>,
+) {
+    const EMPTY: u32 = u32::MAX;
+    let len = (2 * parcels.clone().map(<[_]>::len).sum::<usize>()).next_power_of_two().max(16);
+    sums.clear();
+    table.clear();
+    table.resize(len, EMPTY);
+    for link in parcels.flatten() {
+        // Links to neighbouring aggregates come at about the same time, and so get neighbouring places.
+        let mut place = link.to as usize * 16 + (link.from.wrapping_mul(0x9e37_79b9) >> 28) as usize;
+        place += (link.to >> 6).wrapping_mul(0x85eb_ca6b) as usize;
+        loop {
+            place &= len - 1;
+            match sums.get_mut(table[place] as usize) {
+                Some(sum) if (sum.from, sum.to) == (link.from, link.to) => break sum.weight += link.weight,
+                Some(_) => place += 1,
+                None => {
+                    table[place] = sums.len() as u32;
+                    break sums.push(*link);
+                }
+            }
+        }
+    }
+}
+
+/// The axis and the slot of the face of a grid that joins two slots, of which `lower` is the lesser.
+#[inline(always)]
+fn face_between(layout: &StorageLayout, lower: usize, upper: usize) -> Option<(usize, usize)> {
+    let is_even_column = || lower % layout.row_len < layout.odd_start();
+    match upper - lower {
+        _ if upper >= layout.len() => None,
+        step if step == layout.steps[0] => Some((0, lower)),
+        step if step == layout.steps[1] => Some((1, lower)),
+        step if step == layout.odd_start() && is_even_column() => Some((2, lower)),
+        step if step + 1 == layout.odd_start() && is_even_column() => Some((2, upper)),
+        _ => None,
     }
 }

@@ -1,33 +1,20 @@
-//! Which points go together.
+//! Which points of a block go together.
 //!
-//! A link is strong if its weight is at least a quarter of the largest weight at either end. The strong
-//! links inside a block join its points into pieces. Each point is labelled with the slot of its piece's
-//! leader, which is its first point, or with [`ABSENT`] if it needs no coarse point.
+//! A link is strong if its weight is at least [`STRONG_SHARE`] of the largest weight at either end. The strong faces inside a
+//! block join its corners into pieces, which are looked up by the set of those faces. The largest piece is the block's main
+//! aggregate, and takes its slot in the coarse grid. All other points are [strays](super::strays).
 
-use super::graph::{Graph, SparseGraph, StructuredGraph};
-use crate::multigrid::matrix::ABSENT;
+use super::STRONG_SHARE;
+use super::cell::Cell;
+use super::fine::{BlockGrid, Fine, lanes};
+use super::level::NO_PARENT;
+use super::strays::{LONE, POINTER, Stray};
 use crate::runtime::ThreadPool;
-use crate::runtime::simd::Real;
-
-const STRONG_SHARE: f64 = 0.25;
-/// Relaxation alone solves a point whose row sum is this many times all its weights. A Dirichlet side
-/// gives at most twice.
-const DOMINANT_ROW_SUM: f64 = 2.5;
-/// Marks a leader whose piece has no other point. Slots are below it, as the limit on points ensures.
-const ALONE: u32 = 1 << 31;
-/// A lone point may join an aggregate through this many other lone points.
-const LONGEST_CHAIN: usize = 2;
-
-/// One over a point's largest weight, or zero if it needs no coarse point.
-#[inline(always)]
-pub(super) fn resistance<T: Real>(largest: T, total: T, row_sum: T) -> T {
-    // The floor keeps the result finite in f32.
-    if T::of(DOMINANT_ROW_SUM) * total > row_sum { T::of(1.0) / largest.larger(T::of(1e-36)) } else { T::ZERO }
-}
+use crate::runtime::simd::{LANES, Real, vectorized};
 
 #[inline(always)]
-fn is_strong<T: Real>(weight: T, resistances: [T; 2]) -> bool {
-    (weight * resistances[0] >= T::of(STRONG_SHARE)) & (weight * resistances[1] >= T::of(STRONG_SHARE))
+pub(super) fn is_strong<T: Real>(weight: T, resistances: [T; 2]) -> bool {
+    weight * resistances[0].smaller(resistances[1]) >= T::of(STRONG_SHARE)
 }
 
 /// The twelve links of a block, as (lower corner, axis). Bit 2 of a corner is its plane, and bit 0 its column.
@@ -65,131 +52,164 @@ static PIECES: [[u8; 8]; 1 << 12] = {
     table
 };
 
-/// On the finest level a block's pieces are looked up by the set of its strong links.
-pub(super) fn of_structured<T: Real>(
-    pool: &ThreadPool,
-    graph: &StructuredGraph<T>,
-    resistances: &[T],
-    leaders: &mut [u32],
-) {
-    let (layout, [planes, rows, columns]) = (graph.layout, graph.layout.shape);
-    let offsets: [usize; 8] = std::array::from_fn(|corner| {
-        corner / 4 * layout.steps[0] + corner / 2 % 2 * layout.steps[1] + corner % 2 * layout.odd_start()
-    });
-    let (before, rest) = leaders.split_at_mut(layout.plane_start(0));
-    let (owned, after) = rest.split_at_mut(planes * layout.plane_len);
-    before.fill(ABSENT);
-    after.fill(ABSENT);
-    let pairs_per_thread = planes.div_ceil(2).div_ceil(pool.threads_for(layout.points()));
-    pool.map(owned.chunks_mut(2 * pairs_per_thread * layout.plane_len).enumerate().collect(), |(part, leaders)| {
-        let (first_plane, mut strong) = (2 * pairs_per_thread * part, vec![0_u16; columns.div_ceil(2)]);
-        leaders.fill(ABSENT);
-        for plane in (first_plane..first_plane + leaders.len() / layout.plane_len).step_by(2) {
-            for row in (0..rows).step_by(2) {
-                // How many blocks along the row have a corner, which is none past the last plane or row.
-                let blocks_with = |corner: usize| match plane + corner / 4 < planes && row + corner / 2 % 2 < rows {
-                    true => (columns + 1 - corner % 2) / 2,
-                    false => 0,
-                };
-                let start = layout.row_start(plane, row);
-                strong.fill(0);
-                for (bit, (corner, axis)) in
-                    LINKS.into_iter().enumerate().filter(|(_, link)| blocks_with(link.0 + (4 >> link.1)) > 0)
+/// For each set of strong links, one bit for each corner of the largest piece. A lone corner is no piece.
+static MAIN_PIECE: [u8; 1 << 12] = {
+    let (mut table, mut set) = ([0_u8; 1 << 12], 0);
+    while set < table.len() {
+        let (mut members, mut corner) = ([0_u8; 9], 0);
+        while corner < 8 {
+            let leader = PIECES[set][corner] as usize;
+            members[leader] |= 1 << corner;
+            if leader != LONE_CORNER as usize && members[leader].count_ones() > table[set].count_ones() {
+                table[set] = members[leader];
+            }
+            corner += 1;
+        }
+        set += 1;
+    }
+    table
+};
+
+/// Yields the position of each bit that is set.
+#[inline(always)]
+fn bits(mut set: u32) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || (set != 0).then(|| (set.trailing_zeros() as usize, set &= set - 1).0))
+}
+
+pub(super) struct Pieces<'a, T> {
+    pub fine: &'a Fine<'a, T>,
+    pub blocks: &'a BlockGrid,
+    pub resistances: &'a [T],
+    /// The level of the aggregates.
+    pub level: u32,
+}
+
+/// What one thread writes, for some planes of blocks.
+struct Output<'a> {
+    parents: &'a mut [u32],
+    first_slot: usize,
+    cells: &'a mut [Cell],
+    first_coarse_slot: usize,
+    strays: &'a mut Vec<Stray>,
+    mains: usize,
+}
+
+impl<T: Real> Pieces<'_, T> {
+    /// Gives the points of the fine grid their parents or their labels as strays, and the main aggregates their cells.
+    /// Each thread lists its strays. Returns the number of main aggregates.
+    pub fn find(
+        &self,
+        pool: &ThreadPool,
+        parents: &mut [u32],
+        cells: &mut [Cell],
+        strays: &mut Vec<Vec<Stray>>,
+    ) -> usize {
+        let BlockGrid { fine, coarse, .. } = self.blocks;
+        let (mut parents, mut cells) = (parents, &mut cells[coarse.plane_start(0)..]);
+        parents.split_off_mut(..fine.plane_start(0)).unwrap_or_default().fill(NO_PARENT);
+        let cuts = pool.cut(coarse.shape[0], 2 * fine.shape[1] * fine.shape[2]);
+        strays.resize_with(cuts.len(), Vec::new);
+        let jobs = cuts.into_iter().zip(strays).filter_map(|(planes, strays)| {
+            let (first_slot, first_coarse_slot) =
+                (fine.plane_start(2 * planes.start), coarse.plane_start(planes.start));
+            let parents = parents.split_off_mut(..fine.plane_start(fine.shape[0].min(2 * planes.end)) - first_slot)?;
+            let cells = cells.split_off_mut(..planes.len() * coarse.plane_len)?;
+            Some((planes, Output { parents, first_slot, cells, first_coarse_slot, strays, mains: 0 }))
+        });
+        let counts = pool.map(jobs.collect(), |(planes, mut out)| {
+            out.strays.clear();
+            for plane in planes {
+                let own = &mut out.parents[fine.plane_start(2 * plane) - out.first_slot..];
+                own.chunks_mut(2 * fine.plane_len).next().unwrap_or_default().fill(NO_PARENT);
+                vectorized(
+                    #[inline(always)]
+                    || (0..coarse.shape[1]).for_each(|row| self.of_row(plane, row, &mut out)),
+                );
+            }
+            out.mains
+        });
+        parents.fill(NO_PARENT);
+        counts.into_iter().sum()
+    }
+
+    #[inline(always)]
+    fn of_row(&self, plane: usize, row: usize, out: &mut Output) {
+        let Self { fine, blocks, resistances, level } = *self;
+        let (corners, row_start) = (blocks.corners(plane, row), blocks.coarse.row_start(plane, row));
+        let half_a_block = 1 << fine.layout.shape.iter().filter(|&&points| points > 1).count() >> 1;
+        for first in (0..blocks.coarse.shape[2]).step_by(LANES) {
+            let mut sets = [0_u32; LANES];
+            for (bit, &(corner, axis)) in LINKS.iter().enumerate() {
+                let (Some(lower), Some(upper)) = (corners[corner], corners[corner + (4 >> axis)]) else { continue };
+                let weights = lanes(&fine.weights.forward[axis], lower + first);
+                let [lower, upper] = [lanes(resistances, lower + first), lanes(resistances, upper + first)];
+                for lane in 0..LANES {
+                    sets[lane] |= u32::from(is_strong(weights[lane], [lower[lane], upper[lane]])) << bit;
+                }
+                std::hint::black_box(());
+            }
+            let count = LANES.min(blocks.coarse.shape[2] - first);
+            let slot_of = |lane: usize, corner: usize| corners[corner].unwrap_or(0) + first + lane;
+            let cell_of = |lane: usize, corner: usize| match fine.cells {
+                [] => Cell::of_grid(
+                    [2 * plane + corner / 4, 2 * row + corner / 2 % 2, 2 * (first + lane) + corner % 2],
+                    0,
+                ),
+                cells => cells[slot_of(lane, corner)],
+            };
+            let mut mains = [0_u32; LANES];
+            for lane in 0..count {
+                if fine.level > 0 {
+                    sets[lane] = self.within_blocks(sets[lane], |corner| cell_of(lane, corner));
+                }
+                mains[lane] = MAIN_PIECE[sets[lane] as usize % MAIN_PIECE.len()].into();
+            }
+
+            let (slots, mut others) = (blocks.coarse_slots(row_start, first), [0_u32; LANES]);
+            for (corner, start) in
+                corners.iter().enumerate().filter_map(|(corner, start)| Some((corner, (*start)? + first)))
+            {
+                let (resistances, mut parents) = (lanes(resistances, start), slots);
+                for lane in 0..LANES {
+                    let is_main = mains[lane] >> corner & 1 == 1;
+                    parents[lane] = if is_main { slots[lane] } else { NO_PARENT };
+                    others[lane] |= u32::from(!is_main & (resistances[lane] != T::ZERO)) << corner;
+                }
+                out.parents[start - out.first_slot..][..LANES].copy_from_slice(&parents);
+                std::hint::black_box(());
+            }
+
+            for lane in 0..count {
+                // A piece that fills over half of its block spans it.
+                out.cells[slots[lane] as usize - out.first_coarse_slot] = match mains[lane].count_ones() > half_a_block
                 {
-                    let (other, here) = (corner + (4 >> axis), start + offsets[corner]);
-                    let ends = resistances[here..].iter().zip(&resistances[start + offsets[other]..]);
-                    let links = graph.weights.forward[axis][here..].iter().zip(ends);
-                    for (set, (&weight, (&a, &b))) in strong[..blocks_with(other)].iter_mut().zip(links) {
-                        *set |= u16::from(is_strong(weight, [a, b])) << bit;
+                    true => Cell::of_grid([plane, row, first + lane], level),
+                    false => {
+                        let members = bits(mains[lane]).map(|corner| cell_of(lane, corner));
+                        members.reduce(|cell, member| cell.joined(member, level)).unwrap_or_default()
                     }
-                }
-                for corner in (0..8).filter(|&corner| blocks_with(corner) > 0) {
-                    let here = start + offsets[corner];
-                    let points = leaders[here - layout.plane_start(first_plane)..].iter_mut().zip(&resistances[here..]);
-                    for (block, (&set, (leader, &resistance))) in
-                        strong[..blocks_with(corner)].iter().zip(points).enumerate()
-                    {
-                        *leader = match offsets.get(PIECES[usize::from(set) % PIECES.len()][corner] as usize) {
-                            Some(offset) => (start + offset + block) as u32,
-                            None if resistance == T::ZERO => ABSENT,
-                            None => (here + block) as u32 | ALONE,
-                        };
-                    }
+                };
+                out.mains += usize::from(mains[lane] != 0);
+                for corner in bits(others[lane]) {
+                    let (slot, leader) = (slot_of(lane, corner), PIECES[sets[lane] as usize][corner]);
+                    out.parents[slot - out.first_slot] =
+                        if leader == LONE_CORNER { LONE } else { POINTER | slot_of(lane, leader.into()) as u32 };
+                    out.strays.push(Stray { slot: slot as u32, cell: cell_of(lane, corner) });
                 }
             }
-        }
-    });
-}
-
-/// On a coarse level the pieces are found by union-find, whose roots are the first points.
-pub(super) fn of_sparse<T: Real>(graph: &SparseGraph<T>, resistances: &[T], leaders: &mut [u32]) {
-    let root = |leaders: &[u32], mut slot: usize| {
-        while (leaders[slot] & !ALONE) as usize != slot {
-            slot = leaders[slot] as usize;
-        }
-        slot
-    };
-    for slot in 0..graph.len() {
-        let (own, cell) = (resistances[slot], graph.cell(slot));
-        leaders[slot] = if own == T::ZERO { ABSENT } else { slot as u32 | ALONE };
-        graph.links(slot, |next, weight| {
-            if next < slot && cell.shares_block(graph.cell(next)) && is_strong(weight, [own, resistances[next]]) {
-                let (a, b) = (root(leaders, slot), root(leaders, next));
-                (leaders[a], leaders[b]) = (a.min(b) as u32, a.min(b) as u32);
-            }
-        });
-    }
-    // A parent precedes its child, so one pass in order leads every point to its root.
-    for slot in 0..graph.len() {
-        if leaders[slot] < ALONE {
-            leaders[slot] = leaders[leaders[slot] as usize];
         }
     }
-}
 
-/// Lets each lone point join the aggregate of its strongest neighbour, in whichever block that is. Two
-/// lone points that choose each other form a new aggregate. `changes` is workspace.
-pub(super) fn adopt_lone_points<T: Real>(
-    pool: &ThreadPool,
-    graph: &impl Graph<T>,
-    resistances: &[T],
-    leaders: &mut [u32],
-    changes: &mut Vec<Vec<[u32; 2]>>,
-) {
-    let is_alone = |leader: u32| (ALONE..ABSENT).contains(&leader);
-    let strongest = |slot: usize| {
-        // Every resistance but zero is positive, so this is the least weight that is strong for the point.
-        let mut best = (T::of(STRONG_SHARE) / resistances[slot], None);
-        graph.links(slot, |next, weight| {
-            if weight >= best.0 && resistances[next] != T::ZERO {
-                let next = graph.original(next);
-                // Ties go to the first slot, so that choices cannot run in a circle.
-                if weight > best.0 || best.1.is_none_or(|chosen| next < chosen) {
-                    best = (weight, Some(next));
-                }
-            }
-        });
-        best.1
-    };
-    let new_leader = |slot: usize| {
-        let (mut previous, mut point) = (slot, slot);
-        for _ in 0..=LONGEST_CHAIN + 1 {
-            match strongest(point) {
-                None => return point as u32,
-                Some(next) if !is_alone(leaders[next]) => return leaders[next],
-                Some(next) if next == previous => return next.min(point) as u32,
-                Some(next) => (previous, point) = (point, next),
-            }
-        }
-        slot as u32
-    };
-    let parts = pool.cut(leaders.len(), 1);
-    changes.iter_mut().for_each(Vec::clear);
-    changes.resize_with(changes.len().max(parts.len()), Vec::new);
-    pool.map(parts.into_iter().zip(changes.iter_mut()).collect(), |(slots, changes)| {
-        changes.extend(slots.filter(|&slot| is_alone(leaders[slot])).map(|slot| [slot as u32, new_leader(slot)]));
-    });
-    changes.iter().flatten().for_each(|&[slot, leader]| leaders[slot as usize] = leader);
+    /// Removes the links between boxes that are too small to share a block, although their cells do.
+    #[inline(always)]
+    fn within_blocks(&self, set: u32, cell_of: impl Fn(usize) -> Cell) -> u32 {
+        let small = (0..8)
+            .fold(0, |small, corner| small | u32::from(!cell_of(corner).fills_its_cell(self.fine.level)) << corner);
+        bits(if small.count_ones() > 1 { set } else { 0 }).fold(set, |set, bit| {
+            let (corner, axis) = LINKS[bit];
+            set ^ u32::from(!cell_of(corner).shares_block(cell_of(corner + (4 >> axis)))) << bit
+        })
+    }
 }
 
 #[cfg(test)]
@@ -204,10 +224,6 @@ mod tests {
         assert_eq!(PIECES[all_but(|_| false)], [0; 8]);
         assert_eq!(PIECES[all_but(|link| link.1 == 0)], [0, 0, 0, 0, 4, 4, 4, 4]);
         assert_eq!(PIECES[all_but(|link| link.0 == 0)], [LONE_CORNER, 1, 1, 1, 1, 1, 1, 1]);
-    }
-
-    #[test]
-    fn a_point_with_a_dominant_row_sum_or_no_links_needs_no_coarse_point() {
-        assert_eq!([resistance(2.0, 4.0, 8.0), resistance(2.0, 4.0, 1e20), resistance(0.0, 0.0, 0.0)], [0.5, 0.0, 0.0]);
+        assert_eq!([0, all_but(|link| link.0 == 0)].map(|set| MAIN_PIECE[set]), [0, 0b1111_1110]);
     }
 }

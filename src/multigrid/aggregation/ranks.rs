@@ -1,36 +1,68 @@
 //! Aggregation across ranks.
 //!
-//! An aggregate holds points of one rank only. A coarse level has a ghost for each aggregate of another rank that it
-//! needs, and is coloured alike on all ranks, so a sweep is the same Gauss-Seidel as in one process. As levels shrink,
-//! groups of ranks hand their rows to one of them, whose aggregates can then cross the old cuts.
+//! An aggregate holds points of one rank only. A coarse level has a ghost for each aggregate of another rank that it needs,
+//! and its links to those are listed. As levels shrink, groups of ranks hand their points to one of them. There all are
+//! extra points, whose aggregates can cross the old cuts.
 
-use std::collections::{BTreeMap, HashMap};
-use std::ops::Range;
+use std::collections::HashMap;
 
 use super::cell::Cell;
-use super::galerkin::CoarseRows;
-use crate::multigrid::matrix::{ABSENT, SparseRows};
+use super::level::{Aggregated, Link, NO_PARENT};
+use crate::mesh::Points;
 use crate::multigrid::sharing::{Sharing, gathered_onto};
 use crate::problem::Result;
 use crate::runtime::simd::Real;
 use crate::runtime::{GlobalId, Route, Team};
 
-/// With fewer rows than this on each rank, the messages of a sweep cost more than its arithmetic.
-const LEAST_ROWS_PER_RANK: usize = 2048;
+/// With fewer points than this on each rank, the messages of a sweep cost more than its arithmetic.
+const LEAST_POINTS_PER_RANK: usize = 2048;
 
-/// Numbers ids in the order in which they are first met.
+/// The ghosts of a level, each named by the rank that found it and its slot there.
 #[derive(Default)]
-struct Numbering {
-    ids: Vec<GlobalId>,
+pub(super) struct Ghosts {
+    pub ids: Vec<GlobalId>,
     places: HashMap<GlobalId, usize>,
 }
 
-impl Numbering {
-    fn place(&mut self, id: GlobalId) -> usize {
-        *self.places.entry(id).or_insert_with(|| {
-            self.ids.push(id);
-            self.ids.len() - 1
-        })
+impl Ghosts {
+    fn slot<T: Real>(&mut self, id: GlobalId, level: &Aggregated<T>) -> u32 {
+        let place = *self.places.entry(id).or_insert_with(|| (self.ids.len(), self.ids.push(id)).0);
+        (level.first_ghost() + place) as u32
+    }
+
+    /// Gives the points in the halo of a fine level their resistances, and ghosts on the coarse level for parents.
+    pub fn of_halo<T: Real>(
+        team: &Team,
+        halo: &Route,
+        (parents, resistances): (&mut [u32], &mut [T]),
+        coarse: &Aggregated<T>,
+    ) -> Result<Self> {
+        halo.refresh(team, parents)?;
+        halo.refresh(team, resistances)?;
+        let mut ghosts = Self::default();
+        for (rank, slot) in halo.received() {
+            if parents[slot] != NO_PARENT {
+                parents[slot] = ghosts.slot(GlobalId::new(rank, parents[slot] as usize), coarse);
+            }
+        }
+        Ok(ghosts)
+    }
+
+    /// The routes to the ghosts. `holder` gives the rank that now has what another found, and `slot_of` its slot there.
+    pub fn routes<T: Real>(
+        &self,
+        team: &Team,
+        level: &Aggregated<T>,
+        holder: impl Fn(usize) -> usize,
+        slot_of: impl Fn(GlobalId) -> usize,
+    ) -> Result<Sharing> {
+        let mut is_linked = vec![false; level.len()];
+        level.links.iter().for_each(|link| is_linked[link.from.max(link.to) as usize] = true);
+        let route = |are_linked: bool| {
+            let wanted = (level.first_ghost()..).zip(&self.ids).filter(|&(slot, _)| is_linked[slot] == are_linked);
+            Route::requested(team, wanted.map(|(slot, &id)| (slot, holder(id.owner()), id)), &slot_of)
+        };
+        Ok(Sharing::Ghosts { halo: route(true)?, remote: route(false)? })
     }
 }
 
@@ -38,14 +70,25 @@ impl Numbering {
 pub(super) struct Ranks<'a> {
     team: &'a Team,
     active: Vec<usize>,
+    /// This rank's window, for as long as the cells are counted from its corner.
+    window: Option<&'a Points>,
+}
+
+/// A point on its way to another rank.
+#[derive(Clone, Copy, bytemuck::Zeroable, bytemuck::Pod)]
+#[repr(C)]
+struct Parcel {
+    slot: u32,
+    cell: Cell,
+    row_sum: f64,
 }
 
 impl<'a> Ranks<'a> {
-    pub fn new(team: &'a Team) -> Self {
-        Self { team, active: (0..team.size()).collect() }
+    pub fn new(team: &'a Team, window: &'a Points) -> Self {
+        Self { team, active: (0..team.size()).collect(), window: Some(window) }
     }
 
-    fn are_several(&self) -> bool {
+    pub fn are_several(&self) -> bool {
         self.active.len() > 1
     }
 
@@ -54,199 +97,74 @@ impl<'a> Ranks<'a> {
         !self.are_several() && self.active[0] != self.team.rank()
     }
 
-    pub fn halo<'b>(&'b self, route: &'b Route) -> Halo<'b> {
-        Halo { team: self.team, route }
-    }
-
     /// The number of points of a level, of which this rank has `own`.
     pub fn total(&self, own: usize) -> Result<usize> {
         let total = if self.are_several() { self.team.sum(own as f64) as usize } else { own };
         self.team.check().map(|()| total)
     }
 
-    /// The owners of the ghosts of a level that stays where it was found.
-    pub fn owners<'b>(&'b self, ghosts: &'b [GlobalId]) -> Option<Owners<'b>> {
-        self.are_several().then_some(Owners { team: self.team, ghosts, merged: None })
+    /// Moves on to fewer ranks if a level of this many points calls for that, and returns whether it did.
+    pub fn shrink(&mut self, points: usize, is_coarsest: bool) -> bool {
+        let leaders = gathered_onto(&self.active, points, LEAST_POINTS_PER_RANK, is_coarsest);
+        leaders.filter(|_| self.are_several()).map(|leaders| self.active = leaders).is_some()
     }
 
-    /// Moves to fewer ranks if a level of this many points calls for that.
-    pub fn gather(&mut self, points: usize, is_coarsest: bool) -> Option<Gathering<'a>> {
-        let leaders =
-            gathered_onto(&self.active, points, LEAST_ROWS_PER_RANK, is_coarsest).filter(|_| self.are_several())?;
-        self.active.clone_from(&leaders);
-        Some(Gathering { team: self.team, leaders })
-    }
-}
-
-/// The route into the halo or the ghosts of a fine level.
-#[derive(Clone, Copy)]
-pub(super) struct Halo<'a> {
-    team: &'a Team,
-    pub route: &'a Route,
-}
-
-impl Halo<'_> {
-    /// Gives the points in the halo their aggregates and resistances. Returns the ids of those aggregates, which are
-    /// numbered from `count` on.
-    pub fn fill<T: Real>(self, of_slot: &mut [u32], resistances: &mut [T], count: usize) -> Result<Vec<GlobalId>> {
-        self.route.refresh(self.team, of_slot)?;
-        self.route.refresh(self.team, resistances)?;
-        let mut foreign = Numbering::default();
-        for (rank, slot) in self.route.received() {
-            if of_slot[slot] != ABSENT {
-                of_slot[slot] = (count + foreign.place(GlobalId::new(rank, of_slot[slot] as usize))) as u32;
-            }
-        }
-        Ok(foreign.ids)
-    }
-}
-
-/// The move of a level to fewer ranks. Each leader takes the rows of the ranks from itself up to the next.
-pub(super) struct Gathering<'a> {
-    team: &'a Team,
-    leaders: Vec<usize>,
-}
-
-impl<'a> Gathering<'a> {
+    /// Each active rank takes the points of those from itself up to the next.
     fn leader_of(&self, rank: usize) -> usize {
-        self.leaders[self.leaders.partition_point(|&leader| leader <= rank) - 1]
+        self.active[self.active.partition_point(|&leader| leader <= rank) - 1]
     }
 
-    /// Sends this rank's rows and cells to its leader, and replaces them with those that it receives.
-    pub fn merge<T: Real>(
-        self,
-        rows: &mut CoarseRows<T>,
-        cells: &mut Vec<Cell>,
-        foreign: &[GlobalId],
-    ) -> Result<Merged<'a>> {
-        let (rank, count, mut entries) = (self.team.rank(), cells.len(), Vec::new());
-        // Each row travels as its length and its sum, followed by the id and the weight of each neighbour.
-        for (row, row_sum) in rows.row_sums().enumerate() {
-            let (columns, weights) = rows.entries(row);
-            let id_of =
-                |column: usize| if column < count { GlobalId::new(rank, column) } else { foreign[column - count] };
-            let links = columns.iter().zip(weights).map(|(&column, &weight)| (id_of(column as usize).0, weight));
-            let pairs = [(columns.len() as u64, row_sum)].into_iter().chain(links);
-            entries.extend(pairs.map(|(word, value)| [word, f64::to_bits(value.into())]));
-        }
-        let leader = (count > 0).then(|| self.leader_of(rank));
-        let parcels = self.team.mail(leader.map(|leader| (leader, entries)))?;
-        let mut first_rows = BTreeMap::new();
-        for (sender, more) in self.team.mail(leader.map(|leader| (leader, std::mem::take(cells))))? {
-            first_rows.insert(sender, cells.len());
-            cells.extend(more);
-        }
-        let (mut weights, mut row_sums, mut ghosts) = (SparseRows::default(), Vec::new(), Numbering::default());
-        let mut entries = parcels
-            .into_iter()
-            .flat_map(|(_, entries)| entries)
-            .map(|[word, bits]| (word, T::of(f64::from_bits(bits))));
-        while let Some((len, row_sum)) = entries.next() {
-            row_sums.push(row_sum);
-            weights.push_row(entries.by_ref().take(len as usize).map(|(word, weight)| {
-                let id = GlobalId(word);
-                match first_rows.get(&id.owner()) {
-                    Some(first) => (first + id.number(), weight),
-                    None => (cells.len() + ghosts.place(id), weight),
-                }
-            }));
-        }
-        *rows = CoarseRows::new(weights, row_sums);
-        Ok(Merged { gathering: self, first_rows, ghosts: ghosts.ids })
-    }
-}
-
-/// A level after its move.
-pub(super) struct Merged<'a> {
-    gathering: Gathering<'a>,
-    /// Where the rows of each rank in this one's group start.
-    first_rows: BTreeMap<usize, usize>,
-    ghosts: Vec<GlobalId>,
-}
-
-impl Merged<'_> {
-    fn row_of(&self, id: GlobalId) -> usize {
-        self.first_rows[&id.owner()] + id.number()
-    }
-
-    pub fn owners(&self) -> Option<Owners<'_>> {
-        let Gathering { team, leaders } = &self.gathering;
-        (leaders.len() > 1).then_some(Owners { team, ghosts: &self.ghosts, merged: Some(self) })
-    }
-
-    /// The routes of a landing with `count` aggregates of its own and then the `foreign` ones. `slots` has the slot of
-    /// each row that this rank now holds.
-    pub fn landing(&self, count: usize, foreign: &[GlobalId], slots: &[u32]) -> Result<Sharing> {
-        let team = self.gathering.team;
-        let ids = (0..count).map(|number| GlobalId::new(team.rank(), number)).chain(foreign.iter().copied());
-        let wanted = ids.enumerate().map(|(slot, id)| (slot, self.gathering.leader_of(id.owner()), id));
-        let slot_of = |id| slots[self.row_of(id)] as usize;
-        let down = Route::requested(team, wanted.clone().take(count), slot_of)?.reversed();
-        Ok(Sharing::Landing { down, up: Route::requested(team, wanted, slot_of)? })
-    }
-}
-
-/// Says which rank has the row of each ghost.
-pub(super) struct Owners<'a> {
-    team: &'a Team,
-    ghosts: &'a [GlobalId],
-    merged: Option<&'a Merged<'a>>,
-}
-
-impl Owners<'_> {
-    pub fn ghosts(&self) -> usize {
-        self.ghosts.len()
-    }
-
-    /// Mends a colouring that each rank has made of its own rows: where neighbours clash, the one on the higher rank
-    /// takes a new colour (Gebremedhin and Manne, 2000). The ghosts are left with a colour after all the others.
-    pub fn agree_on_colours<T: Real>(self, rows: &CoarseRows<T>, colours: &mut [u32]) -> Result<Colouring> {
-        let (team, count) = (self.team, colours.len() - self.ghosts.len());
-        let owner = |id: GlobalId| self.merged.map_or(id.owner(), |merged| merged.gathering.leader_of(id.owner()));
-        let mut is_read = vec![false; colours.len()];
-        (0..count).flat_map(|row| rows.entries(row).0).for_each(|&column| is_read[column as usize] = true);
-        let route = |are_read: bool| {
-            let wanted = (count..).zip(self.ghosts).filter(|&(row, _)| is_read[row] == are_read);
-            let row_of = |id: GlobalId| self.merged.map_or(id.number(), |merged| merged.row_of(id));
-            Route::requested(team, wanted.map(|(row, &id)| (row, owner(id), id)), row_of)
+    /// Sends the level that this rank has `found` to its leader. Returns the level that it holds from now on, how that is
+    /// shared, and the routes that make the found one its landing.
+    pub fn gather<T: Real>(&mut self, found: &Aggregated<T>, ghosts: &Ghosts) -> Result<(Aggregated<T>, [Sharing; 2])> {
+        let (team, window) = (self.team, self.window.take());
+        let id_of = |slot: usize| {
+            slot.checked_sub(found.first_ghost()).map_or(GlobalId::new(team.rank(), slot), |ghost| ghosts.ids[ghost])
         };
-        let (halo, remote) = (route(true)?, route(false)?);
-        let mut has_clashes = true;
-        while has_clashes {
-            halo.refresh(team, colours)?;
-            has_clashes = false;
-            for own in halo.sent() {
-                let neighbours = rows.entries(own).0.iter().map(|&other| other as usize);
-                let prevails = |other: usize| other >= count && owner(self.ghosts[other - count]) < team.rank();
-                if neighbours.clone().any(|other| colours[other] == colours[own] && prevails(other)) {
-                    let is_free = |colour: &u32| neighbours.clone().all(|other| colours[other] != *colour);
-                    (colours[own], has_clashes) = ((2..).find(is_free).unwrap_or(0), true);
-                }
-            }
-            has_clashes = team.any(has_clashes);
+        let parcel = |slot: usize| {
+            let cell = found.cells[slot];
+            let cell = window.map_or(cell, |window| cell.moved_to(window.global(cell.index(0))));
+            Parcel { slot: slot as u32, cell, row_sum: found.weights.row_sum[slot].into() }
+        };
+        let describe =
+            |link: Link<T>| [id_of(link.from as usize).0, id_of(link.to as usize).0, f64::to_bits(link.weight.into())];
+        let leader = (found.points > 0).then(|| self.leader_of(team.rank()));
+        let points = team.mail(leader.map(|leader| (leader, found.slots().map(parcel).collect())))?;
+        let links = team.mail(leader.map(|leader| (leader, found.all_links().map(describe).collect())))?;
+
+        let (mut level, mut slots, mut its_ghosts) = (Aggregated::default(), HashMap::new(), Ghosts::default());
+        level.fit_grid(Aggregated::<T>::layout_of([1; 3]))?;
+        for (sender, parcels) in &points {
+            slots.extend(
+                parcels.iter().map(|point| (GlobalId::new(*sender, point.slot as usize), level.add_extra(point.cell))),
+            );
         }
-        let used = team.max(colours[..count].iter().max().map_or(0.0, |&last| f64::from(last + 1))) as u32;
-        let by_colour =
-            (0..used).map(|colour| halo.renumbered(|row| (colours[row] == colour).then_some(row))).collect();
-        colours[count..].fill(used);
-        team.check().map(|()| Colouring { halo, by_colour, remote })
-    }
-}
+        for [from, to, weight] in links.into_iter().flat_map(|(_, links)| links) {
+            let [from, to] = [from, to].map(GlobalId);
+            // A link between two ranks of one group comes from both.
+            if from.owner() <= to.owner() || !slots.contains_key(&to) {
+                let to = slots.get(&to).copied().unwrap_or_else(|| its_ghosts.slot(to, &level));
+                level.links.push(Link { from: slots[&from], to, weight: T::of(f64::from_bits(weight)) });
+            }
+        }
+        level.points = slots.len();
+        level.fit_list(its_ghosts.ids.len())?;
+        let row_sums = points.iter().flat_map(|(_, parcels)| parcels).map(|point| T::of(point.row_sum));
+        level.weights.row_sum[level.extras.clone()]
+            .iter_mut()
+            .zip(row_sums)
+            .for_each(|(slot, row_sum)| *slot = row_sum);
 
-/// The routes to the ghosts of a level whose rows have no slots yet.
-pub(super) struct Colouring {
-    halo: Route,
-    by_colour: Vec<Route>,
-    remote: Route,
-}
-
-impl Colouring {
-    /// Takes the slot of each row, and gives the level exactly the colours that the team uses.
-    pub fn finish(self, colours: &mut Vec<Range<usize>>, slots: &[u32]) -> Sharing {
-        let end = colours.last().map_or(0, |last| last.end);
-        colours.resize(self.by_colour.len(), end..end);
-        let in_slots = |route: &Route| route.renumbered(|row| Some(slots[row] as usize));
-        let by_colour = self.by_colour.iter().map(in_slots).collect();
-        Sharing::Ghosts { halo: in_slots(&self.halo), by_colour, remote: in_slots(&self.remote) }
+        let slot_of = |id: GlobalId| slots[&id] as usize;
+        let sharing = match self.are_several() {
+            true => its_ghosts.routes(team, &level, |rank| self.leader_of(rank), slot_of)?,
+            false => Sharing::None,
+        };
+        let route = |slots: &mut dyn Iterator<Item = usize>| {
+            Route::requested(team, slots.map(|slot| (slot, self.leader_of(id_of(slot).owner()), id_of(slot))), slot_of)
+        };
+        let down = route(&mut found.slots())?.reversed();
+        let up = route(&mut found.slots().chain((found.first_ghost()..).take(ghosts.ids.len())))?;
+        Ok((level, [sharing, Sharing::Landing { down, up }]))
     }
 }

@@ -9,7 +9,7 @@ mod split;
 use super::hierarchy::{Block, Transfer};
 use super::matrix::{Matrix, SparseRows};
 use super::operator::{Operator, Sparse};
-use super::plan::{Plan, Smoothing};
+use super::plan::{COARSEST_POINTS, Plan, Smoothing};
 use crate::discrete::System;
 use crate::problem::Result;
 use crate::runtime::simd::Real;
@@ -22,11 +22,11 @@ const BYTES_PER_COUPLING: [f64; 2] = [200.0, 130.0];
 const SEAM_FACTOR: f64 = 0.85;
 pub(super) const JACOBI_FACTOR: f64 = 2.0 / 3.0;
 
-/// The red-black relaxation factor of the finest level, which is `usual` unless a seam needs damping.
-pub(super) fn finest_factor(system: &System, usual: f64) -> f64 {
+/// The red-black relaxation factor of the finest level, which is one unless a seam needs damping.
+fn finest_factor(system: &System) -> f64 {
     let mesh = system.mesh.whole();
     let has_odd_seam = (0..3).any(|axis| mesh.periodic[axis] && mesh.points.shape[axis] % 2 == 1);
-    if has_odd_seam { SEAM_FACTOR } else { usual }
+    if has_odd_seam { SEAM_FACTOR } else { 1.0 }
 }
 
 /// Adds the coarse levels, and returns the volume at each slot of the coarsest.
@@ -35,9 +35,10 @@ pub(super) fn extend<T: Real>(levels: &mut Vec<Block<T>>, system: &System, plan:
     let couplings = 2 * system.mesh.axes().count() * system.len();
     memory::check(BYTES_PER_COUPLING[usize::from(system.is_symmetric())] * couplings as f64)?;
     let smoothing = plan.smoothing(1.0, JACOBI_FACTOR);
-    levels[0].smoothing = plan.smoothing(finest_factor(system, 1.0), JACOBI_FACTOR);
+    levels[0].smoothing = plan.smoothing(finest_factor(system), JACOBI_FACTOR);
     let step_from = |matrix: &Matrix, count: usize| {
-        let goes_on = count < plan.max_levels() && (count == 1 || matrix.len() > plan.coarsest_points);
+        let goes_on =
+            count < plan.max_levels() && (count == 1 || matrix.len() > plan.coarsest_points.unwrap_or(COARSEST_POINTS));
         goes_on.then(|| match system.is_symmetric() {
             true => coarsen(pool, matrix),
             false => flow::coarsen(pool, matrix, system.has_negative_row_sum),
@@ -74,10 +75,8 @@ fn attach<T: Real>(
     step: &Step,
     smoothing: [Smoothing; 2],
 ) -> Result<(Block<T>, Vec<u32>)> {
-    let Matrix { weights, row_sum, .. } = &step.coarse;
-    let (mut operator, mut slots) = (Sparse::default(), colour::colours(weights, !system.is_symmetric()));
-    operator.refill(&system.pool, &|i| weights.entries(i), row_sum.iter().copied(), &mut slots, &mut Vec::new())?;
-    operator.colours.retain(|colour| !colour.is_empty());
+    let mut slots = colour::colours(&step.coarse.weights, !system.is_symmetric());
+    let operator = Sparse::new(&system.pool, &step.coarse, &mut slots)?;
     let len = operator.row_sum.len();
     let restriction = step.restriction.stored(&slots, len, fine_slots);
     let prolongation = step.prolongation.stored(fine_slots, fine.operator.len(), &slots);

@@ -110,11 +110,11 @@ fn nothing_that_the_user_chose_is_changed() {
 }
 
 #[test]
-fn an_update_keeps_the_fallbacks_that_still_apply() {
+fn a_new_jacobian_keeps_the_fallbacks_that_still_apply() {
     let earlier = [Fallback::LargerCoarsestLevel(1500), Fallback::DoublePrecision];
     let kept = plan(&Facts { may_be_indefinite: true, ..poisson() }, &Options::new(), false, &earlier);
-    assert_eq!((kept.coarsest_points, kept.precision), (1500, Precision::Double));
-    assert_eq!(plan(&poisson(), &Options::new(), false, &earlier).coarsest_points, COARSEST_POINTS);
+    assert_eq!((kept.coarsest_points, kept.precision), (Some(1500), Precision::Double));
+    assert_eq!(plan(&poisson(), &Options::new(), false, &earlier).coarsest_points, None);
 }
 
 #[test]
