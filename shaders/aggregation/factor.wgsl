@@ -12,6 +12,10 @@ fn at(row: u32, column: u32) -> u32 {
     return row * (row + 1u) / 2u + column;
 }
 
+fn entry_of(row: u32, column: u32) -> real {
+    return select(real(column == row), triangle[at(row, min(row, column))], column < row);
+}
+
 @compute @workgroup_size(GROUP)
 fn main(@builtin(local_invocation_index) point: u32) {
     let level = level_at(coarsest());
@@ -66,10 +70,21 @@ fn main(@builtin(local_invocation_index) point: u32) {
             triangle[at(row, pivot)] = share;
         }
     }
+    workgroupBarrier();
+    // The last pivot of a floating region is zero, and its row of M sums over the region. Subtracting a share of that row from the
+    // region's other rows removes its net source and its mean, both weighted by the diagonals, as the host does.
+    var last = row;
+    for (var later = row; point < size && later < size; later++) {
+        last = select(last, later, triangle[at(later, later)] == 0.0 && entry_of(later, row) > 0.5);
+    }
+    var sums = vec2<real>();
+    for (var other = 0u; point < size && other < size; other++) {
+        sums += vec2(entry_of(row, places[other]), entry_of(last, places[other])) * diagonals[other];
+    }
     if point < size {
+        let share = select(real(0.0), sums.x / max(sums.y, 1e-36), last != row);
         for (var other = 0u; other < size; other++) {
-            let entry = select(real(places[other] == row), triangle[at(row, min(row, places[other]))], places[other] < row);
-            values[p.triangle + point * DENSE + other] = entry;
+            values[p.triangle + point * DENSE + other] = entry_of(row, places[other]) - share * entry_of(last, places[other]);
         }
         values[p.triangle + DENSE * DENSE + point] = triangle[at(row, row)];
     }

@@ -14,14 +14,17 @@ fn joined_cell(leader: u32, tally: u32) -> vec3<u32> {
     return ((cell >> sizes) | vec3(1u)) << sizes;
 }
 
-// An aggregate has the colour of its cell on a chessboard of cells like it.
+// An aggregate has the colour of its cell on a chessboard of cells like it. One at the corner of its block has the colour of
+// the block, as the host gives it to the points of its grid.
 fn counts_of(level: Level, id: u32) -> vec3<u32> {
     let tally = atomicLoad(&counts[tally_at(level, id)]);
     if tally == 0u {
         return vec3(0u);
     }
     let cell = joined_cell(id, tally);
-    let places = cell >> (countTrailingZeros(cell) + 1u);
+    let block_size = vec3(min(p.level + 1u, 30u));
+    let is_at_corner = all(countTrailingZeros(cell & (cell - 1u)) > block_size);
+    let places = cell >> (select(countTrailingZeros(cell), block_size, is_at_corner) + 1u);
     let colour = (places.x ^ places.y ^ places.z) & 1u;
     return vec3(1u - colour, colour, tally % (1u << FIRST_AXIS_BIT));
 }

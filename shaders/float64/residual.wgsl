@@ -5,9 +5,14 @@
 const F64_EPSILON: f32 = 2.220446e-16;
 
 fn at_point(index: vec3<u32>) -> quad {
+    across_seams = float64();
     let row = row_of(index);
+    var source = f[offset_of(index)];
+    if SEAMS_APART {
+        source = f64_subtract(source, across_seams);
+    }
     let own_term = f64_multiply(row.row_sum, u[offset_of(index)]);
-    var sum = f64_subtract(f64_subtract(f[offset_of(index)], own_term), row.outflow);
+    var sum = f64_subtract(f64_subtract(source, own_term), row.outflow);
     if TERMS {
         sum = f64_add(f64_add(f64_abs(f[offset_of(index)]), f64_abs(own_term)), row.outflow);
     }

@@ -9,6 +9,10 @@ struct Row {
     outflow: float64,
 }
 
+// With SEAMS_APART the flows across the sides are summed here instead. The jump's term in the source nearly cancels them, and
+// their rounding would drown the weak links.
+var<private> across_seams: float64;
+
 fn offset_of(index: vec3<u32>) -> u32 {
     return p.halo + (index.x * p.shape.y + index.y) * p.shape.z + index.z;
 }

@@ -14,7 +14,13 @@ fn add_axis(row: Row, axis: u32, index: vec3<u32>) -> Row {
     let next = neighbours_along(axis, index);
     let down = face_weight(axis, next.x + p.backward);
     let up = face_weight(axis, at);
-    let outflow = f64_add(f64_multiply(down, difference(u[at], u[next.x])), f64_multiply(up, difference(u[at], u[next.y])));
+    var flows = array(f64_multiply(down, difference(u[at], u[next.x])), f64_multiply(up, difference(u[at], u[next.y])));
+    if SEAMS_APART && (index[axis] == 0u || index[axis] + 1u == p.shape[axis]) {
+        let end = u32(index[axis] != 0u);
+        across_seams = f64_add(across_seams, flows[end]);
+        flows[end] = float64();
+    }
+    let outflow = f64_add(flows[0], flows[1]);
     let has_weight = !f64_is_zero(down) || !f64_is_zero(up);
     return Row(row.is_unknown || has_weight, row.row_sum, f64_add(row.outflow, outflow));
 }

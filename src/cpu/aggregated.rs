@@ -6,7 +6,7 @@ use super::stencil::{Arrays, Stencil, vectors, vectors_mut};
 use crate::multigrid::aggregation::{Aggregated, Aggregates, Link, lanes};
 use crate::multigrid::backend::Relaxation;
 use crate::runtime::ThreadPool;
-use crate::runtime::simd::{Fma, LANES, Lanes, Real, vectorized, vectorized_with_fma};
+use crate::runtime::simd::{Fma, LANES, Lanes, Real, keep_in_memory, vectorized, vectorized_with_fma};
 
 /// Stores `rhs − A x` at the points of one colour, or at all points. It may store anything at the others.
 pub(super) fn residual<T: Real>(
@@ -133,11 +133,13 @@ fn sum_main_pieces<T: Real>(
     for first in (0..blocks.coarse.shape[2]).step_by(LANES) {
         let (own, mut sums) = (blocks.coarse_slots(blocks.coarse.row_start(plane, row), first), [T::ZERO; LANES]);
         for start in corners.iter().flatten() {
+            blocks.prefetch(parents, start + first);
+            blocks.prefetch(fine, start + first);
             let (parents, values) = (lanes(parents, start + first), lanes(fine, start + first));
             for lane in 0..LANES {
-                sums[lane] += if parents[lane] == own[lane] { values[lane] } else { T::ZERO };
+                sums[lane] += values[lane].if_only(parents[lane] == own[lane]);
             }
-            std::hint::black_box(());
+            keep_in_memory(&mut sums);
         }
         blocks.store(sums, first, out);
     }

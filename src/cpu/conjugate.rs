@@ -30,37 +30,51 @@ pub(super) fn products<T: Real, const IS_3D: bool>(
     let parts = pool.map(pool.cut(planes.len(), rows.len() * columns.len()), |part| {
         let mut sums = [Lanes::splat(0.0); 4];
         for band in (planes.start + part.start..planes.start + part.end).map(|plane| Band::of_plane(layout, plane)) {
-            sums = vectorized_with_fma(
-                #[inline(always)]
-                |fma| {
-                    let (z, [mut a, mut b, mut c, mut d]) = (Neighbourhood::new(layout, &band, (z, 0)), sums);
-                    let (p, r) = (vectors(p, band.start, z.own.len()), vectors(r, band.start, z.own.len()));
-                    stencil.each::<IS_3D>(
-                        &band,
-                        None,
-                        #[inline(always)]
-                        |site, weights| {
-                            let (own, around) = z.at::<T, IS_3D>(site);
-                            let counted = mask
-                                .as_chunks()
-                                .0
-                                .get(site.vector)
-                                .map_or(weights.diagonal, |mask| Lanes(*mask) * weights.diagonal);
-                            let image = weights.apply::<IS_3D>(fma, own, around).unless_zero(counted).widened();
-                            let residual = Lanes(r[site.vector]).unless_zero(counted).widened();
-                            let (own, direction) = (own.widened(), Lanes(p[site.vector]).widened());
-                            (a, b) = (fma.lanes(own, residual, a), fma.lanes(own, image, b));
-                            (c, d) = (fma.lanes(direction, residual, c), fma.lanes(direction, image, d));
-                            std::hint::black_box(());
-                        },
-                    );
-                    [a, b, c, d]
-                },
-            );
+            add_products::<T, IS_3D>(stencil, (layout, &band), (z, 0), [p, r, &mask], &mut sums);
         }
         sums.map(total)
     });
     [0, 1, 2, 3].map(|product| parts.iter().map(|sums| sums[product]).sum())
+}
+
+/// Adds the terms of a band to the lanes of those four products. z starts at the slot given with it. The mask is empty, or
+/// has one for each point of the band that counts.
+#[inline(always)]
+pub(super) fn add_products<T: Real, const IS_3D: bool>(
+    stencil: &impl Stencil<T>,
+    (layout, band): (&StorageLayout, &Band),
+    z: (&[T], usize),
+    [p, r, mask]: [&[T]; 3],
+    sums: &mut [Lanes<f64>; 4],
+) {
+    vectorized_with_fma(
+        #[inline(always)]
+        |fma| {
+            let z = Neighbourhood::new(layout, band, z);
+            let (p, r) = (vectors(p, band.start, z.own.len()), vectors(r, band.start, z.own.len()));
+            stencil.each::<IS_3D>(
+                band,
+                None,
+                #[inline(always)]
+                |site, weights| {
+                    let (own, around) = z.at::<T, IS_3D>(site);
+                    let counted =
+                        weights.diagonal * Lanes(*mask.as_chunks().0.get(site.vector).unwrap_or(&[T::of(1.0); LANES]));
+                    let image = weights.apply::<IS_3D>(fma, own, around).unless_zero(counted).widened();
+                    let residual = Lanes(r[site.vector]).unless_zero(counted).widened();
+                    let (own, direction) = (own.widened(), Lanes(p[site.vector]).widened());
+                    let [a, b, c, d] = *sums;
+                    *sums = [
+                        fma.lanes(own, residual, a),
+                        fma.lanes(own, image, b),
+                        fma.lanes(direction, residual, c),
+                        fma.lanes(direction, image, d),
+                    ];
+                    std::hint::black_box(&mut *sums);
+                },
+            );
+        },
+    );
 }
 
 /// Subtracts `factor·A p` from the residual r, and returns the norm of the result over the volumes.

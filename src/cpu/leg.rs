@@ -2,6 +2,7 @@
 
 use super::aggregated;
 use super::band::Band;
+use super::conjugate::add_products;
 use super::pipeline::{self, Sliced};
 use super::prolong::Prolongator;
 use super::residual::evaluate_band;
@@ -14,7 +15,7 @@ use crate::multigrid::backend::{Output, Vector};
 use crate::multigrid::operator::Operator;
 use crate::runtime::ThreadPool;
 use crate::runtime::memory::with_scratch;
-use crate::runtime::simd::{Real, vectorized_with_fma};
+use crate::runtime::simd::{Lanes, Real, total, vectorized_with_fma};
 
 /// What a pass adds to the correction before its sweeps.
 #[derive(Clone, Copy, Default)]
@@ -28,13 +29,15 @@ pub(super) enum First<'a, T> {
     },
 }
 
-/// What a pass does with the residual after its sweeps.
+/// What a pass does after its sweeps.
 #[derive(Default)]
 pub(super) enum Last<'a, T> {
     #[default]
     Nothing,
     Restrict(Restrictor<'a>, &'a mut [T]),
     StoreResidual(&'a mut [T]),
+    /// Takes the inner products of conjugate gradients with this direction.
+    Products(&'a [T]),
 }
 
 /// What one pass over a level does, in this order.
@@ -69,11 +72,11 @@ macro_rules! with_stencil {
 
 pub(super) use with_stencil;
 
-/// Runs a pass over the correction of a structured block.
-pub(super) fn run<T: Real>(pool: &ThreadPool, operator: &Operator<T>, store: &mut Store<T>, pass: Pass<T>) {
+/// Runs a pass over the correction of a structured block, and returns the products if it takes them.
+pub(super) fn run<T: Real>(pool: &ThreadPool, operator: &Operator<T>, store: &mut Store<T>, pass: Pass<T>) -> [f64; 4] {
     store.writing(Vector::Correction, |store, x| {
         with_stencil!(operator, store, run_stages(pool, pass, &store[Vector::Rhs], x))
-    });
+    })
 }
 
 /// Computes `output` at every point of a structured block, from a right-hand side and a vector x.
@@ -95,12 +98,13 @@ fn run_stages<T: Real, const IS_3D: bool>(
     pass: Pass<T>,
     rhs: &[T],
     x: &mut [T],
-) {
+) -> [f64; 4] {
     let Pass { first, from_zero, first_colour, colour_passes, factor, last } = pass;
     // Stage 0 prolongs, or clears the coarse level. Then come the colours, and last the residual.
     let stages = 1 + colour_passes + usize::from(!matches!(last, Last::Nothing));
+    let direction = if let Last::Products(direction) = last { Some(direction) } else { None };
     let (restrictor, output) = match last {
-        Last::Nothing => (None, &mut [][..]),
+        Last::Nothing | Last::Products(_) => (None, &mut [][..]),
         Last::Restrict(restrictor, coarse) => (Some(restrictor), coarse),
         Last::StoreResidual(residual) => (None, residual),
     };
@@ -108,12 +112,13 @@ fn run_stages<T: Real, const IS_3D: bool>(
     let output_start = |plane| restrictor.map_or(own_start(plane), |restrictor| restrictor.coarse_start(plane));
     let factor = T::of(factor);
     let arrays = (Sliced(x, &own_start), Sliced(output, &output_start));
-    pipeline::run(pool, layout, stages, arrays, &|x| layout.wrap_ends(x), &|wave, x, output| {
+    let parts = pipeline::run(pool, layout, stages, arrays, &|x| layout.wrap_ends(x), &|wave, x, output| {
         let (residual_len, transfer_len) = match (&first, restrictor) {
             (First::Prolong(prolongator), _) => (0, prolongator.scratch_len()),
             (_, Some(_)) => (wave.band_len(), row_scratch_len(layout)),
             _ => (0, 0),
         };
+        let mut sums = [Lanes::splat(0.0); 4];
         with_scratch(residual_len + transfer_len, |scratch: &mut [T]| {
             scratch.fill(T::ZERO);
             let (residual, scratch) = scratch.split_at_mut(residual_len);
@@ -133,7 +138,12 @@ fn run_stages<T: Real, const IS_3D: bool>(
                         kernel!(|_| prolongator.add_band::<IS_3D>(stencil, band, scratch, x))
                     }
                     (0, First::AddAggregates { parents, values }, _) => {
-                        aggregated::prolong(&parents[band.start..][..band.len], values, &mut x.data[in_x..]);
+                        for row in (0..band.len).step_by(layout.row_len) {
+                            for half in [row, row + layout.odd_start()] {
+                                let parents = &parents[band.start + half..][..layout.shape[2].div_ceil(2)];
+                                aggregated::prolong(parents, values, &mut x.data[in_x + half..]);
+                            }
+                        }
                     }
                     (0, _, Some(restrictor)) => return restrictor.clear(band, output),
                     (0, ..) => return,
@@ -145,6 +155,15 @@ fn run_stages<T: Real, const IS_3D: bool>(
                     }
                     (.., Some(restrictor)) if !restrictor.takes(band) => return,
                     _ => {
+                        if let Some(p) = direction {
+                            return add_products::<T, IS_3D>(
+                                stencil,
+                                (layout, band),
+                                (x.data, x.start),
+                                [p, rhs, &[]],
+                                &mut sums,
+                            );
+                        }
                         let out = if restrictor.is_some() {
                             &mut *residual
                         } else {
@@ -170,8 +189,10 @@ fn run_stages<T: Real, const IS_3D: bool>(
                     layout.wrap_rows(&mut x.data[layout.plane_start(band.across) - x.start..]);
                 }
             })
-        })
+        });
+        sums.map(total)
     });
+    [0, 1, 2, 3].map(|product| parts.iter().map(|sums| sums[product]).sum())
 }
 
 fn evaluate_planes<T: Real, const IS_3D: bool>(

@@ -37,6 +37,7 @@ use crate::multigrid::cycle::Leg;
 use crate::multigrid::hierarchy::{Block, BlockId, Transfer};
 use crate::multigrid::operator::Operator;
 use crate::multigrid::plan::Smoothing;
+use crate::multigrid::sharing::Sharing;
 use crate::multigrid::stopping::Step;
 use crate::problem::{Reaction, Result, Smoother};
 use crate::runtime::ThreadPool;
@@ -51,6 +52,9 @@ pub(crate) struct Cpu<T> {
     f64_layout: Option<StorageLayout>,
     /// Whether the next f64 pass is the first of a solve from zero.
     is_from_zero: bool,
+    /// The direction whose products the next way up to the finest level is to take, and then those products.
+    direction: Option<Vector>,
+    products: Option<[f64; 4]>,
 }
 
 /// The vectors of each block of each level.
@@ -142,7 +146,15 @@ impl<T: Real> Kernels<T> for Cpu<T> {
         Ok(totals)
     }
 
+    fn expect_conjugate_products(&mut self, direction: Vector) {
+        (self.direction, self.products) = (Some(direction), None);
+    }
+
     fn conjugate_products(&mut self, blocks: &[Block<T>], direction: Vector) -> Result<[f64; 4]> {
+        self.direction = None;
+        if let Some(products) = self.products.take() {
+            return Ok(products);
+        }
         let of_block = |block: &Block<T>| {
             let store = &*self.stores.of(block.id);
             let vectors = [Correction, direction, Rhs].map(|vector| &store[vector][..]);
@@ -261,7 +273,16 @@ impl<T: Real> Kernels<T> for Cpu<T> {
             _ => pass.last = Last::StoreResidual(&mut work),
         }
         let still_restricts = matches!(pass.last, Last::StoreResidual(_));
-        leg::run(&self.pool, &block.operator, store, pass);
+        // A rank's halo is not yet right at the end of the leg.
+        let is_last = leg == Leg::Up && block.id.level == 0 && matches!(block.sharing, Sharing::None);
+        if let Some(vector) = self.direction.take_if(|_| is_last) {
+            let direction = std::mem::take(&mut store[vector]);
+            let pass = Pass { last: Last::Products(&direction), ..pass };
+            self.products = Some(leg::run(&self.pool, &block.operator, store, pass));
+            store[vector] = direction;
+        } else {
+            leg::run(&self.pool, &block.operator, store, pass);
+        }
         store[Work] = work;
         if still_restricts {
             self.restrict(block, below);

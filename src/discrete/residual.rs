@@ -174,4 +174,20 @@ impl System {
             }
         })
     }
+
+    /// What floating regions add to [`Self::cancelling_terms`] if u has this size. The rounding errors of a whole region leave a
+    /// net residual, which cycles spread in proportion to the diagonals. It rules in stiff rows where u happens to be small.
+    pub fn floating_terms(&self, size: f64) -> f64 {
+        if !self.regions.any_float || self.is_uniform() {
+            return 0.0;
+        }
+        let [_, rows, columns] = self.mesh.points.shape;
+        let diagonals = self.norm_of_rows(|line, row| {
+            for (column, slot) in row.iter_mut().enumerate() {
+                let floats = self.regions.label(line * columns + column) < self.regions.floating.len();
+                *slot = if floats { self.row([line / rows, line % rows, column]).diagonal() } else { 0.0 };
+            }
+        });
+        0.1 * size * diagonals
+    }
 }

@@ -221,11 +221,11 @@ impl Device {
     /// The kernels that sum the squares of `scale` times the residual and store it, or else of its cancelling terms.
     pub(super) fn residuals(&self, system: &System, scale: f64, of_terms: bool) -> Vec<Launch> {
         let residual = |block: &F64Block| {
-            self.over_rows(Shader::F64Residual, system, block).flag("TERMS", of_terms).float64("scale", scale).writes(
-                "output",
-                "real",
-                self.buffers.get(block.id, Vector::Rhs),
-            )
+            self.over_rows(Shader::F64Residual, system, block)
+                .flag("TERMS", of_terms)
+                .flag("SEAMS_APART", !of_terms && system.has_periodic_jumps())
+                .float64("scale", scale)
+                .writes("output", "real", self.buffers.get(block.id, Vector::Rhs))
         };
         self.f64_blocks.iter().map(residual).collect()
     }
@@ -319,6 +319,7 @@ impl F64Kernels for Device {
             let origin = block.points.clone().find(is_unknown).map_or(0, |offset| offset - block.points.start);
             self.over_rows(Shader::F64Scales, system, block)
                 .flag("TERMS", false)
+                .flag("SEAMS_APART", false)
                 .flag("BALANCE", is_balance)
                 .index("origin", [block.halo + origin])
                 .float64("value_scale", 1.0 / unit)

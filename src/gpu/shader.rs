@@ -6,6 +6,9 @@ macro_rules! shaders {
         pub(super) enum Shader { $($name),+ }
 
         impl Shader {
+            #[cfg(test)]
+            const ALL: &[Self] = &[$(Self::$name),+];
+
             pub fn source(self) -> &'static str {
                 match self { $(Self::$name => include_str!(concat!("../../shaders/", $path, ".wgsl"))),+ }
             }
@@ -98,4 +101,16 @@ shaders! {
     UserBuffer "float64/user_buffer"
     UserF32 "float64/user_f32"
     UserF64 "float64/user_f64"
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// SPIR-V and GLSL promise that such a barrier orders stores only to coherent buffers, which a device need not have.
+    #[test]
+    fn no_kernel_passes_data_through_a_storage_barrier() {
+        assert!(Shader::ALL.iter().any(|shader| shader.source().contains("workgroupBarrier")));
+        Shader::ALL.iter().for_each(|shader| assert!(!shader.source().contains("storageBarrier"), "{shader:?}"));
+    }
 }

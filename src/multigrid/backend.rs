@@ -118,6 +118,8 @@ pub(crate) trait Kernels<T>: Send {
     /// The inner products of conjugate gradients over the same points. With the correction z, the direction p and the
     /// right-hand side r, they are zᵀr, zᵀA z, pᵀr and pᵀA z.
     fn conjugate_products(&mut self, blocks: &[Block<T>], direction: Vector) -> Result<[f64; 4]>;
+    /// Says that those products will be asked for right after the next cycle, whose last pass may then take them.
+    fn expect_conjugate_products(&mut self, _direction: Vector) {}
     /// Takes those products, updates the direction and replaces the correction with the step along it, all without waiting for
     /// a result. Returns whether the back end has kernels for that.
     fn conjugate_step(&mut self, _blocks: &[Block<T>], _direction: Vector, _is_first: bool) -> bool {

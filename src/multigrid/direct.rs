@@ -1,4 +1,4 @@
-//! The direct solve on the coarsest level, by sparse LU factorisation or, below aggregated levels, by [`Elimination`].
+//! The direct solve on the coarsest level, by sparse LU factorisation or, for a material, by [`Elimination`].
 //!
 //! A floating region is a connected set of unknowns whose row sums are all zero, as in a pure Neumann problem. It
 //! makes the matrix singular, with a constant null vector. There the solver finds u and a number λ such that
@@ -64,8 +64,8 @@ impl DirectSolver {
         Ok(if len <= MAX_DENSE { direct.inverted() } else { direct })
     }
 
-    /// The same for a level of aggregates. The dense inverse is formed only if it `is_for_device`.
-    pub fn of_aggregates(matrix: Matrix, is_for_device: bool) -> Result<Self> {
+    /// The same for a symmetric level whose weights may differ by many orders. The dense inverse is formed only if it `is_for_device`.
+    pub fn of_material(matrix: Matrix, is_for_device: bool) -> Result<Self> {
         // The rounding errors of a floating region are left where they move u the least.
         let volumes = (0..matrix.len()).map(|i| matrix.diagonal(i).abs().max(f64::MIN_POSITIVE)).collect();
         let Some(elimination) = (matrix.len() <= MAX_DENSE).then(|| Elimination::new(&matrix)).flatten() else {

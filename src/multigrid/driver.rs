@@ -32,6 +32,8 @@ pub(crate) trait Multigrid: Send {
     /// `to = keep·to + term`. With `keep` zero, `to` is not read.
     fn combine(&mut self, to: Vector, keep: f64, term: Term);
     fn dots(&mut self, pairs: &[[Vector; 2]]) -> Result<Vec<f64>>;
+    /// See [`Kernels::expect_conjugate_products`].
+    fn expect_conjugate_products(&mut self, direction: Vector);
     /// See [`Kernels::conjugate_products`].
     fn conjugate_products(&mut self, direction: Vector) -> Result<[f64; 4]>;
     /// See [`Kernels::conjugate_step`].
@@ -206,6 +208,10 @@ impl<T: Real, K: Kernels<T>, H: Kernels<T>> Multigrid for Driver<T, K, H> {
         let mut dots = self.kernels.dots(&self.hierarchy.levels[0], pairs)?;
         self.hierarchy.team.reduce(&mut dots, &mut []);
         Ok(dots)
+    }
+
+    fn expect_conjugate_products(&mut self, direction: Vector) {
+        self.kernels.expect_conjugate_products(direction);
     }
 
     fn conjugate_products(&mut self, direction: Vector) -> Result<[f64; 4]> {

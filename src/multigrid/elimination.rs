@@ -15,7 +15,7 @@ pub(super) struct Elimination {
 }
 
 impl Elimination {
-    /// Returns nothing if a row sum is negative.
+    /// Returns nothing if a row sum is negative, since the matrix may then be indefinite.
     pub fn new(matrix: &Matrix) -> Option<Self> {
         let (len, mut row_sums) = (matrix.len(), matrix.row_sum.clone());
         let (mut order, mut weights) = (Vec::from_iter(0..len), vec![0.0; len * len]);

@@ -150,8 +150,10 @@ impl<T: Real> Hierarchy<T> {
         if coarsest.transfer.is_none() {
             coarsest.operator.layout().map(|layout| DirectSolver::check_memory(layout.shape)).transpose()?;
             let matrix = coarsest.operator.matrix(&system.pool);
-            self.direct = if plan.levels == LevelKind::Aggregation {
-                DirectSolver::of_aggregates(matrix, plan.needs_matrices)?
+            self.direct = if plan.levels == LevelKind::Aggregation
+                || (system.is_linear() && system.is_symmetric() && !system.is_uniform())
+            {
+                DirectSolver::of_material(matrix, plan.needs_matrices)?
             } else {
                 let volumes = matrix.slots.iter().map(|&slot| volumes[slot as usize]).collect();
                 DirectSolver::new(matrix, volumes, !system.is_linear())?

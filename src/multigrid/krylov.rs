@@ -6,7 +6,7 @@
 use super::backend::Vector::{Correction, Krylov as Stored, Rhs};
 use super::backend::{Term, Vector};
 use super::driver::Multigrid;
-use crate::problem::{Krylov, Result};
+use crate::problem::{Cycle, Krylov, Result};
 
 /// The directions that GCR remembers.
 const GCR_DEPTH: usize = 8;
@@ -55,8 +55,16 @@ impl Accelerator {
         Ok(Self { method, lengths: Vec::new(), steps: 0, is_fresh: true, stretch: 1.0, shortfall: 1.0 })
     }
 
-    /// The step to take, given the residual and the cycle's correction.
-    pub fn step(&mut self, multigrid: &mut dyn Multigrid, project: Projection) -> Result<Term> {
+    /// Runs a cycle on the residual, and returns the step to take.
+    pub fn step(&mut self, multigrid: &mut dyn Multigrid, shape: Cycle, project: Projection) -> Result<Term> {
+        if self.method == Krylov::Cg && shape != Cycle::Fmg {
+            multigrid.expect_conjugate_products(Stored(0));
+        }
+        multigrid.cycle(shape);
+        if shape == Cycle::Fmg {
+            // Scaling the first pass of full multigrid would spoil its accuracy.
+            return Ok(PLAIN_STEP);
+        }
         let step = match self.method {
             Krylov::Cg => self.conjugate_gradient(multigrid)?,
             Krylov::Gcr => self.conjugate_residual(multigrid, project)?,

@@ -18,3 +18,7 @@ pub(crate) fn timed<R>(phase: &str, work: impl FnOnce() -> R) -> R {
     log::debug!("{phase}: {:.2?}", started.elapsed());
     result
 }
+
+pub(crate) fn tune(name: &str, default: f64) -> f64 {
+    std::env::var(name).map_or(default, |v| v.parse().unwrap())
+} //TUNE

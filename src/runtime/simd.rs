@@ -65,6 +65,12 @@ pub(crate) trait Real:
     fn of(value: f64) -> Self;
     fn mul_add(self, factor: Self, term: Self) -> Self;
 
+    /// The value if the condition holds, and otherwise zero. The value has been loaded in any case, so no branch is needed.
+    #[inline(always)]
+    fn if_only(self, condition: bool) -> Self {
+        if condition { self } else { Self::ZERO }
+    }
+
     /// Unlike `f64::max` this takes one instruction. It returns `self` if `other` is NaN.
     #[inline(always)]
     fn larger(self, other: Self) -> Self {
@@ -185,6 +191,19 @@ impl<T: Real> SubAssign for Lanes<T> {
     fn sub_assign(&mut self, other: Self) {
         *self = *self - other;
     }
+}
+
+/// Makes the compiler store a vector of sums. It vectorises a loop over lanes starting from such a store, and without one
+/// it keeps each lane in a register of its own.
+#[inline(always)]
+pub(crate) fn keep_in_memory<V>(lanes: &mut [V; LANES]) {
+    std::hint::black_box(lanes);
+}
+
+/// Whether all the bits of a vector are zero.
+#[inline(always)]
+pub(crate) fn is_zero<T: Real>(lanes: &[T; LANES]) -> bool {
+    bytemuck::cast_slice::<T, u32>(lanes).iter().fold(0, |bits, word| bits | word) == 0
 }
 
 /// The sum of `term(value)`, in an order that vectorises and is the same on every CPU.

@@ -44,10 +44,14 @@ pub(super) struct DefectCorrection<'a> {
     norm: f64,
     /// The norm of the right-hand side.
     reference: f64,
+    /// The largest size of u, when that was last measured.
+    size: f64,
     /// The last change in u, and its largest entry.
     last_step: (Term, f64),
     /// The norms that a recurrence has started from, since the residual was last computed from u in f64.
     recurrence: Vec<f64>,
+    /// False once the f64 residual has been found far above the recurrence's, as it is near its rounding floor.
+    may_recur: bool,
     /// The time spent on cycles and on the Krylov method, and that spent on updates of u and its residual.
     times: [Duration; 2],
     /// Whether the host's iterate and the norm are final.
@@ -72,8 +76,10 @@ impl<'a> DefectCorrection<'a> {
             scale: 1.0,
             norm: 1.0,
             reference: 1.0,
+            size: 0.0,
             last_step,
             recurrence: Vec::new(),
+            may_recur: true,
             times: Default::default(),
             is_settled: false,
         })
@@ -136,7 +142,6 @@ impl<'a> DefectCorrection<'a> {
     /// Takes a step, if there is one, and computes the new residual at a scale that suits it.
     fn correct(&mut self, step: Option<Term>) -> Result<Step> {
         let kernels = self.state.multigrid.f64_kernels();
-        self.recurrence.clear();
         let scale_for = |norm: f64| (1.0 / power_of_two_below(norm)).clamp(1.0 / LARGEST_SCALE, LARGEST_SCALE);
         self.scale = scale_for(self.norm);
         let mut outcome = kernels.correct(&mut self.host, step, self.scale)?;
@@ -161,6 +166,7 @@ impl<'a> DefectCorrection<'a> {
                 break;
             }
         }
+        self.may_recur &= self.recurrence.drain(..).len() == 0 || outcome.residual < 2.0 * self.norm;
         self.norm = outcome.residual;
         self.host.system.mesh.team().check().map(|()| outcome)
     }
@@ -171,7 +177,7 @@ impl<'a> DefectCorrection<'a> {
         let peak = self.recurrence.iter().copied().fold(self.norm, f64::max);
         let goal = (monitor.tolerance * monitor.reference).max(monitor.absolute_goal);
         let expected = self.norm * monitor.rate(1).unwrap_or(1.0).min(1.0);
-        let can_recur = self.state.plan.krylov != Krylov::Gcr && monitor.epsilon == f64::EPSILON;
+        let can_recur = self.may_recur && self.state.plan.krylov != Krylov::Gcr && monitor.epsilon == f64::EPSILON;
         let will_go_on = expected > goal.max(REPLACEMENT.0 * peak) && monitor.iterations_left() > 1;
         if can_recur
             && will_go_on
@@ -192,11 +198,6 @@ impl<'a> DefectCorrection<'a> {
     /// Runs the cycle of the iteration after `done`, and returns the step for the scaled residual and operator.
     pub fn next_step(&mut self, done: usize) -> Result<Term> {
         let (shape, system) = (shape_after(self.state.plan.options.cycle, done), self.host.system);
-        self.state.multigrid.cycle(shape);
-        if shape == Cycle::Fmg {
-            // Scaling the first pass of full multigrid would spoil its accuracy.
-            return Ok(PLAIN_STEP);
-        }
         // With a flow through a floating region, residuals count only up to an even source.
         let mut remove_even_source = |multigrid: &mut dyn Multigrid, image| {
             if system.drifts() {
@@ -207,7 +208,7 @@ impl<'a> DefectCorrection<'a> {
             }
             Ok(())
         };
-        self.accelerator.step(self.state.multigrid.as_mut(), &mut remove_even_source)
+        self.accelerator.step(self.state.multigrid.as_mut(), shape, &mut remove_even_source)
     }
 
     /// Brings the iterate to the host in its final form, and measures it there if that changed anything.
@@ -263,7 +264,10 @@ impl<'a> DefectCorrection<'a> {
         if is_met || self.is_on_device_only() {
             return Ok(Some(stop));
         }
-        let (floor, is_last) = (monitor.floor_for(system.cancelling_terms(u, rhs)), monitor.iterations_left() == 0);
+        let (floor, is_last) = (
+            monitor.floor_for(system.cancelling_terms(u, rhs) + system.floating_terms(self.size)),
+            monitor.iterations_left() == 0,
+        );
         if residual <= floor && (stop == Stop::Rounding || is_last) {
             return Ok(Some(Stop::Rounding));
         }
@@ -282,11 +286,12 @@ impl Probe for DefectCorrection<'_> {
     fn scales(&mut self) -> Result<Scales> {
         let (step, largest) = self.last_step;
         let unit = if largest.is_normal() { largest } else { self.reference / self.host.system.scale };
-        self.state.multigrid.f64_kernels().scales(&self.host, step, unit)
+        self.state.multigrid.f64_kernels().scales(&self.host, step, unit).inspect(|scales| self.size = scales.size)
     }
 
     fn cancelling_terms(&mut self) -> Result<f64> {
-        self.state.multigrid.f64_kernels().cancelling_terms(&self.host, self.reference)
+        let terms = self.state.multigrid.f64_kernels().cancelling_terms(&self.host, self.reference)?;
+        Ok(terms + self.host.system.floating_terms(self.size))
     }
 }
 

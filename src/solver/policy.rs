@@ -242,7 +242,8 @@ pub(super) fn plan(facts: &Facts, options: &Options, is_symmetric_cycle: bool, e
         chosen => chosen,
     };
     let needs_f64 = !facts.is_uniform
-        && facts.survey.contrast > MAX_F32_CONTRAST[usize::from(facts.survey.largest_jump > SHARP_JUMP)]
+        && facts.survey.contrast
+            > crate::runtime::tune("FC", 1.0) * MAX_F32_CONTRAST[usize::from(facts.survey.largest_jump > SHARP_JUMP)]
         && facts.has_f64;
     // In 3D a third sweep gains a quarter more digits in each cycle. The CPU runs it in the same pass through memory,
     // whereas a GPU has no registers left for it.

@@ -58,19 +58,17 @@ fn conjugate_gradients_on_a_lopsided_cycle_give_way_to_gcr() {
 }
 
 #[test]
-fn levels_that_do_not_suit_the_material_are_replaced_and_stay_so_after_an_update() {
+fn levels_that_do_not_suit_the_material_are_replaced_until_the_next_update() {
     assert_fires("algebraic coarse levels", &cpu(), |is_hard, options| {
         report_of(&turning(if is_hard { 8.0 } else { 0.2 }), 1.0, options)
     });
     let mut solver = Solver::new(&turning(8.0), &cpu()).unwrap();
     let first = solver.solve(1.0).unwrap();
-    solver.update(&turning(8.0)).unwrap();
     let second = solver.solve(1.0).unwrap();
     assert!(changes(&second.report).is_empty() && second.report.krylov == Krylov::Cg, "{}", second.report);
-    assert!(
-        second.report.iterations <= first.report.iterations
-            && largest(&(second.u - &first.u)) < 1e-6 * largest(&first.u)
-    );
+    assert!(largest(&(second.u - &first.u)) < 1e-6 * largest(&first.u));
+    solver.update(&turning(0.2)).unwrap();
+    assert!(solver.solve(1.0).unwrap().report.krylov == Krylov::None && !solver.to_string().contains("algebraic"));
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! Variable coefficients, masks, updates and fluxes.
 
-use vcycle::ndarray::ArrayD;
+use vcycle::ndarray::{Array3, ArrayD};
 use vcycle::{Boundary, Coarsening, Error, Field, Grid, Krylov, Layout, Options, Problem, Side, Solver, solve};
 
 use crate::devices::{assert_ran_on, cpu, everywhere};
@@ -25,16 +25,31 @@ fn rough_problems_equal_a_direct_solve_with_either_coarsening() {
     }
 }
 
+/// A source and its exact solution. For a solid, the independent matrix is applied to a field that is close to the answer for a
+/// random source. For a flow, whose scheme that matrix lacks, the answer is found on other levels.
+fn source_and_answer(Material { problem, k, held_axes, .. }: &Material) -> [ArrayD<f64>; 2] {
+    let shape = problem.shape().unwrap();
+    let (f, options) = (noise(&shape, 5), cpu().remove_imbalance(true));
+    if k.is_empty() {
+        let u = solve(problem, &f, &options.tolerance(1e-11).coarsening(Coarsening::Algebraic)).unwrap().u;
+        return [f, u];
+    }
+    let u = solve(problem, &f, &options).unwrap().u;
+    let ends = [0, 1, 2].map(|axis| Some([if axis < *held_axes { DIRICHLET } else { NEUMANN }; 2]));
+    let k = k.iter().map(|k| problem.sample(k.clone()).unwrap()).collect();
+    let system = Spec { k, data: 0.0, f: &f * 0.0, ..Spec::new(&shape, Layout::Cell, &ends) }.assemble(false);
+    let f = (0..u.len()).map(|at| -system.residual(at, u.as_slice().unwrap())).collect();
+    [ArrayD::from_shape_vec(shape, f).unwrap(), u]
+}
+
 #[test]
-fn hard_materials_stay_within_their_iteration_limits() {
-    for Material { name, problem, limit } in [materials(128, 2), materials(28, 3)].into_iter().flatten() {
-        let f = noise(&problem.shape().unwrap(), 5);
-        let expected =
-            solve(&problem, &f, &cpu().remove_imbalance(true).tolerance(1e-11).coarsening(Coarsening::Algebraic))
-                .unwrap()
-                .u;
-        for (backend, options) in everywhere(&Options::new().remove_imbalance(true))[..2].iter().enumerate() {
-            let solution = solve(&problem, &f, options).unwrap_or_else(|error| panic!("{name}: {error}"));
+fn hard_materials_stay_within_their_iteration_limits_without_a_fallback() {
+    for material @ Material { name, problem, limit, .. } in [materials(128, 2), materials(28, 3)].iter().flatten() {
+        let ([f, expected], limit) = (source_and_answer(material), *limit);
+        for (backend, options) in
+            everywhere(&Options::new().remove_imbalance(true).fallback(false))[..2].iter().enumerate()
+        {
+            let solution = solve(problem, &f, options).unwrap_or_else(|error| panic!("{name}: {error}"));
             assert_ran_on(backend, &solution.report);
             assert!(pinned(&solution.report) <= limit, "{name}: {}", solution.report);
             assert!(largest(&(solution.u - &expected)) < 1e-5 * largest(&expected), "{name}");
@@ -46,7 +61,7 @@ fn hard_materials_stay_within_their_iteration_limits() {
 fn counts_on_hard_materials_grow_by_at_most_half_from_128_to_1024_cells() {
     let count = |Material { name, problem, .. }: &Material| {
         let f = noise(&problem.shape().unwrap(), 5);
-        let solution = solve(problem, &f, &cpu().remove_imbalance(true));
+        let solution = solve(problem, &f, &cpu().remove_imbalance(true).fallback(false));
         let report = solution.unwrap_or_else(|error| panic!("{name}: {error}")).report;
         assert!(report.residual <= 1e-8, "{name}: {report}");
         pinned(&report)
@@ -55,6 +70,22 @@ fn counts_on_hard_materials_grow_by_at_most_half_from_128_to_1024_cells() {
         let counts = [small, large].map(count);
         assert!(counts[1] <= large.limit && 2 * counts[1] <= 3 * counts[0], "{}: {counts:?}", large.name);
     }
+}
+
+#[test]
+fn a_periodic_axis_of_odd_length_costs_no_iterations() {
+    let count = |cells: [usize; 3]| {
+        let grain = |(i, j, k): (usize, usize, usize)| {
+            fastrand::Rng::with_seed((i / 4 * 10_000 + j / 4 * 100 + k / 4) as u64).f64()
+        };
+        let k = Array3::from_shape_fn(cells, |index| if grain(index) < 0.3 { 1e4 } else { 1.0 });
+        let problem = Problem::new(Grid::new(cells).upper(cells.map(|n| n as f64)).layout(Layout::Cell))
+            .boundary(Side::All, Boundary::periodic())
+            .k(k);
+        pinned(&solve(&problem, noise(&cells, 1), &cpu().remove_imbalance(true).fallback(false)).unwrap().report)
+    };
+    let even = count([48; 3]);
+    assert!([[47, 48, 48], [48, 48, 47], [47; 3]].into_iter().all(|cells| count(cells) <= even + 1));
 }
 
 #[test]

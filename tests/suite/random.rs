@@ -46,7 +46,7 @@ pub fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
 }
 
 /// Values between -0.5 and 0.5 that are rough, constant on grains, constant on layers, or smooth.
-fn pattern(rng: &mut Rng, shape: &[usize]) -> vcycle::ndarray::ArrayD<f64> {
+pub fn pattern(rng: &mut Rng, shape: &[usize]) -> vcycle::ndarray::ArrayD<f64> {
     let (kind, seed, size, layered) = (rng.u8(..4), rng.u64(..), rng.usize(2..8), rng.usize(..shape.len()));
     let waves = [(); 3].map(|()| [9.0 * rng.f64(), 6.0 * rng.f64()]);
     let at = |key: usize| Rng::with_seed(seed ^ key as u64).f64() - 0.5;

@@ -6,6 +6,8 @@
 
 mod cycle;
 mod storage;
+#[cfg(test)]
+mod tests;
 
 use self::storage::MAX_NUMBERING_GROUPS;
 pub(super) use self::storage::{Part, Room};

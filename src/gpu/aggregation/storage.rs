@@ -35,7 +35,7 @@ pub(in crate::gpu) struct Room {
     /// The points of the grid.
     pub(super) finest: usize,
     /// The points of all coarse levels together, and the links for each.
-    points: usize,
+    pub(super) points: usize,
     links_per_point: usize,
 }
 
@@ -66,7 +66,7 @@ impl Room {
     }
 
     /// Where the words of the points and the columns of the links start in the graph, and where they end.
-    fn graph(self) -> [usize; 3] {
+    pub(super) fn graph(self) -> [usize; 3] {
         let words = self.header_len() + 3 * MAX_NUMBERING_GROUPS;
         [words, words + WORDS_PER_POINT * self.points, words + WORDS_PER_POINT * self.points + self.entries()]
     }

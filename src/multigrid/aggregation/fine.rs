@@ -4,7 +4,7 @@ use super::cell::Cell;
 use super::level::{Aggregated, Link};
 use crate::mesh::StorageLayout;
 use crate::multigrid::operator::Varying;
-use crate::runtime::simd::{LANES, Real};
+use crate::runtime::simd::{LANES, Real, keep_in_memory, prefetch};
 
 /// The level that is being coarsened. The finest has only a grid.
 pub(super) struct Fine<'a, T> {
@@ -62,10 +62,10 @@ impl<'a, T: Real> Fine<'a, T> {
     }
 }
 
-/// One vector of an array.
+/// One vector of an array. It is a copy, so the compiler knows that no later store can change it.
 #[inline(always)]
-pub(crate) fn lanes<V>(values: &[V], start: usize) -> &[V; LANES] {
-    &values[start..start + LANES].as_chunks().0[0]
+pub(crate) fn lanes<V: Copy>(values: &[V], start: usize) -> [V; LANES] {
+    values[start..start + LANES].as_chunks().0[0]
 }
 
 /// The blocks of two points each way into which a grid is cut. The corner of a block has its plane in bit 2, its row in
@@ -96,11 +96,21 @@ impl BlockGrid {
         corners
     }
 
+    /// Starts on its way the vector of an array that lies two rows of blocks after this slot. The rows are too short, and too
+    /// many are read at once, for the hardware to foresee that.
+    #[inline(always)]
+    pub fn prefetch<V>(&self, values: &[V], slot: usize) {
+        prefetch(values.as_ptr().wrapping_add(slot + 4 * self.fine.row_len));
+    }
+
     /// The coarse slots of one vector of blocks, in the coarse row that starts at `row_start`.
     #[inline(always)]
     pub fn coarse_slots(&self, row_start: usize, first_block: usize) -> [u32; LANES] {
-        let mut slots = *lanes(&self.columns, first_block);
-        slots.iter_mut().for_each(|slot| *slot = slot.saturating_add(row_start as u32));
+        let mut slots = lanes(&self.columns, first_block);
+        for slot in &mut slots {
+            *slot = slot.saturating_add(row_start as u32);
+        }
+        keep_in_memory(&mut slots);
         slots
     }
 

@@ -19,7 +19,7 @@ use super::level::{Aggregated, Link, NO_PARENT};
 use super::strays::{POINTER, Stray};
 use crate::mesh::{Index, StorageLayout};
 use crate::runtime::ThreadPool;
-use crate::runtime::simd::{LANES, Real, vectorized};
+use crate::runtime::simd::{LANES, Real, is_zero, keep_in_memory, vectorized};
 
 /// Marks the parent of a stray while the weights are summed.
 const STRAY: u32 = POINTER;
@@ -203,13 +203,17 @@ impl<T: Real> Galerkin<'_, T> {
             let Some(lower) = corners[corner].map(|slot| slot + first) else { continue };
             let upper = if axis == 2 { lower + 1 - fine.odd_start() } else { lower + fine.steps[axis] };
             let weights = lanes(&self.fine.weights.forward[axis], lower);
+            for array in [&self.fine.weights.forward[axis], self.resistances] {
+                self.blocks.prefetch(array, lower);
+            }
+            self.blocks.prefetch(parents, lower);
             let (of_lower, of_upper) = (lanes(parents, lower), lanes(parents, upper));
             let (below, above) = (lanes(self.resistances, lower), lanes(self.resistances, upper));
             for lane in 0..LANES {
                 let is_regular = (of_lower[lane] == own[lane]) & (of_upper[lane] == next[lane]);
-                sums[lane] += in_series(if is_regular { weights[lane] } else { T::ZERO }, below[lane] + above[lane]);
+                sums[lane] += in_series(weights[lane].if_only(is_regular), below[lane] + above[lane]);
             }
-            std::hint::black_box(());
+            keep_in_memory(&mut sums);
         }
         sums
     }
@@ -220,8 +224,15 @@ impl<T: Real> Galerkin<'_, T> {
         let (layout, own, mut sums) = (self.fine.layout, self.blocks.coarse_slots(start, first), [T::ZERO; LANES]);
         for (corner, slot) in corners.iter().enumerate().filter_map(|(corner, slot)| Some((corner, (*slot)? + first))) {
             let (row_sums, resistances) = (lanes(&self.fine.weights.row_sum, slot), lanes(self.resistances, slot));
-            let mut terms = *row_sums;
-            (0..LANES).for_each(|lane| terms[lane] = row_sum_in_series(row_sums[lane], resistances[lane]));
+            let mut terms = row_sums;
+            self.blocks.prefetch(&self.fine.weights.row_sum, slot);
+            if !self.has_dominated_points && is_zero(&row_sums) {
+                continue;
+            }
+            for lane in 0..LANES {
+                terms[lane] = row_sum_in_series(row_sums[lane], resistances[lane]);
+            }
+            keep_in_memory(&mut terms);
             let right = if corner % 2 == 1 { slot + 1 - layout.odd_start() } else { slot + layout.odd_start() };
             let around = [
                 [slot - layout.steps[0], slot + layout.steps[0]],
@@ -232,17 +243,16 @@ impl<T: Real> Galerkin<'_, T> {
                 for (next, face) in [(around[axis][0], around[axis][0]), (around[axis][1], slot)] {
                     let (weights, parents) = (lanes(&self.fine.weights.forward[axis], face), lanes(parents, next));
                     for lane in 0..LANES {
-                        terms[lane] += in_series(
-                            if parents[lane] == NO_PARENT { weights[lane] } else { T::ZERO },
-                            resistances[lane],
-                        );
+                        terms[lane] += in_series(weights[lane].if_only(parents[lane] == NO_PARENT), resistances[lane]);
                     }
-                    std::hint::black_box(());
+                    keep_in_memory(&mut terms);
                 }
             }
             let parents = lanes(parents, slot);
-            (0..LANES).for_each(|lane| sums[lane] += if parents[lane] == own[lane] { terms[lane] } else { T::ZERO });
-            std::hint::black_box(());
+            for lane in 0..LANES {
+                sums[lane] += terms[lane].if_only(parents[lane] == own[lane]);
+            }
+            keep_in_memory(&mut sums);
         }
         sums
     }

@@ -63,7 +63,8 @@ const WORK_RATIO: f64 = 0.8;
 /// The relaxation on both legs of a level.
 pub(super) fn smoothing(system: &System, plan: &Plan, level: usize) -> [Smoothing; 2] {
     let is_stretched = system.survey.stretch > LEAST_STRETCH;
-    let (factor, sweeps) = if is_stretched { STRETCHED_SMOOTHING } else { SMOOTHING };
+    let (factor, sweeps) =
+        if is_stretched { STRETCHED_SMOOTHING } else { (SMOOTHING.0, [crate::runtime::tune("S0", 2.0) as usize, 1]) };
     let mut legs = plan.smoothing(factor, super::algebraic::JACOBI_FACTOR);
     legs[1].reversed |= is_stretched;
     legs.map(|leg| Smoothing {
@@ -81,7 +82,8 @@ pub(crate) struct Visits {
 impl Visits {
     /// Decides whether the next level, which has this share of the finest level's points, is visited twice.
     pub fn repeats(&mut self, level: usize, share: f64) -> bool {
-        let repeats = 2_f64.powi(self.doublings + 1) * share <= WORK_RATIO.powi(level as i32);
+        let repeats =
+            2_f64.powi(self.doublings + 1) * share <= crate::runtime::tune("WR", WORK_RATIO).powi(level as i32);
         self.doublings += i32::from(repeats);
         repeats
     }

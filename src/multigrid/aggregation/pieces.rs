@@ -10,7 +10,7 @@ use super::fine::{BlockGrid, Fine, lanes};
 use super::level::NO_PARENT;
 use super::strays::{LONE, POINTER, Stray};
 use crate::runtime::ThreadPool;
-use crate::runtime::simd::{LANES, Real, vectorized};
+use crate::runtime::simd::{LANES, Real, keep_in_memory, vectorized};
 
 #[inline(always)]
 pub(super) fn is_strong<T: Real>(weight: T, resistances: [T; 2]) -> bool {
@@ -123,7 +123,11 @@ impl<T: Real> Pieces<'_, T> {
                 own.chunks_mut(2 * fine.plane_len).next().unwrap_or_default().fill(NO_PARENT);
                 vectorized(
                     #[inline(always)]
-                    || (0..coarse.shape[1]).for_each(|row| self.of_row(plane, row, &mut out)),
+                    || {
+                        for row in 0..coarse.shape[1] {
+                            self.of_row(plane, row, &mut out);
+                        }
+                    },
                 );
             }
             out.mains
@@ -142,11 +146,13 @@ impl<T: Real> Pieces<'_, T> {
             for (bit, &(corner, axis)) in LINKS.iter().enumerate() {
                 let (Some(lower), Some(upper)) = (corners[corner], corners[corner + (4 >> axis)]) else { continue };
                 let weights = lanes(&fine.weights.forward[axis], lower + first);
+                blocks.prefetch(&fine.weights.forward[axis], lower + first);
+                blocks.prefetch(resistances, upper + first);
                 let [lower, upper] = [lanes(resistances, lower + first), lanes(resistances, upper + first)];
                 for lane in 0..LANES {
-                    sets[lane] |= u32::from(is_strong(weights[lane], [lower[lane], upper[lane]])) << bit;
+                    sets[lane] |= if is_strong(weights[lane], [lower[lane], upper[lane]]) { 1 << bit } else { 0 };
                 }
-                std::hint::black_box(());
+                keep_in_memory(&mut sets);
             }
             let count = LANES.min(blocks.coarse.shape[2] - first);
             let slot_of = |lane: usize, corner: usize| corners[corner].unwrap_or(0) + first + lane;
@@ -165,6 +171,7 @@ impl<T: Real> Pieces<'_, T> {
                 mains[lane] = MAIN_PIECE[sets[lane] as usize % MAIN_PIECE.len()].into();
             }
 
+            keep_in_memory(&mut mains);
             let (slots, mut others) = (blocks.coarse_slots(row_start, first), [0_u32; LANES]);
             for (corner, start) in
                 corners.iter().enumerate().filter_map(|(corner, start)| Some((corner, (*start)? + first)))
@@ -176,7 +183,7 @@ impl<T: Real> Pieces<'_, T> {
                     others[lane] |= u32::from(!is_main & (resistances[lane] != T::ZERO)) << corner;
                 }
                 out.parents[start - out.first_slot..][..LANES].copy_from_slice(&parents);
-                std::hint::black_box(());
+                keep_in_memory(&mut others);
             }
 
             for lane in 0..count {

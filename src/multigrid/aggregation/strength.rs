@@ -25,11 +25,11 @@ fn each_vector<T: Real>(
         for (row, parity) in (0..layout.shape[1]).flat_map(|row| [(row, 0), (row, 1)]) {
             let (start, left) = (layout.slot([plane, row, parity]), layout.neighbour_slots([plane, row, parity])[4]);
             for at in (0..layout.half).step_by(LANES) {
-                let [below, above] = [Lanes(*lanes(&forward[2], left + at)), Lanes(*lanes(&forward[2], start + at))];
+                let [below, above] = [Lanes(lanes(&forward[2], left + at)), Lanes(lanes(&forward[2], start + at))];
                 let (mut largest, mut total) = (below.max(above), below + above);
                 for axis in (0..2).filter(|&axis| layout.steps[axis] > 0) {
-                    let below = Lanes(*lanes(&forward[axis], start + at - layout.steps[axis]));
-                    let above = Lanes(*lanes(&forward[axis], start + at));
+                    let below = Lanes(lanes(&forward[axis], start + at - layout.steps[axis]));
+                    let above = Lanes(lanes(&forward[axis], start + at));
                     (largest, total) = (largest.max(below.max(above)), total + (below + above));
                 }
                 visit(start + at, largest, total);
@@ -59,7 +59,7 @@ pub(super) fn of_finest<T: Real>(pool: &ThreadPool, fine: &Fine<T>, resistances:
                         |slot, largest, total| {
                             let (values, row_sums) =
                                 (&mut out[slot - layout.plane_start(plane)..], lanes(&fine.weights.row_sum, slot));
-                            store_resistances([largest, total, Lanes(*row_sums)], values, &mut dominated)
+                            store_resistances([largest, total, Lanes(row_sums)], values, &mut dominated)
                         },
                     )
                 },
@@ -121,9 +121,9 @@ pub(super) fn of_coarse<T: Real>(
             #[inline(always)]
             || {
                 let mut finish = |kind: usize, slot: usize, largest: Lanes<T>, total: Lanes<T>| {
-                    let (at, row_sums) = (slot - slots[kind].start, Lanes(*lanes(&level.weights.row_sum, slot)));
-                    let largest = largest.max(Lanes(*lanes(resistances[kind], at)));
-                    let total = total + Lanes(*lanes(inverse[kind], at));
+                    let (at, row_sums) = (slot - slots[kind].start, Lanes(lanes(&level.weights.row_sum, slot)));
+                    let largest = largest.max(Lanes(lanes(resistances[kind], at)));
+                    let total = total + Lanes(lanes(inverse[kind], at));
                     store_resistances([largest, total, row_sums], &mut resistances[kind][at..], &mut dominated);
                     let (diagonal, colours) = (total + row_sums, lanes(colours, slot));
                     for (lane, out) in inverse[kind][at..at + LANES].iter_mut().enumerate() {
@@ -135,9 +135,12 @@ pub(super) fn of_coarse<T: Real>(
                         };
                     }
                 };
-                each_vector(&fine, layout.planes_of(slots[0].clone()), |slot, largest, total| {
-                    finish(0, slot, largest, total)
-                });
+                each_vector(
+                    &fine,
+                    layout.planes_of(slots[0].clone()),
+                    #[inline(always)]
+                    |slot, largest, total| finish(0, slot, largest, total),
+                );
                 slots[1]
                     .clone()
                     .step_by(LANES)

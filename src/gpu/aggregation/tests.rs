@@ -1,0 +1,70 @@
+//! The device's levels against the host's.
+
+use super::Part;
+use crate::cpu::restrict_field;
+use crate::discrete::System;
+use crate::gpu::tests::take_turn;
+use crate::gpu::{Device, Gpu};
+use crate::multigrid::hierarchy::Hierarchy;
+use crate::multigrid::plan::{LevelKind, Plan};
+use crate::problem::{Boundary, Grid, Krylov, Layout, Options, Precision, Problem, Side};
+use crate::runtime::ThreadPool;
+
+fn hierarchy(system: &System, aggregates_on_device: bool) -> Hierarchy<f32> {
+    let plan = Plan {
+        options: Options::new(),
+        levels: LevelKind::Aggregation,
+        krylov: Krylov::Cg,
+        precision: Precision::Mixed,
+        sweeps: [1; 2],
+        is_symmetric_cycle: false,
+        is_direct: false,
+        coarsest_points: None,
+        aggregates_on_device,
+        needs_matrices: false,
+        blocks: 1,
+    };
+    let mut hierarchy = Hierarchy::default();
+    hierarchy.rebuild(system, &plan, restrict_field).unwrap();
+    hierarchy
+}
+
+/// The weights and the row sums of the device's first coarse level.
+fn first_level_on_device(system: &System) -> [Vec<f64>; 2] {
+    let mut device = Device::new(&Gpu::open().expect("no GPU adapter: scripts/test installs the software ones"), false);
+    device.upload_levels(system, &hierarchy(system, true).levels, None).unwrap();
+    let (room, points) = (device.aggregation().room, device.aggregation().sizes[1]);
+    let [graph_buffer, value_buffer] = [Part::Graph, Part::Values].map(|part| device.part(part).clone());
+    let (mut graph, mut values) =
+        (vec![0_u32; graph_buffer.size() as usize / 4], vec![0.0_f32; value_buffer.size() as usize / 4]);
+    device.recorder.download(vec![(&graph_buffer, 0, &mut graph[..])]).unwrap();
+    device.recorder.download(vec![(&value_buffer, 0, &mut values[..])]).unwrap();
+    let word = |word: usize, point: usize| graph[room.graph()[0] + word * room.points + point] as usize;
+    let weights = (0..points).flat_map(|point| word(0, point)..word(1, point)).map(|entry| values[room.points + entry]);
+    [weights.map(f64::from).collect(), values[..points].iter().copied().map(f64::from).collect()]
+}
+
+#[test]
+fn the_device_and_the_host_find_the_same_coarse_weights() {
+    let _turn = take_turn();
+    for (cells, is_periodic) in [(&[23, 18, 37][..], false), (&[9, 14, 11], true), (&[75, 62], true), (&[501], false)] {
+        // No two links are equal, so no choice is left to the order of the points.
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut field = |size: f64| ndarray::ArrayD::from_shape_simple_fn(cells, || size.powf(rng.f64()));
+        let (k, c) = (field(300.0), field(1e8).mapv(|c| if c > 5e7 { c } else { 0.0 }));
+        let sides = if is_periodic { Boundary::periodic() } else { Boundary::dirichlet(0.0) };
+        let problem = Problem::new(Grid::new(cells).layout(Layout::Cell)).boundary(Side::All, sides).k(k).c(c);
+        let system = System::new(&problem, &ThreadPool::default(), None).unwrap();
+        let matrix = hierarchy(&system, false).levels[1][0].operator.matrix(&system.pool);
+        for (mut on_host, mut on_device) in
+            [matrix.weights.values, matrix.row_sum].into_iter().zip(first_level_on_device(&system))
+        {
+            [&mut on_host, &mut on_device].into_iter().for_each(|values| values.sort_by(f64::total_cmp));
+            assert!(on_host.len() == on_device.len() && on_host.len() > 100, "{cells:?}");
+            assert!(
+                on_host.iter().zip(on_device).all(|(host, device)| (host - device).abs() <= 1e-5 * host),
+                "{cells:?}"
+            );
+        }
+    }
+}
