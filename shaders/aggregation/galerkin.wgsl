@@ -60,7 +60,11 @@ fn collect(fine: Level, id: u32, lane: u32, after: u32) -> Batch {
             let link = link_at(member, entry);
             let other = family[link.to];
             if link.weight != 0.0 && other != id && other > after {
-                let inside = values[resistance_at(fine, member)] + values[resistance_at(fine, link.to)];
+                var inside = values[resistance_at(fine, member)] + values[resistance_at(fine, link.to)];
+                // On the finest level, only neighbours across a seam of odd length have the same colour.
+                if p.level == 1u && other != ABSENT && dot(cell_of(member) ^ cell_of(link.to), vec3(1u)) % 4u == 0u {
+                    inside = 0.0;
+                }
                 let weight = link.weight / (1.0 + p.half_gamma * (link.weight * inside));
                 if other == ABSENT {
                     batch.to_fixed += weight;

@@ -1,9 +1,10 @@
 // The variable-coefficient operator. Each axis's array holds the weights towards the upper neighbours. The weights in
 // the opposite direction start at p.backward, which is zero without convection because the two are then equal.
 
-// See `SEAM_DAMPING` in src/multigrid/operator.rs.
-fn is_on_seam(axis: u32, indices: vec4<u32>) -> vec4<bool> {
-    return (vec4(p.damped_first[axis] != 0u) & (indices == vec4(0u))) | (vec4(p.damped_last[axis] != 0u) & (indices + 1u == vec4(p.shape[axis])));
+// The weights of some points across the damped ends of an axis (see `Varying` in src/multigrid/operator.rs).
+fn across_seam(axis: u32, indices: vec4<u32>, down: quad, up: quad) -> quad {
+    let first = select(quad(0.0), down, vec4(p.damped_first[axis] != 0u) & (indices == vec4(0u)));
+    return first + select(quad(0.0), up, vec4(p.damped_last[axis] != 0u) & (indices + 1u == vec4(p.shape[axis])));
 }
 
 fn weights(site: Site) -> Weights {
@@ -25,8 +26,8 @@ fn weights(site: Site) -> Weights {
     toward.right = faces2[site.slot];
     var w = weights_from(toward, row_sums[site.slot], is_inside(site));
     if IS_DAMPED {
-        let is_damped = is_on_seam(0u, vec4(site.plane)) | is_on_seam(1u, vec4(site.row)) | is_on_seam(2u, columns_of(site));
-        w.diagonal = select(w.diagonal, p.damping * w.diagonal, is_damped);
+        let of_row = across_seam(0u, vec4(site.plane), toward.below, toward.above) + across_seam(1u, vec4(site.row), toward.before, toward.after);
+        w.diagonal += at_unknowns(w, p.damping * (of_row + across_seam(2u, columns_of(site), toward.left, toward.right)));
     }
     return w;
 }

@@ -124,7 +124,7 @@ pub(super) fn run<A: Send, B: Send, R: Send>(
     let band = match layout.shape[1] {
         1 => (FLAT_BAND_SLOTS / layout.row_len).max(4).min(planes),
         rows if layout.periodic[1] => rows,
-        _ => (crate::runtime::tune("BAND", BAND_SLOTS as f64) as usize / layout.row_len).max(stages),
+        _ => (BAND_SLOTS / layout.row_len).max(stages),
     };
     let (wave, mut results) = (|ends, slopes, stages| Wave { layout, ends, slopes, stages, band }, Vec::new());
     let mut launch = |spans: Vec<Range<usize>>, waves: Vec<Wave>| {

@@ -5,7 +5,8 @@ use std::ops::Range;
 use super::band::{Band, Site};
 use crate::discrete::{AxisOperator, Uniform};
 use crate::mesh::StorageLayout;
-use crate::multigrid::operator::{SEAM_DAMPING, Varying};
+use crate::multigrid::aggregation::SAME_COLOUR_WEIGHT;
+use crate::multigrid::operator::Varying;
 use crate::runtime::simd::{Fma, LANES, Lanes, Real, prefetch};
 
 pub(super) type Vectors<'a, T> = &'a [[T; LANES]];
@@ -204,9 +205,8 @@ pub(super) struct Arrays<'a, T> {
     layout: &'a StorageLayout,
     /// The weights towards each side, then the row sum.
     sources: [&'a [T]; 7],
-    /// What the diagonals of the first and the last vector of a half row are multiplied by, for each parity. That is zero in
-    /// the padding, [`SEAM_DAMPING`] on a damped side, and otherwise one.
-    edges: [[Lanes<T>; 2]; 2],
+    /// One in the lanes of the last vector that are points, by parity.
+    inside: [Lanes<T>; 2],
     damped: [[bool; 2]; 3],
 }
 
@@ -217,15 +217,33 @@ impl<'a, T: Real> Arrays<'a, T> {
             _ if side % 2 == 0 => &varying.backward()[side / 2][..],
             _ => &varying.forward[side / 2][..],
         });
-        let (last, damped) = (layout.shape[2] - 1, varying.damped);
-        let factor = |column: usize| match column {
-            _ if (column == 0 && damped[2][0]) || (column == last && damped[2][1]) => SEAM_DAMPING,
-            _ => f64::from(column <= last),
-        };
-        let edge =
-            |first: usize, parity: usize| Lanes(std::array::from_fn(|lane| T::of(factor(2 * (first + lane) + parity))));
-        let edges = [0, 1].map(|parity| [edge(0, parity), edge(layout.half - LANES, parity)]);
-        Self { layout, sources, edges, damped }
+        let is_inside = |parity: usize, lane: usize| 2 * (layout.half - LANES + lane) + parity < layout.shape[2];
+        let inside = [0, 1].map(|parity| Lanes(std::array::from_fn(|lane| T::of(is_inside(parity, lane).into()))));
+        Self { layout, sources, inside, damped: varying.damped }
+    }
+
+    /// What the links across damped sides add to the diagonals of one vector of a band.
+    #[inline(always)]
+    fn damping(&self, band: &Band, (parity, i, site): (usize, usize, Site), toward: &[Lanes<T>; 6]) -> Lanes<T> {
+        let (layout, mut sum) = (self.layout, Lanes::splat(T::ZERO));
+        let (slot, last) = (site.vector * LANES, layout.shape[2] - 1);
+        let along = [
+            band.lines.start == 0 && slot < layout.row_len,
+            band.lines.end == layout.shape[band.axis] && slot + layout.row_len >= band.len,
+        ];
+        let across = [band.across == 0, band.across + 1 == layout.shape[1 - band.axis]];
+        for side in 0..4 {
+            if self.damped[side / 2][side % 2] && (if side / 2 == band.axis { along } else { across })[side % 2] {
+                sum = sum + toward[side];
+            }
+        }
+        // A damped row has an odd length, so both of its ends are even columns.
+        for (end, column) in [0, last / 2].into_iter().enumerate() {
+            if self.damped[2][end] && parity == 0 && i == column / LANES {
+                sum = sum + toward[4 + end] * Lanes(std::array::from_fn(|lane| T::of((lane == column % LANES).into())));
+            }
+        }
+        sum * Lanes::splat(T::of(SAME_COLOUR_WEIGHT - 1.0))
     }
 }
 
@@ -269,17 +287,7 @@ impl<T: Real> Stencil<T> for Arrays<'_, T> {
             },
         );
         let (zero, one) = (Lanes::splat(T::ZERO), Lanes::splat(T::of(1.0)));
-        // The rows of the band that lie on no damped side start within this range of vectors.
-        let is_damped = |axis: usize, [start, end]: [usize; 2]| {
-            [self.damped[axis][0] && start == 0, self.damped[axis][1] && end == layout.shape[axis]]
-        };
-        let [first_row, last_row] =
-            is_damped(band.axis, [band.lines.start, band.lines.end]).map(|is| usize::from(is) * layout.row_len / LANES);
-        let undamped = if is_damped(1 - band.axis, [band.across, band.across + 1]) == [false; 2] {
-            first_row..len - last_row
-        } else {
-            0..0
-        };
+        let is_damped = self.damped.as_flattened().contains(&true);
         let has_planes = if layout.steps[0] == 0 { zero } else { one };
         band.each_half_row(
             layout,
@@ -287,7 +295,6 @@ impl<T: Real> Stencil<T> for Arrays<'_, T> {
             colour,
             #[inline(always)]
             |parity, first| {
-                let damping = Lanes::splat(T::of(if undamped.contains(&first.vector) { 1.0 } else { SEAM_DAMPING }));
                 for i in 0..count {
                     let site @ Site { vector, left } = first.plus(i);
                     let toward = six(
@@ -299,12 +306,11 @@ impl<T: Real> Stencil<T> for Arrays<'_, T> {
                             _ => Lanes(toward[side][vector]),
                         },
                     );
-                    let inside = if i == 0 || i + 1 == count {
-                        self.edges[parity][usize::from(i > 0)] * damping
-                    } else {
-                        damping
-                    };
-                    visit(site, &Weights::new(toward, Lanes(row_sum[vector]), inside));
+                    let inside = if i + 1 == count { self.inside[parity] } else { one };
+                    let row_sum = Lanes(row_sum[vector]);
+                    let damped =
+                        if is_damped { row_sum + self.damping(band, (parity, i, site), &toward) } else { row_sum };
+                    visit(site, &Weights { row_sum, ..Weights::new(toward, damped, inside) });
                 }
             },
         );

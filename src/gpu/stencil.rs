@@ -5,9 +5,10 @@ use super::launch::Launch;
 use super::shader::Shader;
 use super::store::Array;
 use crate::mesh::StorageLayout;
+use crate::multigrid::aggregation::SAME_COLOUR_WEIGHT;
 use crate::multigrid::backend::Vector;
 use crate::multigrid::hierarchy::{Block, BlockId};
-use crate::multigrid::operator::{Operator, SEAM_DAMPING};
+use crate::multigrid::operator::Operator;
 use crate::runtime::simd::Real;
 
 /// The names by which shaders know the weights along each axis.
@@ -73,7 +74,7 @@ impl Device {
                     .with(Shader::Varying)
                     .index("backward", [backward])
                     .flag("IS_DAMPED", varying.damped.as_flattened().contains(&true))
-                    .real("damping", [SEAM_DAMPING])
+                    .real("damping", [SAME_COLOUR_WEIGHT - 1.0])
                     .per_axis("damped_first", |axis| varying.damped[axis][0].into())
                     .per_axis("damped_last", |axis| varying.damped[axis][1].into());
                 for (axis, name) in WEIGHTS.into_iter().enumerate() {

@@ -20,17 +20,13 @@ pub(crate) enum Operator<T> {
     Sparse(Sparse<T>),
 }
 
-/// Where a periodic axis of odd length wraps round, two points of one colour are neighbours, and an isolated pair of them would
-/// exchange their values for ever. Relaxation multiplies their diagonals by this, which damps it.
-pub(crate) const SEAM_DAMPING: f64 = 1.4;
-
 /// Packed weights, laid out like [`Faces`](crate::discrete::Faces). Absent axes have empty arrays.
 #[derive(Debug, Default)]
 pub(crate) struct Varying<T> {
     pub forward: [Aligned<T>; 3],
     pub backward: Option<[Aligned<T>; 3]>,
     pub row_sum: Aligned<T>,
-    /// For each end of each axis, whether its outermost points get [`SEAM_DAMPING`].
+    /// For each end of each axis, whether the links across it join points of one colour and so damp their relaxation.
     pub damped: [[bool; 2]; 3],
 }
 

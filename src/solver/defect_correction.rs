@@ -268,7 +268,8 @@ impl<'a> DefectCorrection<'a> {
             monitor.floor_for(system.cancelling_terms(u, rhs) + system.floating_terms(self.size)),
             monitor.iterations_left() == 0,
         );
-        if residual <= floor && (stop == Stop::Rounding || is_last) {
+        // Removing a mean rounds u again, and going on would only shift it back.
+        if residual <= floor && (stop == Stop::Rounding || is_last || system.regions.any_float) {
             return Ok(Some(Stop::Rounding));
         }
         // Removing a mean changes the residual too.

@@ -131,11 +131,35 @@ fn trial(decades: i32, seed: u64) -> Result<bool, String> {
             Err(error) if error.is_bad_input() && largest(&exact).max(1.0) * factor > 1e300 => return Ok(true),
             Err(error) => return Err(describe(error.to_string())),
         };
+    if let Ok(d) = std::env::var("DUMP") {
+        std::fs::write(
+            d,
+            format!(
+                "{:?}",
+                (
+                    case.spec.k[0].as_slice().unwrap(),
+                    u.as_slice().unwrap(),
+                    exact.as_slice().unwrap(),
+                    case.spec.f.as_slice().unwrap()
+                )
+            ),
+        )
+        .unwrap();
+    } //TUNE
     let (u, range) = (u / factor, exact.fold(f64::MIN, |a, &b| a.max(b)) - exact.fold(f64::MAX, |a, &b| a.min(b)));
     let (error, rounding) =
         (largest(&(&u - &exact)), 1e3 * f64::EPSILON * largest(&exact) + f64::from_bits(1) / factor);
     if error > 1e-5 * range + rounding {
-        return Err(describe(format!("the error is {error:e} in a range of {range:e}: {report}")));
+        let wrong = (&u - &exact)
+            .indexed_iter()
+            .filter(|(_, gap)| gap.abs() > 0.5 * error)
+            .map(|(at, _)| (case.spec.k[0][&at], at))
+            .collect::<Vec<_>>();
+        return Err(describe(format!(
+            "the error is {error:e} in a range of {range:e} at {} points, first {:?}: {report}",
+            wrong.len(),
+            wrong[0]
+        )));
     } else if report.stop == Stop::Tolerance && exponent > -800 {
         case.check_balance(&u).map_err(describe)?;
     }
@@ -154,4 +178,21 @@ fn no_extreme_problem_is_reported_wrongly() {
     let tally @ [[moderate, solved], _] = tally.into_inner();
     println!("{tally:?}");
     assert!(solved * 100 >= moderate * 99, "{tally:?}");
+}
+
+#[test]
+fn one_trial() {
+    //TUNE
+    if let Ok(t) = std::env::var("TRIAL") {
+        let (a, b) = t.split_once(',').unwrap();
+        println!("{:?}", trial(a.parse().unwrap(), b.parse().unwrap()));
+    }
+    if let Ok(t) = std::env::var("TRIALS") {
+        let (a, b) = t.split_once(',').unwrap();
+        for s in a.parse::<u64>().unwrap()..b.parse().unwrap() {
+            if let Err(e) = trial((s % 31) as i32, s) {
+                println!("WRONG {},{s} {}", s % 31, e.replace('\n', " "));
+            }
+        }
+    }
 }

@@ -55,6 +55,13 @@ impl<'a, T: Real> Fine<'a, T> {
         }
     }
 
+    /// Whether two neighbours lie at the two ends of a periodic axis of odd length, and so have the same colour.
+    #[inline(always)]
+    pub fn crosses_odd_seam(&self, a: usize, b: usize) -> bool {
+        let colour = |slot: usize| self.layout.index(slot).iter().sum::<usize>() % 2;
+        self.weights.damped != [[false; 2]; 3] && colour(a) == colour(b)
+    }
+
     /// The slot of the point that a ghost across a periodic side stands for, and any other slot unchanged.
     #[inline(always)]
     pub fn original(&self, slot: usize) -> usize {

@@ -11,6 +11,9 @@
 //! A weak link into a good conductor keeps its whole weight, as it should. No link falls below
 //! w/(1 + γ), so with γ < 1 a coarse correction never overshoots by a factor of two, and cycles converge.
 //!
+//! The last block of a periodic axis of odd length is one cell thin. To make up for that, the links across the seam get nothing
+//! in series.
+//!
 //! Between main pieces that is a stencil kernel. The links of strays and the listed links are summed one by one.
 
 use super::GAMMA;
@@ -110,7 +113,8 @@ impl<T: Real> Galerkin<'_, T> {
     ) {
         let Self { fine, resistances, .. } = *self;
         let between = |a: usize, b: usize, weight: T| {
-            ([parents[a] & !STRAY, parents[b] & !STRAY], in_series(weight, resistances[a] + resistances[b]))
+            let inside = (resistances[a] + resistances[b]).if_only(!fine.crosses_odd_seam(a, b));
+            ([parents[a] & !STRAY, parents[b] & !STRAY], in_series(weight, inside))
         };
         for slot in strays[thread].iter().map(|stray| stray.slot as usize) {
             if fine.weights.row_sum[slot] != T::ZERO {

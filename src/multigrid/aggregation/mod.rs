@@ -45,9 +45,10 @@ pub(crate) const DOMINANT_ROW_SUM: f64 = 2.5;
 pub(crate) const LONGEST_CHAIN: usize = 2;
 /// The γ of [`galerkin`]. Iterations fall steadily as it nears the limit of one.
 pub(crate) const GAMMA: f64 = 0.95;
-/// Where aggregates are irregular, two neighbours may have the same colour. They see each other's old values, and their
-/// weight counts this many times in their diagonals, which keeps the sweep convergent (Baker, Falgout, Kolev and Yang, 2011).
-pub(crate) const SAME_COLOUR_WEIGHT: f64 = 1.5;
+/// Where aggregates are irregular, and across a periodic axis of odd length, two neighbours may have the same colour. They see
+/// each other's old values, and their weight counts this many times in their diagonals (Baker, Falgout, Kolev and Yang, 2011).
+/// Along a fracture that makes the sweep Jacobi's method with its best factor, 2/3.
+pub(crate) const SAME_COLOUR_WEIGHT: f64 = 1.8;
 /// A level of up to this many points is solved directly. Its factors then fit in the workgroup memory of any device.
 pub(crate) const COARSEST_POINTS: usize = 60;
 /// The relaxation factor, which saves about one iteration in ten, and the sweeps on the finest level and on the others.
@@ -63,8 +64,7 @@ const WORK_RATIO: f64 = 0.8;
 /// The relaxation on both legs of a level.
 pub(super) fn smoothing(system: &System, plan: &Plan, level: usize) -> [Smoothing; 2] {
     let is_stretched = system.survey.stretch > LEAST_STRETCH;
-    let (factor, sweeps) =
-        if is_stretched { STRETCHED_SMOOTHING } else { (SMOOTHING.0, [crate::runtime::tune("S0", 2.0) as usize, 1]) };
+    let (factor, sweeps) = if is_stretched { STRETCHED_SMOOTHING } else { SMOOTHING };
     let mut legs = plan.smoothing(factor, super::algebraic::JACOBI_FACTOR);
     legs[1].reversed |= is_stretched;
     legs.map(|leg| Smoothing {
@@ -82,8 +82,7 @@ pub(crate) struct Visits {
 impl Visits {
     /// Decides whether the next level, which has this share of the finest level's points, is visited twice.
     pub fn repeats(&mut self, level: usize, share: f64) -> bool {
-        let repeats =
-            2_f64.powi(self.doublings + 1) * share <= crate::runtime::tune("WR", WORK_RATIO).powi(level as i32);
+        let repeats = 2_f64.powi(self.doublings + 1) * share <= WORK_RATIO.powi(level as i32);
         self.doublings += i32::from(repeats);
         repeats
     }
@@ -170,7 +169,7 @@ impl<T: Real> Aggregator<T> {
                 sharing = ghosts.routes(team, &coarse, |rank| rank, GlobalId::number)?;
             }
             self.prepare_relaxation(system, &mut coarse, &sharing)?;
-            let is_revisited = visits.repeats(level, points as f64 / system.unknowns.max(1) as f64);
+            let is_revisited = visits.repeats(level, points as f64 / system.mesh.whole().points.len() as f64);
             levels.push(Block { is_revisited, ..block(coarse, sharing) });
         }
         self.spare_aggregates.clear();
