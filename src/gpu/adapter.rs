@@ -1,11 +1,15 @@
 //! Finding and opening adapters.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 use std::sync::{Mutex, OnceLock};
 
 use super::Gpu;
 use super::context::lock;
 use crate::problem::{Error, Reaction, Result};
+
+/// This tells identical cards apart, for example one for each rank.
+const INDEX_VARIABLE: &str = "VCYCLE_ADAPTER_INDEX";
 
 /// Mesa looks for a Wayland display whenever adapters are listed, and libwayland then prints an error if there is no
 /// `XDG_RUNTIME_DIR`. Setting that variable would race with the caller's threads, so the library's log is turned off
@@ -59,17 +63,31 @@ pub(crate) fn adapters() -> &'static [wgpu::Adapter] {
     })
 }
 
-/// One device serves the whole process: opening is slow, and unsafe on several threads at once.
+/// The place among the [`adapters`] of the one that the library opens by itself.
+fn chosen_index() -> Result<usize> {
+    let refuse = |text: String| Error::invalid(INDEX_VARIABLE, format!("must be a whole number, not \"{text}\""));
+    std::env::var(INDEX_VARIABLE).map_or(Ok(0), |text| text.trim().parse().map_err(|_| refuse(text)))
+}
+
 pub(crate) fn open() -> Result<Gpu> {
-    static OPEN: Mutex<Option<Gpu>> = Mutex::new(None);
+    open_at(chosen_index()?)
+}
+
+/// One device for each adapter serves the whole process: opening is slow, and unsafe on several threads at once.
+pub(super) fn open_at(index: usize) -> Result<Gpu> {
+    static OPEN: Mutex<BTreeMap<usize, Gpu>> = Mutex::new(BTreeMap::new());
     let mut open = lock(&OPEN);
-    if let Some(gpu) = open.as_ref().filter(|gpu| !gpu.context.has_failed.load(Ordering::Relaxed)) {
+    if let Some(gpu) = open.get(&index).filter(|gpu| !gpu.context.has_failed.load(Ordering::Relaxed)) {
         return Ok(gpu.clone());
     }
-    let adapter = adapters().first().ok_or_else(|| {
+    let adapter = adapters().get(index).ok_or_else(|| {
         let settings = ["WGPU_BACKEND", "WGPU_ADAPTER_NAME"].into_iter();
         let settings = settings.filter_map(|name| Some(format!(" with {name}={}", std::env::var(name).ok()?)));
-        Error::NoAdapter { reason: format!("none was found{}", settings.collect::<String>()) }
+        let reason = match adapters().len() {
+            0 => "none was found".into(),
+            count => format!("the index {index} is beyond the {count} that were found"),
+        };
+        Error::NoAdapter { reason: reason + &settings.collect::<String>() }
     })?;
     let request = adapter.request_device(&wgpu::DeviceDescriptor {
         label: Some("vcycle"),
@@ -79,7 +97,8 @@ pub(crate) fn open() -> Result<Gpu> {
     });
     let (device, queue) =
         pollster::block_on(request).map_err(|error| Error::NoAdapter { reason: error.to_string() })?;
-    Ok(open.insert(Gpu::new(device, queue)).clone())
+    open.insert(index, Gpu::new(device, queue));
+    Ok(open[&index].clone())
 }
 
 pub(crate) fn check_reaction(g: Option<&Reaction>) -> Result<()> {
@@ -91,7 +110,10 @@ pub(crate) fn check_reaction(g: Option<&Reaction>) -> Result<()> {
     Ok(())
 }
 
-/// The type of the best adapter, if that is a real GPU.
+/// The type of the chosen adapter, if that is a real GPU.
 pub(crate) fn hardware() -> Option<wgpu::DeviceType> {
-    adapters().first().map(|best| best.get_info().device_type).filter(|&kind| kind != wgpu::DeviceType::Cpu)
+    adapters()
+        .get(chosen_index().ok()?)
+        .map(|best| best.get_info().device_type)
+        .filter(|&kind| kind != wgpu::DeviceType::Cpu)
 }

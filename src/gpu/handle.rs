@@ -33,9 +33,15 @@ impl Gpu {
         Self { context: Context::new(device, queue).into(), tuning: Tuning::Hardware, host_residuals: false }
     }
 
-    /// The device that [`Backend::Gpu`](crate::Backend::Gpu) uses: the first of [`adapters`](crate::interop::adapters).
+    /// The device that [`Backend::Gpu`](crate::Backend::Gpu) uses: the first of [`adapters`](crate::interop::adapters), or the one
+    /// at the index in the environment variable `VCYCLE_ADAPTER_INDEX`.
     pub fn open() -> Result<Self> {
         super::open()
+    }
+
+    /// The device of the adapter at this index among the [`adapters`](crate::interop::adapters).
+    pub fn open_at(index: usize) -> Result<Self> {
+        super::adapter::open_at(index)
     }
 
     /// Chooses the kernels.

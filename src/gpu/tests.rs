@@ -17,13 +17,17 @@ pub(crate) enum Fault {
     Device,
 }
 
-/// A fault, and how many chances to strike it lets pass.
+/// A fault, and how many chances to strike it lets pass. Then some WGSL, and what a wrong compiler makes of it.
 #[derive(Debug, Default)]
-pub(crate) struct StagedFault(Mutex<Option<(Fault, usize)>>);
+pub(crate) struct StagedFault(Mutex<Option<(Fault, usize)>>, Mutex<[&'static str; 2]>);
 
 impl StagedFault {
     pub fn arm(&self, fault: Fault, after: usize) {
         *lock(&self.0) = Some((fault, after));
+    }
+
+    pub fn miscompile(&self, right: &'static str, wrong: &'static str) {
+        *lock(&self.1) = [right, wrong];
     }
 
     /// Disarms the fault, and returns whether it had struck.
@@ -46,12 +50,13 @@ impl StagedFault {
     }
 
     pub(super) fn shader(&self, text: String) -> String {
-        if self.strikes(Fault::Pipeline) { text + "broken" } else { text }
+        let [right, wrong] = *lock(&self.1);
+        if self.strikes(Fault::Pipeline) { text + "broken" } else { text.replace(right, wrong) }
     }
 }
 
 /// The library's device, with nothing yet known about it.
-fn fresh() -> Gpu {
+pub(crate) fn fresh() -> Gpu {
     let shared = Gpu::open().expect("no GPU adapter: scripts/test installs the software ones");
     Gpu::new(shared.device().clone(), shared.queue().clone())
 }

@@ -146,3 +146,15 @@ fn bad_buffers_are_refused() {
         Solver::new(&problem, &cpu()).unwrap().solve_on_device(DeviceArray::f32(&good), DeviceArray::f32(&good));
     assert!(matches!(on_cpu, Err(Error::Unsupported { .. })));
 }
+
+#[test]
+fn every_adapter_passes_its_check_and_can_be_opened_by_its_index() {
+    for gpu in gpus() {
+        let check = vcycle::interop::check(gpu);
+        assert!(check.passed() && check.problems.len() > 5, "{check}");
+    }
+    let count = vcycle::interop::adapters().len();
+    assert!(
+        matches!(vcycle::interop::Gpu::open_at(count), Err(Error::NoAdapter { reason }) if reason.contains("beyond"))
+    );
+}

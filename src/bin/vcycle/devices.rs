@@ -17,7 +17,7 @@ pub fn run() {
         say(if adapters().is_empty() {
             "No GPU adapter was found."
         } else {
-            "--backend gpu takes the first; choose with WGPU_BACKEND or WGPU_ADAPTER_NAME."
+            "--backend gpu takes the first; choose with WGPU_BACKEND or WGPU_ADAPTER_NAME, or count from 0 with VCYCLE_ADAPTER_INDEX."
         });
     }
 }

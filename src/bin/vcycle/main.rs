@@ -3,6 +3,8 @@
 #[cfg(feature = "gpu")]
 mod bench;
 mod charts;
+#[cfg(feature = "gpu")]
+mod check;
 mod conductivity;
 mod console;
 mod devices;
@@ -54,6 +56,9 @@ enum Command {
     Example,
     /// List the GPU adapters
     Devices,
+    /// Hold the GPU against the CPU, and print a verdict for a bug report
+    #[cfg(feature = "gpu")]
+    Check(check::Arguments),
     /// Measure solves, time steps and kernels on the GPU
     #[cfg(feature = "gpu")]
     Bench(bench::Arguments),
@@ -137,6 +142,8 @@ fn main() -> ExitCode {
             devices::run();
             Ok(())
         }
+        #[cfg(feature = "gpu")]
+        Command::Check(arguments) => check::run(&arguments),
         #[cfg(feature = "gpu")]
         Command::Bench(arguments) => bench::run(&arguments),
     };

@@ -20,8 +20,11 @@
 //! # Ok::<(), vcycle::Error>(())
 //! ```
 
+mod check;
+
 pub use wgpu;
 
+pub use self::check::{Check, check};
 pub use crate::gpu::{DeviceArray, Gpu, Tuning};
 pub use crate::solver::DeviceSolver;
 
