@@ -34,7 +34,7 @@ impl System {
             |bytes: f64| if bytes > in_hand { memory::check(bytes * points.len() as f64) } else { Ok(()) };
         check_memory(UNIFORM_BYTES)?;
 
-        let k = FaceConductance::new(&problem.k, &mesh, pool)?;
+        let k = FaceConductance::of(problem, &mesh, pool)?;
         let c_sampler = Sampler::new("c", &problem.c, points)?;
         let c = problem.c.constant().map_or_else(|| c_sampler.values(pool), |c| Ok(vec![c].into()))?;
         let c_range = team.range(c_sampler.range(pool, &c, f64::MIN, "finite")?);

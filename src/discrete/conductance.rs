@@ -6,7 +6,7 @@
 use std::borrow::Cow;
 
 use crate::mesh::{Index, Mesh, Points, Sampler};
-use crate::problem::{AXIS_NAMES, Conductivity, Error, Field, Layout, Result};
+use crate::problem::{AXIS_NAMES, Conductivity, Error, Field, Layout, Problem, Result};
 use crate::runtime::ThreadPool;
 use crate::runtime::simd::Real;
 
@@ -19,6 +19,8 @@ pub(super) struct FaceConductance<'f> {
     on_faces: bool,
     /// One field for all axes or one for each of the user's axes, with the points at which it is given.
     fields: Vec<(Points, Values<'f>)>,
+    /// What conducts in place of k at a point, between that and each of its faces.
+    half_links: [[&'f [f64]; 2]; 3],
     /// The least and greatest k.
     pub range: [f64; 2],
 }
@@ -42,13 +44,30 @@ pub(super) fn harmonic_mean(a: f64, b: f64) -> f64 {
 }
 
 impl<'f> FaceConductance<'f> {
+    /// k of a problem, which may be frozen.
+    pub fn of(problem: &'f Problem, mesh: &Mesh, pool: &ThreadPool) -> Result<Self> {
+        let mut k = Self::new(&problem.k, mesh, pool)?;
+        if let Some(all) = &problem.half_links {
+            k.half_links = all.each_ref().map(|ends| ends.each_ref().map(Vec::as_slice));
+            let largest = all.as_flattened().iter().map(|values| pool.max(values.len(), |at| values[at]));
+            k.range[1] = mesh.team().max(largest.fold(k.range[1], f64::max));
+        }
+        Ok(k)
+    }
+
     pub fn new(k: &'f Conductivity, mesh: &Mesh, pool: &ThreadPool) -> Result<Self> {
         let fields = k.fields();
         if !matches!(k, Conductivity::Isotropic(_)) {
             check_one_per_axis("k", fields, mesh)?;
         }
         let on_faces = matches!(k, Conductivity::OnFaces(_));
-        let mut conductance = Self { mesh: mesh.clone(), on_faces, fields: Vec::new(), range: [f64::INFINITY, 0.0] };
+        let mut conductance = Self {
+            mesh: mesh.clone(),
+            on_faces,
+            fields: Vec::new(),
+            half_links: Default::default(),
+            range: [f64::INFINITY, 0.0],
+        };
         for (user, field) in fields.iter().enumerate() {
             let points = if on_faces { mesh.faces(mesh.points.in_user_order()[user]) } else { mesh.points.clone() };
             let name = if fields.len() == 1 { "k".into() } else { format!("k along {}", AXIS_NAMES[user]) };
@@ -69,8 +88,8 @@ impl<'f> FaceConductance<'f> {
     /// Returns k along an axis, if it is the same everywhere.
     pub fn constant(&self, axis: usize) -> Option<f64> {
         match self.field(axis).1 {
-            Values::Constant(k) => Some(k),
-            Values::Varying(_) => None,
+            Values::Constant(k) if self.half_links[axis][0].is_empty() => Some(k),
+            _ => None,
         }
     }
 
@@ -94,7 +113,7 @@ impl<'f> FaceConductance<'f> {
         match self.mesh.neighbour(index, axis, 1) {
             None => 0.0,
             Some(next) if !self.on_faces => {
-                let (own, other) = (self.stored(axis, index), self.stored(axis, next));
+                let (own, other) = (self.at_point(axis, index, 1), self.at_point(axis, next, 0));
                 let share = self.mesh.share_before_face(axis, index[axis], 1);
                 harmonic_mean(own * (0.5 / share), other * (0.5 / (1.0 - share)))
             }
@@ -110,7 +129,10 @@ impl<'f> FaceConductance<'f> {
         let last = out.len() - 1;
         let has_unequal_halves = self.mesh.layout == Layout::Cell && self.mesh.is_stretched(axis);
         match (self.field(axis), self.mesh.neighbour(start, axis, 1)) {
-            ((_, Values::Varying(_)), _) if has_unequal_halves => {
+            ((_, values), _)
+                if (has_unequal_halves && matches!(values, Values::Varying(_)))
+                    || !self.half_links[axis][0].is_empty() =>
+            {
                 out.iter_mut().enumerate().for_each(|(column, k)| *k = self.above(axis, [plane, row, column]));
             }
             ((points, Values::Varying(values)), Some(next)) if !self.on_faces => {
@@ -128,7 +150,9 @@ impl<'f> FaceConductance<'f> {
 
     /// Returns k between a point and its face towards one end of an axis, which is the nearest given value.
     pub fn at_point(&self, axis: usize, mut index: Index, end: usize) -> f64 {
-        if self.on_faces {
+        if let Some(&k) = self.half_links[axis][end].get(self.mesh.points.offset(index)) {
+            return k;
+        } else if self.on_faces {
             let (faces, is_periodic) = (self.field(axis).0.shape[axis], self.mesh.periodic[axis]);
             // One is added here, since the first vertex has no face below it.
             let after = index[axis] + end + usize::from(self.mesh.layout == Layout::Cell);
@@ -139,14 +163,18 @@ impl<'f> FaceConductance<'f> {
 
     /// Returns k along an axis at a point itself.
     pub fn within(&self, axis: usize, index: Index) -> f64 {
-        0.5 * self.at_point(axis, index, 0) + 0.5 * self.at_point(axis, index, 1)
+        if self.on_faces {
+            0.5 * self.at_point(axis, index, 0) + 0.5 * self.at_point(axis, index, 1)
+        } else {
+            self.stored(axis, index)
+        }
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::problem::{Grid, Problem};
+    use crate::problem::Grid;
 
     #[test]
     fn faces_take_the_harmonic_mean_and_a_periodic_axis_wraps_round() {

@@ -11,7 +11,7 @@ use super::boundary_face::BoundaryFace;
 use super::conductance::FaceConductance;
 use super::fixed::Holder;
 use super::jumps::Jumps;
-use super::quasilinear::frozen;
+use super::quasilinear::Quasilinear;
 use crate::mesh::{Index, Mesh, Sampler};
 use crate::problem::{Field, Problem, Result, Side};
 
@@ -36,8 +36,8 @@ impl Flows<'_> {
         let sampler = Sampler::new("u", u, &mesh.points)?;
         let u = &sampler.values(pool)?;
         sampler.range(pool, u, f64::MIN, "finite")?;
-        let k = frozen(&problem.k, mesh, pool, u)?;
-        let k = &FaceConductance::new(&k, mesh, pool)?;
+        let frozen = Quasilinear::new(problem, pool)?.map(|problem| problem.frozen_at(u)).transpose()?;
+        let k = &FaceConductance::of(frozen.as_ref().map_or(problem, |frozen| &frozen.problem), mesh, pool)?;
         let mut boundaries = Boundaries::new(problem, mesh, k, pool)?;
         boundaries.sides.iter_mut().try_for_each(|side| side.read_values(&problem.sides, mesh))?;
         boundaries.bodies.read_values(problem, mesh)?;

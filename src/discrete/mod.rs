@@ -43,7 +43,7 @@ pub(crate) use faces::Faces;
 pub use flux::Fluxes;
 pub(crate) use jacobian::Jacobian;
 pub use media::Medium;
-pub(crate) use quasilinear::Quasilinear;
+pub(crate) use quasilinear::{Frozen, Quasilinear};
 pub(crate) use scales::Scales;
 pub(crate) use survey::Survey;
 pub(crate) use system::{Stencil, System};

@@ -126,7 +126,7 @@ impl System {
     }
 
     /// Stores the residual without removing its net sum over floating regions.
-    pub(super) fn unbalanced_residual(&self, u: &[f64], rhs: &[f64], out: &mut [f64]) {
+    pub fn unbalanced_residual(&self, u: &[f64], rhs: &[f64], out: &mut [f64]) {
         let columns = self.mesh.points.shape[2];
         self.pool.rows(out, columns, |lines, part| {
             for (line, row) in lines.zip(part.chunks_exact_mut(columns)) {

@@ -22,6 +22,8 @@ pub struct Problem<'a> {
     pub(crate) k: Conductivity<'a>,
     /// Whether k stands for one that depends on u or that a device will supply, so that the weights must be stored.
     pub(crate) has_frozen_k: bool,
+    /// What conducts between each point and its faces, if that is not k at the point, as when k depends on u.
+    pub(crate) half_links: Option<std::sync::Arc<HalfLinks>>,
     pub(crate) b: Option<Vec<Field<'a>>>,
     pub(crate) c: Field<'a>,
     pub(crate) g: Option<Reaction>,
@@ -33,6 +35,9 @@ pub struct Problem<'a> {
     /// need not know meshes.
     pub(crate) part: Option<std::sync::Arc<dyn std::any::Any + Send + Sync>>,
 }
+
+/// For each end of each internal axis, one value for each point. An axis may have none.
+pub(crate) type HalfLinks = [[Vec<f64>; 2]; 3];
 
 #[derive(Clone, Debug)]
 pub(crate) enum Conductivity<'a> {
@@ -75,6 +80,7 @@ impl<'a> Problem<'a> {
             grid,
             k: Conductivity::Isotropic(1.0.into()),
             has_frozen_k: false,
+            half_links: None,
             b: None,
             c: 0.0.into(),
             g: None,
@@ -87,7 +93,7 @@ impl<'a> Problem<'a> {
     }
 
     /// Sets k at the points. A face takes the harmonic mean of its neighbours; zero insulates.
-    /// A [`Reaction`] makes k depend on u.
+    /// A [`Reaction`] makes k depend on u, and a face then takes the mean of k over the values between its points.
     pub fn k(mut self, k: impl Into<Field<'a>>) -> Self {
         self.k = Conductivity::Isotropic(k.into());
         self

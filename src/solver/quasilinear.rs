@@ -1,20 +1,19 @@
 //! Newton's method for a k that depends on u.
 //!
-//! Each step linearises the diffusion term at the iterate, and solves the result roughly, by whichever method
-//! the other terms call for. The step is then bent to follow Kirchhoff's transform, which is what lets k change
-//! by orders of magnitude. Freezing k instead, as in Picard's iteration, fails on such problems.
+//! Each step linearises the diffusion term at the iterate, and solves the result roughly, by whichever method the other terms
+//! call for. `discrete::quasilinear` then shapes the step at each point, which is what lets k change by orders of magnitude.
 
 use std::ops::ControlFlow;
 
 use super::Solver;
 use super::workspace::ScratchArray;
-use crate::discrete::{Balance, Quasilinear, Scales, System};
+use crate::discrete::{Balance, Frozen, Quasilinear, Scales, System};
 use crate::multigrid::iteration::{Iteration, Observer, iterate};
 use crate::multigrid::stopping::{Monitor, Probe, Step};
 use crate::problem::{Error, Field, Report, Result, Stop};
 
-/// A linearised problem's residual is reduced by the first factor. Once the residual is small it says nothing
-/// of the error, and the factor falls towards the second.
+/// A linearised problem's residual is reduced by the first factor. That falls towards the second where the linear model has
+/// proved good, and once the residual is so small that it says nothing of the error.
 const FORCING: [f64; 2] = [0.03, 1e-4];
 const MAX_CYCLES: usize = 12;
 
@@ -23,7 +22,8 @@ struct Linearisation<'a> {
     problem: &'a Quasilinear,
     f: &'a Field<'a>,
     u: &'a mut [f64],
-    next: ScratchArray,
+    frozen: Frozen,
+    residual: ScratchArray,
     correction: ScratchArray,
     balance: Balance,
     norm: f64,
@@ -40,8 +40,8 @@ pub(super) fn run(
     from_zero: bool,
     observer: Observer,
 ) -> Result<Report> {
-    let (mut next, correction) = (solver.workspace.lend(u.len())?, solver.workspace.lend(u.len())?);
-    let at_zero = residual_at_zero(solver, problem, f, &mut next)?;
+    let (mut residual, correction) = (solver.workspace.lend(u.len())?, solver.workspace.lend(u.len())?);
+    let at_zero = residual_at_zero(solver, problem, f, &mut residual)?;
     if at_zero == Some(0.0) {
         u.fill(0.0);
     } else if from_zero {
@@ -49,10 +49,21 @@ pub(super) fn run(
     }
     solver.system.mesh.share(u);
     solver.system.admit(u);
-    let (balance, forcing) = (Balance::default(), FORCING[0]);
-    let mut method =
-        Linearisation { solver, problem, f, u, next, correction, balance, norm: 0.0, forcing, inner_error: 0.0 };
-    method.freeze()?;
+    let (balance, forcing, frozen) = (Balance::default(), FORCING[0], problem.frozen_at(u)?);
+    let mut method = Linearisation {
+        solver,
+        problem,
+        f,
+        u,
+        frozen,
+        residual,
+        correction,
+        balance,
+        norm: 0.0,
+        forcing,
+        inner_error: 0.0,
+    };
+    method.assemble()?;
     method.solver.check_start(method.u, method.norm)?;
     let reference = at_zero.filter(|norm| norm.is_normal()).unwrap_or(method.norm);
     let mut monitor = Monitor::outermost(&method.solver.options, reference, method.solver.system.unknowns);
@@ -60,8 +71,8 @@ pub(super) fn run(
     monitor.highest_floor = 1e-3;
     monitor.record(method.norm);
     let mut stop = iterate(&mut method, &mut monitor, observer)?;
-    if stop.is_success() && method.solver.system.has_extreme_contrast() {
-        method.freeze()?;
+    if stop.is_success() {
+        method.assemble()?;
         if let Some(error) = method.solver.hidden_error(f, method.u, stop)? {
             stop = method.solver.refuse(error);
         }
@@ -79,7 +90,7 @@ fn residual_at_zero(solver: &mut Solver, problem: &Quasilinear, f: &Field, zeros
     if !solver.system.mesh.team().all(frozen.is_ok()) {
         return Ok(None);
     }
-    let system = match System::new(&frozen?, &solver.system.pool, None) {
+    let system = match System::new(&frozen?.problem, &solver.system.pool, None) {
         // Ranks may pass over only an error that all of them meet, as they do one of range.
         Err(error) if matches!(error, Error::Invalid { .. }) || solver.system.mesh.window().is_none() => {
             return Ok(None);
@@ -94,27 +105,38 @@ fn residual_at_zero(solver: &mut Solver, problem: &Quasilinear, f: &Field, zeros
 
 impl Linearisation<'_> {
     /// Gives the solver the problem with k frozen at the present iterate, whose residual is then the true one.
-    fn freeze(&mut self) -> Result<()> {
-        self.solver.assemble(&self.problem.frozen_at(self.u)?)?;
+    fn assemble(&mut self) -> Result<()> {
+        self.solver.assemble(&self.frozen.problem)?;
         if self.solver.system.regions.any_float {
             self.solver.system.remove_means(self.u);
-            self.solver.assemble(&self.problem.frozen_at(self.u)?)?;
+            self.frozen = self.problem.frozen_at(self.u)?;
+            self.solver.assemble(&self.frozen.problem)?;
         }
         self.balance = self.solver.load(self.f)?;
         self.solver.system.admit(self.u);
-        self.norm = self.solver.system.residual(self.u, &self.solver.rhs, &mut self.next);
+        self.norm = self.solver.system.residual(self.u, &self.solver.rhs, &mut self.residual);
         Ok(())
     }
 
-    /// Sets `next` to the end of the Newton step, and the correction to that step.
-    fn solve_linearised(&mut self, cycles: usize) -> Result<Monitor> {
-        let mut inner =
-            Monitor::new(&self.solver.options.clone().tolerance(self.forcing).max_iterations(cycles), self.norm);
-        self.problem.linearise(&mut self.solver.system, &mut self.solver.rhs, self.u)?;
-        self.solver.build_levels()?;
-        self.next.copy_from_slice(self.u);
-        self.solver.iterate_by_default(&mut self.next, false, &mut inner, &mut |_| ControlFlow::Continue(()))?;
-        self.solver.system.pool.update(&mut self.correction, |at, _| self.next[at] - self.u[at]);
+    /// Sets the correction to the step from the present iterate, and returns the monitor of the inner solve.
+    fn find_step(&mut self, cycles: usize) -> Result<Monitor> {
+        let Self { solver, u, residual, correction, .. } = self;
+        let mut inner = Monitor::new(&solver.options.clone().tolerance(self.forcing).max_iterations(cycles), self.norm);
+        let diagonals = self.problem.linearise(&mut solver.system, &self.frozen, u)?;
+        // A g or a bound needs u itself as the unknown. Otherwise it is the change, in which no digits are lost.
+        let (pool, start) = (solver.system.pool.clone(), f64::from(!solver.system.is_linear()));
+        pool.update(correction, |at, _| start * u[at]);
+        let mut leftover = solver.workspace.lend(u.len())?;
+        solver.system.unbalanced_residual(correction, &solver.rhs, &mut leftover);
+        pool.update(&mut solver.rhs, |at, rhs| (rhs - leftover[at]) + residual[at]);
+        solver.system.mesh.share(&mut solver.rhs);
+        solver.build_levels()?;
+        solver.iterate_by_default(correction, false, &mut inner, &mut |_| ControlFlow::Continue(()))?;
+        pool.update(correction, |at, value| value - start * u[at]);
+        solver.system.given().for_each(|(at, _)| correction[at] = 0.0);
+        let linear = solver.system.max(|at| correction[at].abs());
+        self.problem.shape_step(&solver.system, &self.frozen, &diagonals, u, correction);
+        self.inner_error = inner.error_estimate() * (self.largest_correction() / linear.max(f64::MIN_POSITIVE));
         Ok(inner)
     }
 
@@ -137,24 +159,28 @@ impl Probe for Linearisation<'_> {
 
 impl Iteration for Linearisation<'_> {
     fn step(&mut self, monitor: &mut Monitor) -> Result<Step> {
-        let is_small = monitor.residual() <= monitor.tolerance;
-        self.forcing = if is_small { (0.1 * self.forcing).max(FORCING[1]) } else { FORCING[0] };
-        let inner = self.solve_linearised(monitor.cycles_allowed(MAX_CYCLES))?;
+        let (before, inner) = (self.norm, self.find_step(monitor.cycles_allowed(MAX_CYCLES))?);
         // Every cycle counts as an iteration, although u moves only after the last.
         (1..inner.iterations()).for_each(|_| monitor.record(self.norm));
-        (monitor.trust, self.inner_error) = (self.solver.state.trust().at_most_ordinary(), inner.error_estimate());
+        monitor.trust = self.solver.state.trust().at_most_ordinary();
 
-        let largest_change = self.largest_correction();
-        self.problem.bend_step(&self.solver.system, self.u, &mut self.next);
-        self.u.copy_from_slice(&self.next);
-        self.freeze()?;
-        Ok(Step { residual: self.norm, largest_change })
+        self.problem.take_step(self.u, &self.correction);
+        self.solver.system.mesh.share(self.u);
+        self.solver.system.admit(self.u);
+        self.frozen = self.problem.frozen_at(self.u)?;
+        self.assemble()?;
+        // The linear model's error shrinks with the residual, and solving beyond it or the tolerance is wasted.
+        let model_error = (self.norm / before - inner.residual()).abs() * (self.norm / before);
+        let still_needed = 0.1 * monitor.tolerance * monitor.reference / self.norm;
+        let forcing = if still_needed >= 0.1 { 0.1 * self.forcing } else { model_error.max(still_needed) };
+        self.forcing = forcing.min(FORCING[0]).max(FORCING[1]);
+        Ok(Step { residual: self.norm, largest_change: self.largest_correction() })
     }
 
     fn review(&mut self, monitor: &mut Monitor, verdict: Option<Stop>) -> Result<Option<Stop>> {
         if monitor.iterations() > 1 && verdict.is_some_and(Stop::is_success) {
             // Newton's steps shrink too irregularly to extrapolate, so one more cycle measures the error.
-            self.solve_linearised(1)?;
+            self.find_step(1)?;
             monitor.next_step = Some(self.largest_correction());
         }
         Ok(verdict)

@@ -155,6 +155,6 @@ fn every_adapter_passes_its_check_and_can_be_opened_by_its_index() {
     }
     let count = vcycle::interop::adapters().len();
     assert!(
-        matches!(vcycle::interop::Gpu::open_at(count), Err(Error::NoAdapter { reason }) if reason.contains("beyond"))
+        matches!(vcycle::interop::Gpu::open_at(count), Err(Error::NoAdapter { reason, .. }) if reason.contains("beyond"))
     );
 }

@@ -35,7 +35,9 @@ impl Case {
         let first = self.system_at(&start);
         let reference = first.norm(|at| first.residual(at, &start).abs().min(bound * first.diagonal(at).abs()));
         // The two sides sample the boundary data at positions that may differ in their last digit.
-        let noise = 32.0 * f64::EPSILON * system.norm(|at| system.terms(at, u) + self.sink(at, u[at])[0].abs());
+        // A mean of k(u) comes from quadrature, which is less exact than that.
+        let unit = if self.k_scale.is_some() { 1e-11 } else { 32.0 * f64::EPSILON };
+        let noise = unit * system.norm(|at| system.terms(at, u) + self.sink(at, u[at])[0].abs());
         let is_changed =
             |(given, u): (&Option<f64>, &f64)| given.is_some_and(|given| (given - u).abs() > 1e-12 * (1.0 + u.abs()));
         if u.iter().any(|value| !value.is_finite() || value.abs() > bound) {

@@ -1,6 +1,9 @@
 //! A k that depends on u, and fluxes through a side that do.
 
-use vcycle::{Boundary, Field, Grid, Layout, Method, Options, Preconditioner, Problem, Reaction, Side, Solver, solve};
+use vcycle::ndarray::ArrayD;
+use vcycle::{
+    Body, Boundary, Field, Grid, Layout, Method, Options, Preconditioner, Problem, Reaction, Side, Solver, solve,
+};
 
 use crate::devices::{assert_ran_on, cpu, everywhere};
 use crate::newton::assert_solved;
@@ -88,5 +91,90 @@ fn terms_that_a_method_does_not_cover_are_refused_by_name() {
         assert_refused(Preconditioner::new(&problem, &cpu()), name);
     }
     assert_refused(solve(&plain.clone().c(of_u("u")), 1.0, &cpu()), "c: may not depend on u");
-    assert_refused(solve(&plain.k(of_u("u")), 1.0, &cpu()), "must be positive and finite where it depends on u");
+    assert_refused(
+        solve(&plain.k(of_u("u - 1")), 1.0, &cpu()),
+        "must be finite and not negative where it depends on u",
+    );
+}
+
+fn solved(problem: &Problem, f: impl Into<Field<'static>>) -> ArrayD<f64> {
+    let solution = solve(problem, f.into(), &cpu()).unwrap_or_else(|error| panic!("{error}"));
+    pinned(&solution.report);
+    solution.u
+}
+
+fn strip(cells: usize, layout: Layout, [lower, upper]: [Boundary<'static>; 2]) -> Problem<'static> {
+    Problem::new(Grid::new([cells]).layout(layout)).boundary(Side::XLower, lower).boundary(Side::XUpper, upper)
+}
+
+#[test]
+fn a_steady_flow_through_a_freezing_front_is_exact_on_every_grid() {
+    for (cells, layout) in
+        [3, 24, 33, 51].into_iter().flat_map(|cells| [(cells, Layout::Cell), (cells, Layout::Vertex)])
+    {
+        let ground = strip(cells, layout, [-8.0, 5.0].map(Boundary::dirichlet)).k(of_u("where(u < 0, 2.4, 1.1)"));
+        let flow = ground.outflow(0.0, &solved(&ground, 0.0)).unwrap()["x_lower"];
+        assert!((flow - (2.4 * 8.0 + 1.1 * 5.0)).abs() < 1e-5, "{cells} {layout}: {flow}");
+    }
+}
+
+#[test]
+fn two_materials_with_different_laws_and_a_film_conduct_in_series() {
+    // A flow of 6 takes u from 1 to 2 in the first half, where k = 2u, from 2 to 3 in the second, and to 5 across the film.
+    let sides = [Boundary::dirichlet(1.0), Boundary::robin(3.0, 1.0, 15.0)];
+    let wall = strip(6, Layout::Cell, sides).k(of_u("where(x < 0.5, 2 * u, 9 / 19 * u^2)"));
+    assert!((wall.outflow(0.0, &solved(&wall, 0.0)).unwrap()["x_lower"] - 6.0).abs() < 1e-6);
+}
+
+#[test]
+fn rain_drains_to_an_empty_ditch_as_dupuit_says() {
+    let aquifer = strip(100, Layout::Vertex, [Boundary::neumann(0.0), Boundary::dirichlet(0.0)]).k(of_u("5 * u"));
+    assert!((solved(&aquifer, 100.0)[[0]] - 20_f64.sqrt()).abs() < 1e-6);
+}
+
+#[test]
+fn a_heat_front_spreads_into_a_medium_at_zero_as_in_pattles_solution() {
+    let (steps, first, last) = (60, 0.02, 0.2);
+    let rate = f64::from(steps) / (last - first);
+    let plasma = strip(200, Layout::Cell, [0.0; 2].map(Boundary::neumann)).k(of_u("u^2.5")).c(rate);
+    let mut u = plasma.sample(expression("max(1 - x^2 / 0.072, 0)^0.4")).unwrap();
+    let (heat, mut solver) = (u.sum(), Solver::new(&plasma, &cpu()).unwrap());
+    for _ in 0..steps {
+        solver.solve_into(&(&u * rate), &mut u).unwrap();
+    }
+    assert!((u[[0]] - 10_f64.powf(-1.0 / 4.5)).abs() < 0.005 && (u.sum() / heat - 1.0).abs() < 1e-5, "{}", u[[0]]);
+}
+
+#[test]
+fn rain_on_a_dry_soil_gives_gardners_profile_on_every_back_end() {
+    // u is the total head, and k = exp(4p) with the pressure head p = u − x.
+    let soil = Problem::new(Grid::new([200, 6]).upper([3.0, 0.1]))
+        .k(of_u("exp(4 * (u - x))"))
+        .boundary(Side::All, Boundary::neumann(0.0))
+        .boundary(Side::XLower, Boundary::dirichlet(0.0))
+        .boundary(Side::XUpper, Boundary::neumann(0.2));
+    let exact = soil.sample(expression("x + log(0.2 + 0.8 * exp(-4 * x)) / 4")).unwrap();
+    for options in everywhere(&Options::new()) {
+        let solution = solve(&soil, 0.0, &options).unwrap();
+        assert!(largest(&(&solution.u - &exact)) < 2e-4 && pinned(&solution.report) <= 30, "{}", solution.report);
+    }
+}
+
+#[test]
+fn k_is_not_judged_inside_a_well() {
+    let head = expression("sqrt(60 - 12 * log(hypot(x, y)))");
+    let aquifer = Problem::new(Grid::new([64, 64]).lower([-1.0; 2]))
+        .k(of_u("u * sqrt(u - 1) / sqrt(u - 1)"))
+        .body(Body::new(expression("hypot(x, y) - 0.3"), Boundary::neumann(20.0)))
+        .boundary(Side::All, Boundary::dirichlet(head));
+    assert!((solved(&aquifer, 0.0)[[48, 32]] - (60.0 - 12.0 * 0.5_f64.ln()).sqrt()).abs() < 0.01);
+}
+
+#[test]
+fn a_slab_whose_k_falls_with_u_radiates_its_heat_from_a_cold_start() {
+    let surface = (1e3 / 5.67e-8_f64).powf(0.25);
+    let middle = (surface.powf(-0.3) - 0.3 * 500.0 / (150.0 * 300_f64.powf(1.3))).powf(-1.0 / 0.3);
+    let sides = [Boundary::neumann(0.0), Boundary::neumann(of_u("-5.67e-8 * u^4"))];
+    let slab = strip(40, Layout::Vertex, sides).k(of_u("150 * (300 / u)^1.3"));
+    assert!((solved(&slab, 1e3)[[0]] - middle).abs() < 1e-4);
 }

@@ -6,7 +6,7 @@ use vcycle::{Boundary, Fields, Layout, Problem, Side};
 
 use crate::largest;
 use crate::random::Draw;
-use crate::reference::{Assembled, NEUMANN, Spec};
+use crate::reference::{Assembled, NEUMANN, Spec, mean_factor};
 
 pub struct Case {
     pub spec: Spec,
@@ -16,7 +16,7 @@ pub struct Case {
     /// The flux into the side x_upper is `−loss·(u³ + u)`.
     loss: f64,
     /// If given, k is multiplied by `2 + tanh(u / k_scale)`.
-    k_scale: Option<f64>,
+    pub k_scale: Option<f64>,
     /// u stays within this of zero.
     pub bound: f64,
 }
@@ -91,14 +91,9 @@ impl Case {
         if self.bound.is_finite() { problem.lower(-self.bound).upper(self.bound) } else { problem }
     }
 
-    fn k_factor(&self, u: f64) -> f64 {
-        self.k_scale.map_or(1.0, |scale| 2.0 + (u / scale).tanh())
-    }
-
     /// The linear part of the equation, with k frozen at `u`.
     pub fn system_at(&self, u: &[f64]) -> Assembled {
-        let mut spec = self.spec.clone();
-        spec.k.iter_mut().for_each(|k| k.iter_mut().zip(u).for_each(|(k, &u)| *k *= self.k_factor(u)));
+        let spec = Spec { frozen: self.k_scale.map(|scale| (scale, u.to_vec())), ..self.spec.clone() };
         spec.assemble(!self.reacts() && self.bound.is_infinite())
     }
 
@@ -109,15 +104,16 @@ impl Case {
         if !is_last_row || self.loss == 0.0 {
             return [g, slope];
         }
-        let (h, k) = (self.spec.spacing[0], self.spec.k[0].as_slice().unwrap()[at] * self.k_factor(u));
-        let (width, resistance) = if self.spec.layout == Layout::Cell { (h, 0.5 * h / k) } else { (0.5 * h, 0.0) };
+        let (h, k) = (self.spec.spacing[0], self.spec.k[0].as_slice().unwrap()[at]);
+        let (width, gap) = if self.spec.layout == Layout::Cell { (h, 0.5 * h / k) } else { (0.5 * h, 0.0) };
+        let factor = |a: f64, b: f64| self.k_scale.map_or(1.0, |scale| mean_factor(scale, a, b));
         // Newton's method finds the value on the side, from above in size.
         let side = (0..200).fold(u, |side, _| {
             let [flux, slope] = cubic(self.loss, side);
-            side - (side - u + resistance * flux) / (1.0 + resistance * slope)
+            side - ((side - u) * factor(u, side) + gap * flux) / (factor(side, side) + gap * slope)
         });
         let [flux, steepness] = cubic(self.loss, side);
-        [g + flux / width, slope + steepness / (1.0 + resistance * steepness) / width]
+        [g + flux / width, slope + steepness * factor(u, u) / (factor(side, side) + gap * steepness) / width]
     }
 
     /// The exact discrete solution. It is unique, so `near` only saves steps.

@@ -33,6 +33,28 @@ pub struct Spec {
     pub c: ArrayD<f64>,
     pub fixed: ArrayD<f64>,
     pub f: ArrayD<f64>,
+    /// If given, k is multiplied by the [`mean_factor`] with this scale, between the values that this u has along each link.
+    pub frozen: Option<(f64, Vec<f64>)>,
+}
+
+/// The mean of `2 + tanh(u / scale)` between two values of u.
+pub fn mean_factor(scale: f64, a: f64, b: f64) -> f64 {
+    let (middle, half) = (0.5 * (a + b) / scale, 0.5 * (b - a) / scale);
+    // The difference of the two logarithms of cosh, in a form that does not cancel for a short interval.
+    let log_cosh = |x: f64| x.abs() + (-2.0 * x.abs()).exp().ln_1p();
+    match half.abs() {
+        0.0 => 2.0 + middle.tanh(),
+        ..1.0 => 2.0 + (middle.tanh() * half.tanh()).atanh() / half,
+        _ => 2.0 + (log_cosh(middle + half) - log_cosh(middle - half)) / (2.0 * half),
+    }
+}
+
+/// The value between two others at which an increasing function changes its sign.
+pub fn bisect(a: f64, b: f64, function: impl Fn(f64) -> f64) -> f64 {
+    let halve = |[low, high]: [f64; 2], _| {
+        if function(0.5 * (low + high)) > 0.0 { [low, 0.5 * (low + high)] } else { [0.5 * (low + high), high] }
+    };
+    (0..70).fold([a.min(b), a.max(b)], halve)[0]
 }
 
 /// The equation at each unknown, in the equation's units.
@@ -74,6 +96,7 @@ impl Spec {
             c: zeros.clone(),
             fixed: zeros,
             f: crate::noise(&shape, 7),
+            frozen: None,
         }
     }
 
@@ -123,6 +146,16 @@ impl Spec {
                         let mut position = self.position(index);
                         position[axis] = (end * self.cells[axis]) as f64 * h;
                         let value = self.wave(position, 2 * axis + end, [alpha, beta]);
+                        let k = self.frozen.as_ref().filter(|_| alpha != 0.0 && self.layout == Layout::Cell).map_or(
+                            k,
+                            |(scale, u)| {
+                                let carried =
+                                    |side: f64| k * mean_factor(*scale, u[at], side) * (side - u[at]) / (0.5 * h);
+                                let side =
+                                    bisect(u[at], value / alpha, |side| beta * carried(side) + alpha * side - value);
+                                k * mean_factor(*scale, u[at], if beta == 0.0 { value / alpha } else { side })
+                            },
+                        );
                         // The inflow is (value − alpha·u) over this, once the face's value is eliminated.
                         let resistance = beta
                             + if self.layout == Layout::Cell && alpha != 0.0 { alpha * h / (2.0 * k) } else { 0.0 };
@@ -138,8 +171,10 @@ impl Spec {
                     next[axis] = (i + [last, 1][end]) % shape[axis];
                     let other = self.k[axis][&next[..]];
                     let face = if k * other > 0.0 { 2.0 / (1.0 / k + 1.0 / other) } else { 0.0 };
+                    let neighbour: usize = next.iter().zip(strides).map(|(&i, &stride)| i * stride as usize).sum();
+                    let face =
+                        face * self.frozen.as_ref().map_or(1.0, |(scale, u)| mean_factor(*scale, u[at], u[neighbour]));
                     let weight = face / (h * width) + [0.5, -0.5][end] * self.b[axis] / h;
-                    let neighbour = next.iter().zip(strides).map(|(&i, &stride)| i * stride as usize).sum();
                     if weight != 0.0 && neighbour != at {
                         row.push((neighbour, weight));
                     }
