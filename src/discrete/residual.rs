@@ -166,28 +166,28 @@ impl System {
     }
 
     /// Returns the norm of [`Self::terms_at`], which determines the smallest residual that rounding allows.
+    ///
+    /// The rounding errors of a floating region also leave a net residual, which cycles spread in proportion to the diagonals.
+    /// That rules in stiff rows where u happens to be small.
     pub fn cancelling_terms(&self, u: &[f64], rhs: &[f64]) -> f64 {
-        let rows = self.mesh.points.shape[1];
+        let (points, [_, rows, columns]) = (&self.mesh.points, self.mesh.points.shape);
+        let mut sums = vec![[0.0; 2]; if self.is_uniform() { 0 } else { self.regions.floating.len() }];
+        let counted = if sums.is_empty() { 0 } else { u.len() };
+        for (at, index) in points.indices().take(counted).enumerate().filter(|&(_, index)| self.mesh.owns(index)) {
+            if let Some([weighted, total]) = sums.get_mut(self.regions.label(at)) {
+                let diagonal = self.row(index).diagonal() / self.scale;
+                (*weighted, *total) = (*weighted + diagonal * u[at].abs(), *total + diagonal);
+            }
+        }
+        let shared = self.regions.shared.min(sums.len());
+        self.mesh.team().reduce(sums[..shared].as_flattened_mut(), &mut []);
         self.norm_of_rows(|line, row| {
             for (column, slot) in row.iter_mut().enumerate() {
-                *slot = self.terms_at([line / rows, line % rows, column], u, rhs);
+                let index = [line / rows, line % rows, column];
+                let typical = sums.get(self.regions.label(line * columns + column)).filter(|[_, total]| *total > 0.0);
+                *slot = self.terms_at(index, u, rhs)
+                    + typical.map_or(0.0, |[weighted, total]| 0.2 * weighted / total * self.row(index).diagonal());
             }
         })
-    }
-
-    /// What floating regions add to [`Self::cancelling_terms`] if u has this size. The rounding errors of a whole region leave a
-    /// net residual, which cycles spread in proportion to the diagonals. It rules in stiff rows where u happens to be small.
-    pub fn floating_terms(&self, size: f64) -> f64 {
-        if !self.regions.any_float || self.is_uniform() {
-            return 0.0;
-        }
-        let [_, rows, columns] = self.mesh.points.shape;
-        let diagonals = self.norm_of_rows(|line, row| {
-            for (column, slot) in row.iter_mut().enumerate() {
-                let floats = self.regions.label(line * columns + column) < self.regions.floating.len();
-                *slot = if floats { self.row([line / rows, line % rows, column]).diagonal() } else { 0.0 };
-            }
-        });
-        0.1 * size * diagonals
     }
 }

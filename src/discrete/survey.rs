@@ -22,8 +22,6 @@ pub(crate) struct Survey {
     pub local_contrast: f64,
     /// Whether k jumps between two neighbours, or some points inside the box are fixed.
     pub has_jumps: bool,
-    /// The largest ratio of k between two neighbours, which is huge beside an insulator.
-    pub largest_jump: f64,
     /// Whether k is zero in some places and not in others.
     pub has_insulators: bool,
     /// The largest c or Robin coefficient that acts on only a part of the box or of a side, over k/h².
@@ -61,8 +59,6 @@ impl Survey {
             let local_contrast = log_ratios.fold(0.0, f64::max).exp2().min(variation.greatest / variation.least);
             survey.local_contrast = survey.local_contrast.max(local_contrast);
             survey.has_jumps |= variation.steepest.iter().any(|&slope| slope > JUMP.log2());
-            survey.largest_jump =
-                variation.steepest.iter().fold(survey.largest_jump, |jump, slope| jump.max(slope.exp2()));
             survey.has_insulators |= variation.has_zeros;
         }
         survey.contrast = (weights[1] / weights[0]).max(1.0);
@@ -76,7 +72,6 @@ impl Survey {
             contrast: 1.0,
             local_contrast: 1.0,
             has_jumps: false,
-            largest_jump: 1.0,
             has_insulators: false,
             penalty: 0.0,
             stretch: 1.0,

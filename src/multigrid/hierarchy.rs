@@ -123,6 +123,7 @@ pub(crate) struct Hierarchy<T> {
 impl<T: Real> Hierarchy<T> {
     /// Builds the levels of a problem, in the arrays of the present ones where they fit.
     pub fn rebuild(&mut self, system: &System, plan: &Plan, restrict_field: RestrictField<T>) -> Result<()> {
+        let is_first = self.levels.is_empty();
         self.aggregator.reclaim(&mut self.levels);
         if plan.levels != LevelKind::Aggregation || plan.aggregates_on_device {
             self.aggregator = Aggregator::default();
@@ -145,6 +146,10 @@ impl<T: Real> Hierarchy<T> {
             }
             LevelKind::RugeStueben => algebraic::extend(&mut levels, system, plan)?,
         };
+        // The scratch arrays of aggregation are kept only for a solver that has shown that it gets updates.
+        if is_first {
+            self.aggregator = Aggregator::default();
+        }
         let coarsest = &levels[levels.len() - 1];
         self.direct = DirectSolver::default();
         if coarsest.transfer.is_none() {

@@ -12,13 +12,14 @@ pub(crate) use route::{GlobalId, Route, Runs};
 pub(crate) use team::Team;
 pub(crate) use threads::{ThreadPool, larger};
 
-/// Does one phase of a solve, and logs its time.
-pub(crate) fn timed<R>(phase: &str, work: impl FnOnce() -> R) -> R {
-    let (started, result) = (std::time::Instant::now(), work());
-    log::debug!("{phase}: {:.2?}", started.elapsed());
-    result
+/// Logs the time of one phase of a solve. The command adds these up for `--verbose`.
+pub(crate) fn log_time(phase: impl std::fmt::Display, time: std::time::Duration) {
+    log::debug!(target: "vcycle::time", "{phase}: {}", time.as_secs_f64());
 }
 
-pub(crate) fn tune(name: &str, default: f64) -> f64 {
-    std::env::var(name).map_or(default, |v| v.parse().unwrap())
-} //TUNE
+/// Does one phase of a solve, and logs its time.
+pub(crate) fn timed<R>(phase: impl std::fmt::Display, work: impl FnOnce() -> R) -> R {
+    let (started, result) = (std::time::Instant::now(), work());
+    log_time(phase, started.elapsed());
+    result
+}

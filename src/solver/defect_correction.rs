@@ -18,6 +18,7 @@ use crate::multigrid::krylov::{Accelerator, PLAIN_STEP};
 use crate::multigrid::stopping::{Monitor, Probe, Step, Trust};
 use crate::problem::{Cycle, Error, Fallback, Krylov, Method, Precision, Result, Stop};
 use crate::runtime::simd::power_of_two_below;
+use crate::runtime::{log_time, timed};
 
 /// The scaled residual is kept within this factor of one, so that f32 holds it and its square.
 const SCALED_RANGE: std::ops::Range<f64> = 1e-9..1e9;
@@ -30,6 +31,8 @@ const MOST_SCALES: usize = 40;
 /// A residual that a recurrence gives in f32 is replaced once it has fallen by this factor, or after this many iterations. On
 /// drops, foam and grains that costs no iteration.
 const REPLACEMENT: (f64, usize) = (1e-3, 8);
+/// An iterate whose floating regions have wandered off by this many times the size of the answer is not judged as it is.
+const LARGEST_DRIFT: f64 = 1e4;
 /// A first guess whose residual is this many times that of zero is dropped. It could take hundreds of cycles to remove.
 const USELESS_GUESS: f64 = 1e12;
 
@@ -234,6 +237,14 @@ impl<'a> DefectCorrection<'a> {
         Ok(())
     }
 
+    /// Whether the mean that settling has removed was so large that its rounding errors may be what is left.
+    fn has_drifted(&self) -> bool {
+        let HostArrays { system, u, .. } = &self.host;
+        system.regions.any_float
+            && !self.is_on_device_only()
+            && self.size > LARGEST_DRIFT * system.max(|at| u[at].abs())
+    }
+
     /// Goes on from the present iterate, after settling or with other levels.
     fn restart(&mut self) -> Result<()> {
         self.accelerator = Accelerator::new(self.state.plan.krylov, self.state.multigrid.as_mut())?;
@@ -264,10 +275,7 @@ impl<'a> DefectCorrection<'a> {
         if is_met || self.is_on_device_only() {
             return Ok(Some(stop));
         }
-        let (floor, is_last) = (
-            monitor.floor_for(system.cancelling_terms(u, rhs) + system.floating_terms(self.size)),
-            monitor.iterations_left() == 0,
-        );
+        let (floor, is_last) = (monitor.floor_for(system.cancelling_terms(u, rhs)), monitor.iterations_left() == 0);
         // Removing a mean rounds u again, and going on would only shift it back.
         if residual <= floor && (stop == Stop::Rounding || is_last || system.regions.any_float) {
             return Ok(Some(Stop::Rounding));
@@ -287,12 +295,14 @@ impl Probe for DefectCorrection<'_> {
     fn scales(&mut self) -> Result<Scales> {
         let (step, largest) = self.last_step;
         let unit = if largest.is_normal() { largest } else { self.reference / self.host.system.scale };
-        self.state.multigrid.f64_kernels().scales(&self.host, step, unit).inspect(|scales| self.size = scales.size)
+        let scales =
+            timed("measuring u and its flows", || self.state.multigrid.f64_kernels().scales(&self.host, step, unit))?;
+        self.size = scales.size;
+        Ok(scales)
     }
 
     fn cancelling_terms(&mut self) -> Result<f64> {
-        let terms = self.state.multigrid.f64_kernels().cancelling_terms(&self.host, self.reference)?;
-        Ok(terms + self.host.system.floating_terms(self.size))
+        self.state.multigrid.f64_kernels().cancelling_terms(&self.host, self.reference)
     }
 }
 
@@ -321,8 +331,8 @@ impl Iteration for DefectCorrection<'_> {
         }
         if verdict.is_some() && self.state.backend.is_cpu() {
             let [cycles, updates] = std::mem::take(&mut self.times);
-            log::debug!("cycles and Krylov steps: {cycles:.2?}");
-            log::debug!("updates of u and its residual: {updates:.2?}");
+            log_time("updates of u and its residual", updates);
+            log_time("cycles and Krylov steps", cycles);
         }
         // Cycles in another precision have other buffers, which an iterate on the device could not move to.
         let excluded = if self.is_on_device_only() { &[Fallback::DoublePrecision][..] } else { &[] };
@@ -342,6 +352,11 @@ impl Iteration for DefectCorrection<'_> {
             (Some(fallback), _) => {
                 self.state.fall_back(fallback, self.host.system, monitor)?;
                 self.restart().map(|()| None)
+            }
+            (None, Some(Stop::Tolerance | Stop::Rounding)) if self.has_drifted() => {
+                // Loading zeros first keeps a device from taking the answer for the iterate that it still holds.
+                self.state.multigrid.f64_kernels().load(&self.host, true)?;
+                Ok((monitor.iterations_left() == 0).then_some(Stop::MaxIterations))
             }
             (None, Some(stop)) if stop.is_success() => {
                 let is_worth_a_cycle = monitor.is_reported && monitor.trust != Trust::Full && monitor.is_erratic();

@@ -23,16 +23,14 @@ impl Solver {
     pub(super) fn magnification(&self, norm: f64) -> Option<f64> {
         let is_open =
             self.system.is_linear() && self.options.method == Method::Auto && self.system.magnification == 1.0;
-        let sizes = [norm, norm / self.system.scale];
-        let is_safe = |factor: &f64| {
-            sizes
-                .iter()
-                .all(|size| (size * factor < SAFE_SIZES.end) && (*factor > 1.0 || size * factor > SAFE_SIZES.start))
+        let sizes = |factor: f64| [norm * factor, norm * factor / self.system.scale];
+        let is_safe = |&factor: &f64| {
+            sizes(factor).iter().all(|&size| size < SAFE_SIZES.end && (factor > 1.0 || size > SAFE_SIZES.start))
         };
-        let factor = match sizes {
+        let factor = match sizes(1.0) {
             _ if norm == 0.0 || !is_open => None,
-            _ if sizes[0].min(sizes[1]) < SAFE_SIZES.start => Some(MAGNIFICATION),
-            _ => (sizes[0].max(sizes[1]) > SAFE_SIZES.end).then_some(1.0 / MAGNIFICATION),
+            [source, answer] if source.min(answer) < SAFE_SIZES.start => Some(MAGNIFICATION),
+            [source, answer] => (source.max(answer) > SAFE_SIZES.end).then_some(1.0 / MAGNIFICATION),
         };
         factor.filter(is_safe)
     }
@@ -52,10 +50,10 @@ impl Solver {
         let outcome = self.load(f).and_then(|balance| self.run((f, balance), &mut values, from_zero, observer));
         restore(&mut self.system);
         let mut report = outcome?;
-        if !self.system.max(|at| (values[at] / factor).abs()).is_finite() {
+        if report.converged && !self.system.max(|at| (values[at] / factor).abs()).is_finite() {
             return Err(Error::invalid("f", "the answer overflows f64; rescale the units"));
         }
-        self.system.pool.update(u, |at, _| values[at] / factor);
+        self.system.pool.update(u, |at, _| (values[at] / factor).clamp(f64::MIN, f64::MAX));
         self.system.admit(u);
         report.error_estimate = (report.error_estimate / factor).max(f64::from_bits(1));
         // Subnormal numbers have few digits, so the answer may now be further from the tolerance than it was.

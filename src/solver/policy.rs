@@ -12,9 +12,9 @@ use crate::problem::{Backend, Coarsening, Error, Fallback, Krylov, Method, Optio
 const LARGER_COARSEST_POINTS: [usize; 2] = [1_500, 20_000];
 /// The same for collocation, in vertices. The first is the usual size.
 pub(crate) const COLLOCATION_COARSEST_VERTICES: [usize; 4] = [40, 1_200, 20_000, 70_000];
-/// Beyond this contrast, for a graded k and for one with sharp jumps, f32 corrections are too coarse for the best conductors.
-const MAX_F32_CONTRAST: [f64; 2] = [1e12, 1e9];
-const SHARP_JUMP: f64 = 100.0;
+/// Beyond this contrast f32 corrections are too coarse for the best conductors. Up to it, bubbles, grains, foam and the SPE10
+/// reservoir take at most four more iterations than in f64, each in half the time.
+const MAX_F32_CONTRAST: f64 = 1e12;
 /// Geometric levels are used up to this local contrast, for a smooth k and for one that jumps.
 const MAX_GEOMETRIC_CONTRAST: [f64; 2] = [100.0, 10.0];
 /// A patch of c this many times k/h² acts like fixed points, and geometric levels would smear it out.
@@ -241,10 +241,7 @@ pub(super) fn plan(facts: &Facts, options: &Options, is_symmetric_cycle: bool, e
         Krylov::Auto => Krylov::None,
         chosen => chosen,
     };
-    let needs_f64 = !facts.is_uniform
-        && facts.survey.contrast
-            > crate::runtime::tune("FC", 1.0) * MAX_F32_CONTRAST[usize::from(facts.survey.largest_jump > SHARP_JUMP)]
-        && facts.has_f64;
+    let needs_f64 = !facts.is_uniform && facts.survey.contrast > MAX_F32_CONTRAST && facts.has_f64;
     // In 3D a third sweep gains a quarter more digits in each cycle. The CPU runs it in the same pass through memory,
     // whereas a GPU has no registers left for it.
     let is_plain_cycle =

@@ -27,7 +27,9 @@ struct Linearisation<'a> {
     correction: ScratchArray,
     balance: Balance,
     norm: f64,
+    /// The reduction that the next linear solve aims for, and the most that it may be.
     forcing: f64,
+    loosest: f64,
     /// The estimated error of the last inner solve.
     inner_error: f64,
 }
@@ -61,6 +63,7 @@ pub(super) fn run(
         balance,
         norm: 0.0,
         forcing,
+        loosest: forcing,
         inner_error: 0.0,
     };
     method.assemble()?;
@@ -172,8 +175,9 @@ impl Iteration for Linearisation<'_> {
         // The linear model's error shrinks with the residual, and solving beyond it or the tolerance is wasted.
         let model_error = (self.norm / before - inner.residual()).abs() * (self.norm / before);
         let still_needed = 0.1 * monitor.tolerance * monitor.reference / self.norm;
-        let forcing = if still_needed >= 0.1 { 0.1 * self.forcing } else { model_error.max(still_needed) };
-        self.forcing = forcing.min(FORCING[0]).max(FORCING[1]);
+        // The residual is blind to poor conductors. Once it has been met, a rough solve would only spoil them again.
+        self.loosest = if still_needed >= 0.1 { (0.1 * self.loosest).max(FORCING[1]) } else { self.loosest };
+        self.forcing = model_error.max(still_needed).min(self.loosest).max(FORCING[1]);
         Ok(Step { residual: self.norm, largest_change: self.largest_correction() })
     }
 

@@ -10,7 +10,7 @@ use crate::multigrid::plan::Plan;
 use crate::multigrid::stopping::{Monitor, Trust};
 use crate::problem::{Backend, Error, Event, Fallback, Options, Precision, Problem, Report, Result, Stop};
 use crate::runtime::simd::Real;
-use crate::runtime::timed;
+use crate::runtime::{log_time, timed};
 
 /// Where the finest levels run.
 #[derive(Clone, Debug)]
@@ -211,7 +211,7 @@ impl SolverState {
 
     fn rebuild(&mut self, system: &System) -> Result<()> {
         self.is_whole = false;
-        timed("building the levels", || self.backend.enter(system, || self.multigrid.rebuild(system, &self.plan)))?;
+        timed("building all levels", || self.backend.enter(system, || self.multigrid.rebuild(system, &self.plan)))?;
         self.is_whole = true;
         Ok(())
     }
@@ -259,7 +259,7 @@ impl SolverState {
     pub fn account(&mut self, report: &mut Report) {
         for (level, time) in self.multigrid.take_level_times().into_iter().enumerate().filter(|_| self.backend.is_cpu())
         {
-            log::debug!("cycles on level {level}: {time:.2?}");
+            log_time(format_args!("  of the cycles, level {level}"), time);
         }
         (report.krylov, report.precision) = (self.plan.krylov, self.plan.precision);
         self.events.drain(..).for_each(|event| report.note(&event));

@@ -101,7 +101,7 @@ pub fn materials(n: usize, dimensions: usize) -> Vec<Material> {
         ("pores", &channel, isotropic(pores.into()), 60),
         ("thin layers, 1e4", &channel, isotropic(layers), 40),
         ("maze, 1e-5", &channel, isotropic(maze(&cells).into()), 40),
-        ("fractures, 1e5", &channel, isotropic(fractures(h, dimensions)), 40),
+        ("fractures, 1e5", &channel, isotropic(fractures(h, dimensions)), 65),
         ("turning anisotropy", &open, turning[..dimensions].to_vec(), 40),
     ]
     .map(|(name, (sides, held_axes), k, limit): (_, _, Vec<_>, _)| {

@@ -131,21 +131,6 @@ fn trial(decades: i32, seed: u64) -> Result<bool, String> {
             Err(error) if error.is_bad_input() && largest(&exact).max(1.0) * factor > 1e300 => return Ok(true),
             Err(error) => return Err(describe(error.to_string())),
         };
-    if let Ok(d) = std::env::var("DUMP") {
-        std::fs::write(
-            d,
-            format!(
-                "{:?}",
-                (
-                    case.spec.k[0].as_slice().unwrap(),
-                    u.as_slice().unwrap(),
-                    exact.as_slice().unwrap(),
-                    case.spec.f.as_slice().unwrap()
-                )
-            ),
-        )
-        .unwrap();
-    } //TUNE
     let (u, range) = (u / factor, exact.fold(f64::MIN, |a, &b| a.max(b)) - exact.fold(f64::MAX, |a, &b| a.min(b)));
     let (error, rounding) =
         (largest(&(&u - &exact)), 1e3 * f64::EPSILON * largest(&exact) + f64::from_bits(1) / factor);
@@ -181,18 +166,8 @@ fn no_extreme_problem_is_reported_wrongly() {
 }
 
 #[test]
-fn one_trial() {
-    //TUNE
-    if let Ok(t) = std::env::var("TRIAL") {
-        let (a, b) = t.split_once(',').unwrap();
-        println!("{:?}", trial(a.parse().unwrap(), b.parse().unwrap()));
-    }
-    if let Ok(t) = std::env::var("TRIALS") {
-        let (a, b) = t.split_once(',').unwrap();
-        for s in a.parse::<u64>().unwrap()..b.parse().unwrap() {
-            if let Err(e) = trial((s % 31) as i32, s) {
-                println!("WRONG {},{s} {}", s % 31, e.replace('\n', " "));
-            }
-        }
+fn draws_whose_floating_regions_wander_off_or_whose_answers_near_overflow_are_reported_rightly() {
+    for (decades, seed) in [(10, 413), (15, 697), (15, 42118283123186841), (20, 981), (30, 1053)] {
+        trial(decades, seed).unwrap();
     }
 }

@@ -18,6 +18,7 @@ mod ranks;
 mod solve;
 mod study;
 mod summary;
+mod times;
 mod vtk;
 
 use std::process::ExitCode;
@@ -122,6 +123,9 @@ fn main() -> ExitCode {
             return console::finish(message.exit_code() as u8);
         }
     };
+    if matches!(&command, Command::Solve(arguments) if arguments.verbose) {
+        times::start();
+    }
     if launched_ranks() > 1 {
         #[cfg(feature = "mpi")]
         if let Some(status) = ranks::run(&command) {

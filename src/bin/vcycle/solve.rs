@@ -28,9 +28,9 @@ pub struct Arguments {
     /// Print the report as one JSON object, and nothing else
     #[arg(long)]
     json: bool,
-    /// Also print the levels and the residual after each iteration
+    /// Also print the levels, the residual after each iteration and the time of each phase
     #[arg(long, short, conflicts_with = "json")]
-    verbose: bool,
+    pub verbose: bool,
 }
 
 impl Arguments {

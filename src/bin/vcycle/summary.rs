@@ -74,6 +74,7 @@ pub fn print(summary: &Summary, verbose: bool) {
             .iter()
             .enumerate()
             .for_each(|(iteration, residual)| say(format!("{iteration:>5}  {residual:.3e}")));
+        say(crate::times::table());
     }
     say(report);
     say(format!("  u           from {low:.6e} to {high:.6e}, shape {shape:?}"));

@@ -41,7 +41,8 @@ pub(crate) struct Frozen {
     k: Vec<Vec<f64>>,
     /// For each half of each link, the derivative of the flow by the value at its point, over the frozen weight.
     rates: HalfLinks,
-    /// The largest k at any point, before a least value was imposed.
+    /// The field that has the largest k(u), which stands for them all in the shape of a step, and that largest value.
+    leading: usize,
     largest: f64,
 }
 
@@ -190,8 +191,11 @@ impl Quasilinear {
         let mut k = fields.iter().map(|field| self.sample(field, u)).collect::<Result<Vec<_>>>()?;
         let nonlinear =
             || mesh.axes().filter_map(|(axis, _)| Some((axis, fields[self.field_along(axis)].nonlinear()?)));
-        let of_laws = nonlinear().map(|(axis, _)| self.pool.max(u.len(), |at| k[self.field_along(axis)][at].max(0.0)));
-        let largest = mesh.team().max(of_laws.fold(0.0, f64::max));
+        let greatest = |number: usize| mesh.team().max(self.pool.max(u.len(), |at| k[number][at].max(0.0)));
+        let of_laws = (0..fields.len())
+            .filter(|&number| fields[number].nonlinear().is_some())
+            .map(|number| (number, greatest(number)));
+        let (leading, largest) = of_laws.max_by(|a, b| a.1.total_cmp(&b.1)).expect("k depends on u");
         for (law, values) in fields.iter().zip(&k).filter_map(|(field, values)| Some((field.nonlinear()?, values))) {
             if let Some(at) = values.iter().position(|value| value.is_nan()) {
                 return Err(Error::Value {
@@ -232,7 +236,7 @@ impl Quasilinear {
         let means = halves.map(|ends| ends.map(|all| all.iter().map(|half| half.mean).collect()));
         let problem =
             Problem { k: self.as_conductivity(k.clone()), half_links: Some(Arc::new(means)), ..self.problem.clone() };
-        Ok(Frozen { problem, k, rates, largest })
+        Ok(Frozen { problem, k, rates, leading, largest })
     }
 
     fn as_conductivity(&self, values: Vec<Vec<f64>>) -> Conductivity<'static> {

@@ -64,15 +64,13 @@ impl Quasilinear {
         Ok(rates)
     }
 
-    /// The first field of k that depends on u, and its number. It stands for them all in the shape of a step.
-    fn leading_law(&self) -> (usize, &Reaction) {
-        let mut laws = self.problem.k.fields().iter().enumerate();
-        laws.find_map(|(number, field)| Some((number, field.nonlinear()?))).expect("k depends on u")
+    fn leading_law(&self, frozen: &Frozen) -> (usize, &Reaction) {
+        (frozen.leading, self.problem.k.fields()[frozen.leading].nonlinear().expect("it depends on u"))
     }
 
     /// The factors of the columns that leave the Jacobian most nearly symmetric.
     fn column_scales(&self, system: &System, frozen: &Frozen, u: &[f64]) -> Result<Vec<f64>> {
-        let ((number, law), mesh) = (self.leading_law(), &self.mesh);
+        let ((number, law), mesh) = (self.leading_law(frozen), &self.mesh);
         let (k, largest) = (&frozen.k[number], frozen.largest.max(LEAST_K));
         let scales_of = |scale: &(dyn Fn(usize) -> f64 + Sync)| {
             let mut scales = memory::zeroed(u.len())?;
@@ -221,7 +219,7 @@ impl Quasilinear {
 
     /// Replaces `step`, which is the solution of the linear problem, with the change in `u` that it calls for.
     pub fn shape_step(&self, system: &System, frozen: &Frozen, diagonals: &[Diagonal], u: &[f64], step: &mut [f64]) {
-        let (number, k) = self.leading_law();
+        let (number, k) = self.leading_law(frozen);
         self.pool.update(step, |at, change| {
             let Diagonal { diffusion, own, scaled } = diagonals[at];
             let is_on_bound = system.bounds_at(at).into_iter().any(|bound| bound - u[at] == change);
@@ -276,6 +274,9 @@ impl PointEquation<'_> {
     /// The Δ that changes those terms as much as `linear` would if k stayed as it is.
     fn solve(&self, linear: f64) -> f64 {
         let Self { law, u, k, diffusion, own } = *self;
+        if k == 0.0 {
+            return linear;
+        }
         let (stiffness, at_start) = (|other: f64| (own + diffusion * (other / k)) / (own + diffusion), law.at(u));
         let excess = |change: f64| {
             let at_end = law.at(u + change);

@@ -17,6 +17,8 @@ mod strays;
 mod strength;
 mod transfer;
 
+use std::time::Instant;
+
 pub(crate) use self::fine::lanes;
 use self::fine::{BlockGrid, Fine};
 use self::galerkin::{Galerkin, Mail};
@@ -33,7 +35,7 @@ use crate::discrete::System;
 use crate::problem::Result;
 use crate::runtime::memory::refit;
 use crate::runtime::simd::Real;
-use crate::runtime::{GlobalId, Route};
+use crate::runtime::{GlobalId, Route, log_time};
 
 // These constants were tuned on drops, bubbles, pores, grains, foam and log-normal fields, in two and
 // three dimensions.
@@ -47,8 +49,8 @@ pub(crate) const LONGEST_CHAIN: usize = 2;
 pub(crate) const GAMMA: f64 = 0.95;
 /// Where aggregates are irregular, and across a periodic axis of odd length, two neighbours may have the same colour. They see
 /// each other's old values, and their weight counts this many times in their diagonals (Baker, Falgout, Kolev and Yang, 2011).
-/// Along a fracture that makes the sweep Jacobi's method with its best factor, 2/3.
-pub(crate) const SAME_COLOUR_WEIGHT: f64 = 1.8;
+/// That keeps the sweep convergent.
+pub(crate) const SAME_COLOUR_WEIGHT: f64 = 1.5;
 /// A level of up to this many points is solved directly. Its factors then fit in the workgroup memory of any device.
 pub(crate) const COARSEST_POINTS: usize = 60;
 /// The relaxation factor, which saves about one iteration in ten, and the sweeps on the finest level and on the others.
@@ -57,6 +59,9 @@ const SMOOTHING: (f64, [usize; 2]) = (1.2, [2, 1]);
 /// cycle close to cyclic reduction, which halves the iterations. Materials lose by it.
 const STRETCHED_SMOOTHING: (f64, [usize; 2]) = (1.0, [2, 2]);
 const LEAST_STRETCH: f64 = 4.0;
+/// Under anisotropy many neighbours on a coarse level share a colour, so it gets as many sweeps as the finest. On the SPE10
+/// reservoir that saves four iterations in nineteen.
+const LEAST_ANISOTROPY: f64 = 4.0;
 /// A level is visited twice if all visits to level l then cost at most this to the power l of a visit to the
 /// finest. So the work of a cycle stays bounded even where levels shrink slowly, as under anisotropy.
 const WORK_RATIO: f64 = 0.8;
@@ -65,6 +70,9 @@ const WORK_RATIO: f64 = 0.8;
 pub(super) fn smoothing(system: &System, plan: &Plan, level: usize) -> [Smoothing; 2] {
     let is_stretched = system.survey.stretch > LEAST_STRETCH;
     let (factor, sweeps) = if is_stretched { STRETCHED_SMOOTHING } else { SMOOTHING };
+    let strengths = || system.survey.strengths.into_iter().filter(|&strength| strength > 0.0);
+    let is_anisotropic = strengths().fold(0.0, f64::max) > LEAST_ANISOTROPY * strengths().fold(f64::MAX, f64::min);
+    let sweeps = if is_anisotropic { [sweeps[0]; 2] } else { sweeps };
     let mut legs = plan.smoothing(factor, super::algebraic::JACOBI_FACTOR);
     legs[1].reversed |= is_stretched;
     legs.map(|leg| Smoothing {
@@ -128,7 +136,7 @@ impl<T: Real> Aggregator<T> {
         let least_points = plan.coarsest_points.unwrap_or(COARSEST_POINTS);
         let goes_on = |levels: usize, points: usize| levels < plan.max_levels() && points > least_points;
         while goes_on(levels.len(), points) && !ranks.has_finished() {
-            let (level, last) = (levels.len(), &levels[levels.len() - 1]);
+            let (started, level, last) = (Instant::now(), levels.len(), &levels[levels.len() - 1]);
             let (mut aggregates, mut coarse, ghosts) = match (&last.operator, &last.sharing) {
                 (Operator::Varying(layout, weights), _) => {
                     let fine = Fine::finest(layout, weights);
@@ -171,6 +179,7 @@ impl<T: Real> Aggregator<T> {
             self.prepare_relaxation(system, &mut coarse, &sharing)?;
             let is_revisited = visits.repeats(level, points as f64 / system.mesh.whole().points.len() as f64);
             levels.push(Block { is_revisited, ..block(coarse, sharing) });
+            log_time(format_args!("  aggregating level {level}"), started.elapsed());
         }
         self.spare_aggregates.clear();
         self.spare_levels.clear();

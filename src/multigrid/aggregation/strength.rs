@@ -95,7 +95,6 @@ pub(super) fn of_coarse<T: Real>(
     resistances: &mut [T],
 ) -> bool {
     let (mut inverse, mut rows): (_, Parts<_>) = (std::mem::take(&mut level.inverse), std::mem::take(&mut level.rows));
-    let sc = crate::runtime::tune("SC", SAME_COLOUR_WEIGHT); //TUNE
     rows.resize_with(level.parts.len(), Default::default);
     inverse.fill(T::ZERO);
     resistances.fill(T::ZERO);
@@ -110,7 +109,7 @@ pub(super) fn of_coarse<T: Real>(
                 let kind = usize::from(from as usize >= level.extras.start);
                 if slots[kind].contains(&(from as usize)) {
                     let (at, colour) = (from as usize - slots[kind].start, colours[from as usize]);
-                    let share = if colour == colours[to as usize] { sc } else { 1.0 };
+                    let share = if colour == colours[to as usize] { SAME_COLOUR_WEIGHT } else { 1.0 };
                     inverse[kind][at] += T::of(share) * weight;
                     resistances[kind][at] = resistances[kind][at].larger(weight);
                     rows[kind][usize::from(colour)].push(Link { from, to, weight });

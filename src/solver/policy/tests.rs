@@ -23,13 +23,7 @@ fn poisson() -> Facts {
 }
 
 fn material(contrast: f64, has_jumps: bool) -> Facts {
-    let survey = Survey {
-        contrast,
-        local_contrast: contrast,
-        has_jumps,
-        largest_jump: if has_jumps { contrast } else { 1.0 },
-        ..poisson().survey
-    };
+    let survey = Survey { contrast, local_contrast: contrast, has_jumps, ..poisson().survey };
     Facts { survey, is_poisson_like: false, is_uniform: false, ..poisson() }
 }
 
@@ -75,7 +69,7 @@ fn only_a_short_flow_in_three_dimensions_gets_geometric_levels() {
 
 #[test]
 fn an_extreme_contrast_gets_f64_cycles_where_the_back_end_has_them() {
-    let facts = material(1e10, true);
+    let facts = material(1e13, true);
     assert_eq!(default_plan(&facts).precision, Precision::Double);
     assert_eq!(default_plan(&Facts { has_f64: false, ..facts }).precision, Precision::Mixed);
 }
