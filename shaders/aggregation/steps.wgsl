@@ -68,7 +68,8 @@ fn run(step: Step, thread: u32) {
             restrict_to(id);
         } else if step.kind != PROLONG {
             relax(step, level, id);
-        } else if family[id] != ABSENT {
+        } else if family[id] < level_at(step.level + 1u).end {
+            // A point has no parent if that is absent, or on a level that was left empty for want of room.
             store(HALFWAY, id, load(HALFWAY, id) + load(CORRECTION, family[id]));
         }
     }

@@ -273,8 +273,9 @@ impl<T: Real> Kernels<T> for Cpu<T> {
             _ => pass.last = Last::StoreResidual(&mut work),
         }
         let still_restricts = matches!(pass.last, Last::StoreResidual(_));
-        // A rank's halo is not yet right at the end of the leg.
-        let is_last = leg == Leg::Up && block.id.level == 0 && matches!(block.sharing, Sharing::None);
+        // Sweeps may still follow a bare prolongation, and a rank's halo is not yet right at the end of the leg.
+        let is_last =
+            leg == Leg::Up && smoothing.sweeps > 0 && block.id.level == 0 && matches!(block.sharing, Sharing::None);
         if let Some(vector) = self.direction.take_if(|_| is_last) {
             let direction = std::mem::take(&mut store[vector]);
             let pass = Pass { last: Last::Products(&direction), ..pass };

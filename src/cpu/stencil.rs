@@ -232,9 +232,9 @@ impl<'a, T: Real> Arrays<'a, T> {
             band.lines.end == layout.shape[band.axis] && slot + layout.row_len >= band.len,
         ];
         let across = [band.across == 0, band.across + 1 == layout.shape[1 - band.axis]];
-        for side in 0..4 {
+        for (side, &weights) in toward[..4].iter().enumerate() {
             if self.damped[side / 2][side % 2] && (if side / 2 == band.axis { along } else { across })[side % 2] {
-                sum = sum + toward[side];
+                sum = sum + weights;
             }
         }
         // A damped row has an odd length, so both of its ends are even columns.

@@ -58,8 +58,11 @@ impl<T: Real> Store<T> {
             && block.smoothing.iter().all(|leg| leg.smoother == Smoother::RedBlack);
         let needed = [true, true, !works_in_place, is_nonlinear, is_nonlinear, has_bounds, has_bounds];
         let len = block.operator.len();
-        // Kernels write all the points of a varying level, so its padding is still zero after an update.
-        let is_clean = block.id.level == 0 && !is_nonlinear && matches!(block.operator, Operator::Varying(..));
+        // A cycle writes all the points of a varying level and never its padding, so there is nothing to clear after an update.
+        let is_clean = block.id.level == 0
+            && block.transfer.is_some()
+            && !is_nonlinear
+            && matches!(block.operator, Operator::Varying(..));
         self.vectors.resize_with(self.vectors.len().max(needed.len()), Default::default);
         for (vector, is_needed) in self.vectors.iter_mut().zip(needed.into_iter().chain(std::iter::repeat(true))) {
             if !(is_clean && is_needed && vector.len() == len) {

@@ -3,7 +3,7 @@
 //! Every point is examined, because a sample could miss a thin layer that decides the solution.
 
 use super::conductance::FaceConductance;
-use crate::mesh::{Mesh, Points};
+use crate::mesh::{Index, Mesh, Points};
 use crate::runtime::ThreadPool;
 use crate::runtime::simd::vectorized;
 
@@ -20,6 +20,8 @@ pub(crate) struct Survey {
     /// An upper bound on the ratio of two values of one axis's k that lie within a quarter of the box
     /// of each other, insulators left out. Geometric coarse levels average over such distances.
     pub local_contrast: f64,
+    /// How much the ratio of k along two axes changes from place to place.
+    pub turning: f64,
     /// Whether k jumps between two neighbours, or some points inside the box are fixed.
     pub has_jumps: bool,
     /// Whether k is zero in some places and not in others.
@@ -62,6 +64,7 @@ impl Survey {
             survey.has_insulators |= variation.has_zeros;
         }
         survey.contrast = (weights[1] / weights[0]).max(1.0);
+        survey.turning = turning(mesh, k);
         survey
     }
 
@@ -71,6 +74,7 @@ impl Survey {
             strengths,
             contrast: 1.0,
             local_contrast: 1.0,
+            turning: 1.0,
             has_jumps: false,
             has_insulators: false,
             penalty: 0.0,
@@ -78,6 +82,29 @@ impl Survey {
             peclet: 0.0,
         }
     }
+}
+
+/// Measures [`Survey::turning`] on a lattice of points. That is enough where it matters, which is where k is smooth.
+fn turning(mesh: &Mesh, k: &FaceConductance) -> f64 {
+    const STRIDE: usize = 4;
+    let axes: Vec<_> = mesh.axes().map(|(axis, _)| axis).collect();
+    let spread = |[a, b]: [usize; 2]| {
+        let lattice = ndarray::indices(mesh.points.shape.map(|len| len.div_ceil(STRIDE))).into_iter();
+        let ratio = |index: Index| k.within(a, index) / k.within(b, index);
+        let count = if std::ptr::eq(k.samples(a).1, k.samples(b).1) { 0 } else { usize::MAX };
+        let ratios = lattice
+            .take(count)
+            .map(|place| ratio(Index::from(place).map(|i| STRIDE * i)))
+            .filter(|ratio| ratio.is_normal());
+        let [least, greatest] = mesh.team().range(
+            ratios.fold([f64::INFINITY, 0.0], |[least, greatest], ratio| [least.min(ratio), greatest.max(ratio)]),
+        );
+        greatest / least
+    };
+    (0..axes.len())
+        .flat_map(|first| (0..first).map(move |second| [first, second]))
+        .map(|pair| spread(pair.map(|i| axes[i])))
+        .fold(1.0, f64::max)
 }
 
 /// The extremes of one field of k.

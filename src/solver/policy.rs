@@ -17,6 +17,9 @@ pub(crate) const COLLOCATION_COARSEST_VERTICES: [usize; 4] = [40, 1_200, 20_000,
 const MAX_F32_CONTRAST: f64 = 1e12;
 /// Geometric levels are used up to this local contrast, for a smooth k and for one that jumps.
 const MAX_GEOMETRIC_CONTRAST: [f64; 2] = [100.0, 10.0];
+/// Geometric levels coarsen the same axes everywhere. Once the anisotropy of a smooth k changes by more than this across the box,
+/// they need several times the iterations of aggregation.
+const MAX_GEOMETRIC_TURNING: f64 = 30.0;
 /// A patch of c this many times k/h² acts like fixed points, and geometric levels would smear it out.
 const MAX_GEOMETRIC_PENALTY: f64 = 10.0;
 /// Even a far weaker patch of c leaves a few slow modes, which conjugate gradients remove.
@@ -134,6 +137,7 @@ impl Facts {
         (self.is_nearly_symmetric() || (is_short_flow && is_plain_flow && is_accelerated))
             && local_contrast <= MAX_GEOMETRIC_CONTRAST[usize::from(has_jumps)]
             && !has_insulators
+            && self.survey.turning <= MAX_GEOMETRIC_TURNING
             && stretch <= MAX_GEOMETRIC_STRETCH
             && penalty <= MAX_GEOMETRIC_PENALTY
             && (self.is_linear() || !has_jumps)

@@ -16,6 +16,8 @@ use crate::problem::{Error, Field, Report, Result, Stop};
 /// proved good, and once the residual is so small that it says nothing of the error.
 const FORCING: [f64; 2] = [0.03, 1e-4];
 const MAX_CYCLES: usize = 12;
+/// After a step that takes the residual this far below its best, no point is held back for turning round.
+const GOOD_REDUCTION: f64 = 0.5;
 
 struct Linearisation<'a> {
     solver: &'a mut Solver,
@@ -24,12 +26,16 @@ struct Linearisation<'a> {
     u: &'a mut [f64],
     frozen: Frozen,
     residual: ScratchArray,
+    /// The step that Newton's method last asked for, and the part of it that was taken.
     correction: ScratchArray,
+    taken: ScratchArray,
     balance: Balance,
     norm: f64,
     /// The reduction that the next linear solve aims for, and the most that it may be.
     forcing: f64,
     loosest: f64,
+    /// Whether some step has failed to lower the residual.
+    is_careful: bool,
     /// The estimated error of the last inner solve.
     inner_error: f64,
 }
@@ -43,6 +49,8 @@ pub(super) fn run(
     observer: Observer,
 ) -> Result<Report> {
     let (mut residual, correction) = (solver.workspace.lend(u.len())?, solver.workspace.lend(u.len())?);
+    let mut taken = solver.workspace.lend(u.len())?;
+    taken.fill(0.0);
     let at_zero = residual_at_zero(solver, problem, f, &mut residual)?;
     if at_zero == Some(0.0) {
         u.fill(0.0);
@@ -60,10 +68,12 @@ pub(super) fn run(
         frozen,
         residual,
         correction,
+        taken,
         balance,
         norm: 0.0,
         forcing,
         loosest: forcing,
+        is_careful: false,
         inner_error: 0.0,
     };
     method.assemble()?;
@@ -138,7 +148,7 @@ impl Linearisation<'_> {
         pool.update(correction, |at, value| value - start * u[at]);
         solver.system.given().for_each(|(at, _)| correction[at] = 0.0);
         let linear = solver.system.max(|at| correction[at].abs());
-        self.problem.shape_step(&solver.system, &self.frozen, &diagonals, u, correction);
+        self.problem.shape_step(&solver.system, &self.frozen, &diagonals, u, correction, self.is_careful);
         self.inner_error = inner.error_estimate() * (self.largest_correction() / linear.max(f64::MIN_POSITIVE));
         Ok(inner)
     }
@@ -167,11 +177,16 @@ impl Iteration for Linearisation<'_> {
         (1..inner.iterations()).for_each(|_| monitor.record(self.norm));
         monitor.trust = self.solver.state.trust().at_most_ordinary();
 
-        self.problem.take_step(self.u, &self.correction);
+        self.problem.take_step(&self.frozen, self.u, &self.correction, &mut self.taken);
         self.solver.system.mesh.share(self.u);
         self.solver.system.admit(self.u);
         self.frozen = self.problem.frozen_at(self.u)?;
         self.assemble()?;
+        let best = monitor.history.iter().copied().fold(f64::INFINITY, f64::min) * monitor.reference;
+        self.is_careful |= self.norm > 0.9 * best;
+        if self.norm < GOOD_REDUCTION * best {
+            self.taken.fill(0.0);
+        }
         // The linear model's error shrinks with the residual, and solving beyond it or the tolerance is wasted.
         let model_error = (self.norm / before - inner.residual()).abs() * (self.norm / before);
         let still_needed = 0.1 * monitor.tolerance * monitor.reference / self.norm;

@@ -51,6 +51,26 @@ fn pipelines_are_saved_between_runs_and_a_damaged_file_is_replaced() {
 }
 
 #[test]
+fn verbose_gives_the_time_of_each_phase_and_level() {
+    let desk = Desk::with("[grid]\ncells = [60, 50]\n[equation]\nf = 1\nk = 'where(x < y, 1, 1e3)'\n");
+    let (status, output, _) = desk.run("$V solve p.toml --verbose --backend cpu");
+    for phase in ["assembly", "aggregating level 1", "of the cycles, level 2", "updates of u"] {
+        let time = output.lines().find(|line| line.contains(phase)).and_then(|line| line.split(' ').next_back());
+        assert!(status == 0 && time.is_some_and(|time| time.parse::<f64>().is_ok()), "{phase}: {output}");
+    }
+}
+
+#[test]
+fn check_says_that_the_gpu_agrees_and_fails_without_one() {
+    let desk = Desk::with("");
+    let result = desk.json("$V check --json", 0);
+    assert!(
+        result["passed"] == true && result["problems"].as_array().unwrap().iter().all(|case| case["fault"].is_null())
+    );
+    assert_eq!(desk.run("VCYCLE_ADAPTER_INDEX=99 $V check").0, 1);
+}
+
+#[test]
 fn the_built_in_problem_is_the_example_and_runs_on_both_back_ends() {
     let desk = Desk::with("");
     for (line, backend) in

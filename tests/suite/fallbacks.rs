@@ -57,18 +57,27 @@ fn conjugate_gradients_on_a_lopsided_cycle_give_way_to_gcr() {
     );
 }
 
+/// A long, thin conductor, half of whose cells are poor.
+fn rod(poor: f64) -> Problem<'static> {
+    Problem::new(Grid::new([200_000]).layout(Layout::Cell))
+        .k(noise(&[200_000], 3).mapv(|draw| if draw < 0.0 { poor } else { 1.0 }))
+}
+
 #[test]
 fn levels_that_do_not_suit_the_material_are_replaced_until_the_next_update() {
     assert_fires("algebraic coarse levels", &cpu(), |is_hard, options| {
-        report_of(&turning(if is_hard { 8.0 } else { 0.2 }), 1.0, options)
+        report_of(&rod(if is_hard { 2e-9 } else { 1.0 }), 1.0, options)
     });
-    let mut solver = Solver::new(&turning(8.0), &cpu()).unwrap();
+    let mut solver = Solver::new(&rod(2e-9), &cpu()).unwrap();
     let first = solver.solve(1.0).unwrap();
     let second = solver.solve(1.0).unwrap();
     assert!(changes(&second.report).is_empty() && second.report.krylov == Krylov::Cg, "{}", second.report);
     assert!(largest(&(second.u - &first.u)) < 1e-6 * largest(&first.u));
-    solver.update(&turning(0.2)).unwrap();
-    assert!(solver.solve(1.0).unwrap().report.krylov == Krylov::None && !solver.to_string().contains("algebraic"));
+    solver.update(&rod(0.9)).unwrap();
+    assert!(
+        solver.to_string().contains("varying    CPU in f32") && !solver.to_string().contains("algebraic"),
+        "{solver}"
+    );
 }
 
 #[test]
@@ -83,8 +92,7 @@ fn short_waves_need_a_larger_coarsest_level_and_the_shortest_a_direct_solve() {
 #[test]
 fn a_long_thin_conductor_in_a_poor_one_needs_f64_cycles() {
     assert_fires("f64 cycles", &cpu(), |is_hard, options| {
-        let k = noise(&[200_000], 3).mapv(|draw| if draw < 0.0 && is_hard { 2e-9 } else { 1.0 });
-        report_of(&Problem::new(Grid::new([200_000]).layout(Layout::Cell)).k(k), 1.0, options)
+        report_of(&rod(if is_hard { 2e-9 } else { 1.0 }), 1.0, options)
     });
 }
 

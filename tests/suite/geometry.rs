@@ -159,8 +159,8 @@ fn bodies_are_second_order_in_curved_coordinates_and_with_nonlinear_terms() {
     let body = "[boundary]\n[[body]]\nshape = 'hypot(x - 0.9, y - 0.52) - 0.27'\nboundary.dirichlet = 'EXACT'";
     let reacting = format!("g = 'u^3'\n{}", body.replace("EXACT", "sin(2*x + y)"));
     Case::new(2, "", ["sin(2*x + y)", "5 * sin(2*x + y) + sin(2*x + y)^3"], &reacting).assert_order(1.7);
-    let quasilinear = format!("k = 'exp(u)'\n{}", body.replace("EXACT", "log(2 + x*y)"));
-    Case::new(2, "", ["log(2 + x*y)", "0"], &quasilinear).assert_order(1.7);
+    let quasilinear = format!("k = 'exp(u)'\n{}", body.replace("EXACT", "log(2 + exp(x)*sin(y))"));
+    Case::new(2, "", ["log(2 + exp(x)*sin(y))", "0"], &quasilinear).assert_order(1.7);
 }
 
 #[test]

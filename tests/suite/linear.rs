@@ -89,6 +89,32 @@ fn a_periodic_axis_of_odd_length_costs_no_iterations() {
 }
 
 #[test]
+fn conjugate_gradients_take_their_products_after_a_smoother_that_is_not_fused() {
+    let mut spec = Spec::new(&[30, 26], Layout::Cell, &[Some([DIRICHLET; 2]), None]);
+    spec.k.fill(noise(&[30, 26], 1).mapv(|draw| 1.0 + 0.1 * draw));
+    let solution =
+        solve(&spec.problem(), &spec.f, &cpu().krylov(Krylov::Cg).smoother(vcycle::Smoother::Jacobi).fallback(false))
+            .unwrap();
+    assert!(
+        gap(&solution.u, &spec.assemble(true).solve()) < 1e-7 && pinned(&solution.report) <= 10,
+        "{}",
+        solution.report
+    );
+}
+
+#[test]
+fn a_point_that_an_update_fixes_has_its_value_after_a_direct_solve() {
+    let held = |at: usize| {
+        let mask = Array3::from_shape_fn([6, 1, 1], |(i, ..)| f64::from(i == at));
+        Problem::new(Grid::new([6, 1, 1]).layout(Layout::Cell)).fixed(mask, 3.0)
+    };
+    let mut solver = Solver::new(&held(1), &cpu().max_levels(1)).unwrap();
+    solver.solve(50.0).unwrap();
+    solver.update(&held(4)).unwrap();
+    assert_eq!(solver.solve(50.0).unwrap().u[[4, 0, 0]], 3.0);
+}
+
+#[test]
 fn both_krylov_methods_run_on_every_back_end() {
     let mut spec = Spec::new(&[21, 26], Layout::Vertex, &[Some([DIRICHLET; 2]), None]);
     for (krylov, b) in [(Krylov::Cg, 0.0), (Krylov::Gcr, 30.0)] {

@@ -113,7 +113,7 @@ fn a_steady_flow_through_a_freezing_front_is_exact_on_every_grid() {
         [3, 24, 33, 51].into_iter().flat_map(|cells| [(cells, Layout::Cell), (cells, Layout::Vertex)])
     {
         let ground = strip(cells, layout, [-8.0, 5.0].map(Boundary::dirichlet)).k(of_u("where(u < 0, 2.4, 1.1)"));
-        let flow = ground.outflow(0.0, &solved(&ground, 0.0)).unwrap()["x_lower"];
+        let flow = ground.outflow(0.0, solved(&ground, 0.0)).unwrap()["x_lower"];
         assert!((flow - (2.4 * 8.0 + 1.1 * 5.0)).abs() < 1e-5, "{cells} {layout}: {flow}");
     }
 }
@@ -123,7 +123,7 @@ fn two_materials_with_different_laws_and_a_film_conduct_in_series() {
     // A flow of 6 takes u from 1 to 2 in the first half, where k = 2u, from 2 to 3 in the second, and to 5 across the film.
     let sides = [Boundary::dirichlet(1.0), Boundary::robin(3.0, 1.0, 15.0)];
     let wall = strip(6, Layout::Cell, sides).k(of_u("where(x < 0.5, 2 * u, 9 / 19 * u^2)"));
-    assert!((wall.outflow(0.0, &solved(&wall, 0.0)).unwrap()["x_lower"] - 6.0).abs() < 1e-6);
+    assert!((wall.outflow(0.0, solved(&wall, 0.0)).unwrap()["x_lower"] - 6.0).abs() < 1e-6);
 }
 
 #[test]
@@ -177,4 +177,33 @@ fn a_slab_whose_k_falls_with_u_radiates_its_heat_from_a_cold_start() {
     let sides = [Boundary::neumann(0.0), Boundary::neumann(of_u("-5.67e-8 * u^4"))];
     let slab = strip(40, Layout::Vertex, sides).k(of_u("150 * (300 / u)^1.3"));
     assert!((solved(&slab, 1e3)[[0]] - middle).abs() < 1e-4);
+}
+
+#[test]
+fn a_peak_or_a_narrow_band_of_k_carries_its_flow_on_a_coarse_grid() {
+    let peak = 1.0 + 0.5 * std::f64::consts::PI.sqrt() * (1.0 + libm::erf(2.0));
+    for (k, flow) in
+        [("1 + 10 * exp(-((u - 0.8) / 0.1)^2)", peak), ("where(abs(u - 0.39) < 0.008, 100, 1)", 1.0 + 99.0 * 0.016)]
+    {
+        for cells in [4, 16, 64] {
+            let wall = strip(cells, Layout::Vertex, [1.0, 0.0].map(Boundary::dirichlet)).k(of_u(k));
+            assert!((wall.outflow(0.0, solved(&wall, 0.0)).unwrap()["x_upper"] - flow).abs() < 1e-6, "{k} on {cells}");
+        }
+    }
+}
+
+#[test]
+fn an_even_power_of_u_with_absorption_has_its_dead_core() {
+    // u = (1 − x/L)₊ solves (u²u′)′ = c·u with L² = 2/c.
+    let core = strip(80, Layout::Cell, [1.0, 0.0].map(Boundary::dirichlet)).k(of_u("u^2")).c(8.0);
+    assert!(largest(&(solved(&core, 0.0) - core.sample(expression("max(1 - 2 * x, 0)")).unwrap())) < 0.01);
+}
+
+#[test]
+fn steady_rain_keeps_a_clay_close_to_saturation() {
+    let saturation = "((1 + (0.8 * max(x - u, 0))^1.09)^(-0.09 / 1.09))";
+    let k = format!("sqrt({saturation}) * (1 - (1 - {saturation}^(1.09 / 0.09))^(0.09 / 1.09))^2");
+    let clay = strip(200, Layout::Vertex, [Boundary::dirichlet(0.0), Boundary::neumann(0.3)]).k(of_u(&k));
+    // The pressure head at which k is 0.3 is −1.9e-4.
+    assert!((solved(&clay, 0.0)[[200]] - 1.0 + 1.9e-4).abs() < 1e-3);
 }

@@ -8,6 +8,8 @@ pub(super) const FINE: f64 = 1e-9;
 pub(super) const COARSE: f64 = 1e-5;
 /// The most halvings of intervals for one mean. A jump in k takes about 45.
 const MOST_HALVINGS: usize = 500;
+/// The range of u is cut into this many panels, and no interval into more.
+pub(super) const PANELS: f64 = 256.0;
 const MOST_ROOT_STEPS: usize = 100;
 /// A k that is zero this far from u as well is taken to be zero for every u.
 const PROBES: [f64; 6] = [1.0, -1.0, 1e3, -1e3, 1e6, -1e6];
@@ -18,6 +20,8 @@ pub(super) struct Law<'a> {
     pub position: [f64; 3],
     /// This is subtracted from u, at a point that is seen across a periodic jump.
     pub shift: f64,
+    /// An interval of u is cut into panels of this width, lest its few samples miss a narrow band of k.
+    pub panel: f64,
 }
 
 impl Law<'_> {
@@ -37,11 +41,33 @@ impl Law<'_> {
         PROBES.iter().all(|probe| self.at(u + probe) == 0.0)
     }
 
+    /// The least value above `u` from which on k is constant, if there is one. A soil is saturated there.
+    pub fn start_of_plateau(&self, u: f64) -> Option<f64> {
+        let (far, plateau) = (u + 1e3, self.at(u + 1e3));
+        let is_on_it = |value: f64| self.at(value) >= (1.0 - 1e-9) * plateau;
+        let halve = |[low, high]: [f64; 2], _| {
+            if is_on_it(0.5 * (low + high)) { [low, 0.5 * (low + high)] } else { [0.5 * (low + high), high] }
+        };
+        (plateau > 0.0 && self.admissible(u + 1e6) == Some(plateau))
+            .then(|| if is_on_it(u) { u } else { (0..60).fold([u, far], halve)[1] })
+    }
+
     /// The mean of k between two values of u, at which it is `ends`, by the adaptive rule of Simpson.
     pub fn mean(&self, [a, b]: [f64; 2], ends: [f64; 2], tolerance: f64) -> f64 {
         if a == b {
             return ends[0];
         }
+        let (panels, mut lower) = (((b - a).abs() / self.panel).ceil().clamp(1.0, PANELS), (a, ends[0]));
+        let of_panel = |panel: usize| {
+            let end = a + (b - a) * (panel as f64 / panels);
+            let upper = if panel as f64 == panels { (b, ends[1]) } else { (end, self.at(end)) };
+            let (start, at_start) = std::mem::replace(&mut lower, upper);
+            self.mean_of_panel([start, upper.0], [at_start, upper.1], tolerance)
+        };
+        (1..=panels as usize).map(of_panel).sum::<f64>() / panels
+    }
+
+    fn mean_of_panel(&self, [a, b]: [f64; 2], ends: [f64; 2], tolerance: f64) -> f64 {
         let values = [ends[0], self.at(0.5 * (a + b)), ends[1]];
         let allowed = tolerance * values.into_iter().fold(0.0, f64::max);
         // Where k is nearly linear, the rule's error is about the square of that of the trapezoid.
@@ -107,7 +133,8 @@ mod tests {
         let cases =
             [("exp(u)", 20.0, 20_f64.exp_m1() / 20.0), ("where(u < 0.3, 5, 1)", 1.0, 2.2), ("sqrt(u)", 4.0, 4.0 / 3.0)];
         for (text, end, exact) in cases {
-            let law = Law { k: &Reaction::expression(text).unwrap(), position: [0.0; 3], shift: 0.0 };
+            let law =
+                Law { k: &Reaction::expression(text).unwrap(), position: [0.0; 3], shift: 0.0, panel: f64::INFINITY };
             let mean = law.mean([0.0, end], [law.at(0.0), law.at(end)], FINE);
             assert!((mean / exact - 1.0).abs() < 1e-9, "{text}: {mean}");
         }

@@ -6,7 +6,7 @@ mod newton;
 
 use std::sync::Arc;
 
-use self::law::Law;
+use self::law::{Law, PANELS};
 use self::links::{Gap, Half, between_points};
 use super::System;
 use super::fixed::Holder;
@@ -44,6 +44,8 @@ pub(crate) struct Frozen {
     /// The field that has the largest k(u), which stands for them all in the shape of a step, and that largest value.
     leading: usize,
     largest: f64,
+    /// See [`Law::panel`].
+    panel: f64,
 }
 
 /// Copies a field that is borrowed.
@@ -131,7 +133,7 @@ impl Quasilinear {
 
     fn law<'k>(&self, k: &'k Reaction, at: usize) -> Law<'k> {
         let position = if k.uses_position() { self.mesh.points.position(self.mesh.points.index(at)) } else { [0.0; 3] };
-        Law { k, position, shift: 0.0 }
+        Law { k, position, shift: 0.0, panel: f64::INFINITY }
     }
 
     fn is_absent(&self, at: usize) -> bool {
@@ -156,7 +158,8 @@ impl Quasilinear {
     }
 
     /// The halves of the links along an axis, towards each end of it, given k at the points.
-    fn halves_along(&self, axis: usize, k: &Reaction, u: &[f64], own: &[f64]) -> Result<[Vec<Half>; 2]> {
+    fn halves_along(&self, axis: usize, k: &Reaction, u: &[f64], own: &[f64], panel: f64) -> Result<[Vec<Half>; 2]> {
+        let law = |at: usize| Law { panel, ..self.law(k, at) };
         let (mesh, points, jumps) = (&self.mesh, &self.mesh.points, Jumps::new(&self.problem.sides, &self.mesh));
         let mut links = memory::zeroed::<[Half; 2]>(u.len())?;
         self.pool.update(&mut links, |at, _| {
@@ -166,7 +169,7 @@ impl Quasilinear {
                 return [own[at], own[next]].map(Half::uniform);
             }
             let shift = jumps.towards(mesh, axis, index, 1);
-            let laws = [self.law(k, at), Law { shift, ..self.law(k, next) }];
+            let laws = [law(at), Law { shift, ..law(next) }];
             between_points(
                 laws,
                 [u[at], u[next] + shift],
@@ -181,9 +184,20 @@ impl Quasilinear {
         });
         self.pool.update(&mut halves[1], |at, _| links[at][0]);
         for gap in self.gaps.iter().filter(|gap| gap.axis == axis && !self.is_absent(gap.offset)) {
-            halves[gap.end][gap.offset] = gap.half(self.law(k, gap.offset), u[gap.offset], own[gap.offset]);
+            halves[gap.end][gap.offset] = gap.half(law(gap.offset), u[gap.offset], own[gap.offset]);
         }
         Ok(halves)
+    }
+
+    /// The range of u and of the values that the sides and walls give it. It is infinite if they are all the same.
+    fn range(&self, u: &[f64]) -> f64 {
+        let given = self.gaps.iter().filter(|gap| gap.flux.is_none()).map(|gap| gap.term.value / gap.term.alpha);
+        let values = (0..u.len()).filter(|&at| !self.is_absent(at)).map(|at| u[at]).chain(given);
+        let [low, high] = self
+            .mesh
+            .team()
+            .range(values.fold([f64::MAX, f64::MIN], |[low, high], value| [low.min(value), high.max(value)]));
+        if high > low { high - low } else { f64::INFINITY }
     }
 
     pub fn frozen_at(&self, u: &[f64]) -> Result<Frozen> {
@@ -196,6 +210,7 @@ impl Quasilinear {
             .filter(|&number| fields[number].nonlinear().is_some())
             .map(|number| (number, greatest(number)));
         let (leading, largest) = of_laws.max_by(|a, b| a.1.total_cmp(&b.1)).expect("k depends on u");
+        let panel = self.range(u) / PANELS;
         for (law, values) in fields.iter().zip(&k).filter_map(|(field, values)| Some((field.nonlinear()?, values))) {
             if let Some(at) = values.iter().position(|value| value.is_nan()) {
                 return Err(Error::Value {
@@ -208,7 +223,7 @@ impl Quasilinear {
         }
         let mut halves: [[Vec<Half>; 2]; 3] = Default::default();
         for (axis, law) in nonlinear() {
-            halves[axis] = self.halves_along(axis, law, u, &k[self.field_along(axis)])?;
+            halves[axis] = self.halves_along(axis, law, u, &k[self.field_along(axis)], panel)?;
         }
         let trickle = (TRICKLE * largest).max(LEAST_K);
         for (number, law) in fields.iter().enumerate().filter_map(|(number, field)| Some((number, field.nonlinear()?)))
@@ -236,7 +251,7 @@ impl Quasilinear {
         let means = halves.map(|ends| ends.map(|all| all.iter().map(|half| half.mean).collect()));
         let problem =
             Problem { k: self.as_conductivity(k.clone()), half_links: Some(Arc::new(means)), ..self.problem.clone() };
-        Ok(Frozen { problem, k, rates, leading, largest })
+        Ok(Frozen { problem, k, rates, leading, largest, panel })
     }
 
     fn as_conductivity(&self, values: Vec<Vec<f64>>) -> Conductivity<'static> {
@@ -263,8 +278,25 @@ impl Quasilinear {
             u.fill(level);
             system.admit(u);
             if mesh.team().all(self.frozen_at(u).is_ok_and(|frozen| frozen.largest > 0.0)) {
-                return;
+                return self.start_wet(system, u);
             }
+        }
+    }
+
+    /// Raises `u` to where k saturates, if that differs from place to place and the problem is steady. From a dry start a soil
+    /// would be flooded by the first step, and then drain by one cell in each.
+    fn start_wet(&self, system: &System, u: &mut [f64]) {
+        let [field] = self.problem.k.fields() else { return };
+        let is_steady = system.is_linear() && self.problem.c.constant() == Some(0.0);
+        let Some(k) = field.nonlinear().filter(|k| is_steady && k.uses_position()) else { return };
+        let mut edges = u.to_vec();
+        self.pool.update(&mut edges, |at, u| self.law(k, at).start_of_plateau(u).unwrap_or(u));
+        let rise =
+            |at: usize| if system.is_unknown(self.mesh.points.index(at)) { Some(edges[at] - u[at]) } else { None };
+        let highest = system.max(|at| rise(at).unwrap_or(0.0));
+        if system.max(|at| rise(at).map_or(0.0, |rise| highest - rise)) > 0.01 * highest {
+            u.copy_from_slice(&edges);
+            system.admit(u);
         }
     }
 }

@@ -24,6 +24,8 @@ const LEAST_RATE: f64 = 0.1;
 /// A step into falling k is lengthened by up to these factors, for as long as k keeps this share.
 const LENGTHENINGS: [f64; 3] = [4.0, 2.0, 1.5];
 const LEAST_SHARE_OF_K: f64 = 0.1;
+/// A step is searched for a valley of k at this many places, and ends in one that falls to this share of k at both of its ends.
+const VALLEY: (usize, f64) = (16, 0.5);
 const MOST_SHORTENINGS: usize = 60;
 
 /// The diagonal of the Jacobian at one point.
@@ -217,9 +219,18 @@ impl Quasilinear {
         Ok(())
     }
 
-    /// Replaces `step`, which is the solution of the linear problem, with the change in `u` that it calls for.
-    pub fn shape_step(&self, system: &System, frozen: &Frozen, diagonals: &[Diagonal], u: &[f64], step: &mut [f64]) {
-        let (number, k) = self.leading_law(frozen);
+    /// Replaces `step`, which is the solution of the linear problem, with the change in `u` that it calls for. If it `is_careful`,
+    /// it samples k densely along the way, which finds narrow bands and costs far more.
+    pub fn shape_step(
+        &self,
+        system: &System,
+        frozen: &Frozen,
+        diagonals: &[Diagonal],
+        u: &[f64],
+        step: &mut [f64],
+        is_careful: bool,
+    ) {
+        let ((number, k), panel) = (self.leading_law(frozen), if is_careful { frozen.panel } else { f64::INFINITY });
         self.pool.update(step, |at, change| {
             let Diagonal { diffusion, own, scaled } = diagonals[at];
             let is_on_bound = system.bounds_at(at).into_iter().any(|bound| bound - u[at] == change);
@@ -231,7 +242,7 @@ impl Quasilinear {
             };
             let slope = slope_at(u[at]).max(slope_at(u[at] + change)).clamp(0.0, 1e300);
             let point = PointEquation {
-                law: self.law(k, at),
+                law: Law { panel, ..self.law(k, at) },
                 u: u[at],
                 k: frozen.k[number][at],
                 diffusion,
@@ -249,15 +260,32 @@ impl Quasilinear {
         });
     }
 
-    /// Adds a step to `u`, but only as much of it at each point as leaves k admissible.
-    pub fn take_step(&self, u: &mut [f64], step: &[f64]) {
-        let laws = || self.problem.k.fields().iter().filter_map(|field| field.nonlinear());
-        self.pool.update(u, |at, value| {
-            let mut trials = (0..MOST_SHORTENINGS).map(|halvings| value + step[at] * 0.5_f64.powi(halvings as i32));
-            let is_admissible =
-                |&trial: &f64| trial.is_finite() && laws().all(|k| self.law(k, at).admissible(trial).is_some());
-            trials.find(is_admissible).unwrap_or(value)
+    /// Adds a step to `u`, with three safeguards at each point. `last` holds the change before, and is given this one.
+    pub fn take_step(&self, frozen: &Frozen, u: &mut [f64], step: &[f64], last: &mut [f64]) {
+        let (laws, (number, leading)) =
+            (|| self.problem.k.fields().iter().filter_map(|field| field.nonlinear()), self.leading_law(frozen));
+        self.pool.update(last, |at, last| {
+            // A point that turns back goes at most half way, so that it cannot swing to and fro for ever.
+            let mut change =
+                if step[at] * last < 0.0 { step[at].abs().min(0.5 * last.abs()).copysign(step[at]) } else { step[at] };
+            // The linear model knows nothing of what lies beyond a valley of k, such as that of u² at zero.
+            if change.abs() > 4.0 * frozen.panel {
+                let k_after = |change: f64| self.law(leading, at).at(u[at] + change);
+                let places = (1..VALLEY.0).map(|place| change * place as f64 / VALLEY.0 as f64);
+                let bottom = places.map(|change| (k_after(change), change)).min_by(|a, b| a.0.total_cmp(&b.0));
+                change = bottom
+                    .filter(|(k, _)| *k < VALLEY.1 * k_after(change).min(frozen.k[number][at]))
+                    .map_or(change, |(_, change)| change);
+            }
+            let is_admissible = |change: &f64| {
+                change.is_finite() && laws().all(|k| self.law(k, at).admissible(u[at] + change).is_some())
+            };
+            (0..MOST_SHORTENINGS)
+                .map(|halvings| change * 0.5_f64.powi(halvings as i32))
+                .find(is_admissible)
+                .unwrap_or(0.0)
         });
+        self.pool.update(u, |at, value| value + last[at]);
     }
 }
 
@@ -283,7 +311,8 @@ impl PointEquation<'_> {
             [change * stiffness(law.mean([u, u + change], [at_start, at_end], COARSE)) - linear, stiffness(at_end)]
         };
         let at_end = law.at(u + linear);
-        if (at_end / k - 1.0).abs() < 0.01
+        if linear.abs() <= law.panel
+            && (at_end / k - 1.0).abs() < 0.01
             && (linear.abs() < 0.01 * u.abs() || (law.at(u + 0.5 * linear) / k - 1.0).abs() < 0.01)
         {
             return linear / stiffness(0.5 * (k + at_end));
