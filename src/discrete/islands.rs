@@ -9,9 +9,10 @@ use super::{Stencil, System};
 use crate::problem::Result;
 
 /// Up to this contrast the steps show every error. On random masks the first wrong answers come at 1e17.
-const SAFE_CONTRAST: f64 = 1e12;
+/// A periodic jump brings rounding errors of the size of the strong links into the sources, and has the second limit.
+const SAFE_CONTRAST: [f64; 2] = [1e12, 1e9];
 /// Islands are looked for among the links that are within this factor of the strongest, and then among ever weaker ones.
-const THRESHOLD_RATIO: f64 = 1e3;
+const THRESHOLD_RATIO: f64 = 30.0;
 
 /// Sums over one island.
 #[derive(Clone, Copy, Default, bytemuck::Zeroable, bytemuck::Pod)]
@@ -25,7 +26,7 @@ struct Budget {
 
 impl System {
     pub fn has_extreme_contrast(&self) -> bool {
-        self.survey.contrast > SAFE_CONTRAST
+        self.survey.contrast > SAFE_CONTRAST[usize::from(self.has_periodic_jumps())]
     }
 
     /// An estimate of the largest error in the level of an island. `sources` is the right-hand side without the terms of

@@ -4,6 +4,9 @@ use super::System;
 use crate::mesh::{Index, Mesh};
 use crate::problem::Sides;
 
+/// A rounding error of a seam's terms may cross a link that has this share of the seam's weight, and still change nothing.
+const LEAST_LINK_SHARE: f64 = 1e-6;
+
 /// By how much u grows over one period of each internal axis.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) struct Jumps(pub [f64; 3]);
@@ -39,7 +42,22 @@ impl System {
     /// Adds the terms of the jumps to a right-hand side. They come after any net source has been removed, since they have
     /// none and their rounding errors would pass for one.
     pub fn add_jumps(&self, rhs: &mut [f64]) {
-        self.seam_links().for_each(|([offset, _], weight, jump)| rhs[offset] += weight * jump);
+        let is_on_seam = |at: usize| {
+            (0..6).any(|side| self.jumps.towards(&self.mesh, side / 2, self.mesh.points.index(at), side % 2) != 0.0)
+        };
+        for (ends @ [offset, _], weight, jump) in self.seam_links() {
+            let (source, term) = (rhs[offset], weight * jump);
+            rhs[offset] += term;
+            // What rounding takes from a small source would be missed by the poor conductors around. It goes to a point nearby.
+            let lost = source - (rhs[offset] - term);
+            if lost != 0.0 && source.abs() < term.abs() {
+                let links = ends.into_iter().flat_map(|at| self.row(self.mesh.points.index(at)).neighbours);
+                let heir = links
+                    .filter(|&(at, link)| link >= LEAST_LINK_SHARE * weight && !is_on_seam(at))
+                    .max_by(|a, b| a.1.total_cmp(&b.1));
+                heir.into_iter().for_each(|(at, _)| rhs[at] += lost);
+            }
+        }
         if self.has_periodic_jumps() && !self.is_linear() {
             self.mesh.share(rhs);
         }

@@ -47,8 +47,8 @@ pub(super) struct DefectCorrection<'a> {
     norm: f64,
     /// The norm of the right-hand side.
     reference: f64,
-    /// The largest size of u, when that was last measured.
-    size: f64,
+    /// The last measurements of u.
+    scales: Scales,
     /// The last change in u, and its largest entry.
     last_step: (Term, f64),
     /// The norms that a recurrence has started from, since the residual was last computed from u in f64.
@@ -79,7 +79,7 @@ impl<'a> DefectCorrection<'a> {
             scale: 1.0,
             norm: 1.0,
             reference: 1.0,
-            size: 0.0,
+            scales: Scales::default(),
             last_step,
             recurrence: Vec::new(),
             may_recur: true,
@@ -237,12 +237,15 @@ impl<'a> DefectCorrection<'a> {
         Ok(())
     }
 
-    /// Whether the mean that settling has removed was so large that its rounding errors may be what is left.
+    /// Whether the means that settling has removed were so large that they misled the verdict: by their rounding errors, or by
+    /// passing for a part of the range of u.
     fn has_drifted(&self) -> bool {
-        let HostArrays { system, u, .. } = &self.host;
-        system.regions.any_float
-            && !self.is_on_device_only()
-            && self.size > LARGEST_DRIFT * system.max(|at| u[at].abs())
+        let (HostArrays { system, u, .. }, Scales { range, size, .. }) = (&self.host, self.scales);
+        if !system.regions.any_float || self.is_on_device_only() {
+            return false;
+        }
+        let drift = size / system.max(|at| u[at].abs());
+        drift > LARGEST_DRIFT || (drift > 2.0 && range > 2.0 * system.range(u)[0])
     }
 
     /// Goes on from the present iterate, after settling or with other levels.
@@ -297,7 +300,7 @@ impl Probe for DefectCorrection<'_> {
         let unit = if largest.is_normal() { largest } else { self.reference / self.host.system.scale };
         let scales =
             timed("measuring u and its flows", || self.state.multigrid.f64_kernels().scales(&self.host, step, unit))?;
-        self.size = scales.size;
+        self.scales = scales;
         Ok(scales)
     }
 

@@ -212,7 +212,11 @@ impl Iteration for Newton<'_> {
     }
 
     fn review(&mut self, monitor: &mut Monitor, verdict: Option<Stop>) -> Result<Option<Stop>> {
-        if monitor.is_reported && monitor.iterations() > 1 && verdict.is_some_and(Stop::is_success) {
+        if monitor.is_reported
+            && monitor.iterations() > 1
+            && self.jacobian.is_some()
+            && verdict.is_some_and(Stop::is_success)
+        {
             // Newton's steps shrink too irregularly to extrapolate, so one more cycle measures the error.
             self.run_cycles(0.0, 1, false)?;
             monitor.next_step = Some(self.system.max(|at| self.correction[at].abs()));

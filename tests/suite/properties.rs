@@ -221,6 +221,10 @@ fn draws_that_fool_simpler_stopping_rules_are_reported_rightly() {
     {
         trial(&Draw { cells, contrast, offset: Some(3), penalty, units: [0, 0], seed }, &mut Tally::default()).unwrap();
     }
+    // Newton's method takes over from a device with an answer that needs no step.
+    let (cells, seed) = (vec![1, 1, 1], 7009464803640379898);
+    trial(&Draw { cells, contrast: 0, offset: None, penalty: None, units: [8, 0], seed }, &mut Tally::default())
+        .unwrap();
     // Here conjugate gradients take such short steps that those look like rounding errors.
     let (cells, seed) = (vec![12, 13], 13859127693225800418);
     trial(&Draw { cells, contrast: 0, offset: Some(4), penalty: None, units: [0, 0], seed }, &mut Tally::default())

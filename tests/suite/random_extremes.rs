@@ -167,7 +167,15 @@ fn no_extreme_problem_is_reported_wrongly() {
 
 #[test]
 fn draws_whose_floating_regions_wander_off_or_whose_answers_near_overflow_are_reported_rightly() {
-    for (decades, seed) in [(10, 413), (15, 697), (15, 42118283123186841), (20, 981), (30, 1053)] {
+    for (decades, seed) in [
+        (10, 413),
+        (15, 697),
+        (15, 42118283123186841),
+        (20, 981),
+        (30, 1053),
+        (11, 14962512220747985810),
+        (9, 14291821420669997074),
+    ] {
         trial(decades, seed).unwrap();
     }
 }
