@@ -1,4 +1,7 @@
-"""Random problems whose k depends on u: fronts, dry cells, freezing, radiation and soils. VCYCLE_PROBLEMS sets how many."""
+"""Random problems whose k depends on u: fronts, dry cells, freezing, radiation and soils.
+
+VCYCLE_PROBLEMS sets how many.
+"""
 
 import os
 

@@ -322,6 +322,12 @@ impl Monitor {
         self.is_residual_done() || (falters && !self.measured.is_some_and(still_moves))
     }
 
+    /// Whether the step that a further cycle would take is by itself more than the tolerance promises.
+    pub fn next_step_breaks_promise(&self) -> bool {
+        let allowed = ERROR_IN_TOLERANCES * self.tolerance * self.measured.unwrap_or_default().0.range;
+        self.next_step.is_some_and(|step| step.is_finite() && step > allowed.max(self.noise()))
+    }
+
     /// Measures the iterate, and returns the kind of success that it is, if any.
     fn judge(&mut self, probe: &mut dyn Probe) -> Result<Option<Stop>> {
         let (scales, step) = (probe.scales()?, self.steps[self.steps.len() - 1]);

@@ -364,6 +364,9 @@ impl Iteration for DefectCorrection<'_> {
             (None, Some(stop)) if stop.is_success() => {
                 let is_worth_a_cycle = monitor.is_reported && monitor.trust != Trust::Full && monitor.is_erratic();
                 monitor.next_step = is_worth_a_cycle.then(|| self.look_ahead(monitor.iterations())).transpose()?;
+                if stop == Stop::Tolerance && self.is_settled && monitor.next_step_breaks_promise() {
+                    return Ok((monitor.iterations_left() == 0).then_some(Stop::MaxIterations));
+                }
                 self.confirm(monitor, stop, claimed)
             }
             (None, _) => Ok(verdict),
