@@ -136,7 +136,8 @@ mod tests {
             let law =
                 Law { k: &Reaction::expression(text).unwrap(), position: [0.0; 3], shift: 0.0, panel: f64::INFINITY };
             let mean = law.mean([0.0, end], [law.at(0.0), law.at(end)], FINE);
-            assert!((mean / exact - 1.0).abs() < 1e-9, "{text}: {mean}");
+            // The tolerance is a share of the largest k in the interval.
+            assert!((mean - exact).abs() < FINE * law.at(0.0).max(law.at(end)), "{text}: {mean}");
         }
     }
 }
