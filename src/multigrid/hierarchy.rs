@@ -28,6 +28,7 @@ pub(crate) enum Transfer<T> {
     },
     Aggregates(Box<Aggregates>),
     /// To aggregates that only the device knows, and which get visits of this shape. An empty level stands for them all.
+    #[cfg_attr(not(feature = "gpu"), expect(dead_code, reason = "there is no device"))]
     OnDevice(Cycle),
     /// Each matrix has one row per slot of the block that it writes.
     Sparse {
