@@ -15,7 +15,7 @@ use crate::multigrid::stopping::{Monitor, Probe, Step};
 use crate::problem::{Backend, Cycle, Error, Event, Fallback, Field, Method, Options, Progress, Report, Result, Stop};
 use crate::runtime::simd::norm;
 use crate::runtime::{ThreadPool, memory};
-use crate::solver::policy::{COLLOCATION_COARSEST_VERTICES, Convergence, next_collocation_fallback};
+use crate::solver::policy::fallback::{COLLOCATION_COARSEST_VERTICES, Convergence, next_collocation_fallback};
 
 /// A collocation answer and how it was reached.
 #[derive(Clone, Debug)]

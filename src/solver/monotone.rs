@@ -4,7 +4,7 @@
 use ndarray::ArrayViewD;
 
 use super::barrier::{Barrier, DiscreteProblem};
-use super::policy::{self, Convergence};
+use super::policy::fallback::{Convergence, needs_companion};
 use super::state::SolverState;
 use super::workspace::{ScratchArray, Workspace};
 use super::{OrdinarySolve, nonlinear};
@@ -200,7 +200,7 @@ impl Iteration for Monotone<'_, '_, '_> {
     fn review(&mut self, monitor: &mut Monitor, verdict: Option<Stop>) -> Result<Option<Stop>> {
         let Sequence { options, lengths, .. } = &*self.sequence;
         self.wants_companion = matches!(self.corrections, Corrections::CoarseLevels(_))
-            && Convergence::of(monitor, verdict, |progress| policy::needs_companion(options, lengths, progress));
+            && Convergence::of(monitor, verdict, |progress| needs_companion(options, lengths, progress));
         Ok(if self.wants_companion { Some(Stop::Stalled) } else { verdict })
     }
 

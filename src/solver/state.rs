@@ -1,6 +1,7 @@
 //! A solver's levels on their back end, the plan that they follow, and the changes made to it so far.
 
-use super::policy::{self, Convergence, Facts};
+use super::policy::fallback::{Convergence, next_fallback};
+use super::policy::{self, Facts};
 use crate::cpu::{self, Cpu};
 use crate::discrete::System;
 #[cfg(feature = "gpu")]
@@ -233,7 +234,7 @@ impl SolverState {
 
     /// The change of method that the policy wants now, other than those `excluded`.
     pub fn next_fallback(&self, monitor: &Monitor, verdict: Option<Stop>, excluded: &[Fallback]) -> Option<Fallback> {
-        Convergence::of(monitor, verdict, |progress| policy::next_fallback(&self.facts, &self.plan, excluded, progress))
+        Convergence::of(monitor, verdict, |progress| next_fallback(&self.facts, &self.plan, excluded, progress))
     }
 
     /// Changes the method in the middle of a solve.

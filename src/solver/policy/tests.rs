@@ -1,3 +1,4 @@
+use super::fallback::*;
 use super::*;
 
 fn poisson() -> Facts {
