@@ -23,7 +23,7 @@ pub(crate) struct Mesh {
     pub periodic: [bool; 3],
     pub layout: Layout,
     /// The box's lower and upper corner, in the user's order.
-    pub(super) corners: [[f64; 3]; 2],
+    pub corners: [[f64; 3]; 2],
     /// The widths of the cells along each internal axis on which they differ.
     pub(super) widths: [Option<Arc<[f64]>>; 3],
     /// This is absent if the cells are equal and Cartesian.
@@ -209,6 +209,11 @@ impl Mesh {
 
     /// Interpolates values at the points multilinearly, and extrapolates them up to the sides.
     pub fn interpolate(&self, position: [f64; 3], value: impl Fn(Index) -> f64) -> f64 {
+        self.interpolation_weights(position).map(|(index, weight)| weight * value(index)).sum()
+    }
+
+    /// The points from which [`Self::interpolate`] takes the value at a position, with their weights.
+    pub fn interpolation_weights(&self, position: [f64; 3]) -> impl Iterator<Item = (Index, f64)> + use<> {
         let taps = [0, 1, 2].map(|axis| {
             let ((i, along), last) = (self.points.locate(axis, position), self.points.shape[axis] - 1);
             // Beyond the outermost point of a periodic axis, the point at the other end is the next.
@@ -223,9 +228,8 @@ impl Mesh {
             };
             [(near, 1.0 - along), (far, along)]
         });
-        let corners = (0..8).map(|corner: usize| [0, 1, 2].map(|axis| taps[axis][corner >> axis & 1]));
-        let terms = corners.map(|[a, b, c]| ([a.0, b.0, c.0], a.1 * b.1 * c.1)).filter(|(_, weight)| *weight != 0.0);
-        terms.map(|(index, weight)| weight * value(index)).sum()
+        let corners = (0..8).map(move |corner: usize| [0, 1, 2].map(|axis| taps[axis][corner >> axis & 1]));
+        corners.map(|[a, b, c]| ([a.0, b.0, c.0], a.1 * b.1 * c.1)).filter(|(_, weight)| *weight != 0.0)
     }
 
     /// Returns the next point towards one end of an axis. A periodic axis wraps round, and any other ends in `None`.
