@@ -6,7 +6,7 @@ use super::stencil::{Arrays, Stencil, vectors, vectors_mut};
 use crate::multigrid::aggregation::{Aggregated, Aggregates, Link, lanes};
 use crate::multigrid::backend::Relaxation;
 use crate::runtime::ThreadPool;
-use crate::runtime::simd::{Fma, LANES, Lanes, Real, keep_in_memory, vectorized, vectorized_with_fma};
+use crate::runtime::simd::{Fma, LANES, Lanes, Real, keep_in_memory, kernel};
 
 /// Stores `rhs − A x` at the points of one colour, or at all points. It may store anything at the others.
 pub(super) fn residual<T: Real>(
@@ -19,17 +19,14 @@ pub(super) fn residual<T: Real>(
     level.each_part(pool, out, &|thread, kind, out| {
         let slots = level.parts[thread][kind].clone();
         let first = slots.start;
-        vectorized_with_fma(
-            #[inline(always)]
-            |fma| match kind {
-                0 if level.layout.shape[1] > 1 => residual_of_grid::<T, true>(fma, level, colour, [rhs, x], first, out),
-                0 => residual_of_grid::<T, false>(fma, level, colour, [rhs, x], first, out),
-                _ => {
-                    let inputs = rhs[slots.clone()].iter().zip(&x[slots.clone()]).zip(&level.weights.row_sum[slots]);
-                    out.iter_mut().zip(inputs).for_each(|(out, ((&rhs, &x), &row_sum))| *out = rhs - row_sum * x);
-                }
-            },
-        );
+        kernel!(|fma| match kind {
+            0 if level.layout.shape[1] > 1 => residual_of_grid::<T, true>(fma, level, colour, [rhs, x], first, out),
+            0 => residual_of_grid::<T, false>(fma, level, colour, [rhs, x], first, out),
+            _ => {
+                let inputs = rhs[slots.clone()].iter().zip(&x[slots.clone()]).zip(&level.weights.row_sum[slots]);
+                out.iter_mut().zip(inputs).for_each(|(out, ((&rhs, &x), &row_sum))| *out = rhs - row_sum * x);
+            }
+        });
         for links in &level.rows[thread][kind][colour.map_or(0..2, |colour| colour..colour + 1)] {
             for &Link { from, to, weight } in links {
                 out[from as usize - first] += weight * (x[to as usize] - x[from as usize]);
@@ -77,17 +74,13 @@ pub(super) fn relax<T: Real>(
     let (red, black) = (T::of(red), T::of(-black));
     level.each_part(pool, x, &|thread, kind, x| {
         let slots = level.parts[thread][kind].clone();
-        vectorized(
-            #[inline(always)]
-            || {
-                for ((x, &inverse), &residual) in x.iter_mut().zip(&level.inverse[slots.clone()]).zip(&residuals[slots])
-                {
-                    let factor = (red * inverse).larger(black * inverse);
-                    let change = if factor > T::ZERO { factor * residual } else { T::ZERO };
-                    *x = if relaxation.from_zero { change } else { *x + change };
-                }
-            },
-        )
+        kernel!({
+            for ((x, &inverse), &residual) in x.iter_mut().zip(&level.inverse[slots.clone()]).zip(&residuals[slots]) {
+                let factor = (red * inverse).larger(black * inverse);
+                let change = if factor > T::ZERO { factor * residual } else { T::ZERO };
+                *x = if relaxation.from_zero { change } else { *x + change };
+            }
+        })
     });
 }
 
@@ -102,17 +95,14 @@ pub(super) fn restrict<T: Real>(
     coarse.each_part(pool, out, &|thread, kind, out| {
         let slots = coarse.parts[thread][kind].clone();
         match kind {
-            0 => vectorized(
-                #[inline(always)]
-                || {
-                    for plane in coarse.layout.planes_of(slots.clone()) {
-                        for row in 0..coarse.layout.shape[1] {
-                            let start = coarse.layout.row_start(plane, row);
-                            sum_main_pieces(aggregates, [plane, row], fine, &mut out[start - slots.start..]);
-                        }
+            0 => kernel!({
+                for plane in coarse.layout.planes_of(slots.clone()) {
+                    for row in 0..coarse.layout.shape[1] {
+                        let start = coarse.layout.row_start(plane, row);
+                        sum_main_pieces(aggregates, [plane, row], fine, &mut out[start - slots.start..]);
                     }
-                },
-            ),
+                }
+            }),
             _ => out.fill(T::ZERO),
         }
         for &[parent, slot] in &aggregates.strays[thread][kind] {

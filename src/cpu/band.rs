@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use super::stencil::vectors;
 use crate::mesh::StorageLayout;
-use crate::runtime::simd::{LANES, Lanes, Real};
+use crate::runtime::simd::{LANES, Lanes, Real, each_lane};
 
 /// Consecutive rows. In 3D they lie in one plane. In 2D each plane is a single row, and a band has several.
 #[derive(Clone)]
@@ -122,11 +122,7 @@ impl<T: Real> Slot<T> for Cell<T> {
 
 #[inline(always)]
 fn load<T: Real>(slots: &[impl Slot<T>; LANES]) -> Lanes<T> {
-    let mut lanes = Lanes::splat(T::ZERO);
-    for (lane, slot) in lanes.0.iter_mut().zip(slots) {
-        *lane = slot.value();
-    }
-    lanes
+    Lanes(each_lane!(|lane| slots[lane].value()))
 }
 
 /// The values of a band, and of the same band moved to each neighbouring plane and row.
@@ -167,9 +163,8 @@ impl<T: Real> Neighbourhood<'_, Cell<T>> {
     /// Stores a vector. The opaque call is there for the reason that [`Lanes::store`] gives.
     #[inline(always)]
     pub fn store(&self, site: Site, values: Lanes<T>) {
-        for (cell, value) in self.own[site.vector].iter().zip(values.0) {
-            cell.set(value);
-        }
+        let cells = &self.own[site.vector];
+        each_lane!(|lane| cells[lane].set(values.0[lane]));
         std::hint::black_box(());
     }
 }

@@ -5,7 +5,7 @@ use super::band::{Band, Neighbourhood};
 use super::stencil::{Stencil, vectors, vectors_mut};
 use crate::mesh::{IndexBox, Mesh, StorageLayout};
 use crate::runtime::ThreadPool;
-use crate::runtime::simd::{LANES, Lanes, Real, total, vectorized_with_fma};
+use crate::runtime::simd::{LANES, Lanes, Real, kernel, total};
 
 /// One plane's worth of slots, with `value(row, column)` at the points and zeros elsewhere. It starts at the first row.
 fn plane_of<T: Real>(layout: &StorageLayout, value: impl Fn(usize, usize) -> f64) -> Vec<T> {
@@ -47,34 +47,31 @@ pub(super) fn add_products<T: Real, const IS_3D: bool>(
     [p, r, mask]: [&[T]; 3],
     sums: &mut [Lanes<f64>; 4],
 ) {
-    vectorized_with_fma(
-        #[inline(always)]
-        |fma| {
-            let z = Neighbourhood::new(layout, band, z);
-            let (p, r) = (vectors(p, band.start, z.own.len()), vectors(r, band.start, z.own.len()));
-            stencil.each::<IS_3D>(
-                band,
-                None,
-                #[inline(always)]
-                |site, weights| {
-                    let (own, around) = z.at::<T, IS_3D>(site);
-                    let counted =
-                        weights.diagonal * Lanes(*mask.as_chunks().0.get(site.vector).unwrap_or(&[T::of(1.0); LANES]));
-                    let image = weights.apply::<IS_3D>(fma, own, around).unless_zero(counted).widened();
-                    let residual = Lanes(r[site.vector]).unless_zero(counted).widened();
-                    let (own, direction) = (own.widened(), Lanes(p[site.vector]).widened());
-                    let [a, b, c, d] = *sums;
-                    *sums = [
-                        fma.lanes(own, residual, a),
-                        fma.lanes(own, image, b),
-                        fma.lanes(direction, residual, c),
-                        fma.lanes(direction, image, d),
-                    ];
-                    std::hint::black_box(&mut *sums);
-                },
-            );
-        },
-    );
+    kernel!(|fma| {
+        let z = Neighbourhood::new(layout, band, z);
+        let (p, r) = (vectors(p, band.start, z.own.len()), vectors(r, band.start, z.own.len()));
+        stencil.each::<IS_3D>(
+            band,
+            None,
+            #[inline(always)]
+            |site, weights| {
+                let (own, around) = z.at::<T, IS_3D>(site);
+                let counted =
+                    weights.diagonal * Lanes(*mask.as_chunks().0.get(site.vector).unwrap_or(&[T::of(1.0); LANES]));
+                let image = weights.apply::<IS_3D>(fma, own, around).unless_zero(counted).widened();
+                let residual = Lanes(r[site.vector]).unless_zero(counted).widened();
+                let (own, direction) = (own.widened(), Lanes(p[site.vector]).widened());
+                let [a, b, c, d] = *sums;
+                *sums = [
+                    fma.lanes(own, residual, a),
+                    fma.lanes(own, image, b),
+                    fma.lanes(direction, residual, c),
+                    fma.lanes(direction, image, d),
+                ];
+                std::hint::black_box(&mut *sums);
+            },
+        );
+    });
 }
 
 /// Subtracts `factor·A p` from the residual r, and returns the norm of the result over the volumes.
@@ -94,32 +91,28 @@ pub(super) fn recurrence<T: Real, const IS_3D: bool>(
     let parts = pool.rows(all, layout.plane_len, |planes, part| {
         let squares_of_plane = |(plane, slots): (usize, &mut [T])| {
             let band = Band::of_plane(layout, plane);
-            let squares = vectorized_with_fma(
-                #[inline(always)]
-                |fma| {
-                    let (p, mut squares) = (Neighbourhood::new(layout, &band, (p, 0)), Lanes::splat(T::ZERO));
-                    let r = vectors_mut(slots, layout.steps[1], band.len / LANES);
-                    stencil.each::<IS_3D>(
-                        &band,
-                        None,
-                        #[inline(always)]
-                        |site, weights| {
-                            let (own, around) = p.at::<T, IS_3D>(site);
-                            let image = weights.apply::<IS_3D>(fma, own, around);
-                            let residual =
-                                fma.lanes(factor, image, Lanes(r[site.vector])).unless_zero(weights.diagonal);
-                            let density = inverse_volumes
-                                .as_chunks()
-                                .0
-                                .get(site.vector)
-                                .map_or(residual, |inverse| residual * Lanes(*inverse));
-                            squares = fma.lanes(density, density, squares);
-                            residual.store(&mut r[site.vector]);
-                        },
-                    );
-                    squares
-                },
-            );
+            let squares = kernel!(|fma| {
+                let (p, mut squares) = (Neighbourhood::new(layout, &band, (p, 0)), Lanes::splat(T::ZERO));
+                let r = vectors_mut(slots, layout.steps[1], band.len / LANES);
+                stencil.each::<IS_3D>(
+                    &band,
+                    None,
+                    #[inline(always)]
+                    |site, weights| {
+                        let (own, around) = p.at::<T, IS_3D>(site);
+                        let image = weights.apply::<IS_3D>(fma, own, around);
+                        let residual = fma.lanes(factor, image, Lanes(r[site.vector])).unless_zero(weights.diagonal);
+                        let density = inverse_volumes
+                            .as_chunks()
+                            .0
+                            .get(site.vector)
+                            .map_or(residual, |inverse| residual * Lanes(*inverse));
+                        squares = fma.lanes(density, density, squares);
+                        residual.store(&mut r[site.vector]);
+                    },
+                );
+                squares
+            });
             total(squares) / mesh.volume_factor(0, plane).powi(2)
         };
         planes.zip(part.chunks_exact_mut(layout.plane_len)).map(squares_of_plane).sum::<f64>()

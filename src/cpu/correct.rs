@@ -13,7 +13,7 @@ use crate::multigrid::stopping::Step;
 use crate::problem::Result;
 use crate::runtime::ThreadPool;
 use crate::runtime::memory::with_scratch;
-use crate::runtime::simd::{Fma, LANES, Lanes, Real, largest, prefetch, total, vectorized_with_fma};
+use crate::runtime::simd::{Fma, LANES, Lanes, Real, kernel, largest, prefetch, total};
 
 struct Correction<'a, T> {
     system: &'a System,
@@ -57,10 +57,7 @@ pub(super) fn add_step<T: Real>(
     let parts = pool.rows(u, plane_len, |planes, u| {
         let add_band = |band: Band| {
             let u = &mut u[(band.index(band.lines.start)[0] - planes.start) * plane_len..];
-            largest(vectorized_with_fma(
-                #[inline(always)]
-                |fma| add_rows(fma, layout, (factor, &step[band.start..][..band.len]), u),
-            ))
+            largest(kernel!(|fma| add_rows(fma, layout, (factor, &step[band.start..][..band.len]), u)))
         };
         Band::covering(layout, planes.clone()).map(add_band).fold(0.0, f64::max)
     });
@@ -133,15 +130,9 @@ impl<T: Real> Correction<'_, T> {
                 let (mut squares, mut change) = (Lanes::splat(0.0), 0.0_f64);
                 wave.each(|stage, band| {
                     if stage == 1 {
-                        vectorized_with_fma(
-                            #[inline(always)]
-                            |fma| self.residual::<IS_3D>(fma, band, (u, out), (scratch, packed, &mut squares)),
-                        );
+                        kernel!(|fma| self.residual::<IS_3D>(fma, band, (u, out), (scratch, packed, &mut squares)));
                     } else if !self.step.is_empty() {
-                        change = change.max(largest(vectorized_with_fma(
-                            #[inline(always)]
-                            |fma| self.update(fma, band, u),
-                        )));
+                        change = change.max(largest(kernel!(|fma| self.update(fma, band, u))));
                     }
                 });
                 (total(squares), change)

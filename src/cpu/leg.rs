@@ -15,7 +15,7 @@ use crate::multigrid::backend::{Output, Vector};
 use crate::multigrid::operator::Operator;
 use crate::runtime::ThreadPool;
 use crate::runtime::memory::with_scratch;
-use crate::runtime::simd::{Lanes, Real, total, vectorized_with_fma};
+use crate::runtime::simd::{Lanes, Real, kernel, total};
 
 /// What a pass adds to the correction before its sweeps.
 #[derive(Clone, Copy, Default)]
@@ -123,14 +123,6 @@ fn run_stages<T: Real, const IS_3D: bool>(
             scratch.fill(T::ZERO);
             let (residual, scratch) = scratch.split_at_mut(residual_len);
             // Each kernel is compiled on its own, which leaves it all the registers.
-            macro_rules! kernel {
-                (|$fma:pat_param| $work:expr) => {
-                    vectorized_with_fma(
-                        #[inline(always)]
-                        |$fma| $work,
-                    )
-                };
-            }
             wave.each(|stage, band| {
                 let (colour, in_x) = ((band, first_colour + stage + 1), band.start - x.start);
                 match (stage, &first, &restrictor) {
@@ -205,19 +197,8 @@ fn evaluate_planes<T: Real, const IS_3D: bool>(
 ) {
     layout.each_plane(pool, out, |plane, slots| {
         let band = Band::of_plane(layout, plane);
-        vectorized_with_fma(
-            #[inline(always)]
-            |fma| {
-                evaluate_band::<T, IS_3D>(
-                    fma,
-                    stencil,
-                    (layout, &band),
-                    output,
-                    rhs,
-                    (x, 0),
-                    &mut slots[layout.steps[1]..],
-                )
-            },
-        )
+        kernel!(|fma| {
+            evaluate_band::<T, IS_3D>(fma, stencil, (layout, &band), output, rhs, (x, 0), &mut slots[layout.steps[1]..])
+        })
     });
 }

@@ -7,7 +7,7 @@ use crate::mesh::StorageLayout;
 use crate::multigrid::transfer::TensorTransfer;
 use crate::runtime::ThreadPool;
 use crate::runtime::memory::with_scratch;
-use crate::runtime::simd::{LANES, Lanes, Real, vectorized};
+use crate::runtime::simd::{LANES, Lanes, Real, kernel};
 
 /// The scratch space for restricting along a row: a fine row, which is read a little past its end, and a coarse one.
 pub(super) fn row_scratch_len(fine: &StorageLayout) -> usize {
@@ -133,34 +133,31 @@ pub(crate) fn restrict_field<T: Real>(
     let (evens, odds) = (0..coarse.shape[2].div_ceil(2), coarse.odd_start()..coarse.odd_start() + coarse.shape[2] / 2);
     coarse.each_plane(pool, out, |plane, slots| {
         with_scratch(row_scratch_len(fine), |scratch: &mut [T]| {
-            vectorized(
-                #[inline(always)]
-                || {
-                    let rows = slots[coarse.steps[1]..].chunks_exact_mut(coarse.row_len);
-                    for (out, row_taps) in rows.zip(&tensor.by_coarse[1]) {
-                        scratch.fill(T::ZERO);
-                        let sum = vectors_mut(scratch, 0, count);
-                        for &(fine_plane, by_plane) in tensor.by_coarse[0][plane].as_slice() {
-                            for &(fine_row, by_row) in row_taps.as_slice() {
-                                let weight = Lanes::splat(T::of(by_plane * by_row));
-                                let source = vectors(values, fine.row_start(fine_plane, fine_row), count);
-                                for i in 0..count {
-                                    (Lanes(sum[i]) + weight * Lanes(source[i])).store(&mut sum[i]);
-                                }
+            kernel!({
+                let rows = slots[coarse.steps[1]..].chunks_exact_mut(coarse.row_len);
+                for (out, row_taps) in rows.zip(&tensor.by_coarse[1]) {
+                    scratch.fill(T::ZERO);
+                    let sum = vectors_mut(scratch, 0, count);
+                    for &(fine_plane, by_plane) in tensor.by_coarse[0][plane].as_slice() {
+                        for &(fine_row, by_row) in row_taps.as_slice() {
+                            let weight = Lanes::splat(T::of(by_plane * by_row));
+                            let source = vectors(values, fine.row_start(fine_plane, fine_row), count);
+                            for i in 0..count {
+                                (Lanes(sum[i]) + weight * Lanes(source[i])).store(&mut sum[i]);
                             }
                         }
-                        // The taps along a row name the points themselves, so the ghosts must not count again.
-                        (scratch[fine.odd_start() - 1], scratch[fine.column_slot(fine.shape[2])]) = (T::ZERO, T::ZERO);
-                        let line = restrictor.along_row(scratch);
-                        if !fine.is_split() {
-                            out.fill(T::ZERO);
-                        }
-                        for points in [evens.clone(), odds.clone()] {
-                            out[points.clone()].iter_mut().zip(&line[points]).for_each(|(sum, &value)| *sum += value);
-                        }
                     }
-                },
-            )
+                    // The taps along a row name the points themselves, so the ghosts must not count again.
+                    (scratch[fine.odd_start() - 1], scratch[fine.column_slot(fine.shape[2])]) = (T::ZERO, T::ZERO);
+                    let line = restrictor.along_row(scratch);
+                    if !fine.is_split() {
+                        out.fill(T::ZERO);
+                    }
+                    for points in [evens.clone(), odds.clone()] {
+                        out[points.clone()].iter_mut().zip(&line[points]).for_each(|(sum, &value)| *sum += value);
+                    }
+                }
+            })
         })
     });
 }

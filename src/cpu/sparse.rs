@@ -8,7 +8,7 @@ use crate::multigrid::matrix::SparseRows;
 use crate::multigrid::operator::Sparse;
 use crate::multigrid::sliced::SLICE;
 use crate::runtime::ThreadPool;
-use crate::runtime::simd::{Real, vectorized};
+use crate::runtime::simd::{Real, kernel};
 
 /// A compressed row costs about as much as this many structured points, and a sliced one half that.
 const ROW_COST: usize = 8;
@@ -84,28 +84,24 @@ pub(super) fn evaluate<T: Real>(
     let shared = [x.map_or(out, |x| x.as_ptr().cast_mut()), out].map(AtomicPtr::new);
     let evaluate_slots = |slots: Range<usize>| {
         let [x, out] = shared.each_ref().map(|pointer| pointer.load(Ordering::Relaxed));
-        vectorized(
-            #[inline(always)]
-            || {
-                for slice in slots.start / SLICE..slots.end.div_ceil(SLICE) {
-                    let wanted = slots.start.max(slice * SLICE)..slots.end.min((slice + 1) * SLICE);
-                    // SAFETY: slots and columns are below `len`, the length of both arrays. Threads get whole
-                    // slices of one colour, so each writes only its own slots and reads only those and
-                    // their neighbours, which have other colours.
-                    unsafe {
-                        let own = x.add(slice * SLICE).cast::<[T; SLICE]>().read();
-                        // Volatile loads stay scalar. A gather instruction is several times slower on many CPUs.
-                        let result =
-                            evaluate_slice(level, slice, output, rhs, (own, |slot| x.add(slot).read_volatile()));
-                        if wanted.len() == SLICE {
-                            out.add(wanted.start).cast::<[T; SLICE]>().write(result);
-                        } else {
-                            wanted.for_each(|slot| out.add(slot).write(result[slot % SLICE]));
-                        }
+        kernel!({
+            for slice in slots.start / SLICE..slots.end.div_ceil(SLICE) {
+                let wanted = slots.start.max(slice * SLICE)..slots.end.min((slice + 1) * SLICE);
+                // SAFETY: slots and columns are below `len`, the length of both arrays. Threads get whole
+                // slices of one colour, so each writes only its own slots and reads only those and
+                // their neighbours, which have other colours.
+                unsafe {
+                    let own = x.add(slice * SLICE).cast::<[T; SLICE]>().read();
+                    // Volatile loads stay scalar. A gather instruction is several times slower on many CPUs.
+                    let result = evaluate_slice(level, slice, output, rhs, (own, |slot| x.add(slot).read_volatile()));
+                    if wanted.len() == SLICE {
+                        out.add(wanted.start).cast::<[T; SLICE]>().write(result);
+                    } else {
+                        wanted.for_each(|slot| out.add(slot).write(result[slot % SLICE]));
                     }
                 }
-            },
-        )
+            }
+        })
     };
     if pool.threads_for(slots.len() * SLICED_ROW_COST) == 1 {
         return evaluate_slots(slots);

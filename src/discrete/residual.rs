@@ -7,7 +7,7 @@ use super::System;
 use super::volumes::RowVolumes;
 use crate::mesh::Index;
 use crate::runtime::memory::with_scratch;
-use crate::runtime::simd::{Fma, LANES, Lanes, power_of_two_below, total, vectorized_with_fma};
+use crate::runtime::simd::{Fma, LANES, Lanes, kernel, power_of_two_below, total};
 
 /// Either writes a row into its scratch argument, or returns one that is already stored.
 type RowSource<'f, 'v> = dyn Fn(usize, &mut [f64]) -> Option<&'v [f64]> + Sync + 'f;
@@ -77,10 +77,7 @@ impl System {
                                 &*row
                             }
                         };
-                        vectorized_with_fma(
-                            #[inline(always)]
-                            |fma| self.add_squares(fma, [line / rows, line % rows], row, scale, &mut sums),
-                        );
+                        kernel!(|fma| self.add_squares(fma, [line / rows, line % rows], row, scale, &mut sums));
                     }
                     total(sums)
                 })

@@ -6,7 +6,7 @@ use super::conductance::harmonic_mean;
 use super::faces::factor_of_row;
 use super::{Stencil, System, Uniform};
 use crate::mesh::Index;
-use crate::runtime::simd::{Fma, LANES, Lanes, vectorized_with_fma};
+use crate::runtime::simd::{Fma, LANES, Lanes, kernel};
 
 /// A residual that is below the rounding error of `row_sum·u` counts as zero. No f64 value of u could
 /// remove it, and in a row with a large c or alpha it would drown the residuals of all other rows.
@@ -330,9 +330,6 @@ impl System {
     /// Computes `rhs − A u` along one row, with the vector instructions of this CPU.
     pub(super) fn linear_residual_of_line(&self, u: &[f64], rhs: &[f64], line: usize, out: &mut [f64]) {
         let rows = self.mesh.points.shape[1];
-        vectorized_with_fma(
-            #[inline(always)]
-            |fma| self.linear_residual_row::<true>(fma, ((u, 0), rhs), [line / rows, line % rows], out, |_| ()),
-        );
+        kernel!(|fma| self.linear_residual_row::<true>(fma, ((u, 0), rhs), [line / rows, line % rows], out, |_| ()));
     }
 }

@@ -3,7 +3,7 @@
 use super::{Stencil, System};
 use crate::mesh::Index;
 use crate::runtime::memory::with_scratch;
-use crate::runtime::simd::{LANES, Lanes, total, vectorized};
+use crate::runtime::simd::{LANES, Lanes, kernel, total};
 
 /// Measurements of an iterate and of the last step towards it.
 #[derive(Clone, Copy, Debug, Default)]
@@ -141,25 +141,22 @@ impl System {
                 let (row_sums, sources) = scratch.split_at_mut(columns);
                 let [low, high, flow] = [f64::INFINITY, f64::NEG_INFINITY, 0.0].map(Lanes::splat);
                 let mut sums = Accumulator { low, high, flow, flow_change: flow, net: flow, rounding: flow };
-                vectorized(
-                    #[inline(always)]
-                    || {
-                        for line in lines {
-                            let owned = self.mesh.owned_columns(line);
-                            let (u, rhs) = (&u[line * columns..][..columns], &rhs[line * columns..][..columns]);
-                            if let Some(more) = self.add_hollow_row(sums, line, [u, rhs], step_at) {
-                                sums = more;
-                            } else if !owned.is_empty() {
-                                step_along(line, step);
-                                let rhs = if self.is_linear() { rhs } else { self.net_sources(line, u, rhs, sources) };
-                                sums = sums.add_row(
-                                    [u, rhs, self.row_sums_along(line, row_sums), step].map(|row| &row[owned.clone()]),
-                                );
-                            }
+                kernel!({
+                    for line in lines {
+                        let owned = self.mesh.owned_columns(line);
+                        let (u, rhs) = (&u[line * columns..][..columns], &rhs[line * columns..][..columns]);
+                        if let Some(more) = self.add_hollow_row(sums, line, [u, rhs], step_at) {
+                            sums = more;
+                        } else if !owned.is_empty() {
+                            step_along(line, step);
+                            let rhs = if self.is_linear() { rhs } else { self.net_sources(line, u, rhs, sources) };
+                            sums = sums.add_row(
+                                [u, rhs, self.row_sums_along(line, row_sums), step].map(|row| &row[owned.clone()]),
+                            );
                         }
-                        sums
-                    },
-                )
+                    }
+                    sums
+                })
             })
         });
         let sum = |pick: fn(&Accumulator) -> Lanes<f64>| parts.iter().map(|sums| total(pick(sums))).sum::<f64>();

@@ -5,7 +5,7 @@
 use super::conductance::FaceConductance;
 use crate::mesh::{Index, Mesh, Points};
 use crate::runtime::ThreadPool;
-use crate::runtime::simd::vectorized;
+use crate::runtime::simd::kernel;
 
 /// Neighbouring values of k that differ by more than this factor make a jump.
 const JUMP: f64 = 2.0;
@@ -127,42 +127,39 @@ impl Variation {
         let columns = points.shape[2].min(values.len());
         let bits = |value: &f64| (value.to_bits() & i64::MAX as u64) as i64;
         let parts = pool.map(pool.cut(values.len() / columns, columns), |lines| {
-            vectorized(
-                #[inline(always)]
-                || {
-                    let (mut extremes, mut steepest) = ([i64::MAX, i64::MAX, 0], [0; 3]);
-                    for start in lines.map(|line| line * columns) {
-                        let row = &values[start..][..columns];
-                        extremes = row.iter().map(bits).fold(extremes, |[least, positive, greatest], k| {
-                            [least.min(k), positive.min(if k == 0 { i64::MAX } else { k }), greatest.max(k)]
-                        });
-                        let index = points.index(start);
-                        for (axis, stride) in points.strides().into_iter().enumerate() {
-                            // The points on either side of a gap in a window are no neighbours.
-                            let gap = points.spans[axis].before_gap();
-                            let pairs = match gap {
-                                _ if values.len() == 1 || index[axis] + 1 == points.shape[axis] => [0..0, 0..0],
-                                Some(gap) if axis == 2 => [0..gap, gap + 1..columns - 1],
-                                Some(gap) if gap == index[axis] => [0..0, 0..0],
-                                _ => [0..columns - usize::from(axis == 2), 0..0],
-                            };
-                            for pairs in pairs.into_iter().filter(|pairs| !pairs.is_empty()) {
-                                let (own, next) = (&row[pairs.clone()], &values[start + stride..][pairs]);
-                                let changes = own.iter().zip(next).map(|(a, b)| (bits(a) - bits(b)).abs());
-                                steepest[axis] = changes.fold(steepest[axis], i64::max);
-                            }
-                            // On a periodic axis the first points are also neighbours of the last.
-                            if values.len() > 1 && mesh.periodic[axis] && index[axis] == 0 {
-                                let last = &values[start + (points.shape[axis] - 1) * stride..]
-                                    [..if axis == 2 { 1 } else { columns }];
-                                let changes = row.iter().zip(last).map(|(a, b)| (bits(a) - bits(b)).abs());
-                                steepest[axis] = changes.fold(steepest[axis], i64::max);
-                            }
+            kernel!({
+                let (mut extremes, mut steepest) = ([i64::MAX, i64::MAX, 0], [0; 3]);
+                for start in lines.map(|line| line * columns) {
+                    let row = &values[start..][..columns];
+                    extremes = row.iter().map(bits).fold(extremes, |[least, positive, greatest], k| {
+                        [least.min(k), positive.min(if k == 0 { i64::MAX } else { k }), greatest.max(k)]
+                    });
+                    let index = points.index(start);
+                    for (axis, stride) in points.strides().into_iter().enumerate() {
+                        // The points on either side of a gap in a window are no neighbours.
+                        let gap = points.spans[axis].before_gap();
+                        let pairs = match gap {
+                            _ if values.len() == 1 || index[axis] + 1 == points.shape[axis] => [0..0, 0..0],
+                            Some(gap) if axis == 2 => [0..gap, gap + 1..columns - 1],
+                            Some(gap) if gap == index[axis] => [0..0, 0..0],
+                            _ => [0..columns - usize::from(axis == 2), 0..0],
+                        };
+                        for pairs in pairs.into_iter().filter(|pairs| !pairs.is_empty()) {
+                            let (own, next) = (&row[pairs.clone()], &values[start + stride..][pairs]);
+                            let changes = own.iter().zip(next).map(|(a, b)| (bits(a) - bits(b)).abs());
+                            steepest[axis] = changes.fold(steepest[axis], i64::max);
+                        }
+                        // On a periodic axis the first points are also neighbours of the last.
+                        if values.len() > 1 && mesh.periodic[axis] && index[axis] == 0 {
+                            let last = &values[start + (points.shape[axis] - 1) * stride..]
+                                [..if axis == 2 { 1 } else { columns }];
+                            let changes = row.iter().zip(last).map(|(a, b)| (bits(a) - bits(b)).abs());
+                            steepest[axis] = changes.fold(steepest[axis], i64::max);
                         }
                     }
-                    (extremes, steepest)
-                },
-            )
+                }
+                (extremes, steepest)
+            })
         });
         let least = |which: usize| parts.iter().map(|part| part.0[which]).min().unwrap_or(0);
         let steepest = |axis: usize| parts.iter().map(|part| part.1[axis]).max().unwrap_or(0);

@@ -16,7 +16,7 @@ use crate::discrete::{AxisOperator, Faces, System, Uniform};
 use crate::mesh::{Index, Partition, StorageLayout};
 use crate::problem::{Prolongation, Restriction, Result, Smoother};
 use crate::runtime::memory::{Aligned, with_scratch};
-use crate::runtime::simd::{Real, vectorized};
+use crate::runtime::simd::{Real, kernel};
 
 /// An axis is not coarsened while its coupling is below this share of the strongest, because a point smoother does not
 /// smooth the error along it.
@@ -44,18 +44,15 @@ fn pack_forward<T: Real>(system: &System, faces: &Faces, layout: &StorageLayout,
     });
     pool.map(jobs.collect(), |(mut arrays, planes)| {
         with_scratch(columns, |scratch| {
-            vectorized(
-                #[inline(always)]
-                || {
-                    for line in planes.start * rows..planes.end * rows {
-                        let start = layout.row_start(line / rows, line % rows) - layout.plane_start(planes.start);
-                        for (axis, out) in arrays.iter_mut().enumerate().filter(|(_, out)| !out.is_empty()) {
-                            let weights = faces.forward_along(&system.mesh, axis, line, scratch);
-                            layout.pack_row(weights, 1.0 / system.scale, &mut out[start..]);
-                        }
+            kernel!({
+                for line in planes.start * rows..planes.end * rows {
+                    let start = layout.row_start(line / rows, line % rows) - layout.plane_start(planes.start);
+                    for (axis, out) in arrays.iter_mut().enumerate().filter(|(_, out)| !out.is_empty()) {
+                        let weights = faces.forward_along(&system.mesh, axis, line, scratch);
+                        layout.pack_row(weights, 1.0 / system.scale, &mut out[start..]);
                     }
-                },
-            )
+                }
+            })
         })
     });
     forward.iter_mut().filter(|all| !all.is_empty()).for_each(|all| layout.wrap(pool, all));

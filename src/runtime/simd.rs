@@ -7,26 +7,53 @@ use bytemuck::Pod;
 
 pub(crate) const LANES: usize = 16;
 
-/// Runs `work` compiled for the best instruction set of this CPU. Only code that is inlined into it
-/// gains, hence the many `#[inline(always)]` in kernels.
-#[multiversion::multiversion(targets("x86_64+avx512f+avx512vl+avx512dq+avx512bw+fma", "x86_64+avx2+fma"))]
-pub(crate) fn vectorized_with_fma<R, F: FnOnce(Fma) -> R>(work: F) -> R {
-    work(Fma(multiversion::target::target_cfg_f!(any(target_feature = "fma", target_arch = "aarch64"))))
+/// Evaluates `|fma| work` or `work` in code that is compiled for the best instruction set of this CPU. Only what is inlined
+/// into it gains, hence the many `#[inline(always)]` in kernels.
+///
+/// As a macro it leaves each kernel in its own module, so that they are compiled side by side and not as one unit.
+macro_rules! kernel {
+    (|$fma:pat_param| $work:expr) => {{
+        use $crate::runtime::simd::Fma;
+        #[multiversion::multiversion(targets("x86_64+avx512f+avx512vl+avx512dq+avx512bw+fma", "x86_64+avx2+fma"))]
+        fn run<R, F: FnOnce(Fma) -> R>(work: F) -> R {
+            work(Fma(multiversion::target::target_cfg_f!(any(target_feature = "fma", target_arch = "aarch64"))))
+        }
+        run(
+            #[inline(always)]
+            |$fma| $work,
+        )
+    }};
+    ($work:expr) => {
+        $crate::runtime::simd::kernel!(|_| $work)
+    };
 }
 
-/// The same for work that needs no [`Fma`].
+/// The array of a value for each lane. It is written out, since unrolling a loop for each operation would take most of the
+/// time to compile a kernel.
+macro_rules! each_lane {
+    (|$lane:ident| $value:expr) => {
+        $crate::runtime::simd::each_lane!($lane, $value, 0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15)
+    };
+    ($lane:ident, $value:expr, $($index:literal)+) => {
+        [$({
+            let $lane: usize = $index;
+            $value
+        }),+]
+    };
+}
+
+pub(crate) use {each_lane, kernel};
+
+/// [`kernel`] as a function, for a closure that is marked `#[inline(always)]`.
 #[inline(always)]
 pub(crate) fn vectorized<R>(work: impl FnOnce() -> R) -> R {
-    vectorized_with_fma(
-        #[inline(always)]
-        |_| work(),
-    )
+    kernel!(work())
 }
 
 /// Whether the instruction set has a fused multiply-add. It is a constant once a kernel is inlined. Without that instruction
 /// `f64::mul_add` is a slow library call.
 #[derive(Clone, Copy)]
-pub(crate) struct Fma(bool);
+pub(crate) struct Fma(pub bool);
 
 impl Fma {
     /// `a·b + c`.
@@ -36,11 +63,8 @@ impl Fma {
     }
 
     #[inline(always)]
-    pub fn lanes<T: Real>(self, a: Lanes<T>, b: Lanes<T>, mut c: Lanes<T>) -> Lanes<T> {
-        for lane in 0..LANES {
-            c.0[lane] = self.scalar(a.0[lane], b.0[lane], c.0[lane]);
-        }
-        c
+    pub fn lanes<T: Real>(self, a: Lanes<T>, b: Lanes<T>, c: Lanes<T>) -> Lanes<T> {
+        if self.0 { Lanes(each_lane!(|lane| a.0[lane].mul_add(b.0[lane], c.0[lane]))) } else { a * b + c }
     }
 }
 
@@ -117,7 +141,7 @@ pub(crate) struct Lanes<T>(pub [T; LANES]);
 impl<T: Real> Lanes<T> {
     #[inline(always)]
     pub fn splat(value: T) -> Self {
-        Self([value; LANES])
+        Self(each_lane!(|_lane| value))
     }
 
     /// Stores the lanes. The opaque call after it keeps the compiler from vectorising the loop around
@@ -129,21 +153,18 @@ impl<T: Real> Lanes<T> {
     }
 
     #[inline(always)]
-    pub fn zip_with(mut self, other: Self, combine: impl Fn(T, T) -> T) -> Self {
-        for lane in 0..LANES {
-            self.0[lane] = combine(self.0[lane], other.0[lane]);
-        }
-        self
+    pub fn zip_with(self, other: Self, combine: impl Fn(T, T) -> T) -> Self {
+        Self(each_lane!(|lane| combine(self.0[lane], other.0[lane])))
     }
 
     #[inline(always)]
     pub fn min(self, other: Self) -> Self {
-        self.zip_with(other, T::smaller)
+        Self(each_lane!(|lane| self.0[lane].smaller(other.0[lane])))
     }
 
     #[inline(always)]
     pub fn max(self, other: Self) -> Self {
-        self.zip_with(other, T::larger)
+        Self(each_lane!(|lane| self.0[lane].larger(other.0[lane])))
     }
 
     #[inline(always)]
@@ -153,21 +174,13 @@ impl<T: Real> Lanes<T> {
 
     #[inline(always)]
     pub fn widened(self) -> Lanes<f64> {
-        let mut wide = [0.0; LANES];
-        for (wide, narrow) in wide.iter_mut().zip(self.0) {
-            *wide = narrow.into();
-        }
-        Lanes(wide)
+        Lanes(each_lane!(|lane| self.0[lane].into()))
     }
 
     /// Zero in each lane where `mask` is zero.
     #[inline(always)]
     pub fn unless_zero(self, mask: Self) -> Self {
-        self.zip_with(
-            mask,
-            #[inline(always)]
-            |value, mask| if mask != T::ZERO { value } else { T::ZERO },
-        )
+        Self(each_lane!(|lane| self.0[lane].if_only(mask.0[lane] != T::ZERO)))
     }
 }
 
@@ -178,7 +191,7 @@ macro_rules! lanewise {
 
             #[inline(always)]
             fn $method(self, other: Self) -> Self {
-                self.zip_with(other, T::$method)
+                Self(each_lane!(|lane| self.0[lane].$method(other.0[lane])))
             }
         }
     )+};

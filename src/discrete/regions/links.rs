@@ -6,7 +6,7 @@ use crate::discrete::{Faces, System};
 use crate::mesh::Mesh;
 use crate::problem::Result;
 use crate::runtime::memory::{refit, with_scratch};
-use crate::runtime::simd::vectorized;
+use crate::runtime::simd::kernel;
 
 const ROW_SUM_BIT: usize = 3;
 
@@ -26,21 +26,18 @@ pub(super) fn mark(system: &System, faces: &Faces, weak: f64, links: &mut Vec<u8
     refit(links, system.len())?;
     system.pool.rows(links, columns, |lines, part| {
         with_scratch(columns, |scratch| {
-            vectorized(
-                #[inline(always)]
-                || {
-                    for (line, out) in lines.zip(part.chunks_exact_mut(columns)) {
-                        out.fill(0);
-                        set_bit(out, ROW_SUM_BIT, &faces.row_sum[line * columns..], weak);
-                        for axis in (0..3).filter(|&axis| mesh.points.shape[axis] > 1) {
-                            set_bit(out, axis, faces.forward_along(mesh, axis, line, scratch), weak);
-                            if let Some(backward) = &faces.backward {
-                                set_bit(out, axis, &backward[axis][line * columns..], weak);
-                            }
+            kernel!({
+                for (line, out) in lines.zip(part.chunks_exact_mut(columns)) {
+                    out.fill(0);
+                    set_bit(out, ROW_SUM_BIT, &faces.row_sum[line * columns..], weak);
+                    for axis in (0..3).filter(|&axis| mesh.points.shape[axis] > 1) {
+                        set_bit(out, axis, faces.forward_along(mesh, axis, line, scratch), weak);
+                        if let Some(backward) = &faces.backward {
+                            set_bit(out, axis, &backward[axis][line * columns..], weak);
                         }
                     }
-                },
-            )
+                }
+            })
         })
     });
     sever_rim(mesh, links);

@@ -13,7 +13,7 @@ use super::{Faces, Stencil, System};
 use crate::mesh::Index;
 use crate::problem::Result;
 use crate::runtime::memory;
-use crate::runtime::simd::{sum_by, vectorized};
+use crate::runtime::simd::{kernel, sum_by};
 
 /// The label of a point that is in no floating region.
 const PINNED: u32 = u32::MAX;
@@ -209,12 +209,7 @@ impl System {
                 if self.regions.labels.is_empty() && volumes.are_equal() {
                     let ends: f64 =
                         [0, columns - 1].iter().filter(|end| owned.contains(end)).map(|&end| term(row[end])).sum();
-                    sums[0] += inner
-                        * vectorized(
-                            #[inline(always)]
-                            || sum_by(&row[owned], term),
-                        )
-                        + (outer - inner) * ends;
+                    sums[0] += inner * kernel!(sum_by(&row[owned], term)) + (outer - inner) * ends;
                     continue;
                 }
                 for (column, &value) in owned.clone().zip(&row[owned]) {

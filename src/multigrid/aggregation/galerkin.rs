@@ -22,7 +22,7 @@ use super::level::{Aggregated, Link, NO_PARENT};
 use super::strays::{POINTER, Stray};
 use crate::mesh::{Index, StorageLayout};
 use crate::runtime::ThreadPool;
-use crate::runtime::simd::{LANES, Real, is_zero, keep_in_memory, vectorized};
+use crate::runtime::simd::{LANES, Real, is_zero, keep_in_memory, kernel};
 
 /// Marks the parent of a stray while the weights are summed.
 const STRAY: u32 = POINTER;
@@ -166,25 +166,20 @@ impl<T: Real> Galerkin<'_, T> {
             )
         });
         pool.map(jobs.collect(), |(mut arrays, planes)| {
-            vectorized(
-                #[inline(always)]
-                || {
-                    for (plane, row) in
-                        planes.clone().flat_map(|plane| (0..layout.shape[1]).map(move |row| (plane, row)))
-                    {
-                        let (corners, start) = (self.blocks.corners(plane, row), layout.row_start(plane, row));
-                        for first in (0..layout.shape[2]).step_by(LANES) {
-                            for (which, out) in arrays.iter_mut().enumerate().filter(|(_, out)| !out.is_empty()) {
-                                let sums = match which {
-                                    3 => self.row_sums(parents, &corners, [start, first]),
-                                    axis => self.faces(parents, &corners, [start, first], axis),
-                                };
-                                self.blocks.store(sums, first, &mut out[start - layout.plane_start(planes.start)..]);
-                            }
+            kernel!({
+                for (plane, row) in planes.clone().flat_map(|plane| (0..layout.shape[1]).map(move |row| (plane, row))) {
+                    let (corners, start) = (self.blocks.corners(plane, row), layout.row_start(plane, row));
+                    for first in (0..layout.shape[2]).step_by(LANES) {
+                        for (which, out) in arrays.iter_mut().enumerate().filter(|(_, out)| !out.is_empty()) {
+                            let sums = match which {
+                                3 => self.row_sums(parents, &corners, [start, first]),
+                                axis => self.faces(parents, &corners, [start, first], axis),
+                            };
+                            self.blocks.store(sums, first, &mut out[start - layout.plane_start(planes.start)..]);
                         }
                     }
-                },
-            )
+                }
+            })
         });
     }
 

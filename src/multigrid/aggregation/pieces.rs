@@ -10,7 +10,7 @@ use super::fine::{BlockGrid, Fine, lanes};
 use super::level::NO_PARENT;
 use super::strays::{LONE, POINTER, Stray};
 use crate::runtime::ThreadPool;
-use crate::runtime::simd::{LANES, Real, keep_in_memory, vectorized};
+use crate::runtime::simd::{LANES, Real, keep_in_memory, kernel};
 
 #[inline(always)]
 pub(super) fn is_strong<T: Real>(weight: T, resistances: [T; 2]) -> bool {
@@ -121,14 +121,11 @@ impl<T: Real> Pieces<'_, T> {
             for plane in planes {
                 let own = &mut out.parents[fine.plane_start(2 * plane) - out.first_slot..];
                 own.chunks_mut(2 * fine.plane_len).next().unwrap_or_default().fill(NO_PARENT);
-                vectorized(
-                    #[inline(always)]
-                    || {
-                        for row in 0..coarse.shape[1] {
-                            self.of_row(plane, row, &mut out);
-                        }
-                    },
-                );
+                kernel!({
+                    for row in 0..coarse.shape[1] {
+                        self.of_row(plane, row, &mut out);
+                    }
+                });
             }
             out.mains
         });

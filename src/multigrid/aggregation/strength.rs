@@ -4,7 +4,7 @@ use super::fine::{Fine, lanes};
 use super::level::{Aggregated, Link, Parts};
 use super::{DOMINANT_ROW_SUM, SAME_COLOUR_WEIGHT};
 use crate::runtime::ThreadPool;
-use crate::runtime::simd::{LANES, Lanes, Real, vectorized};
+use crate::runtime::simd::{LANES, Lanes, Real, kernel};
 
 /// One over a point's largest weight, or zero if it needs no coarse point.
 #[inline(always)]
@@ -49,21 +49,18 @@ pub(super) fn of_finest<T: Real>(pool: &ThreadPool, fine: &Fine<T>, resistances:
         let mut dominated = Lanes::splat(T::ZERO);
         for (plane, out) in planes.zip(part.chunks_exact_mut(layout.plane_len)) {
             out.fill(T::ZERO);
-            vectorized(
-                #[inline(always)]
-                || {
-                    each_vector(
-                        fine,
-                        plane..plane + 1,
-                        #[inline(always)]
-                        |slot, largest, total| {
-                            let (values, row_sums) =
-                                (&mut out[slot - layout.plane_start(plane)..], lanes(&fine.weights.row_sum, slot));
-                            store_resistances([largest, total, Lanes(row_sums)], values, &mut dominated)
-                        },
-                    )
-                },
-            );
+            kernel!({
+                each_vector(
+                    fine,
+                    plane..plane + 1,
+                    #[inline(always)]
+                    |slot, largest, total| {
+                        let (values, row_sums) =
+                            (&mut out[slot - layout.plane_start(plane)..], lanes(&fine.weights.row_sum, slot));
+                        store_resistances([largest, total, Lanes(row_sums)], values, &mut dominated)
+                    },
+                )
+            });
             // The weights of a periodic row reach into its ghost, and from there into the padding.
             for row in out.chunks_exact_mut(layout.row_len).filter(|_| layout.periodic[2]) {
                 row[layout.shape[2].div_ceil(2)..layout.odd_start()].fill(T::ZERO);
@@ -117,36 +114,30 @@ pub(super) fn of_coarse<T: Real>(
             }
         }
         let mut dominated = Lanes::splat(T::ZERO);
-        vectorized(
-            #[inline(always)]
-            || {
-                let mut finish = |kind: usize, slot: usize, largest: Lanes<T>, total: Lanes<T>| {
-                    let (at, row_sums) = (slot - slots[kind].start, Lanes(lanes(&level.weights.row_sum, slot)));
-                    let largest = largest.max(Lanes(lanes(resistances[kind], at)));
-                    let total = total + Lanes(lanes(inverse[kind], at));
-                    store_resistances([largest, total, row_sums], &mut resistances[kind][at..], &mut dominated);
-                    let (diagonal, colours) = (total + row_sums, lanes(colours, slot));
-                    for (lane, out) in inverse[kind][at..at + LANES].iter_mut().enumerate() {
-                        let sign = T::of(if colours[lane] == 0 { 1.0 } else { -1.0 });
-                        *out = if diagonal.0[lane] > T::ZERO {
-                            sign / diagonal.0[lane].larger(T::of(1e-36))
-                        } else {
-                            T::ZERO
-                        };
-                    }
-                };
-                each_vector(
-                    &fine,
-                    layout.planes_of(slots[0].clone()),
-                    #[inline(always)]
-                    |slot, largest, total| finish(0, slot, largest, total),
-                );
-                slots[1]
-                    .clone()
-                    .step_by(LANES)
-                    .for_each(|slot| finish(1, slot, Lanes::splat(T::ZERO), Lanes::splat(T::ZERO)));
-            },
-        );
+        kernel!({
+            let mut finish = |kind: usize, slot: usize, largest: Lanes<T>, total: Lanes<T>| {
+                let (at, row_sums) = (slot - slots[kind].start, Lanes(lanes(&level.weights.row_sum, slot)));
+                let largest = largest.max(Lanes(lanes(resistances[kind], at)));
+                let total = total + Lanes(lanes(inverse[kind], at));
+                store_resistances([largest, total, row_sums], &mut resistances[kind][at..], &mut dominated);
+                let (diagonal, colours) = (total + row_sums, lanes(colours, slot));
+                for (lane, out) in inverse[kind][at..at + LANES].iter_mut().enumerate() {
+                    let sign = T::of(if colours[lane] == 0 { 1.0 } else { -1.0 });
+                    *out =
+                        if diagonal.0[lane] > T::ZERO { sign / diagonal.0[lane].larger(T::of(1e-36)) } else { T::ZERO };
+                }
+            };
+            each_vector(
+                &fine,
+                layout.planes_of(slots[0].clone()),
+                #[inline(always)]
+                |slot, largest, total| finish(0, slot, largest, total),
+            );
+            slots[1]
+                .clone()
+                .step_by(LANES)
+                .for_each(|slot| finish(1, slot, Lanes::splat(T::ZERO), Lanes::splat(T::ZERO)));
+        });
         dominated.0.iter().any(|&total| total > T::ZERO)
     });
     (level.inverse, level.rows) = (inverse, rows);
