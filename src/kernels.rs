@@ -4,6 +4,8 @@
 use ndarray::ArrayD;
 
 use crate::discrete::System;
+#[cfg(feature = "gpu")]
+pub use crate::gpu::{KernelCost, finish_profile, start_profile};
 use crate::mesh::Sampler;
 use crate::multigrid::backend::HostArrays;
 use crate::multigrid::backend::Vector::{self, Base, Correction, Lower, Rhs, Upper};

@@ -1,6 +1,6 @@
 // The functions of the expression language in f64, from its sums and products alone, since no adapter has dependable ones.
-// Each is as accurate as a change in the last digits of its argument allows. Their range is that of f32, in which the cycles
-// evaluate g, and they do not signal NaN. The host checks the final answer with its own functions.
+// Each is as accurate as a change in the last digits of its argument allows. Their range is that of f32, in which the
+// slope of g is taken, and they do not signal NaN. The host checks the final answer with its own functions.
 //
 // `numbers` starts with 1/n! for n up to twice p.terms.
 

@@ -1,5 +1,5 @@
-// The constant-coefficient operator. It reads no arrays, as the parameters hold one `AxisOperator` per axis (see
-// src/discrete/uniform.rs).
+// The constant-coefficient operator. It reads no weights, as the parameters hold one `AxisOperator` per axis (see
+// src/discrete/uniform.rs). Either `slopes.wgsl` or `no_slopes.wgsl` defines `with_slopes`.
 
 // The 1D operator of one axis at four points: their widths, their couplings to each neighbour, and their row sums.
 struct Links {
@@ -38,5 +38,5 @@ fn weights(site: Site) -> Weights {
     let toward = Star(a.lower * area_a, a.upper * area_a, b.lower * area_b, b.upper * area_b, c.lower * area_c, c.upper * area_c);
     let row_sum = (p.reaction * a.width + a.row_sum) * area_a + b.row_sum * area_b + c.row_sum * area_c;
     let is_live = is_within(site.plane, p.unknowns0) && is_within(site.row, p.unknowns1);
-    return weights_from(toward, row_sum, columns - p.unknowns2.x < vec4(select(0u, p.unknowns2.y - p.unknowns2.x, is_live)));
+    return weights_from(toward, with_slopes(row_sum, site), columns - p.unknowns2.x < vec4(select(0u, p.unknowns2.y - p.unknowns2.x, is_live)));
 }

@@ -1,9 +1,21 @@
-// The second round of a reduction: one workgroup merges the results that the first round left.
+// A later round of a reduction. Each workgroup merges a run of p.run results of the round before. A thread loads BATCH of
+// them at a time, and so waits for memory once for them all.
+
+fn merged_batch(first: u32, end: u32) -> quad {
+    var result = quad(0.0);
+    for (var i = 0u; i < BATCH; i++) {
+        let at = first + i * GROUP;
+        result = merged(result, select(quad(0.0), partials[min(at, end - 1u)], at < end));
+    }
+    return result;
+}
 
 fn term(thread: u32) -> quad {
+    let start = thread / GROUP * p.run;
+    let end = min(start + p.run, p.count);
     var result = quad(0.0);
-    for (var i = thread; i < p.count; i += p.threads) {
-        result = merged(result, partials[i]);
+    for (var first = start + thread % GROUP; first < end; first += BATCH * GROUP) {
+        result = merged(result, merged_batch(first, end));
     }
     return result;
 }

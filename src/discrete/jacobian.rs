@@ -12,9 +12,16 @@ const STALE_SHARE: f64 = 0.01;
 /// What a Jacobian does not share with its system.
 #[derive(Debug)]
 pub(crate) struct Jacobian {
+    /// These are empty for the [linear part](System::linear_part).
     row_sums: Vec<f64>,
     survey: Survey,
     scale: f64,
+}
+
+impl Jacobian {
+    pub fn is_linear_part(&self) -> bool {
+        self.row_sums.is_empty()
+    }
 }
 
 /// The least and the greatest slope of g, and whether the stored Jacobian is too far from them.
@@ -77,9 +84,15 @@ impl System {
         if self.is_pinned_throughout { 0.0 } else { damping * self.slowest_diffusion() }
     }
 
+    /// The Jacobian without any slopes, which is A.
+    pub fn linear_part(&self) -> Jacobian {
+        Jacobian { row_sums: Vec::new(), survey: self.survey, scale: self.scale }
+    }
+
     /// Makes `jacobian` that for these slopes unless it is nearly so already, and returns whether it changed.
     pub fn linearise(&self, slopes: &[f64], damping: f64, jacobian: &mut Option<Jacobian>) -> Result<bool> {
         let Stencil::Varying(faces) = &self.stencil else { unreachable!("the system can be linearised") };
+        jacobian.take_if(|old| old.is_linear_part());
         let least_slope = self.least_slope(damping);
         let columns = self.mesh.points.shape[2];
         let row_sums_along = |line: usize| {
@@ -123,8 +136,12 @@ impl System {
 
     /// Lends `work` the Jacobian as a linear system.
     pub fn as_jacobian<R>(&mut self, jacobian: &mut Jacobian, work: impl FnOnce(&Self) -> R) -> R {
+        let is_linear_part = jacobian.is_linear_part();
+        let mut other_stencil = (is_linear_part && self.varying_operator().is_none()).then_some(Stencil::Uniform);
         let mut exchange = |system: &mut Self| {
-            if let Stencil::Varying(faces) = &mut system.stencil {
+            if let Some(other) = &mut other_stencil {
+                std::mem::swap(&mut system.stencil, other);
+            } else if let (Stencil::Varying(faces), false) = (&mut system.stencil, is_linear_part) {
                 std::mem::swap(&mut faces.row_sum, &mut jacobian.row_sums);
             }
             std::mem::swap(&mut system.survey, &mut jacobian.survey);

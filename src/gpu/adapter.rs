@@ -89,9 +89,10 @@ pub(super) fn open_at(index: usize) -> Result<Gpu> {
         };
         Error::NoAdapter { reason: reason + &settings.collect::<String>() }
     })?;
+    let useful = wgpu::Features::SHADER_F64 | wgpu::Features::PIPELINE_CACHE | wgpu::Features::TIMESTAMP_QUERY;
     let request = adapter.request_device(&wgpu::DeviceDescriptor {
         label: Some("vcycle"),
-        required_features: adapter.features() & (wgpu::Features::SHADER_F64 | wgpu::Features::PIPELINE_CACHE),
+        required_features: adapter.features() & useful,
         required_limits: adapter.limits(),
         ..Default::default()
     });

@@ -9,10 +9,12 @@ use super::shader::Shader;
 use crate::problem::Result;
 
 const PAIRS: usize = 256;
+/// The f64 residual in integers, as AMD's compiler builds it. Native f64 is shorter, but each instruction is as many times slower.
+const F64_INSTRUCTIONS: usize = 6000;
 
 impl Launch {
     pub fn with_f64(self, context: &Context) -> Self {
-        self.with(if context.has_f64() { Shader::F64Native } else { Shader::F64Integer })
+        self.with(if context.has_f64() { Shader::F64Native } else { Shader::F64Integer }).instructions(F64_INSTRUCTIONS)
     }
 
     pub fn with_reciprocal(self) -> Self {

@@ -2,6 +2,7 @@
 //! from the host, where it is a third of the bytes of the weights or less.
 
 use super::launch::Launch;
+use super::reduction::Merge;
 use super::shader::Shader;
 use super::store::{Array, MAX_RESULTS};
 use super::{Device, DeviceArray};
@@ -136,8 +137,7 @@ impl Device {
         self.recorder.hold();
         self.import(system, k, Array::Conductivity);
         c.inspect(|&c| self.import(system, c, Array::F64RowSums));
-        let partials = self.reduce_partly(vec![self.rows(system, c.is_some())], 0);
-        self.total(partials, SURVEY_RESULT);
+        self.reduce(vec![self.rows(system, c.is_some())], Merge::SumsAndMaxima, SURVEY_RESULT);
         self.assemble_weights(system, Array::Volumes);
         self.coarsen_all();
         self.factor_coarsest();

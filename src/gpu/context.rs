@@ -7,6 +7,7 @@ use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
 use super::launch::Variant;
 use super::pipeline_cache::PipelineCache;
+use super::profile::Profile;
 
 #[derive(Clone, Debug)]
 pub(super) struct Pipeline {
@@ -24,6 +25,7 @@ pub(crate) struct Context {
     pub has_failed: AtomicBool,
     /// Whether the f64 arithmetic of the shaders gave the host's answers.
     pub(super) is_exact: OnceLock<bool>,
+    pub(super) profile: Mutex<Option<Profile>>,
     pipelines: Mutex<HashMap<Variant, Pipeline>>,
     /// The driver's own cache, which outlasts the process.
     saved_pipelines: Option<PipelineCache>,
@@ -46,6 +48,7 @@ impl Context {
             queue,
             has_failed: false.into(),
             is_exact: OnceLock::new(),
+            profile: Mutex::default(),
             pipelines: Mutex::default(),
             #[cfg(test)]
             staged: Default::default(),

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::time::Instant;
 
 use super::launch::Launch;
+use super::reduction::Merge;
 use super::shader::Shader;
 use super::stencil::{WEIGHTS, quad_threads};
 use super::store::{Array, CONJUGATE_RESULT};
@@ -90,7 +91,7 @@ impl Device {
         let before = std::mem::replace(&mut self.f64_blocks, blocks.into_iter().enumerate().map(block).collect());
         self.stored_signature.take_if(|_| before != self.f64_blocks);
         (self.has_f64_operator, self.has_boundary_terms) = (false, false);
-        (self.f64_reaction, self.host_residual_cause) = (Vec::new(), None);
+        (self.f64_reaction, self.slopes, self.host_residual_cause) = Default::default();
         if system.mesh.window().is_some() {
             // The sums of several ranks are taken on their hosts.
             return self.f64_blocks.clear();
@@ -99,9 +100,8 @@ impl Device {
         let fits = |block: &F64Block| {
             (largest_bytes(system) * block.len() + tables + 32) as u64 <= self.gpu.context.max_binding()
         };
-        // Other nonlinear problems, and flows through a floating region, have their outer iterations on the host.
-        let has_kernels = system.is_linear() || system.has_plain_reaction();
-        if self.gpu.host_residuals || !has_kernels || system.drifts() {
+        // FAS, and a flow through a floating region, have their outer iterations on the host.
+        if self.gpu.host_residuals || !system.is_linear() || system.drifts() {
             return self.f64_blocks.clear();
         } else if !self.f64_blocks.iter().all(fits) {
             self.host_residual_cause = Some("the f64 arrays pass the adapter's limit");
@@ -132,10 +132,6 @@ impl Device {
             self.provide(block.id, Array::Source, 8 * block.len())?;
             if self.has_f64_operator {
                 continue;
-            }
-            if let Some(g) = system.g.as_ref().and_then(Reaction::as_expression) {
-                let launch = self.send_reaction(system, g, &block)?;
-                self.f64_reaction.push(launch);
             }
             let Some(faces) = system.varying_operator() else { continue };
             for axis in 0..3 {
@@ -173,6 +169,7 @@ impl Device {
         let mut launch = self
             .over_pairs(shader, block)
             .with(Shader::F64Row)
+            .serial_waits(2 * (2 + axes.len()))
             .index("axis_count", [axes.len()])
             .per_axis("axes", |turn| axes.get(turn).copied().unwrap_or(0))
             .with_halved_ends(mesh, planes.clone())
@@ -213,7 +210,7 @@ impl Device {
             self.over_pairs(Shader::F64Update, block)
                 .float64("factor", factor)
                 .reads("step", "real", self.buffers.get(block.id, vector))
-                .writes("u", "float64", self.buffers.get(block.id, Array::Iterate))
+                .updates("u", "float64", self.buffers.get(block.id, Array::Iterate))
         };
         self.f64_blocks.iter().map(update).collect()
     }
@@ -238,21 +235,20 @@ impl Device {
         step @ (factor, vector): Term,
         scale: f64,
     ) -> Result<Step> {
-        let (updated, layout) = (self.reduce_partly(volatile(self.updates(step)), 0), block.finest_layout());
+        let layout = block.finest_layout();
         let launch = Launch::new(Shader::Recurrence, quad_threads(layout), self.is_double);
         let launch = self
             .with_stencil(launch, block, factor * scale * system.scale)
             .with_halved_ends(&system.mesh, 0..layout.shape[0])
             .reads("x", "quad", self.buffers.shared(vector.into()))
-            .writes("rhs", "quad", self.buffers.shared(Vector::Rhs.into()));
-        self.finish_step(updated, vec![launch], [factor, scale])
+            .updates("rhs", "quad", self.buffers.shared(Vector::Rhs.into()));
+        self.finish_step([self.updates(step), vec![launch]].concat(), 0, [factor, scale])
     }
 
-    /// Waits for a step whose updates left this many partial results, and whose residual these kernels compute.
-    fn finish_step(&mut self, updated: usize, residuals: Vec<Launch>, [factor, scale]: [f64; 2]) -> Result<Step> {
+    /// Waits for a step whose residual these kernels compute, after its updates have left this many partial results.
+    fn finish_step(&mut self, residuals: Vec<Launch>, updated: usize, [factor, scale]: [f64; 2]) -> Result<Step> {
         self.stored_signature = None;
-        let partials = self.reduce_partly(volatile(residuals), updated);
-        self.total(partials, 0);
+        self.reduce_after(updated, volatile(residuals), Merge::SumsAndMaxima, 0);
         let results = self.results(self.conjugate_step_length.map_or(1, |_| CONJUGATE_RESULT + 1))?;
         let [squares, _, largest, _] = results[0];
         self.conjugate_step_length = results.get(CONJUGATE_RESULT).map(|scalars| scalars[1]);
@@ -303,11 +299,11 @@ impl F64Kernels for Device {
 
     fn correct(&mut self, host: &mut HostArrays, step: Option<Term>, scale: f64) -> Result<Step> {
         self.prepare_f64(host.system)?;
-        let updated = step.map_or(0, |step| self.reduce_partly(volatile(self.updates(step)), 0));
+        let updated = step.map_or(0, |step| self.reduce_partly(0, volatile(self.updates(step)), Merge::SumsAndMaxima));
         self.exchange_iterate();
         self.f64_reaction.clone().into_iter().for_each(|launch| self.recorder.dispatch(launch));
         let factor = step.map_or(0.0, |(factor, _)| factor);
-        self.finish_step(updated, self.residuals(host.system, scale, false), [factor, scale])
+        self.finish_step(self.residuals(host.system, scale, false), updated, [factor, scale])
     }
 
     fn scales(&mut self, host: &HostArrays, (factor, vector): Term, unit: f64) -> Result<Scales> {
@@ -330,8 +326,7 @@ impl F64Kernels for Device {
         let passes =
             [false, true].map(|is_balance| self.f64_blocks.iter().map(|block| measure(block, is_balance)).collect());
         for (slot, launches) in passes.into_iter().enumerate() {
-            let partials = self.reduce_partly(volatile(launches), 0);
-            self.total(partials, slot);
+            self.reduce(volatile(launches), Merge::SumsAndMaxima, slot);
         }
         let results = self.results(2)?;
         // Capping keeps an overflow from passing for a huge allowance.
@@ -351,8 +346,7 @@ impl F64Kernels for Device {
 
     fn cancelling_terms(&mut self, host: &HostArrays, unit: f64) -> Result<f64> {
         let unit = power_of_two_below(unit);
-        let partials = self.reduce_partly(volatile(self.residuals(host.system, 1.0 / unit, true)), 0);
-        self.total(partials, 0);
+        self.reduce(volatile(self.residuals(host.system, 1.0 / unit, true)), Merge::Sums, 0);
         Ok(self.results(1)?[0][0].sqrt() * unit)
     }
 

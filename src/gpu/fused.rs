@@ -42,6 +42,8 @@ impl Device {
         let halo = 2 * smoothing.sweeps + if is_down { 2 } else { 0 };
         let tiles = [fine.shape[0].div_ceil(SIDE * DEPTH - 2 * halo), quads_per_row(fine).div_ceil(SIDE - 2)];
         let launch = Launch::in_groups(Shader::Leg, tiles[0] * tiles[1] * SIDE * SIDE, SIDE * SIDE, self.is_double)
+            .instructions(2000 * smoothing.sweeps)
+            .serial_waits(2 + (2 * smoothing.sweeps + 2) * DEPTH)
             .count("DEPTH", DEPTH)
             .index("halo", [halo])
             .index("zero", [0])

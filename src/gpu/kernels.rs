@@ -1,7 +1,8 @@
 //! The kernels that the multigrid driver asks for, as dispatches.
 
 use super::Device;
-use super::launch::{GROUP, Launch};
+use super::launch::Launch;
+use super::reduction::Merge;
 use super::shader::Shader;
 use super::stencil::quad_threads;
 use super::store::{Array, CONJUGATE_RESULT, Matrix};
@@ -12,7 +13,7 @@ use crate::multigrid::backend::{
     F64Kernels, HostArrays, Injection, Kernels, Output, PointStep, Relaxation, SlotInBlock, Term, Vector,
 };
 use crate::multigrid::cycle::Leg;
-use crate::multigrid::hierarchy::Block;
+use crate::multigrid::hierarchy::{Block, BlockId};
 use crate::multigrid::krylov::{LEAST_CG_STEP, MOST_CG_OVERLAP};
 use crate::multigrid::operator::Operator;
 use crate::multigrid::plan::Smoothing;
@@ -85,35 +86,6 @@ impl Device {
         self.recorder.dispatch(launch.reads("input", "u32", from).writes("output", "u32", to));
     }
 
-    /// The first round of a reduction, whose kernels leave one result per workgroup from `first` on.
-    /// Returns where those results end.
-    pub(super) fn reduce_partly(&mut self, launches: Vec<Launch>, first: usize) -> usize {
-        launches.into_iter().fold(first, |first, launch| {
-            let (groups, partials) = (launch.threads.div_ceil(GROUP), self.buffers.shared(Array::Partials));
-            let only_sums = launch.variant.shaders[0] == Shader::Products;
-            let launch =
-                launch.with(Shader::Reduce).index("first_result", [first]).index("only_sums", [only_sums.into()]);
-            self.recorder.dispatch(launch.writes("results", "quad", partials));
-            first + groups
-        })
-    }
-
-    /// The second round, which merges this many partial results into the one at `index`.
-    pub(super) fn total(&mut self, partials: usize, index: usize) {
-        self.merge(partials, index, false);
-    }
-
-    fn merge(&mut self, partials: usize, index: usize, only_sums: bool) {
-        let launch = Launch::new(Shader::Total, GROUP, self.is_double)
-            .with(Shader::Reduce)
-            .index("count", [partials])
-            .index("only_sums", [only_sums.into()])
-            .index("first_result", [index])
-            .reads("partials", "quad", self.buffers.shared(Array::Partials))
-            .writes("results", "quad", self.buffers.shared(Array::Results));
-        self.recorder.dispatch(launch);
-    }
-
     /// A reduction over the points that this rank owns in a block of the finest level.
     fn over_owned<T: Real>(&self, shader: Shader, block: &Block<T>) -> Launch {
         let (launch, owned) = (Launch::new(shader, quad_threads(block.finest_layout()), self.is_double), block.owned());
@@ -127,19 +99,28 @@ impl Device {
             let launch = self.with_stencil(self.over_owned(Shader::Products, block), block, 1.0);
             launch.reads("x", "quad", x).reads("rhs", "quad", rhs).reads("direction", "quad", direction)
         };
-        let partials = self.reduce_partly(blocks.iter().map(products).collect(), 0);
-        self.merge(partials, 0, true);
+        self.reduce(blocks.iter().map(products).collect(), Merge::Sums, 0);
     }
 
-    /// Waits for the first `count` reductions. Each has two sums and two maxima.
-    pub(super) fn results(&mut self, count: usize) -> Result<Vec<[f64; 4]>> {
-        let (buffer, mut double, mut single) =
-            (self.buffers.shared(Array::Results), vec![[0.0_f64; 4]; count], vec![[0.0_f32; 4]; count]);
+    /// Waits for the first values of an array in the working precision.
+    pub(super) fn fetch(&mut self, block: BlockId, array: Array, len: usize) -> Result<Vec<f64>> {
+        let (buffer, mut double, mut single) = (self.buffers.get(block, array), vec![0.0_f64; len], vec![0.0_f32; len]);
         if self.is_double {
             return self.recorder.download(vec![(buffer, 0, &mut double[..])]).map(|()| double);
         }
         self.recorder.download(vec![(buffer, 0, &mut single[..])])?;
-        Ok(single.into_iter().map(|quad| quad.map(f64::from)).collect())
+        Ok(single.into_iter().map(f64::from).collect())
+    }
+
+    /// `to = keep·to + factor·from`, for two arrays of a block. With `keep` zero, `to` is not read.
+    pub(super) fn combination(&self, block: BlockId, to: Array, keep: f64, (factor, from): (f64, Array)) -> Launch {
+        let [to, from] = [to, from].map(|array| self.buffers.get(block, array));
+        self.for_each(Shader::Combine, to.size().min(from.size()) as usize / if self.is_double { 32 } else { 16 })
+            .flag("KEEPS", keep != 0.0)
+            .real("keep", [keep])
+            .real("factor", [factor])
+            .reads("added", "quad", from)
+            .writes("to", "quad", to)
     }
 }
 
@@ -192,13 +173,7 @@ impl<T: Real> Kernels<T> for Device {
     }
 
     fn combine(&mut self, block: &Block<T>, to: Vector, keep: f64, (factor, from): Term) {
-        let launch = self
-            .for_each(Shader::Combine, block.operator.len() / 4)
-            .flag("KEEPS", keep != 0.0)
-            .real("keep", [keep])
-            .real("factor", [factor])
-            .reads("added", "quad", self.buffers.get(block.id, from))
-            .writes("to", "quad", self.buffers.get(block.id, to));
+        let launch = self.combination(block.id, to.into(), keep, (factor, from.into()));
         self.recorder.dispatch(if block.id.level == 0 { launch.volatile() } else { launch });
     }
 
@@ -211,8 +186,7 @@ impl<T: Real> Kernels<T> for Device {
                     .reads("a", "quad", a)
                     .reads("b", "quad", b)
             };
-            let partials = self.reduce_partly(blocks.iter().map(dot).collect(), 0);
-            self.total(partials, index);
+            self.reduce(blocks.iter().map(dot).collect(), Merge::Sums, index);
         }
         let results = if pairs.is_empty() { Vec::new() } else { self.results(pairs.len())? };
         Ok(results.iter().map(|result| result[0]).collect())
@@ -237,7 +211,10 @@ impl<T: Real> Kernels<T> for Device {
             let launch = self.for_each(Shader::Direction, block.operator.len() / 4).count("SCALARS", CONJUGATE_RESULT);
             let [direction, z] = [direction, Correction].map(|vector| self.buffers.get(block.id, vector));
             self.recorder.dispatch(
-                launch.reads("results", "quad", results).writes("direction", "quad", direction).writes("z", "quad", z),
+                launch
+                    .reads("results", "quad", results)
+                    .updates("direction", "quad", direction)
+                    .updates("z", "quad", z),
             );
         }
         self.conjugate_step_length = Some(1.0);
@@ -297,6 +274,7 @@ impl<T: Real> Kernels<T> for Device {
         }
         let launch = self
             .for_each(Shader::Direct, direct.matrix.len())
+            .serial_waits(2 * direct.matrix.len())
             .reads("inverse", "real", self.buffers.shared(Array::Inverse))
             .reads("slots", "u32", self.buffers.shared(Array::Slots))
             .reads("rhs", "real", self.buffers.get(block.id, Rhs))

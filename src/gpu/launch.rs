@@ -82,7 +82,22 @@ pub(super) struct Launch {
     /// Whether the parameters change from one iteration to the next.
     pub is_volatile: bool,
     pub threads: usize,
+    pub work: Work,
 }
+
+/// Estimates of what a dispatch costs, which bound a submission and feed the model of `vcycle bench`.
+#[derive(Clone, Copy)]
+pub(super) struct Work {
+    /// The instructions of one thread, with those in f64 counted as their emulation in integers would be.
+    pub instructions: usize,
+    /// The bytes that it moves. Unless the kernel says otherwise, each of its arrays is read or written once.
+    pub bytes: usize,
+    /// How often in a row one thread waits for storage memory.
+    pub serial_waits: usize,
+}
+
+/// A plain kernel waits for its parameters, and then for its values.
+const PLAIN_WORK: Work = Work { instructions: 500, bytes: 0, serial_waits: 2 };
 
 /// Every adapter allows at least this many workgroups along one dimension.
 const MAX_GROUPS_ACROSS: usize = 65_535;
@@ -97,7 +112,8 @@ impl Launch {
 
     pub fn in_groups(shader: Shader, threads: usize, group: usize, is_double: bool) -> Self {
         let variant = Variant { shaders: vec![shader], is_double, group, ..Variant::default() };
-        let launch = Self { variant, buffers: Vec::new(), parameters: Vec::new(), is_volatile: false, threads };
+        let (buffers, parameters) = Default::default();
+        let launch = Self { variant, buffers, parameters, is_volatile: false, threads, work: PLAIN_WORK };
         let [across, _] = launch.groups();
         launch.index("threads", [threads]).index("groups_across", [across])
     }
@@ -142,9 +158,28 @@ impl Launch {
         self
     }
 
+    /// See [`Work::instructions`].
+    pub fn instructions(mut self, count: usize) -> Self {
+        self.work.instructions = count;
+        self
+    }
+
+    /// See [`Work::serial_waits`].
+    pub fn serial_waits(mut self, count: usize) -> Self {
+        self.work.serial_waits = count;
+        self
+    }
+
+    /// Says how many bytes a kernel moves that uses only parts of the arrays bound so far.
+    pub fn moving(mut self, bytes: usize) -> Self {
+        self.work.bytes = bytes;
+        self
+    }
+
     fn bind(mut self, name: &'static str, element: &'static str, buffer: &wgpu::Buffer, is_written: bool) -> Self {
         self.variant.arrays.push((name, element, is_written));
         self.buffers.push(buffer.clone());
+        self.work.bytes += buffer.size() as usize;
         self
     }
 
@@ -154,6 +189,12 @@ impl Launch {
 
     pub fn writes(self, name: &'static str, element: &'static str, buffer: &wgpu::Buffer) -> Self {
         self.bind(name, element, buffer, true)
+    }
+
+    /// Binds an array that the kernel reads and then writes.
+    pub fn updates(mut self, name: &'static str, element: &'static str, buffer: &wgpu::Buffer) -> Self {
+        self.work.bytes += buffer.size() as usize;
+        self.writes(name, element, buffer)
     }
 
     /// Appends a parameter. WGSL aligns scalars, and vectors of two or four, to their size.

@@ -14,8 +14,10 @@ mod launch;
 mod level_points;
 mod nonlinear;
 mod pipeline_cache;
+mod profile;
 mod reaction;
 mod recorder;
+mod reduction;
 mod regions;
 mod rendezvous;
 mod shader;
@@ -33,11 +35,13 @@ use std::time::{Duration, Instant};
 
 pub(crate) use adapter::{adapters, check_reaction, hardware, open};
 pub use handle::{Gpu, Tuning};
+pub use profile::{KernelCost, finish_profile, start_profile};
 pub use user_buffers::DeviceArray;
 
 use self::aggregation::Aggregation;
 use self::correct::F64Block;
 use self::launch::Launch;
+use self::reaction::Coarsest;
 use self::recorder::Recorder;
 use self::regions::Rounds;
 use self::shader::Shader;
@@ -67,6 +71,9 @@ pub(crate) struct Device {
     stored_signature: Option<f64>,
     /// The dispatches that subtract g from the f64 source, once those have been prepared.
     f64_reaction: Vec<Launch>,
+    /// Those that put its slopes in the right-hand side, and the level whose inverse has to follow them.
+    slopes: Vec<Launch>,
+    coarsest: Coarsest,
     /// The length of the last step of conjugate gradients that the device took by itself.
     conjugate_step_length: Option<f64>,
     /// The largest k over the least, if that came from the caller's buffer.
@@ -100,6 +107,8 @@ impl Device {
             aggregation: None,
             stored_signature: None,
             f64_reaction: Vec::new(),
+            slopes: Vec::new(),
+            coarsest: Coarsest::default(),
             conjugate_step_length: None,
             contrast: None,
             f64_blocks: Vec::new(),

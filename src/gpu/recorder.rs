@@ -9,14 +9,16 @@ use std::time::{Duration, Instant};
 
 use wgpu::BufferUsages;
 
-use super::context::{Context, Pipeline};
-use super::launch::{Launch, Variant};
+use super::context::{Context, Pipeline, lock};
+use super::launch::{Launch, Variant, Work};
 use super::rendezvous::Rendezvous;
 use super::shader::Shader;
 use crate::problem::{Counters, Error, Result};
 
-/// Driver watchdogs kill long submissions, so these limits keep a batch to milliseconds of work on a slow GPU.
-const MAX_PENDING_THREADS: usize = 1 << 24;
+/// Driver watchdogs kill submissions after some two seconds. An integrated GPU runs this many instructions in a tenth of one.
+pub(super) const MAX_PENDING_INSTRUCTIONS: usize = 1 << 35;
+/// A byte of memory traffic takes it as long as this many.
+const INSTRUCTIONS_PER_BYTE: usize = 16;
 const MAX_PENDING_DISPATCHES: usize = 512;
 /// Parameters are padded to the alignment of their widest member.
 const PARAMETER_ALIGNMENT: usize = 32;
@@ -32,6 +34,23 @@ struct Binding {
     group: wgpu::BindGroup,
     /// The last submission that used it.
     used_in: u64,
+}
+
+/// A launch that is ready to be encoded.
+pub(super) struct Dispatch {
+    pub kernel: Shader,
+    pub work: Work,
+    pipeline: wgpu::ComputePipeline,
+    group: wgpu::BindGroup,
+    groups: [usize; 2],
+}
+
+impl Dispatch {
+    pub fn encode(&self, pass: &mut wgpu::ComputePass) {
+        pass.set_pipeline(&self.pipeline);
+        pass.set_bind_group(0, &self.group, &[]);
+        pass.dispatch_workgroups(self.groups[0] as u32, self.groups[1] as u32, 1);
+    }
 }
 
 pub(super) struct Recorder {
@@ -55,8 +74,8 @@ pub(super) struct Recorder {
     bindings: HashMap<Key, (Pipeline, Vec<Binding>)>,
     /// Bindings last used before this submission may be given other parameters.
     outdated_before: u64,
-    pending: Vec<(wgpu::ComputePipeline, wgpu::BindGroup, [usize; 2])>,
-    pending_threads: usize,
+    pending: Vec<Dispatch>,
+    pending_instructions: usize,
 }
 
 impl Recorder {
@@ -75,7 +94,7 @@ impl Recorder {
             bindings: HashMap::new(),
             outdated_before: 0,
             pending: Vec::new(),
-            pending_threads: 0,
+            pending_instructions: 0,
         }
     }
 
@@ -143,12 +162,15 @@ impl Recorder {
         pipeline.map_err(|reason| self.fail(reason)).ok()
     }
 
-    /// Queues a launch, and submits the queue if it has grown long.
+    /// Queues a launch, after submitting the queue if it would grow too long.
     pub fn dispatch(&mut self, launch: Launch) {
-        self.enqueue(launch);
-        if self.pending_threads >= MAX_PENDING_THREADS || self.pending.len() >= MAX_PENDING_DISPATCHES {
+        let instructions = launch.threads * launch.work.instructions + INSTRUCTIONS_PER_BYTE * launch.work.bytes;
+        let is_too_much = self.has_pending() && self.pending_instructions + instructions > MAX_PENDING_INSTRUCTIONS;
+        if is_too_much || self.pending.len() >= MAX_PENDING_DISPATCHES {
             self.submit(|_| ());
         }
+        self.enqueue(launch);
+        self.pending_instructions += instructions;
     }
 
     /// Queues a launch with a binding that already has its parameters, or else with a free or a new one. Repeated
@@ -156,7 +178,7 @@ impl Recorder {
     fn enqueue(&mut self, launch: Launch) -> Option<()> {
         self.status().ok()?;
         let groups = launch.groups();
-        let Launch { variant, buffers, mut parameters, is_volatile, threads } = launch;
+        let Launch { variant, buffers, mut parameters, is_volatile, work, .. } = launch;
         parameters.resize(parameters.len().next_multiple_of(PARAMETER_ALIGNMENT), 0);
         let key = (variant, buffers, is_volatile);
         let (pipeline, mut cached) =
@@ -178,8 +200,8 @@ impl Recorder {
             })
         })?;
         cached[index].used_in = self.submitted;
-        self.pending.push((pipeline.compute.clone(), cached[index].group.clone(), groups));
-        self.pending_threads += threads;
+        let (kernel, group) = (key.0.shaders[0], cached[index].group.clone());
+        self.pending.push(Dispatch { kernel, work, pipeline: pipeline.compute.clone(), group, groups });
         self.bindings.insert(key, (pipeline, cached));
         Some(())
     }
@@ -202,16 +224,16 @@ impl Recorder {
     /// Moves the queued dispatches into one compute pass.
     fn encode(&mut self, encoder: &mut wgpu::CommandEncoder) {
         let pending = std::mem::take(&mut self.pending);
-        self.pending_threads = 0;
+        self.pending_instructions = 0;
         self.counters.dispatches += pending.len() as u64;
-        self.attempt(|_| {
+        self.attempt(|context| {
+            if let Some(profile) = lock(&context.profile).as_mut() {
+                profile.encode(&context.device, encoder, &pending);
+                return Ok(());
+            }
             let mut pass = encoder
                 .begin_compute_pass(&wgpu::ComputePassDescriptor { label: Some("vcycle"), timestamp_writes: None });
-            for (pipeline, group, [across, down]) in &pending {
-                pass.set_pipeline(pipeline);
-                pass.set_bind_group(0, group, &[]);
-                pass.dispatch_workgroups(*across as u32, *down as u32, 1);
-            }
+            pending.iter().for_each(|dispatch| dispatch.encode(&mut pass));
             Ok(())
         });
     }

@@ -73,6 +73,7 @@ impl Device {
             let input = round.checked_sub(1).map_or(array, Array::Sums);
             let output = if round < self.rounds.later.len() { Array::Sums(round) } else { Array::Totals };
             self.over_volumes(Shader::F64Sum, threads, block)
+                .serial_waits(2 * TERMS)
                 .flag("ABSOLUTE", absolute)
                 .flag("FIRST_ROUND", round == 0)
                 .flag("BY_VOLUME", input == Array::Iterate)

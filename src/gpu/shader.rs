@@ -23,9 +23,11 @@ shaders! {
     Reduce "common/reduce"
     Tick "common/tick"
 
+    NoSlopes "operator/no_slopes"
     Stencil "operator/stencil"
     Uniform "operator/uniform"
     Varying "operator/varying"
+    WithSlopes "operator/slopes"
 
     Direct "cycle/direct"
     Gather "cycle/gather"
@@ -74,6 +76,7 @@ shaders! {
     Dual "nonlinear/dual"
     Fas "nonlinear/fas"
     Inject "nonlinear/inject"
+    Slopes "nonlinear/slopes"
 
     Clear "vector/clear"
     Combine "vector/combine"
@@ -88,6 +91,7 @@ shaders! {
     F64Functions "float64/functions"
     F64Integer "float64/integer"
     F64Native "float64/native"
+    F64Place "float64/place"
     F64Reaction "float64/reaction"
     F64Reciprocal "float64/reciprocal"
     F64Residual "float64/residual"

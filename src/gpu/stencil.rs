@@ -65,7 +65,10 @@ impl Device {
                             [axis.extra_widths[0], axis.extra_widths[1], k * axis.row_sums[0], k * axis.row_sums[1]],
                         );
                 }
-                launch
+                match self.buffers.find(block.id, Array::Slopes) {
+                    Some(slopes) => launch.with(Shader::WithSlopes).reads("slopes", "quad", slopes),
+                    None => launch.with(Shader::NoSlopes),
+                }
             }
             Operator::Varying(layout, varying) => {
                 let backward = if varying.backward.is_some() { layout.len() / 4 } else { 0 };

@@ -8,6 +8,8 @@ use super::Device;
 use super::aggregation::Part;
 use super::coefficients::plain_conductivity;
 use super::launch::{GROUP, Launch};
+use super::reaction::Coarsest;
+use super::reduction::MAX_SUBTOTALS;
 use super::shader::Shader;
 use crate::discrete::System;
 use crate::multigrid::DirectSolver;
@@ -41,6 +43,9 @@ pub(super) enum Array {
     /// The weights along one axis: towards the upper neighbours, and with convection then those back.
     Weights(usize),
     RowSums,
+    /// In Newton's method, what g adds to the row sums of a uniform operator, and those of a varying one without that.
+    Slopes,
+    LinearRowSums,
     RowStarts(Matrix),
     Columns(Matrix),
     Entries(Matrix),
@@ -57,13 +62,14 @@ pub(super) enum Array {
     /// The inverse of the coarsest operator, and the slots of its unknowns.
     Inverse,
     Slots,
-    /// What each workgroup of a reduction leaves, and the totals of those.
+    /// What each workgroup leaves in the first round of a reduction and in the second, and the totals.
     Partials,
+    Subtotals,
     Results,
     /// The f64 arrays, which are in the natural order of the points.
     Iterate,
     Source,
-    /// With a g, the source before that is subtracted, and the numbers of `shaders/float64/reaction.wgsl`.
+    /// With a g, the source before that is subtracted, and the numbers of `shaders/float64/place.wgsl`.
     GivenSource,
     ReactionNumbers,
     F64Weights(usize),
@@ -91,7 +97,7 @@ impl Array {
     /// Whether a linear solve from the host's arrays writes to it.
     fn is_written_by_solves(self) -> bool {
         let is_vector = matches!(self, Self::Vector(_) | Self::Aggregation(Part::Vectors));
-        is_vector || matches!(self, Self::Iterate | Self::Source | Self::Partials | Self::Results)
+        is_vector || matches!(self, Self::Iterate | Self::Source | Self::Partials | Self::Subtotals | Self::Results)
     }
 }
 
@@ -113,6 +119,15 @@ pub(super) struct Buffers {
 impl Buffers {
     pub fn get(&self, block: BlockId, array: impl Into<Array>) -> &wgpu::Buffer {
         &self.live[&(block, array.into())]
+    }
+
+    pub fn find(&self, block: BlockId, array: Array) -> Option<&wgpu::Buffer> {
+        self.live.get(&(block, array))
+    }
+
+    /// The blocks of all levels.
+    pub fn blocks(&self) -> Vec<BlockId> {
+        self.live.keys().filter(|(_, array)| *array == Vector::Rhs.into()).map(|&(block, _)| block).collect()
     }
 
     /// A buffer that serves the whole solver.
@@ -174,6 +189,13 @@ impl Device {
             offset += part.len();
         }
         Ok(())
+    }
+
+    pub(super) fn send_inverse(&mut self, inverse: &[f64]) -> Result<()> {
+        if self.is_double {
+            return self.send(BlockId::default(), Array::Inverse, &[inverse]);
+        }
+        self.send(BlockId::default(), Array::Inverse, &[&inverse.iter().map(|&entry| entry as f32).collect::<Vec<_>>()])
     }
 
     fn send_matrix<T: Real>(&mut self, block: BlockId, matrix: Matrix, rows: &SparseRows<T>) -> Result<()> {
@@ -239,17 +261,21 @@ impl Device {
             }
         }
         let (first, previous) = (BlockId::default(), self.aggregation.take());
+        // The largest reduction is that of two kernels whose threads take two points each.
+        let groups = levels[0].iter().map(|block| 2 * super::correct::pairs_in(block.finest_layout()).div_ceil(GROUP));
+        for (array, count) in
+            [(Array::Partials, groups.sum()), (Array::Subtotals, MAX_SUBTOTALS), (Array::Results, MAX_RESULTS)]
+        {
+            self.provide(first, array, count * 4 * size_of::<T>())?;
+        }
         if let Some(Transfer::OnDevice(shape)) = levels[0][0].transfer {
             self.aggregate(previous, shape, levels[1][0].smoothing)?;
         }
         if let Some(DirectSolver { inverse: Some(inverse), matrix, .. }) = direct {
-            self.send(first, Array::Inverse, &[&inverse.iter().map(|&entry| T::of(entry)).collect::<Vec<_>>()])?;
+            self.send_inverse(inverse)?;
             self.send(first, Array::Slots, &[&matrix.slots])?;
+            self.coarsest = Coarsest { level: levels.len() - 1, inverse: inverse.clone(), slots: matrix.slots.clone() };
         }
-        // The largest reduction is that of two kernels whose threads take two points each.
-        let groups = levels[0].iter().map(|block| 2 * super::correct::pairs_in(block.finest_layout()).div_ceil(GROUP));
-        self.provide(first, Array::Partials, groups.sum::<usize>() * 4 * size_of::<T>())?;
-        self.provide(first, Array::Results, MAX_RESULTS * 4 * size_of::<T>())?;
         self.conjugate_step_length = None;
         let retired = std::mem::take(&mut self.buffers.retired);
         self.recorder.forget_bindings(|buffer| retired.values().any(|old| old == buffer));

@@ -3,6 +3,7 @@
 use super::Device;
 use super::correct::F64Block;
 use super::launch::Launch;
+use super::reduction::Merge;
 use super::shader::Shader;
 use super::store::Array;
 use crate::discrete::System;
@@ -167,11 +168,11 @@ impl Device {
     /// Records the residual, scaled like the operator so that a cycle's correction is in the units of u.
     pub fn record_residual(&mut self, system: &System) {
         self.exchange_iterate();
-        self.reduce_partly(self.residuals(system, 1.0 / system.scale, false), 0);
+        self.reduce_partly(0, self.residuals(system, 1.0 / system.scale, false), Merge::Sums);
     }
 
     pub fn record_update(&mut self, step: Term) {
-        self.reduce_partly(self.updates(step), 0);
+        self.reduce_partly(0, self.updates(step), Merge::Sums);
     }
 
     /// Moves what was recorded into the caller's encoder, ending with the dispatches that write `u`.

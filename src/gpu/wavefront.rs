@@ -52,6 +52,8 @@ impl Device {
         let planes = (layout.shape[0] * tiles[0] * tiles[1] / ENOUGH_GROUPS).clamp(PLANES[0], PLANES[1]);
         let groups = layout.shape[0].div_ceil(planes) * tiles[0] * tiles[1];
         let mut launch = Launch::in_groups(Shader::Wavefront, groups * threads, threads, self.is_double)
+            .instructions(2000 * (planes + 2 * halo))
+            .serial_waits((planes + 2 * halo) * (halo + 1))
             .count("STAGES", halo)
             .count("WINDOW", halo + 3)
             .flag("FROM_ZERO", from_zero)

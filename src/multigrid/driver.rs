@@ -25,8 +25,6 @@ pub(crate) trait Multigrid: Send {
     /// Sets a vector to `scale` times `values`.
     fn write(&mut self, to: Vector, values: &[f64], scale: f64);
     fn read(&mut self, from: Term, values: &mut [f64]) -> Result<()>;
-    /// Evaluates g at [`Vector::Base`], which a back end has set itself.
-    fn rebase(&mut self);
     /// `to = A from`, with the scaled linear operator.
     fn apply(&mut self, from: Vector, to: Vector);
     /// `to = keep·to + term`. With `keep` zero, `to` is not read.
@@ -176,7 +174,7 @@ impl<T: Real, K: Kernels<T>, H: Kernels<T>> Multigrid for Driver<T, K, H> {
             self.kernels.write(block, to, &|out| block.finest_layout().pack(&self.pool, values, scale, out));
         }
         match to {
-            Vector::Base => self.rebase(),
+            Vector::Base => self.runner().pointwise(0, PointStep::Rebase),
             Vector::Correction => self.runner().exchange(0, to),
             _ => {}
         }
@@ -188,10 +186,6 @@ impl<T: Real, K: Kernels<T>, H: Kernels<T>> Multigrid for Driver<T, K, H> {
             self.kernels
                 .read(block, &[from], &mut |_, packed| block.finest_layout().unpack(&self.pool, packed, factor, values))
         })
-    }
-
-    fn rebase(&mut self) {
-        self.runner().pointwise(0, PointStep::Rebase);
     }
 
     fn apply(&mut self, from: Vector, to: Vector) {

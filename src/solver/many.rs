@@ -80,7 +80,6 @@ impl Solver {
             barrier: None,
             enclosure: None,
             lost_source: None,
-            needs_line_search: false,
             solves: 0,
             may_move_to_gpu: false,
             unreported: [0.0; 2],

@@ -3,7 +3,8 @@
 mod active_set;
 mod barrier;
 mod defect_correction;
-mod device_fas;
+#[cfg(feature = "gpu")]
+mod device_newton;
 #[cfg(feature = "gpu")]
 mod device_solver;
 mod enclosure;
@@ -85,8 +86,6 @@ pub struct Solver {
     solves: usize,
     /// Whether `auto` has so far kept the solver on the CPU by choice.
     may_move_to_gpu: bool,
-    /// Whether the host has had to take over a nonlinear solve from the device.
-    needs_line_search: bool,
     /// Time not yet reported: set-up, and opening the adapter.
     unreported: [f64; 2],
 }
@@ -98,14 +97,16 @@ trait OrdinarySolve: Iteration {
 }
 
 /// Lends `build` the operator that the first levels are for: the Jacobian at u = 0 if a solve will start
-/// with Newton's method, and otherwise the system itself.
+/// with Newton's method, or its linear part if a device adds the slopes, and otherwise the system itself.
 fn with_first_operator<R>(
     (system, jacobian): (&mut System, &mut Option<Jacobian>),
     (options, starts_on_device): (&Options, bool),
     workspace: &Workspace,
     build: impl FnOnce(&System) -> Result<R>,
 ) -> Result<R> {
-    if policy::wants_newton(system, options) && !starts_on_device {
+    if starts_on_device {
+        *jacobian = Some(system.linear_part());
+    } else if policy::wants_newton(system, options) {
         let (mut zeros, mut residual, mut slopes) =
             (workspace.lend(system.len())?, workspace.lend(system.len())?, workspace.lend(system.len())?);
         system.pool.update(&mut zeros, |_, _| 0.0);
@@ -143,8 +144,8 @@ impl Solver {
             opening.elapsed().as_secs_f64()
         };
         let (workspace, mut jacobian) = (Workspace::default(), None);
-        let starts_on_device =
-            quasilinear.is_none() && backend.as_ref().is_ok_and(|backend| backend.wants_device_fas(&system, options));
+        let starts_on_device = quasilinear.is_none()
+            && backend.as_ref().is_ok_and(|backend| backend.wants_device_newton(&system, options));
         let state =
             with_first_operator((&mut system, &mut jacobian), (options, starts_on_device), &workspace, |operator| {
                 SolverState::with_cpu_in_reserve(operator, options, backend, is_symmetric_cycle)
@@ -152,7 +153,6 @@ impl Solver {
         Ok(Self {
             rhs: memory::zeroed(system.len())?,
             solves: 0,
-            needs_line_search: false,
             may_move_to_gpu: options.backend == Backend::Auto && state.backend.is_cpu() && state.events.is_empty(),
             system,
             quasilinear,
@@ -185,7 +185,7 @@ impl Solver {
         self.assemble(stand_in.as_ref().unwrap_or(problem))?;
         self.quasilinear = quasilinear;
         // A fallback has to be earned again, or one hard step would slow all the later ones.
-        (self.state.fallbacks, self.needs_line_search) = Default::default();
+        self.state.fallbacks.clear();
         self.with_cpu_in_reserve(Self::build_levels)?;
         self.unreported[0] += started.elapsed().as_secs_f64();
         Ok(())
@@ -204,7 +204,8 @@ impl Solver {
     }
 
     fn build_levels(&mut self) -> Result<()> {
-        let starts_on_device = self.starts_on_device();
+        let starts_on_device =
+            self.quasilinear.is_none() && self.state.backend.wants_device_newton(&self.system, &self.options);
         let Self { system, jacobian, options, workspace, state, .. } = self;
         state.has_lost_system = true;
         with_first_operator((system, jacobian), (options, starts_on_device), workspace, |operator| {

@@ -33,6 +33,39 @@ fn within(value: f64, [lower, upper]: [f64; 2]) -> f64 {
     value.max(lower).min(upper)
 }
 
+/// An iteration that can move its iterate along a correction δ, wherever it keeps the two.
+pub(super) trait Line {
+    /// Tries this share of the correction, and returns the norm of the residual F there.
+    fn try_step(&mut self, length: f64) -> Result<f64>;
+    /// δ·F, the rate at which the energy falls along the correction.
+    fn descent(&mut self) -> Result<f64>;
+}
+
+/// Tries the full step, and shortens it until the energy is nearly level unless it is good. Returns whether it was.
+pub(super) fn search_line(line: &mut dyn Line, first_norm: f64) -> Result<bool> {
+    let (first_descent, mut norm) = (line.descent()?, line.try_step(1.0)?);
+    if norm <= GOOD_REDUCTION * first_norm {
+        return Ok(true);
+    }
+    let (mut short, mut long, mut length) = (0.0, 1.0, 1.0);
+    for _ in 0..MAX_TRIALS {
+        // Convection has no energy, so a step may fail to descend. Then it must only do the residual no harm.
+        let share = match first_descent > 0.0 {
+            true => line.descent()? / first_descent,
+            false => f64::from(norm <= 2.0 * first_norm) - 1.0,
+        };
+        let overshoots = !norm.is_finite() || share.is_nan() || share < -FLAT_ENOUGH;
+        if !overshoots && (share <= FLAT_ENOUGH || length == 1.0) {
+            return Ok(false);
+        }
+        *if overshoots { &mut long } else { &mut short } = length;
+        // The right length may lie many orders below one, so the search is in its logarithm.
+        length = if short > 0.0 { f64::sqrt(short * long) } else { long * within(1.0 / (1.0 - share), [0.05, 0.5]) };
+        norm = line.try_step(length)?;
+    }
+    line.try_step(short).map(|_| false)
+}
+
 pub(super) struct Newton<'a> {
     system: &'a mut System,
     state: &'a mut SolverState,
@@ -123,40 +156,6 @@ impl<'a> Newton<'a> {
         Ok(inner)
     }
 
-    fn try_step(&mut self, length: f64) {
-        let (u, correction) = (&*self.u, &*self.correction);
-        self.system.pool.update(&mut self.trial, |at, _| u[at] + length * correction[at]);
-        self.norm = self.system.residual_and_slopes(&self.trial, self.rhs, &mut self.residual, &mut self.slopes);
-    }
-
-    /// δ·F, the rate at which the energy falls along the correction.
-    fn descent(&self) -> f64 {
-        let (correction, residual) = (&*self.correction, &*self.residual);
-        self.system.sum(|at| correction[at] * residual[at])
-    }
-
-    /// Shortens the full step, which has been tried, until the energy is nearly level.
-    fn search_line(&mut self, first_descent: f64, first_norm: f64) {
-        let (mut short, mut long, mut length) = (0.0, 1.0, 1.0);
-        for _ in 0..MAX_TRIALS {
-            // Convection has no energy, so a step may fail to descend. Then it must only do the residual no harm.
-            let share = match first_descent > 0.0 {
-                true => self.descent() / first_descent,
-                false => f64::from(self.norm <= 2.0 * first_norm) - 1.0,
-            };
-            let overshoots = !self.norm.is_finite() || share.is_nan() || share < -FLAT_ENOUGH;
-            if !overshoots && (share <= FLAT_ENOUGH || length == 1.0) {
-                return;
-            }
-            *if overshoots { &mut long } else { &mut short } = length;
-            // The right length may lie many orders below one, so the search is in its logarithm.
-            length =
-                if short > 0.0 { f64::sqrt(short * long) } else { long * within(1.0 / (1.0 - share), [0.05, 0.5]) };
-            self.try_step(length);
-        }
-        self.try_step(short);
-    }
-
     /// Nonlinear Jacobi sweeps over the points where g is steep. Returns the largest change.
     fn relax_steep_points(&mut self) -> f64 {
         let mut moved = 0.0;
@@ -168,6 +167,20 @@ impl<'a> Newton<'a> {
             self.norm = self.system.residual_and_slopes(self.u, self.rhs, &mut self.residual, &mut self.slopes);
         }
         moved
+    }
+}
+
+impl Line for Newton<'_> {
+    fn try_step(&mut self, length: f64) -> Result<f64> {
+        let (u, correction) = (&*self.u, &*self.correction);
+        self.system.pool.update(&mut self.trial, |at, _| u[at] + length * correction[at]);
+        self.norm = self.system.residual_and_slopes(&self.trial, self.rhs, &mut self.residual, &mut self.slopes);
+        Ok(self.norm)
+    }
+
+    fn descent(&mut self) -> Result<f64> {
+        let (correction, residual) = (&*self.correction, &*self.residual);
+        Ok(self.system.sum(|at| correction[at] * residual[at]))
     }
 }
 
@@ -184,14 +197,9 @@ impl Probe for Newton<'_> {
 impl Iteration for Newton<'_> {
     fn step(&mut self, monitor: &mut Monitor) -> Result<Step> {
         let (before, predicted) = (self.norm, self.solve_linear(monitor)?);
-        let (pool, descent) = (self.system.pool.clone(), self.descent());
         let mut largest_change = self.system.max(|at| self.correction[at].abs());
-        self.try_step(1.0);
-        let is_good = self.norm <= GOOD_REDUCTION * before;
-        if !is_good {
-            self.search_line(descent, before);
-        }
-        pool.update(self.u, |at, _| self.trial[at]);
+        let is_good = search_line(self, before)?;
+        self.system.pool.update(self.u, |at, _| self.trial[at]);
         if !is_good {
             largest_change = largest_change.max(self.relax_steep_points());
         }

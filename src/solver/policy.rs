@@ -39,9 +39,10 @@ const START_UP_SECONDS: [f64; 2] = [10.0, 1.0];
 /// Below this many unknowns, dispatches and waits cost a GPU more than the solve costs the CPU.
 const LEAST_UNKNOWNS_FOR_GPU: usize = 1 << 20;
 
-/// FAS on a device is given up if the mean reduction over so many cycles is above this, or if one raises the residual this much.
-const SLOW_DEVICE_FAS: (usize, f64) = (3, 0.3);
-const MAX_DEVICE_FAS_RISE: f64 = 100.0;
+/// A device gives Newton's method up if the mean reduction over so many steps is above this. Far from its root, an exponential g
+/// falls by 1/e in each step, and a melting front more slowly.
+#[cfg(feature = "gpu")]
+const SLOW_DEVICE_NEWTON: (usize, f64) = (4, 0.45);
 
 /// What the policy knows of a problem and of the back end that runs it.
 #[derive(Clone, Copy, Debug)]
@@ -171,21 +172,20 @@ pub(super) fn wants_newton(system: &System, options: &Options) -> bool {
     options.method == Method::Auto && system.can_be_linearised()
 }
 
-/// Whether a nonlinear solve starts with FAS cycles whose outer loop is on the device. Newton's method would send the
-/// device new levels at every step.
-pub(super) fn wants_device_fas(facts: &Facts, options: &Options) -> bool {
+/// Whether Newton's method starts with its iterate on the device, which can add slopes only to geometric levels.
+pub(super) fn wants_device_newton(facts: &Facts, options: &Options) -> bool {
     facts.is_on_gpu
         && facts.has_plain_reaction
+        && !facts.may_be_indefinite
         && !facts.is_shared
         && facts.suits_geometric_levels(false)
         && options.method == Method::Auto
 }
 
-/// Whether those cycles should give way to the host's line searches.
-pub(super) fn is_device_fas_slow(monitor: &Monitor) -> bool {
-    let has_leapt =
-        matches!(monitor.history[..], [.., before, last] if last > MAX_DEVICE_FAS_RISE * before.max(monitor.tolerance));
-    has_leapt || monitor.rate(SLOW_DEVICE_FAS.0).is_some_and(|rate| rate > SLOW_DEVICE_FAS.1)
+/// Whether the host should take it over.
+#[cfg(feature = "gpu")]
+pub(super) fn is_device_newton_slow(monitor: &Monitor) -> bool {
+    monitor.rate(SLOW_DEVICE_NEWTON.0).is_some_and(|rate| rate > SLOW_DEVICE_NEWTON.1)
 }
 
 /// Refuses a term that the theory of the chosen method does not cover.

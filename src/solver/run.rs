@@ -2,7 +2,6 @@
 
 use super::barrier::{Barrier, DiscreteProblem};
 use super::defect_correction::DefectCorrection;
-use super::device_fas::DeviceFas;
 use super::enclosure::Enclosure;
 use super::monotone::{Corrections, Monotone, Sequence, choose_start};
 use super::newton::Newton;
@@ -270,37 +269,6 @@ impl Solver {
         })
     }
 
-    /// Whether a solve starts with a nonlinear iteration on the device.
-    pub(super) fn starts_on_device(&self) -> bool {
-        let is_open = self.quasilinear.is_none() && !self.needs_line_search;
-        is_open && self.state.backend.wants_device_fas(&self.system, &self.options)
-    }
-
-    /// Runs that iteration, and returns why it stopped unless the host has to go on.
-    fn iterate_on_device(
-        &mut self,
-        u: &mut [f64],
-        from_zero: bool,
-        monitor: &mut Monitor,
-        observer: Observer,
-    ) -> Result<Option<Stop>> {
-        if !(self.starts_on_device() && self.jacobian.is_none() && self.state.multigrid.keeps_iterate()) {
-            return Ok(None);
-        }
-        let Self { system, rhs, state, workspace, .. } = self;
-        let mut method =
-            DeviceFas::start(state, HostArrays { system, rhs, u }, workspace.lend(rhs.len())?, monitor, from_zero)?;
-        let stop = iterate(&mut method, monitor, observer)?;
-        if !method.has_given_up {
-            return Ok(Some(stop));
-        }
-        drop(method);
-        state.events.push(Event::ResidualsOnHost { cause: "g needs a line search" });
-        self.needs_line_search = true;
-        monitor.hand_over();
-        Ok(None)
-    }
-
     /// Runs the default method on the loaded system: Newton's where it applies, and otherwise cycles.
     pub(super) fn iterate_by_default(
         &mut self,
@@ -309,6 +277,7 @@ impl Solver {
         monitor: &mut Monitor,
         observer: Observer,
     ) -> Result<Stop> {
+        #[cfg(feature = "gpu")]
         if let Some(stop) = self.iterate_on_device(u, from_zero, monitor, observer)? {
             return Ok(stop);
         }

@@ -71,9 +71,9 @@ impl BackendChoice {
         }
     }
 
-    /// See [`policy::wants_device_fas`].
-    pub fn wants_device_fas(&self, system: &System, options: &Options) -> bool {
-        !self.is_cpu() && policy::wants_device_fas(&self.facts(system), options)
+    /// See [`policy::wants_device_newton`].
+    pub fn wants_device_newton(&self, system: &System, options: &Options) -> bool {
+        !self.is_cpu() && policy::wants_device_newton(&self.facts(system), options)
     }
 
     fn multigrid(&self, precision: Precision) -> Box<dyn PlacedMultigrid> {

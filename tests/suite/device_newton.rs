@@ -1,6 +1,9 @@
-//! Nonlinear solves whose outer iteration stays on the device.
+//! Newton's method with its iterate and its Jacobian on the device.
 
-use vcycle::{Backend, Boundary, Field, Fields, Grid, Layout, Options, Problem, Reaction, Side, Solver, solve};
+use vcycle::kernels::in_blocks;
+use vcycle::{
+    Backend, Boundary, Field, Fields, Grid, Layout, Options, Problem, Reaction, Side, Solution, Solver, solve,
+};
 
 use crate::device_levels::bus_bytes;
 use crate::devices::{cpu, gpus};
@@ -49,6 +52,29 @@ fn every_function_of_the_language_is_exact_to_f64_with_or_without_it() {
             let report = solve(&problem, &f, &Options::new().gpu(gpu).tolerance(1e-13)).unwrap().report;
             assert!(report.residual <= 1e-13 && report.notes.is_empty() && pinned(&report) <= 12, "{g}: {report}");
         }
+    }
+}
+
+#[test]
+fn steep_falling_and_varying_problems_stay_on_the_device_in_few_dispatches() {
+    let (square, smooth) = (|| Grid::new([250, 200]), Field::expression("2 + sin(5 * x * y)").unwrap());
+    let ring = reacting(square().layout(Layout::Cell), "u^3").boundary(Side::X, Boundary::periodic());
+    let cases = [
+        (reacting(square(), "80 * sinh(u)"), 1e3, 1),
+        (reacting(square(), "-5 * exp(u)"), 0.0, 1),
+        (ring.k(smooth.clone()), 3e3, 1),
+        (reacting(square(), "80 * sinh(u)").k(smooth), 300.0, 3),
+    ];
+    for (case, (problem, f, blocks)) in cases.into_iter().enumerate() {
+        let expected = solve(&problem, f, &cpu()).unwrap().u;
+        let mut solver = Solver::new(&problem, &in_blocks(&Options::new().gpu(&gpus()[0]), blocks)).unwrap();
+        let Solution { u, report, .. } = solver.solve(f).unwrap();
+        assert!(largest(&(&u - &expected)) < 1e-7 * largest(&u) && report.notes.is_empty(), "{report}");
+        let dispatches = report.counters.unwrap().dispatches as usize;
+        // Periodic and split levels have no fused legs.
+        assert!(pinned(&report) <= 15 && (case > 1 || dispatches <= 60 * report.iterations), "{dispatches}");
+        // The slopes of the last solve are replaced, and not added to.
+        assert_eq!(solver.solve(f).unwrap().u, u);
     }
 }
 
