@@ -28,6 +28,7 @@ const TERMS: [&str; 15] = [
     "lower",
     "upper",
 ];
+const TENSOR: [&str; 6] = ["k.xx", "k.yy", "k.zz", "k.xy", "k.xz", "k.yz"];
 const CONDITIONS: [&str; 6] = ["dirichlet", "neumann", "periodic", "robin.alpha", "robin.beta", "robin.value"];
 
 /// A side's or a body's condition, by the keys in [`CONDITIONS`].
@@ -117,10 +118,10 @@ impl ProblemHandle {
             ("layout", _, word) => self.grid = self.grid.clone().layout(word.text(key)?.parse()?),
             ("coordinates", _, word) => self.grid = self.grid.clone().coordinates(word.text(key)?.parse()?),
             ("g", _, text) => self.g = Some(Reaction::expression(text.text(key)?)?),
-            (_, _, value) if TERMS.contains(&key) => {
+            (_, _, value) if TERMS.contains(&key) || TENSOR.contains(&key) => {
                 let field = value.field(key)?;
                 // One form of k replaces the others.
-                let form = |key: &str| (key.split('.').next().map(String::from), key.contains('.'));
+                let form = |key: &str| (key.split('.').next().map(String::from), key.len());
                 self.terms
                     .retain(|other, _| !(key.starts_with('k') && other.starts_with('k')) || form(other) == form(key));
                 self.terms.insert(key.into(), field);
@@ -156,6 +157,9 @@ impl ProblemHandle {
         problem = term("k").into_iter().fold(problem, Problem::k);
         problem = self.per_axis("k", None)?.into_iter().fold(problem, Problem::k_per_axis);
         problem = self.per_axis("k_on_faces", None)?.into_iter().fold(problem, Problem::k_on_faces);
+        if TENSOR.iter().any(|key| term(key).is_some()) {
+            problem = problem.k_tensor(TENSOR.iter().filter_map(|key| Some((&key[2..], term(key)?))))?;
+        }
         problem = self.per_axis("b", Some(0.0))?.into_iter().fold(problem, Problem::b);
         problem = term("c").into_iter().fold(problem, Problem::c);
         problem = self.g.clone().into_iter().fold(problem, Problem::g);

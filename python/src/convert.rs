@@ -134,6 +134,11 @@ impl Setup<'_> {
                 _ => problem,
             };
         }
+        let tensor = self.terms.iter().filter_map(|(name, inputs)| Some((name.strip_prefix("k.")?, inputs.first()?)));
+        let tensor = tensor.map(|(entry, input)| Ok((entry, input.field(names)?))).collect::<Result<Vec<_>>>()?;
+        if !tensor.is_empty() {
+            problem = problem.k_tensor(tensor)?;
+        }
         for (name, shape, kind, inputs) in &self.bodies {
             let fields = inputs.iter().map(|input| input.owned_field(names)).collect::<Result<Vec<_>>>()?;
             let body = Body::new(shape.owned_field(names)?, condition(kind, &fields));

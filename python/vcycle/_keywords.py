@@ -55,7 +55,7 @@ class Grid(TypedDict, total=False):
 class Terms(TypedDict, total=False):
     """What an update can replace."""
 
-    k: Field | Sequence[Field] | None
+    k: Field | Sequence[Field] | Mapping[str, Field] | None
     k_on_faces: Field | Sequence[Field] | None
     b: Field | Sequence[Field] | None
     c: Field | None

@@ -114,6 +114,10 @@ def _terms(name: str, value: Any, axes: int) -> list[tuple[str, list[Input]]]:
         if not isinstance(value, Mapping):
             raise InputError('fields must be a dict, such as {"kappa": array}')
         return [(f"fields.{key}", [as_field(str(key), field)]) for key, field in value.items()]
+    if name == "k" and isinstance(value, Mapping):
+        if not value:
+            raise InputError('a tensor k needs its entries, such as {"xx": 2, "yy": 1, "xy": 0.5}')
+        return [(f"k.{key}", [as_field(f"{key} of k", field)]) for key, field in value.items()]
     if name == "fixed":
         return [(name, _table(name, value, ("where", "value"), ("where",)))]
     if name == "collocation":

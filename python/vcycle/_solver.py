@@ -49,6 +49,7 @@ class Solver:
         coordinates: "cartesian", "axisymmetric" (r, z), "cylindrical" (r, θ, z) or "spherical" (r, θ, φ).
             Expressions and sides still call the axes x, y and z, in that order.
         k: A field, or a list with one per axis. Zero insulates. An expression may use u, and so may a Neumann value.
+            A dict with the keys "xx", "yy", "zz", "xy", "xz" and "yz" is a symmetric tensor.
         k_on_faces: In place of k, a list with its values on the faces across each axis. Along that axis a cell grid has
             n + 1 faces, or n if periodic, and face i lies below cell i. A vertex grid has n, between its points.
         b: A list with one field per axis.

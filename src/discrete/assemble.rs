@@ -12,6 +12,7 @@ use super::fixed::Holder;
 use super::jumps::Jumps;
 use super::regions::Regions;
 use super::row_residual::UniformWeights;
+use super::tensor::{CrossTerms, Resistivity};
 use super::{AxisOperator, Faces, Stencil, Survey, System, Uniform, convection, upstream};
 use crate::mesh::{Mesh, Sampler};
 use crate::problem::{Conductivity, Error, Event, Layout, Problem, Result, Side};
@@ -34,6 +35,7 @@ impl System {
             |bytes: f64| if bytes > in_hand { memory::check(bytes * points.len() as f64) } else { Ok(()) };
         check_memory(UNIFORM_BYTES)?;
 
+        let resistivity = Resistivity::of(problem, &mesh, pool)?;
         let k = FaceConductance::of(problem, &mesh, pool)?;
         let c_sampler = Sampler::new("c", &problem.c, points)?;
         let c = problem.c.constant().map_or_else(|| c_sampler.values(pool), |c| Ok(vec![c].into()))?;
@@ -103,6 +105,7 @@ impl System {
             uniform,
             whole_axes,
             stencil: Stencil::Uniform,
+            cross_terms: None,
             regions: Regions::default(),
             unknowns: 0,
             survey,
@@ -171,6 +174,7 @@ impl System {
         let given = system.given().filter(|&(offset, _)| mesh.owns_offset(offset)).count();
         system.unknowns = mesh.whole().points.len().saturating_sub(team.sum(given as f64) as usize);
         system.collect_inflow();
+        system.cross_terms = resistivity.map(|of_k| CrossTerms::new(&system, of_k).map(Into::into)).transpose()?;
         system.note_dropped_sides();
         team.check().map(|()| system)
     }

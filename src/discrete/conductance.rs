@@ -60,7 +60,7 @@ impl<'f> FaceConductance<'f> {
         if !matches!(k, Conductivity::Isotropic(_)) {
             check_one_per_axis("k", fields, mesh)?;
         }
-        let on_faces = matches!(k, Conductivity::OnFaces(_));
+        let on_faces = k.is_on_faces();
         let mut conductance = Self {
             mesh: mesh.clone(),
             on_faces,

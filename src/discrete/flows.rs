@@ -12,6 +12,7 @@ use super::conductance::FaceConductance;
 use super::fixed::Holder;
 use super::jumps::Jumps;
 use super::quasilinear::Quasilinear;
+use super::tensor::{CrossFlows, InteractionRegions, Resistivity};
 use crate::mesh::{Index, Mesh, Sampler};
 use crate::problem::{Field, Problem, Result, Side};
 
@@ -21,6 +22,9 @@ pub(super) struct Flows<'a> {
     pub mesh: &'a Mesh,
     pub k: &'a FaceConductance<'a>,
     pub boundaries: Boundaries,
+    /// The inverse of k, if that is a tensor with entries off its diagonal, and what those add to the flows.
+    pub resistivity: Option<Resistivity>,
+    cross_flows: CrossFlows,
     jumps: Jumps,
     u: &'a [f64],
     f: Sampler<'a>,
@@ -37,13 +41,18 @@ impl Flows<'_> {
         let u = &sampler.values(pool)?;
         sampler.range(pool, u, f64::MIN, "finite")?;
         let frozen = Quasilinear::new(problem, pool)?.map(|problem| problem.frozen_at(u)).transpose()?;
+        let resistivity = Resistivity::of(problem, mesh, pool)?;
         let k = &FaceConductance::of(frozen.as_ref().map_or(problem, |frozen| &frozen.problem), mesh, pool)?;
         let mut boundaries = Boundaries::new(problem, mesh, k, pool)?;
         boundaries.sides.iter_mut().try_for_each(|side| side.read_values(&problem.sides, mesh))?;
         boundaries.bodies.read_values(problem, mesh)?;
         let (f, c) = (Sampler::new("f", f, &mesh.points)?, Sampler::new("c", &problem.c, &mesh.points)?);
         let b = problem.b.iter().flatten().map(|b| Sampler::new("b", b, &mesh.points)).collect::<Result<_>>()?;
-        work(&Flows { problem, mesh, k, boundaries, jumps: Jumps::new(&problem.sides, mesh), u, f, c, b })
+        let jumps = Jumps::new(&problem.sides, mesh);
+        let regions =
+            resistivity.as_ref().map(|of_k| InteractionRegions::new(mesh, pool, of_k, &boundaries.sides, jumps));
+        let cross_flows = regions.map(|regions| regions.flows(u)).transpose()?.unwrap_or_default();
+        work(&Flows { problem, mesh, k, boundaries, resistivity, cross_flows, jumps, u, f, c, b })
     }
 
     fn u(&self, index: Index) -> f64 {
@@ -105,6 +114,14 @@ impl Flows<'_> {
 
     /// The flux out of a point through one face. At a vertex on a Dirichlet side it is that of the opposite face.
     fn plain_flux(&self, index: Index, axis: usize, end: usize) -> f64 {
+        match self.cross_flows.out_of(self.mesh.points.offset(index), axis, end) {
+            0.0 => self.two_point_flux(index, axis, end),
+            flow => self.two_point_flux(index, axis, end) + flow / self.mesh.area(axis, index, end),
+        }
+    }
+
+    /// The same without the cross terms of that face.
+    fn two_point_flux(&self, index: Index, axis: usize, end: usize) -> f64 {
         let (Boundaries { bodies, openings, holders, .. }, points) = (&self.boundaries, &self.mesh.points);
         let (offset, next) = (points.offset(index), self.neighbour(index, axis, end));
         let into_wall =
@@ -200,7 +217,8 @@ impl Problem<'_> {
     /// differences that may be the rounding errors of a solve, which in a good conductor would outweigh all the rest.
     pub(crate) fn dissipation<'f>(&self, u: impl Into<Field<'f>>) -> Result<f64> {
         Flows::of(self, &0.0.into(), &u.into(), |flows| {
-            let (mesh, noise) = (flows.mesh, 1e-12 * flows.u.iter().fold(0.0, |size: f64, u| size.max(u.abs())));
+            let (mesh, size) = (flows.mesh, flows.u.iter().fold(0.0, |size: f64, u| size.max(u.abs())));
+            let noise = 1e-12 * mesh.team().max(size);
             let power = |index: Index, axis: usize| {
                 let drop = flows.u(index) - flows.u_towards(index, axis, 1);
                 if drop.abs() > noise {
@@ -209,8 +227,9 @@ impl Problem<'_> {
                     0.0
                 }
             };
-            let faces = mesh.points.indices().flat_map(|index| mesh.axes().map(move |(axis, _)| (index, axis)));
-            Ok(faces.map(|(index, axis)| power(index, axis)).sum::<f64>() * mesh.mean_volume())
+            let owned = mesh.points.indices().filter(|&index| mesh.owns(index));
+            let faces = owned.flat_map(|index| mesh.axes().map(move |(axis, _)| (index, axis)));
+            Ok(mesh.team().sum(faces.map(|(index, axis)| power(index, axis)).sum()) * mesh.mean_volume())
         })
     }
 

@@ -75,7 +75,10 @@ impl Problem<'_> {
             let points = &flows.mesh.points;
             let component = |axis: usize| {
                 let mut values = memory::zeroed(points.len())?;
-                ThreadPool::default().update(&mut values, |offset, _| flows.derivative(points.index(offset), axis));
+                ThreadPool::default().update(&mut values, |offset, _| {
+                    let plain = |axis| flows.derivative(points.index(offset), axis);
+                    flows.resistivity.as_ref().map_or_else(|| plain(axis), |of_k| of_k.gradient(offset, axis, plain))
+                });
                 Ok(points.user_array(values))
             };
             points.in_user_order().into_iter().map(component).collect()

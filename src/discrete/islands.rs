@@ -5,6 +5,7 @@
 //! is summed from the sources and the weak links alone. Over the conductance of those links, it is an error in u.
 
 use super::regions::Regions;
+use super::tensor::CrossFlows;
 use super::{Stencil, System};
 use crate::problem::Result;
 
@@ -39,16 +40,17 @@ impl System {
         };
         let (mut weak, mut islands, mut error) =
             (strongest_within(f64::MAX) / THRESHOLD_RATIO, Regions::default(), 0.0);
+        let cross_flows = self.cross_flows(u)?;
         // The threshold falls by a fixed factor at least, until no weight lies below it.
         while let next @ f64::MIN_POSITIVE.. = strongest_within(weak) {
             islands = Regions::search(self, faces, (weak, true), islands)?;
-            error = self.largest_error(&islands, u, sources).max(error);
+            error = self.largest_error(&islands, (u, &cross_flows), sources).max(error);
             weak = next / THRESHOLD_RATIO;
         }
         Ok(self.mesh.team().max(error))
     }
 
-    fn largest_error(&self, islands: &Regions, u: &[f64], sources: &[f64]) -> f64 {
+    fn largest_error(&self, islands: &Regions, (u, cross_flows): (&[f64], &CrossFlows), sources: &[f64]) -> f64 {
         let (mesh, mut budgets) = (&self.mesh, vec![Budget::default(); islands.floating.len()]);
         let mut regions = vec![usize::MAX; budgets.len()];
         for (at, index) in mesh.points.indices().enumerate().filter(|&(_, index)| islands.any_float && mesh.owns(index))
@@ -62,7 +64,9 @@ impl System {
             let is_held = self.bounds_at(at).contains(&u[at]);
             budget.conductance += if is_held { f64::INFINITY } else { row.row_sum.abs() + slope.abs() };
             for (side, (next, mut weight)) in row.neighbours.into_iter().enumerate() {
-                if islands.label(next) == islands.label(at) {
+                if next == at || islands.label(next) != islands.label(at) {
+                    budget.net_inflow -= cross_flows.out_of(at, side / 2, side % 2);
+                } else {
                     // The two ends of a link inside the island cancel, but for what convection adds to one of them.
                     let back = || self.row(mesh.points.index(next)).neighbours[side ^ 1].1;
                     weight = if self.is_symmetric() { 0.0 } else { (weight - back()).max(0.0) };

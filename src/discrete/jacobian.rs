@@ -34,8 +34,13 @@ struct Slopes {
 impl System {
     /// Whether Newton's method can serve the system, if g turns out not to decrease.
     pub fn can_be_linearised(&self) -> bool {
-        let is_needed = self.has_nonlinear_sides || (self.g.is_some() && !self.has_negative_row_sum);
+        let is_needed = self.has_reaction() && (self.is_beyond_fas() || !self.has_negative_row_sum);
         is_needed && !self.has_bounds() && !self.is_uniform()
+    }
+
+    /// FAS knows nothing of nonlinear sides, or of the cross terms of a tensor.
+    fn is_beyond_fas(&self) -> bool {
+        self.has_nonlinear_sides || self.cross_terms.is_some()
     }
 
     /// Computes `rhs − A u − V·g(u)` and g′(u) in one pass, and returns the norm of the residual.
@@ -51,6 +56,7 @@ impl System {
             for (line, (residuals, slopes)) in lines.zip(residuals.chunks_mut(columns).zip(slopes.chunks_mut(columns)))
             {
                 self.linear_residual_of_line(u, rhs, line, residuals);
+                self.subtract_cross_terms(u, line, residuals);
                 slopes.fill(f64::NAN);
                 self.each_reaction(line, &u[line * columns..][..columns], |column, volume, g| {
                     residuals[column] -= volume * g.value;
@@ -71,11 +77,11 @@ impl System {
         self.uniform.strengths.into_iter().fold(0.0, f64::max) / self.survey.contrast
     }
 
-    /// Whether some slope is negative by more than the error of a difference quotient. FAS knows nothing of
-    /// nonlinear sides, so with those Newton's method goes on, and takes such a slope for zero.
+    /// Whether some slope is negative by more than the error of a difference quotient. Where FAS cannot
+    /// take over, Newton's method goes on, and takes such a slope for zero.
     pub fn has_falling_reaction(&self, slopes: &[f64]) -> bool {
         let least = -1e-9 * self.slowest_diffusion();
-        !self.has_nonlinear_sides && self.max(|at| f64::from(slopes[at] < least)) > 0.0
+        !self.is_beyond_fas() && self.max(|at| f64::from(slopes[at] < least)) > 0.0
     }
 
     /// Where g alone pins u and its slope vanishes, the Jacobian is singular. So the slopes are raised to

@@ -39,9 +39,10 @@ impl System {
         links.filter(|(_, weight, _)| *weight != 0.0)
     }
 
-    /// Adds the terms of the jumps to a right-hand side. They come after any net source has been removed, since they have
-    /// none and their rounding errors would pass for one.
+    /// Adds the terms of the jumps to a right-hand side, and the cross terms of a tensor. They come after any net source has
+    /// been removed, since they have none and their rounding errors would pass for one.
     pub fn add_jumps(&self, rhs: &mut [f64]) {
+        self.add_cross_inflow(rhs);
         let is_on_seam = |at: usize| {
             (0..6).any(|side| self.jumps.towards(&self.mesh, side / 2, self.mesh.points.index(at), side % 2) != 0.0)
         };

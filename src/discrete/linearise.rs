@@ -57,6 +57,7 @@ impl System {
             regions: Regions::default(),
             events: Vec::new(),
             survey: Survey { has_jumps: true, has_insulators: true, ..self.survey },
+            cross_terms: None,
             g: None,
             has_nonlinear_sides: false,
             has_constant_coefficients: false,

@@ -34,6 +34,7 @@ mod scales;
 mod side_laws;
 mod survey;
 mod system;
+mod tensor;
 mod uniform;
 mod upstream;
 mod volumes;

@@ -16,6 +16,7 @@ impl System {
     /// Computes `rhs − A u − V·g(u)` along one row, without the bounds.
     fn residual_row(&self, u: &[f64], rhs: &[f64], line: usize, out: &mut [f64]) {
         self.linear_residual_of_line(u, rhs, line, out);
+        self.subtract_cross_terms(u, line, out);
         self.each_reaction(line, &u[line * out.len()..][..out.len()], |column, volume, g| {
             out[column] -= volume * g.value
         });

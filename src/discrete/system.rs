@@ -6,6 +6,7 @@ use super::fixed::{EliminatedLink, FixedPoint};
 use super::jumps::Jumps;
 use super::regions::Regions;
 use super::row_residual::UniformWeights;
+use super::tensor::CrossTerms;
 use super::{AxisOperator, Faces, Survey, Uniform};
 use crate::mesh::{Index, Mesh};
 use crate::problem::{Event, Reaction};
@@ -61,6 +62,8 @@ pub(crate) struct System {
     /// The axes of `uniform` as they are for the whole grid, of which the mesh may be a window.
     pub whole_axes: [AxisOperator; 3],
     pub stencil: Stencil,
+    /// What a full tensor k adds to the operator of its diagonal. Residuals include it, and rows do not.
+    pub cross_terms: Option<std::sync::Arc<CrossTerms>>,
     pub regions: Regions,
     /// The number of unknowns in the whole grid.
     pub unknowns: usize,
@@ -121,7 +124,7 @@ impl System {
 
     /// Whether g is the only nonlinear term, in whole cells of a problem that would be regular without it.
     pub fn has_plain_reaction(&self) -> bool {
-        let is_plain = self.is_pinned_throughout && self.open_volumes.is_empty();
+        let is_plain = self.is_pinned_throughout && self.open_volumes.is_empty() && self.cross_terms.is_none();
         is_plain && self.g.is_some() && !self.has_nonlinear_sides && !self.has_bounds()
     }
 

@@ -7,7 +7,7 @@ use super::fields::{self, FieldReader};
 use super::grid::{self, EdgeFormulas};
 use super::{read_bytes, refuse, text};
 use crate::collocation;
-use crate::problem::{Body, Boundary, Field, Grid, Options, Problem, Result, Side, fold};
+use crate::problem::{Body, Boundary, Field, Grid, Options, Problem, Result, Side, fold, tensor_entries};
 
 const MAX_BYTES: u64 = 1 << 20;
 /// The keys of `[boundary]`. Axis a is at index 1 + a, and its two ends are at 4 + 2a and 5 + 2a.
@@ -237,11 +237,25 @@ fn condition(item: &Item, read: FieldReader) -> Result<Boundary<'static>> {
     })
 }
 
+/// Whether k is a table of a tensor's entries, rather than one that names a file.
+fn is_tensor(k: &Item) -> bool {
+    let is_entry = |entry: &Item| fold(entry.key).chars().all(|letter| "xyz".contains(letter));
+    k.entries().is_ok_and(|entries| entries.iter().any(is_entry))
+}
+
 /// Applies the coefficients of `[equation]` to a problem.
 fn with_terms(problem: Problem<'static>, terms: &Table, read: FieldReader) -> Result<Problem<'static>> {
     terms.0.iter().try_fold(problem, |problem, item| {
         Ok(match item.key {
             "k" if item.value.is_array() => problem.k_per_axis(item.each(|item| read.maybe_nonlinear(item))?),
+            "k" if is_tensor(item) => {
+                let entries = item.table(&Vec::from_iter(tensor_entries(3).map(|(name, _)| name)))?.0;
+                let entries = entries.iter().map(|entry| Ok((entry.key, read.maybe_nonlinear(entry)?)));
+                problem.k_tensor(entries.collect::<Result<Vec<_>>>()?).map_err(|error| match error {
+                    crate::problem::Error::Invalid { reason, .. } => item.error(reason),
+                    other => item.error(other),
+                })?
+            }
             "k" => problem.k(read.maybe_nonlinear(item)?),
             "b" => problem.b(item.each(|item| read.field(item))?),
             "c" => problem.c(read.field(item)?),

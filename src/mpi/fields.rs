@@ -125,6 +125,7 @@ impl Part {
         if !values_only {
             local.k = problem.k.map(|k| match (&problem.k, users.next().filter(|&user| user < axes.len())) {
                 (Conductivity::Isotropic(_), _) | (_, None) => self.field("k", k),
+                (Conductivity::Tensor { .. }, _) if !problem.k.is_on_faces() => self.field("k", k),
                 (Conductivity::PerAxis(_), Some(user)) => self.field(&format!("k along {}", AXIS_NAMES[user]), k),
                 (_, Some(user)) => self.widen(&format!("k along {}", AXIS_NAMES[user]), k, Place::Faces(axes[user])),
             })?;

@@ -1,6 +1,6 @@
 //! The equation, its sides and its constraints.
 
-use crate::problem::{Body, Boundary, Field, Grid, Reaction, Result, Side, Sides};
+use crate::problem::{Body, Boundary, Error, Field, Grid, Reaction, Result, Side, Sides};
 
 /// Everything in `-div(k grad u) + b·grad u + c u + g(u) = f`, `lower <= u <= upper` but the source f.
 ///
@@ -44,13 +44,32 @@ pub(crate) enum Conductivity<'a> {
     Isotropic(Field<'a>),
     PerAxis(Vec<Field<'a>>),
     OnFaces(Vec<Field<'a>>),
+    /// The entries are in the order of [`tensor_entries`]. Unless `on_faces` is empty, it has the k across each face, which
+    /// a resistance there makes less than the diagonal gives.
+    Tensor {
+        diagonal: Vec<Field<'a>>,
+        off_diagonal: Vec<Field<'a>>,
+        on_faces: Vec<Field<'a>>,
+    },
+}
+
+/// The name, the row and the column of each entry of a symmetric tensor on this many axes. The diagonal comes first.
+pub(crate) fn tensor_entries(axes: usize) -> impl Iterator<Item = (&'static str, [usize; 2])> {
+    let all = [("xx", [0, 0]), ("yy", [1, 1]), ("zz", [2, 2]), ("xy", [0, 1]), ("xz", [0, 2]), ("yz", [1, 2])];
+    all.into_iter().filter(move |(_, [_, column])| *column < axes)
 }
 
 impl<'a> Conductivity<'a> {
+    pub fn is_on_faces(&self) -> bool {
+        matches!(self, Self::OnFaces(_)) || matches!(self, Self::Tensor { on_faces, .. } if !on_faces.is_empty())
+    }
+
+    /// The fields that give the weights between neighbours along the axes.
     pub fn fields(&self) -> &[Field<'a>] {
         match self {
             Self::Isotropic(field) => std::slice::from_ref(field),
-            Self::PerAxis(fields) | Self::OnFaces(fields) => fields,
+            Self::Tensor { on_faces, .. } if !on_faces.is_empty() => on_faces,
+            Self::PerAxis(fields) | Self::OnFaces(fields) | Self::Tensor { diagonal: fields, .. } => fields,
         }
     }
 
@@ -65,6 +84,11 @@ impl<'a> Conductivity<'a> {
             Self::Isotropic(field) => Conductivity::Isotropic(map(field)?),
             Self::PerAxis(fields) => Conductivity::PerAxis(fields.iter().map(map).collect::<Result<_>>()?),
             Self::OnFaces(fields) => Conductivity::OnFaces(fields.iter().map(map).collect::<Result<_>>()?),
+            Self::Tensor { diagonal, off_diagonal, on_faces } => Conductivity::Tensor {
+                on_faces: on_faces.iter().map(&mut map).collect::<Result<_>>()?,
+                diagonal: diagonal.iter().map(&mut map).collect::<Result<_>>()?,
+                off_diagonal: off_diagonal.iter().map(map).collect::<Result<_>>()?,
+            },
         })
     }
 }
@@ -103,6 +127,45 @@ impl<'a> Problem<'a> {
     pub fn k_per_axis(mut self, k: impl IntoIterator<Item = impl Into<Field<'a>>>) -> Self {
         self.k = Conductivity::PerAxis(collect(k));
         self
+    }
+
+    /// Sets k at the points to a symmetric tensor, by its entries `xx`, `yy`, `zz`, `xy`, `xz` and `yz`. One that is missing
+    /// off the diagonal is zero. At each point the tensor must be positive definite or zero.
+    ///
+    /// ```
+    /// use vcycle::{Grid, Options, Problem};
+    /// let beds = Problem::new(Grid::new([40, 40])).k_tensor([("xx", 7.75), ("yy", 3.25), ("xy", 3.9)])?;
+    /// assert!(vcycle::solve(&beds, 1.0, &Options::new())?.report.iterations <= 35);
+    /// # Ok::<(), vcycle::Error>(())
+    /// ```
+    pub fn k_tensor(
+        mut self,
+        entries: impl IntoIterator<Item = (impl AsRef<str>, impl Into<Field<'a>>)>,
+    ) -> Result<Self> {
+        let axes = self.grid.cells.len().min(3);
+        let names: Vec<_> = tensor_entries(axes).map(|(name, _)| name).collect();
+        let refuse = |reason: String| {
+            Err(Error::invalid("k", format!("{reason}; the entries of a tensor in {axes}D are {}", names.join(", "))))
+        };
+        let mut fields = vec![None; names.len()];
+        for (name, field) in entries {
+            match names.iter().position(|known| *known == name.as_ref()) {
+                Some(place) if fields[place].is_none() => fields[place] = Some(field.into()),
+                Some(_) => return refuse(format!("has {} twice", name.as_ref())),
+                None => return refuse(format!("has the unknown entry \"{}\"", name.as_ref())),
+            }
+        }
+        if let Some(missing) = fields[..axes].iter().position(Option::is_none) {
+            return refuse(format!("needs {}", names[missing]));
+        }
+        let mut diagonal: Vec<Field> = fields.into_iter().map(|field| field.unwrap_or(0.0.into())).collect();
+        let off_diagonal = diagonal.split_off(axes);
+        self.k = match diagonal.iter().chain(&off_diagonal).any(|field| field.nonlinear().is_some()) {
+            false => Conductivity::Tensor { diagonal, off_diagonal, on_faces: Vec::new() },
+            true if off_diagonal.iter().all(|field| field.constant() == Some(0.0)) => Conductivity::PerAxis(diagonal),
+            true => return Err(Error::unsupported("a tensor k with entries off the diagonal may not depend on u")),
+        };
+        Ok(self)
     }
 
     /// Sets k directly on the faces, one field per axis.

@@ -17,7 +17,7 @@ pub use body::Body;
 pub use boundary::{Boundary, Side};
 pub(crate) use boundary::{Condition, Sides};
 pub use equation::Problem;
-pub(crate) use equation::{Conductivity, HalfLinks};
+pub(crate) use equation::{Conductivity, HalfLinks, tensor_entries};
 pub use error::{Error, Result};
 pub(crate) use event::{Event, Fallback};
 pub use field::{Field, Reaction};

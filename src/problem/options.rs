@@ -116,6 +116,8 @@ pub struct Options {
     pub(crate) tolerance: f64,
     pub(crate) absolute_tolerance: f64,
     pub(crate) max_iterations: usize,
+    /// Whether the user has set that limit.
+    pub(crate) has_own_limit: bool,
     pub(crate) cycle: Cycle,
     pub(crate) smoother: Option<Smoother>,
     pub(crate) post_smoother: Option<Smoother>,
@@ -150,6 +152,7 @@ impl Default for Options {
             tolerance: 1e-8,
             absolute_tolerance: 0.0,
             max_iterations: 100,
+            has_own_limit: false,
             cycle: Cycle::V,
             smoother: None,
             post_smoother: None,
@@ -204,8 +207,6 @@ impl Options {
         /// A solve also succeeds as soon as the root mean square of its residual over the unknowns is at most this, in
         /// the units of f. It then promises nothing else. Default 0.
         absolute_tolerance: f64;
-        /// The most finest-level cycles that a solve may take. Default 100.
-        max_iterations: usize;
         /// The order in which levels are visited.
         cycle: Cycle;
         /// The smoother before the coarse correction, and after it unless that is set apart.
@@ -247,6 +248,18 @@ impl Options {
         handoff: usize;
         /// Whether a solve that is too slow may change its method. Default true.
         fallback: bool;
+    }
+
+    /// The most finest-level cycles that a solve may take. The default is 100, and more for a
+    /// [tensor](crate::Problem::k_tensor) whose principal values differ widely.
+    pub fn max_iterations(self, max_iterations: usize) -> Self {
+        Self { max_iterations, has_own_limit: true, ..self }
+    }
+
+    /// The options for a problem that needs this many times the usual cycles.
+    pub(crate) fn for_slowness(&self, slowness: f64) -> Self {
+        let factor = if self.has_own_limit { 1 } else { slowness.ceil() as usize };
+        Self { max_iterations: self.max_iterations * factor, ..self.clone() }
     }
 
     /// Sets a tolerance if it is valid, and returns the one before.

@@ -5,7 +5,7 @@
 //! a line search on the energy, which is convex, and followed by nonlinear relaxation wherever g is steep.
 //! That pair is what lets an exponential or a melting front converge in few steps.
 
-use super::defect_correction::DefectCorrection;
+use super::run::tensor::start_linear;
 use super::state::SolverState;
 use super::workspace::{ScratchArray, Workspace};
 use crate::discrete::{Jacobian, Scales, System};
@@ -127,7 +127,7 @@ impl<'a> Newton<'a> {
     fn solve_linear(&mut self, outer: &mut Monitor) -> Result<f64> {
         let damping = FIRST_DAMPING * outer.residual().clamp(1e-8, 1.0);
         let has_changed = self.system.linearise(&self.slopes, damping, self.jacobian)?;
-        let cycles = outer.cycles_allowed(MAX_CYCLES);
+        let cycles = outer.cycles_allowed(MAX_CYCLES * self.system.slowness() as usize);
         // While the Jacobian still changes, the next step will be about the square of the last, and so will its
         // own relative error. The residual may not show that, if boundary values dominate it.
         let forcing = self.forcing.max(if has_changed { self.relative_step.powf(1.5).min(FORCING[1]) } else { 0.0 });
@@ -150,7 +150,7 @@ impl<'a> Newton<'a> {
         system.as_jacobian(jacobian, |system| {
             if is_new { state.update(system) } else { state.mend(system) }?;
             let host = HostArrays { system, rhs: residual, u: correction };
-            iterate_unobserved(&mut DefectCorrection::start(state, host, workspace, &mut inner, false)?, &mut inner)
+            iterate_unobserved(start_linear(state, host, workspace, &mut inner, false)?.as_mut(), &mut inner)
         })?;
         system.given().for_each(|(at, _)| correction[at] = 0.0);
         Ok(inner)

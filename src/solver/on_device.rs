@@ -33,6 +33,10 @@ impl Solver {
             return Err(Error::unsupported("a solve on device buffers needs method = \"auto\""));
         } else if self.quasilinear.is_some() {
             return Err(Error::unsupported("a solve on device buffers does not cover a k that depends on u"));
+        } else if self.system.cross_terms.is_some() {
+            return Err(Error::unsupported(
+                "a solve on device buffers does not cover a tensor k with entries off the diagonal",
+            ));
         }
         self.state.mend(&self.system)?;
         device(&mut self.state)?.accept_buffers(&self.system, f, u)

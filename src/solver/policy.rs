@@ -62,6 +62,8 @@ pub(crate) struct Facts {
     /// See [`System::has_plain_reaction`].
     pub has_plain_reaction: bool,
     pub has_bounds: bool,
+    /// Whether k is a tensor with entries off its diagonal, which the levels leave out.
+    pub has_cross_terms: bool,
     pub threads: usize,
     /// Whether several ranks share the grid.
     pub is_shared: bool,
@@ -95,6 +97,7 @@ impl Facts {
             has_reaction: system.has_reaction(),
             has_plain_reaction: system.has_plain_reaction(),
             has_bounds: system.has_bounds(),
+            has_cross_terms: system.cross_terms.is_some(),
             threads: system.pool.threads_for(system.len()),
             is_shared: system.mesh.window().is_some(),
             is_on_gpu: false,
@@ -157,9 +160,10 @@ pub(super) fn wants_gpu(
     let has_paid_for = |kind: Hardware| (solves + 1) as f64 * per_solve >= START_UP_SECONDS[kind as usize];
     match options.backend {
         Backend::Gpu => true,
-        // A nonlinear solve may need its outer loop on the host, as messages do, which leaves a GPU little to gain.
+        // A nonlinear solve may need its outer loop on the host, as messages and tensors do, which leaves a GPU little to gain.
         Backend::Auto => {
-            let could_gain = facts.unknowns >= LEAST_UNKNOWNS_FOR_GPU && facts.is_linear() && !facts.is_shared;
+            let needs_host = !facts.is_linear() || facts.is_shared || facts.has_cross_terms;
+            let could_gain = facts.unknowns >= LEAST_UNKNOWNS_FOR_GPU && !needs_host;
             could_gain && has_paid_for(Hardware::Discrete) && hardware().is_some_and(has_paid_for)
         }
         Backend::Cpu => false,
@@ -195,9 +199,21 @@ pub(super) fn check_method(problem: &Problem, options: &Options) -> Result<()> {
             "krylov = \"cg\" needs a symmetric problem, which a k that depends on u does not give; use \"auto\"";
         return Err(Error::unsupported(reason));
     }
+    check_tensor(problem, options)?;
     problem.unusual_nonlinearity().filter(|_| options.method != Method::Auto).map_or(Ok(()), |term| {
         Err(Error::unsupported(format!("method = \"{}\" does not cover {term}; use method = \"auto\"", options.method)))
     })
+}
+
+/// Refuses the options that the cross terms of a tensor rule out.
+fn check_tensor(problem: &Problem, options: &Options) -> Result<()> {
+    let reason = match options {
+        Options { method, .. } if *method != Method::Auto => format!("method = \"{method}\" needs an M-matrix"),
+        Options { krylov: Krylov::Auto | Krylov::Cg, .. } => return Ok(()),
+        Options { krylov, .. } => format!("krylov = \"{krylov}\" needs an operator with levels of its own"),
+    };
+    let reason = format!("{reason}, which a tensor k with entries off the diagonal does not give; use \"auto\"");
+    if problem.has_cross_terms()? { Err(Error::unsupported(reason)) } else { Ok(()) }
 }
 
 /// Refuses options that a problem with convection cannot follow.
@@ -227,6 +243,7 @@ pub(super) fn plan(facts: &Facts, options: &Options, is_symmetric_cycle: bool, e
     };
     let krylov = match options.krylov {
         _ if !facts.is_linear() => Krylov::None,
+        _ if facts.has_cross_terms => Krylov::Cg,
         Krylov::Auto if !facts.is_symmetric || facts.may_be_indefinite => Krylov::Gcr,
         Krylov::Auto if !is_geometric || facts.survey.has_jumps || facts.survey.penalty > MAX_UNACCELERATED_PENALTY => {
             Krylov::Cg

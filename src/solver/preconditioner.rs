@@ -15,6 +15,8 @@ use crate::runtime::simd::power_of_two_below;
 /// cell (one, except on the sides of a vertex grid), so A is symmetric unless there is convection.
 /// At a point that is no unknown, A and B are the identity.
 ///
+/// For a full tensor k, B is the cycle for its diagonal.
+///
 /// With pre-smoother S₁, coarse correction C and post-smoother S₂,
 /// `I − B⁻¹A = (I − S₂⁻¹A)(I − C A)(I − S₁⁻¹A)`. The post-smoother visits the colours in reverse, so
 /// B is symmetric when both legs have the same smoother and sweeps and the transfers are the default
@@ -81,7 +83,8 @@ impl Preconditioner {
     pub fn apply_operator<D: Dimension>(&mut self, x: &ArrayRef<f64, D>, y: &mut ArrayRef<f64, D>) -> Result<()> {
         self.map(x.view(), y, |solver, values, out| {
             let system = &solver.system;
-            system.each_point(out, |index, at, _| system.row(index).apply(values[at], |next| values[next]));
+            system.negative_product(values, out);
+            system.pool.update(out, |_, product| 0.0 - product);
             Ok(())
         })
     }

@@ -1,7 +1,9 @@
 //! One solve: loads the source, picks the outer iteration and runs it.
 
+#[path = "tensor.rs"]
+pub(super) mod tensor;
+
 use super::barrier::{Barrier, DiscreteProblem};
-use super::defect_correction::DefectCorrection;
 use super::enclosure::Enclosure;
 use super::monotone::{Corrections, Monotone, Sequence, choose_start};
 use super::newton::Newton;
@@ -41,7 +43,7 @@ impl Run<'_> {
     ) -> Result<Box<dyn OrdinarySolve + 's>> {
         let host = HostArrays { system: self.equation.system, rhs: self.equation.rhs, u };
         Ok(if host.system.is_linear() {
-            Box::new(DefectCorrection::start(self.state, host, self.workspace, monitor, from_zero)?)
+            tensor::start_linear(self.state, host, self.workspace, monitor, from_zero)?
         } else {
             Box::new(Nonlinear::start(self.state, host, (self.workspace, self.anderson), monitor, from_zero)?)
         })
@@ -246,7 +248,7 @@ impl Solver {
         self.check_start(u, first_norm.unwrap_or(0.0))?;
         let known_divisor = first_norm.filter(|norm| from_zero && norm.is_finite());
         let reference = known_divisor.map_or_else(|| divisor(system, rhs, u, workspace), Ok)?;
-        let mut monitor = Monitor::outermost(options, reference, system.unknowns);
+        let mut monitor = Monitor::outermost(&options.for_slowness(system.slowness()), reference, system.unknowns);
         (monitor.is_reported, monitor.absolute_goal) = (true, monitor.absolute_goal * system.magnification);
         if !monitor.reference.is_finite() {
             return Err(Error::invalid("f", "the source and boundary terms overflow f64; rescale the units"));

@@ -83,6 +83,15 @@ const SCENES: &[(&str, &[usize], Scene)] = &[
         let problem = driven(Grid::new([150, 131]).layout(Cell));
         (problem.boundary(Side::YUpper, Boundary::neumann(term("-5 * u^4"))), 1.0.into())
     }),
+    ("a tensor", &[45, 38, 41], &|view| {
+        let size = view.grains(3, 8).mapv(|draw| f64::from(draw < 0.8));
+        let k = [("xx", 3.0), ("yy", 2.0), ("zz", 2.5), ("xy", 1.0), ("yz", -1.0)].map(|(name, k)| (name, k * &size));
+        let problem = driven(Grid::new([45, 38, 41]).layout(Cell)).k_tensor(k).unwrap();
+        (problem.boundary(Side::Y, Boundary::periodic_with_jump(0.5)), 0.0.into())
+    }),
+    ("a constant tensor", &[122, 95], &|_| {
+        (driven(Grid::new([121, 94])).k_tensor([("xx", 3.0), ("yy", 2.0), ("xy", -2.0)]).unwrap(), 1.0.into())
+    }),
     ("a k that depends on u", &[140, 122], &|_| (driven(Grid::new([139, 121])).k(term("1 + 5 * u^2")), 1.0.into())),
 ];
 

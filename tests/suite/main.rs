@@ -36,6 +36,7 @@ mod random_geometry;
 mod random_terms;
 mod reference;
 mod stopping;
+mod tensor;
 mod theory;
 
 use proptest::strategy::Strategy;

@@ -13,6 +13,7 @@ fn poisson() -> Facts {
         may_be_indefinite: false,
         has_reaction: false,
         has_bounds: false,
+        has_cross_terms: false,
         threads: 1,
         is_shared: false,
         is_on_gpu: false,
