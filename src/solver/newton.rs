@@ -186,7 +186,8 @@ impl Line for Newton<'_> {
 
 impl Probe for Newton<'_> {
     fn scales(&mut self) -> Result<Scales> {
-        Ok(Scales { known_error: self.linear_error, ..self.system.scales_after(self.u, self.rhs, &self.correction) })
+        let scales = self.system.scales_with_cross_terms(self.u, self.rhs, &self.correction, &mut self.trial);
+        Ok(Scales { known_error: self.linear_error, ..scales })
     }
 
     fn cancelling_terms(&mut self) -> Result<f64> {

@@ -125,13 +125,13 @@ fn a_laminate_of_unlike_tensors_is_exact_with_its_fluxes_and_gradients() {
 
 #[test]
 fn iterations_follow_the_ratio_and_not_the_size() {
-    for (ratio, limit) in [(10.0, 35), (100.0, 80), (1000.0, 350)] {
+    for (ratio, limit) in [(10.0, 35), (100.0, 100), (1000.0, 280)] {
         for (cells, degrees) in
             indices((2, 4)).into_iter().map(|(size, angle)| ([32, 320][size], [10.0, 30.0, 45.0, 110.0][angle]))
         {
             let report = vcycle::solve(&beds(cells, ratio, degrees), 1.0, &cpu()).unwrap().report;
             println!("ratio {ratio}, {cells} cells, {degrees}°: {} of {limit}", report.iterations);
-            assert!(report.notes.is_empty() && report.krylov == Krylov::Cg, "{report}");
+            assert!(report.iterations <= limit && report.notes.is_empty() && report.krylov == Krylov::Cg, "{report}");
         }
     }
     let limited = vcycle::solve(&beds(64, 1000.0, 45.0), 1.0, &cpu().max_iterations(100));
