@@ -1,4 +1,4 @@
-"""The rows of the materials table: twelve materials, a flow, a stretched channel, and time steps with moving drops."""
+"""The rows of the materials table: twelve materials, a flow, a stretched channel, fibres, and time steps."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import numpy as np
 from cell_system import assemble, assemble_stretched
 from materials import MATERIALS, Shape, material, moving_drops
 from system import Array, System
+from tensor_system import probe
 
 
 @dataclass
@@ -18,9 +19,13 @@ class Case:
     b: list[Array] | None = None
     y_edges: Array | None = None
     f: Array | float = 0.0
+    tensor: dict[str, Array] | None = None
+    """This replaces the only k."""
 
     @cached_property
     def systems(self) -> list[System]:
+        if self.tensor is not None:
+            return [probe(self.tensor)]
         if self.y_edges is not None:
             return [assemble_stretched(np.asarray(self.f), self.y_edges)]
         return [assemble(k, self.b) for k in self.k]
@@ -48,6 +53,15 @@ def channel(cells: int) -> Case:
     return Case([np.ones(shape)], y_edges=edges, f=cells**2 * np.random.default_rng(1).standard_normal(shape))
 
 
+def fibres(cells: int, ratio: float) -> Case:
+    """Fibres that conduct `ratio` times better along than across, and turn smoothly through all three axes."""
+    x, y, z = (np.indices((cells,) * 3) + 0.5) / cells
+    direction = np.array([np.cos(x + 2 * y), np.sin(x + 2 * y), z]) / np.hypot(1, z)
+    pairs = [(i, j) for i in range(3) for j in range(i, 3)]
+    tensor = {"xyz"[i] + "xyz"[j]: (i == j) + (ratio - 1) * direction[i] * direction[j] for i, j in pairs}
+    return Case([tensor["xx"]], tensor=tensor)
+
+
 def time_steps(shape: Shape, steps: int) -> Case:
     return Case(list(moving_drops(shape, steps)))
 
@@ -62,5 +76,6 @@ CASES: dict[str, Callable[[], Case]] = {
     **MATERIAL_CASES,
     "Flow 96³, cell Péclet number 10": partial(flow, 96, 10),
     "Stretched channel 128³": partial(channel, 128),
+    **{f"Fibres 96³, ratio {ratio}": partial(fibres, 96, ratio) for ratio in (10, 100)},
     "Moving drops 100³, 20 steps": partial(time_steps, (100, 100, 100), 20),
 }

@@ -9,6 +9,7 @@ import numpy as np
 from hypre_settings import BoomerAmg, Pfmg, Setting
 from runs import Run, fastest
 from system import System
+from tensor_system import TensorSystem
 
 CORES = os.cpu_count() or 1
 # A solve is stopped after this many seconds, or once it has taken this many times as long as the best setting's.
@@ -78,6 +79,10 @@ def _write(system: System, folder: Path) -> None:
     """Writes the files that hypre_driver.h describes. hypre's first axis runs fastest, and so is NumPy's last."""
     folder.mkdir()
     system.f.tofile(folder / "f")
+    if isinstance(system, TensorSystem):
+        system.rows.indptr.astype(np.int64).tofile(folder / "starts")
+        system.rows.indices.astype(np.int64).tofile(folder / "columns")
+        system.rows.data.tofile(folder / "values")
     for entry, values in enumerate([system.diagonal, *reversed(system.lower), *reversed(system.upper or [])]):
         values.tofile(folder / f"a{entry}")
     (np.ones(system.f.shape, dtype=bool) if system.is_unknown is None else system.is_unknown).tofile(folder / "unknown")

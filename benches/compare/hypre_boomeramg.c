@@ -1,8 +1,11 @@
 /* Solves with hypre's BoomerAMG under a Krylov method. The one option is the interpolation of an aggressively
- * coarsened first level, or 0 for no such level; hypre_driver.h describes the rest. */
+ * coarsened first level, or 0 for no such level; hypre_driver.h describes the rest.
+ *
+ * In place of "a0" and the like, a folder may hold any matrix by rows: "starts" and "columns" in i64, and "values". */
 
 #include <HYPRE.h>
 #include <HYPRE_parcsr_ls.h>
+#include <stdint.h>
 
 #include "hypre_driver.h"
 
@@ -34,7 +37,51 @@ static Rows number(const Job *job, int step) {
     return rows;
 }
 
+/* Makes a matrix of this rank's rows, and frees the arrays. */
+static HYPRE_IJMatrix assemble(const Rows *rows, HYPRE_Int *sizes, HYPRE_BigInt *numbers, HYPRE_BigInt *columns,
+                               double *values) {
+    HYPRE_IJMatrix matrix;
+    HYPRE_BigInt last = rows->first + rows->count - 1;
+    HYPRE_IJMatrixCreate(MPI_COMM_WORLD, rows->first, last, rows->first, last, &matrix);
+    HYPRE_IJMatrixSetObjectType(matrix, HYPRE_PARCSR);
+    HYPRE_IJMatrixSetRowSizes(matrix, sizes);
+    HYPRE_IJMatrixInitialize(matrix);
+    HYPRE_IJMatrixSetValues(matrix, rows->count, sizes, numbers, columns, values);
+    HYPRE_IJMatrixAssemble(matrix);
+    free(sizes);
+    free(numbers);
+    free(columns);
+    free(values);
+    return matrix;
+}
+
+/* Loads a matrix that is stored by rows, in which every point is an unknown. */
+static HYPRE_IJMatrix load_rows(const Job *job, const Rows *rows, int step) {
+    int64_t *starts = map_file(job, step, "starts", 8 * (job->points + 1), 0), total = starts[job->points];
+    int64_t *all_columns = map_file(job, step, "columns", 8 * total, 0), *own = starts + rows->first;
+    double *all_values = map_file(job, step, "values", 8 * total, 0);
+    size_t count = own[rows->count] - own[0];
+    HYPRE_Int *sizes = malloc(rows->count * sizeof *sizes);
+    HYPRE_BigInt *numbers = malloc(rows->count * sizeof *numbers), *columns = malloc(count * sizeof *columns);
+    double *values = malloc(count * sizeof *values);
+    for (HYPRE_BigInt row = 0; row < rows->count; row++) {
+        sizes[row] = own[row + 1] - own[row];
+        numbers[row] = rows->first + row;
+    }
+    for (size_t entry = 0; entry < count; entry++) {
+        columns[entry] = all_columns[own[0] + entry];
+        values[entry] = all_values[own[0] + entry];
+    }
+    munmap(starts, 8 * (job->points + 1));
+    munmap(all_columns, 8 * total);
+    munmap(all_values, 8 * total);
+    return assemble(rows, sizes, numbers, columns, values);
+}
+
 static HYPRE_IJMatrix load_matrix(const Job *job, const Rows *rows, int step) {
+    char path[4096];
+    snprintf(path, sizeof path, "%s/%d/starts", job->folder, step);
+    if (access(path, F_OK) == 0) return load_rows(job, rows, step);
     int axes = job->axes, files = 1 + axes * (job->is_symmetric ? 1 : 2);
     double *entries[7];
     for (int entry = 0; entry < files; entry++) entries[entry] = map_entries(job, step, entry);
@@ -63,21 +110,8 @@ static HYPRE_IJMatrix load_matrix(const Job *job, const Rows *rows, int step) {
         }
         sizes[row] = next - begin;
     }
-
-    HYPRE_IJMatrix matrix;
-    HYPRE_BigInt last = rows->first + rows->count - 1;
-    HYPRE_IJMatrixCreate(MPI_COMM_WORLD, rows->first, last, rows->first, last, &matrix);
-    HYPRE_IJMatrixSetObjectType(matrix, HYPRE_PARCSR);
-    HYPRE_IJMatrixSetRowSizes(matrix, sizes);
-    HYPRE_IJMatrixInitialize(matrix);
-    HYPRE_IJMatrixSetValues(matrix, rows->count, sizes, numbers, columns, values);
-    HYPRE_IJMatrixAssemble(matrix);
-    free(sizes);
-    free(numbers);
-    free(columns);
-    free(values);
     for (int entry = 0; entry < files; entry++) unmap_array(job, entries[entry]);
-    return matrix;
+    return assemble(rows, sizes, numbers, columns, values);
 }
 
 /* Gathers this rank's rows from a file, or gives zeros for the step before the first. */

@@ -87,6 +87,7 @@ FOR_MATERIALS: list[Setting] = [
     BoomerAmg(Krylov.CG, Aggressive.TWO_STAGE),
     BoomerAmg(Krylov.CG, Aggressive.NO),
 ]
+FOR_TENSORS: list[Setting] = [setting for setting in FOR_MATERIALS if isinstance(setting, BoomerAmg)]
 FOR_FLOWS: list[Setting] = [
     setting
     for krylov in (Krylov.GMRES, Krylov.BiCGSTAB)

@@ -9,7 +9,7 @@ from typing import Any
 from cases import CASES, MATERIAL_CASES, Case
 from cell_system import BOUNDARY
 from hypre import REPEATS, Hypre
-from hypre_settings import FOR_FLOWS, FOR_MATERIALS
+from hypre_settings import FOR_FLOWS, FOR_MATERIALS, FOR_TENSORS
 from runs import Run, fastest
 
 import vcycle
@@ -34,6 +34,7 @@ def solutions(case: Case) -> Iterator[vcycle.Solution]:
     first, *later = case.k
     arguments: dict[str, Any] = {"layout": "cell", "k": first, "b": case.b, "boundary": BOUNDARY, "backend": "cpu"}
     if not later:
+        arguments["k"] = case.tensor or first
         yield vcycle.solve(case.f, cells=first.shape, y_edges=case.y_edges, **arguments)
         return
     solver = vcycle.Solver(first.shape, **arguments)
@@ -64,7 +65,7 @@ def run_vcycle(name: str, case: Case) -> Run | None:
 
 def measure(name: str, hypre: Hypre, solvers: list[str]) -> Row:
     case = CASES[name]()
-    settings = FOR_MATERIALS if case.b is None else FOR_FLOWS
+    settings = FOR_TENSORS if case.tensor else FOR_MATERIALS if case.b is None else FOR_FLOWS
     ours = run_vcycle(name, case) if any(word in "vcycle" for word in solvers) else None
     theirs = hypre.best(name, case.systems, settings) if any(word in "hypre" for word in solvers) else None
     return Row(name, ours, theirs)
