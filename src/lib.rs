@@ -19,8 +19,9 @@ mod gpu;
 
 mod solver;
 
-pub mod collocation;
 mod effective;
+
+pub mod collocation;
 #[cfg(feature = "gpu")]
 pub mod interop;
 #[doc(hidden)]
@@ -33,7 +34,7 @@ pub mod mpi;
 pub mod files;
 
 pub use discrete::{Fluxes, Medium};
-pub use effective::{EffectiveConductivity, Sample};
+pub use effective::{EffectiveConductivity, Phases, Sample};
 pub use ndarray;
 pub use problem::{
     Approach, Backend, Body, Boundary, Coarsening, Coordinates, Counters, Cycle, Error, Field, Fields, Grid, Krylov,

@@ -1,15 +1,25 @@
 //! The effective conductivity of an image of a material.
 
+mod image;
+mod material;
 mod percolation;
+mod phases;
+mod solves;
 
 use std::ops::ControlFlow;
 
 use ndarray::{Array, ArrayD, Dimension};
 
-use crate::problem::{Boundary, Error, Event, Grid, Layout, Options, Problem, Progress, Report, Result, Side, Stop};
-use crate::solver::Solver;
+pub(crate) use self::image::Image;
+pub(crate) use self::phases::Classes;
+pub use self::phases::Phases;
+use crate::problem::{Error, Event, Options, Progress, Report, Result};
+use crate::runtime::Team;
 
-/// An image of a material in one to three dimensions, whose voxels are unit cubes.
+/// Labels are sorted into their classes this many at a time.
+const BATCH: usize = 4096;
+
+/// An image of a material in one to three dimensions.
 ///
 /// ```
 /// use vcycle::{Options, Sample, ndarray::Array2};
@@ -20,25 +30,40 @@ use crate::solver::Solver;
 /// ```
 #[derive(Clone, Debug)]
 pub struct Sample {
-    k: ArrayD<f64>,
+    pub(crate) image: Image,
     is_periodic: bool,
-    /// What the user should know of how the labels were read.
-    events: Vec<Event>,
+    /// The size of a voxel, and a note if that comes from a file.
+    pub(crate) spacing: (Vec<f64>, Option<String>),
+    directions: Option<ArrayD<f64>>,
+    axes: Option<Vec<usize>>,
+    solves_with_fields: usize,
+    /// What the user should know of how the file was read.
+    pub(crate) events: Vec<Event>,
 }
 
-/// The transport properties of a [`Sample`].
+/// The transport properties of a [`Sample`]. Each list has an entry for each of its axes.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct EffectiveConductivity {
-    /// The mean flux over the mean gradient along each axis. It is zero along an axis that no path spans.
+    /// The mean flux over the mean gradient along each axis. It is zero along an axis that no path spans, and NaN along one
+    /// that was [left out](Sample::axes).
     pub conductivity: Vec<f64>,
     /// The share of the voxels with k > 0.
     pub porosity: f64,
-    /// The mean k over each conductivity, or `None` along a blocked axis.
+    /// The mean k along each axis over its conductivity, or `None` if the axis is blocked or was left out.
     pub tortuosity: Vec<Option<f64>>,
+    /// The whole effective conductivity of a periodic sample, which is symmetric. An entry is NaN if both of its axes were
+    /// left out.
+    pub tensor: Option<Vec<Vec<f64>>>,
+    /// The size of a voxel that was used.
+    pub spacing: Vec<f64>,
+    /// The potential under a unit drop along each axis, if it was [kept](Sample::keep_fields).
+    pub potential: Vec<Option<ArrayD<f64>>>,
+    /// Its flux at the centres of the voxels, with the components along a further, last axis.
+    pub flux: Vec<Option<ArrayD<f64>>>,
     /// The report of the solve along each axis. A blocked one needs none.
     pub reports: Vec<Option<Report>>,
-    /// Labels that had no effect, and whether labels were taken for k itself.
+    /// Input that had no effect, whether labels were taken for k itself, and what a file was taken to declare.
     pub notes: Vec<String>,
 }
 
@@ -46,47 +71,55 @@ impl Sample {
     /// A sample with this k in each voxel. Zero insulates.
     pub fn new<D: Dimension>(k: Array<f64, D>) -> Self {
         let k = if k.is_standard_layout() { k } else { k.as_standard_layout().into_owned() };
-        Self { k: k.into_dyn(), is_periodic: false, events: Vec::new() }
+        let (shape, len) = (k.shape().to_vec(), k.len());
+        let (mut values, first) = k.into_raw_vec_and_offset();
+        values.drain(..first.unwrap_or(0));
+        values.truncate(len);
+        Self::around(Image::of_k(shape, values))
+    }
+
+    fn around(image: Image) -> Self {
+        let (spacing, events) = ((vec![1.0], None), Vec::new());
+        Self { image, is_periodic: false, spacing, directions: None, axes: None, solves_with_fields: 0, events }
+    }
+
+    /// A sample of an image that has all its slices. The phases are checked against it at once, unless other ranks have the rest.
+    pub(crate) fn of(image: Image) -> Result<Self> {
+        if image.shape.first().is_none_or(|&slices| slices == image.slices.len()) {
+            image.meaning(Team::ALONE)?;
+        }
+        Ok(Self::around(image))
     }
 
     /// A sample whose voxels hold labels. Each of `phases` is a label and its k, and labels that are not named insulate.
     ///
     /// Without phases, an image of zero and one other value has k = 0 and 1, and any other holds k itself.
-    pub fn from_labels<D: Dimension>(mut labels: Array<f64, D>, phases: &[(f64, f64)]) -> Result<Self> {
-        for (position, (label, k)) in phases.iter().enumerate() {
-            let fault = match () {
-                () if !(k.is_finite() && *k >= 0.0) => format!("has k = {k}, but k must be finite and not negative"),
-                () if phases[..position].iter().any(|(earlier, _)| earlier == label) => "is given twice".into(),
-                () => continue,
-            };
-            return Err(Error::invalid("phase", format!("the label {label} {fault}")));
-        }
-        let k_of = |label: f64| phases.iter().find(|phase| phase.0 == label).map(|phase| phase.1);
-        let other = labels.iter().copied().find(|&label| label != 0.0).unwrap_or(0.0);
-        let absent = phases.iter().filter(|phase| labels.iter().all(|&label| label != phase.0));
-        let mut events: Vec<_> = absent.map(|phase| Event::AbsentLabel(phase.0)).collect();
-        if phases.is_empty()
-            && labels.iter().any(|&label| label == 0.0)
-            && labels.iter().all(|&label| label == 0.0 || label == other)
-        {
-            labels.mapv_inplace(|label| f64::from(label != 0.0));
-        } else if !phases.is_empty() && events.len() == phases.len() {
-            return Err(Error::invalid(
-                "phase",
-                format!("no voxel has any of these labels; the image has {other}, for example"),
-            ));
-        } else if !phases.is_empty() {
-            labels.mapv_inplace(|label| k_of(label).unwrap_or(0.0));
-        } else {
-            events.push(Event::LabelsTakenForK);
-        }
-        Ok(Self { events, ..Self::new(labels) })
+    pub fn from_labels<D: Dimension>(labels: Array<f64, D>, phases: &[(f64, f64)]) -> Result<Self> {
+        Self::from_phases(labels.shape(), labels.iter().copied(), &Phases::of_labels(phases))
     }
 
-    #[cfg(feature = "files")]
-    pub(crate) fn with_note(mut self, note: String) -> Self {
-        self.events.push(Event::DoubtfulFile(note));
-        self
+    /// A sample of this shape, with its labels in row-major order. It keeps a byte for each of them.
+    pub fn from_phases(shape: &[usize], labels: impl IntoIterator<Item = f64>, phases: &Phases) -> Result<Self> {
+        let mut image = Image::new(shape, 0..shape.first().copied().unwrap_or(1), Classes::new(phases)?)?;
+        let (mut labels, mut batch, mut left) = (labels.into_iter(), Vec::new(), image.len());
+        while left > 0 {
+            batch.clear();
+            batch.extend(labels.by_ref().take(left.min(BATCH)));
+            if batch.is_empty() {
+                break;
+            }
+            image.push(&batch)?;
+            left -= batch.len();
+        }
+        if left > 0 || labels.next().is_some() {
+            return Err(Error::invalid("the sample", format!("needs one label for each of its {shape:?} voxels")));
+        }
+        Self::of(image)
+    }
+
+    /// The number of voxels along each axis.
+    pub fn shape(&self) -> &[usize] {
+        &self.image.shape
     }
 
     /// Sets whether the sample is one period of the material. It then gets a jump across a periodic box, rather than a
@@ -96,65 +129,44 @@ impl Sample {
         self
     }
 
+    /// Sets the size of a voxel along each axis, or one size for all. The default is what a file declares, or else 1.
+    pub fn spacing(mut self, spacing: impl Into<Vec<f64>>) -> Self {
+        self.spacing = (spacing.into(), None);
+        self
+    }
+
+    /// Sets the way that the [fibres](Phases::fibres) run: one vector with a component for each axis, or such a vector for each
+    /// voxel along a further, last axis. Its length does not matter.
+    pub fn directions<D: Dimension>(mut self, directions: Array<f64, D>) -> Self {
+        self.directions = Some(directions.into_dyn());
+        self
+    }
+
+    /// Solves along only these axes.
+    pub fn axes(mut self, axes: impl Into<Vec<usize>>) -> Self {
+        self.axes = Some(axes.into());
+        self
+    }
+
+    /// Keeps the potential and the flux of the first so many solves.
+    pub fn keep_fields(mut self, solves: usize) -> Self {
+        self.solves_with_fields = solves;
+        self
+    }
+
     /// Solves once along each axis.
     pub fn conductivity(&self, options: &Options) -> Result<EffectiveConductivity> {
         self.conductivity_observed(options, |_, _| ControlFlow::Continue(()))
     }
 
-    /// The same, calling `observer` with the axis and the progress of its solve, as [`Solver::solve_observed`] does.
+    /// The same, calling `observer` with the axis and the progress of its solve, as
+    /// [`Solver::solve_observed`](crate::Solver::solve_observed) does.
     pub fn conductivity_observed(
         &self,
         options: &Options,
         mut observer: impl FnMut(usize, &Progress) -> ControlFlow<()>,
     ) -> Result<EffectiveConductivity> {
-        let (shape, k) = (self.k.shape(), self.k.as_slice().unwrap_or_default());
-        if !(1..=3).contains(&shape.len()) || k.is_empty() {
-            return Err(Error::invalid(
-                "the sample",
-                format!("needs one to three axes with voxels, but has shape {shape:?}"),
-            ));
-        } else if let Some(at) = k.iter().position(|k| !(k.is_finite() && *k >= 0.0)) {
-            let index =
-                (0..shape.len()).map(|axis| at / shape[axis + 1..].iter().product::<usize>() % shape[axis]).collect();
-            return Err(Error::Value { name: "k".into(), index, value: k[at], requirement: "finite and not negative" });
-        }
-        let spans = percolation::spanning_axes(
-            k,
-            [0, 1, 2].map(|axis| shape.get(axis).copied().unwrap_or(1)),
-            self.is_periodic,
-        );
-        let (count, mut solver) = (k.len() as f64, None::<Solver>);
-        let (mut conductivity, mut reports) = (vec![0.0; shape.len()], vec![None; shape.len()]);
-        for axis in (0..shape.len()).filter(|&axis| spans[axis]) {
-            let problem = self.problem(axis);
-            let solver = match &mut solver {
-                Some(solver) if self.is_periodic => solver.update_values(&problem).map(|()| solver)?,
-                Some(solver) => solver.update(&problem).map(|()| solver)?,
-                None => solver.insert(Solver::new(&problem, options)?),
-            };
-            let solution = solver.solve_observed(0.0, None, |progress| observer(axis, progress))?;
-            // Where rounding has ended a solve, the flow across a seam in a good conductor may be all rounding error. Under
-            // a unit drop the power is the same number, and comes from wherever u does change.
-            let flow = match self.is_periodic && solution.report.stop == Stop::Rounding {
-                true => problem.dissipation(&solution.u)?,
-                false => problem.outflow(0.0, &solution.u)?[&Side::at(axis, 1).to_string()],
-            };
-            (conductivity[axis], reports[axis]) = (flow * (shape[axis] as f64).powi(2) / count, Some(solution.report));
-        }
-        let (mean, porosity) = (k.iter().sum::<f64>() / count, k.iter().filter(|&&k| k > 0.0).count() as f64 / count);
-        let tortuosity = conductivity.iter().map(|&along| (along > 0.0).then(|| mean / along)).collect();
-        let notes = self.events.iter().map(Event::to_string).collect();
-        Ok(EffectiveConductivity { conductivity, porosity, tortuosity, reports, notes })
-    }
-
-    /// The problem in which u falls by one along an axis.
-    fn problem(&self, axis: usize) -> Problem<'_> {
-        let size: Vec<f64> = self.k.shape().iter().map(|&len| len as f64).collect();
-        let problem = Problem::new(Grid::new(self.k.shape()).upper(size).layout(Layout::Cell)).k(&self.k);
-        let (others, [lower, upper]) = match self.is_periodic {
-            true => (Boundary::periodic(), [-1.0; 2].map(Boundary::periodic_with_jump)),
-            false => (Boundary::neumann(0.0), [1.0, 0.0].map(Boundary::dirichlet)),
-        };
-        problem.boundary(Side::All, others).boundary(Side::at(axis, 0), lower).boundary(Side::at(axis, 1), upper)
+        let problem = self.whole_problem()?;
+        self.solve(&problem, options, &mut observer)
     }
 }

@@ -3,20 +3,24 @@
 
 use ndarray::ArrayD;
 
+use super::slices::Channel;
 use super::{Limit, Numbers};
+use crate::runtime::memory;
 
 /// Refuses an image in colour, unless all its pixels are grey. Red, green and blue are the first of a pixel's `channels`.
-pub(super) fn check_grey(samples: &[f64], channels: usize) -> Result<(), String> {
+pub(super) fn check_grey(samples: &[f64], channels: usize, wanted: Channel) -> Result<(), String> {
     match samples.chunks_exact(channels).all(|pixel| pixel[1] == pixel[0] && pixel[2] == pixel[0]) {
         true => Ok(()),
-        false => {
-            Err("is in colour, but a field has one value for each pixel; convert it to grey levels or labels".into())
-        }
+        false => Err(wanted
+            .refusal("is in colour, but a field has one value for each pixel; convert it to grey levels or labels")),
     }
 }
 
 /// Unpacks rows of `count` samples of up to eight bits. Each row starts with a new byte, and with its highest bits.
 pub(super) fn unpack_bits(bytes: &[u8], bits: usize, count: usize) -> Vec<f64> {
+    if bits == 8 {
+        return bytes.iter().map(|&byte| byte.into()).collect();
+    }
     let sample = |row: &[u8], i: usize| f64::from(row[i * bits / 8] << (i * bits % 8) >> (8 - bits));
     bytes
         .chunks_exact((count * bits).div_ceil(8).max(1))
@@ -25,7 +29,7 @@ pub(super) fn unpack_bits(bytes: &[u8], bits: usize, count: usize) -> Vec<f64> {
 }
 
 /// An image with a palette gives the indices into it, which are the labels of a segmentation.
-pub(super) fn png(bytes: &[u8], limit: Limit) -> Result<Numbers, String> {
+pub(super) fn png(bytes: &[u8], limit: Limit, wanted: Channel) -> Result<Numbers, String> {
     let broken = |error: png::DecodingError| format!("is a broken PNG image: {error}");
     let mut reader = png::Decoder::new(bytes).read_info().map_err(broken)?;
     let (shape, (colour, depth)) =
@@ -33,6 +37,9 @@ pub(super) fn png(bytes: &[u8], limit: Limit) -> Result<Numbers, String> {
     if reader.info().animation_control.is_some_and(|animation| animation.num_frames > 1) {
         return Err("is an animated PNG; save a stack as TIFF".into());
     }
+    // The image is held once as it was decoded, and again with all its channels in f64.
+    memory::check(72.0 * limit.check(&shape)?).map_err(|error| error.to_string())?;
+    let chosen = wanted.among(colour.samples())?;
     let (mut values, mut buffer) = (limit.reserve(&shape)?, vec![0; reader.output_buffer_size()]);
     reader.next_frame(&mut buffer).map_err(broken)?;
     let samples = match depth as usize {
@@ -40,10 +47,10 @@ pub(super) fn png(bytes: &[u8], limit: Limit) -> Result<Numbers, String> {
         bits => unpack_bits(&buffer, bits, shape[1] * colour.samples()),
     };
     // A second or a fourth channel is the opacity.
-    if colour.samples() >= 3 {
-        check_grey(&samples, colour.samples())?;
+    if colour.samples() >= 3 && chosen.is_none() {
+        check_grey(&samples, colour.samples(), wanted)?;
     }
-    values.extend(samples.into_iter().step_by(colour.samples()));
+    values.extend(samples.into_iter().skip(chosen.unwrap_or(0)).step_by(colour.samples()));
     Ok(Numbers {
         values: ArrayD::from_shape_vec(&shape[..], values).map_err(|error| error.to_string())?,
         are_integers: true,

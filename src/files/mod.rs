@@ -1,4 +1,4 @@
-//! Readers for problem files (TOML) and field files (.npy, .npz, PNG, TIFF or text tables). They accept the encodings, delimiters and
+//! Readers for problem files (TOML), scans and field files (.npy, .npz, PNG, TIFF or text tables). They accept the encodings, delimiters and
 //! decimal marks that common editors and spreadsheets write, and refuse a file whose meaning is ambiguous.
 //!
 //! ```
@@ -11,22 +11,28 @@
 
 mod document;
 mod fields;
+mod folder;
 mod grid;
 mod image;
 mod npy;
 mod numbers;
 mod problem;
+mod scan;
+mod slices;
 mod table;
 mod text;
 mod tiff;
+mod voxel_size;
 
 use std::io::Read;
 use std::path::Path;
 
 use ndarray::{ArrayD, Axis};
 pub use problem::{Equation, ProblemFile};
+pub use scan::Scan;
 
-use crate::effective::Sample;
+use self::slices::{Channel, Collector, Description, Part, Receiver, Source, hand_over};
+use crate::effective::{Phases, Sample};
 use crate::problem::{Error, Result};
 use crate::runtime::memory;
 
@@ -99,40 +105,70 @@ impl Limit<'_> {
     /// Makes room for an image of this shape.
     fn reserve(self, shape: &[usize]) -> Result<Vec<f64>, String> {
         let count = self.check(shape)?;
-        // A page is held once as it was decoded, and again with all its channels in f64.
-        let page: f64 = shape.iter().rev().take(2).map(|&len| len as f64).product();
-        memory::check(8.0 * count + 64.0 * page).map_err(|error| error.to_string())?;
-        Ok(Vec::with_capacity(count as usize))
+        memory::check(8.0 * count).map_err(|error| error.to_string())?;
+        let mut values = Vec::new();
+        memory::expect_more(&mut values, count as usize);
+        Ok(values)
     }
 }
 
-/// Reads a file of any format, which its first bytes tell.
-fn read_numbers(path: &Path, limit: Limit) -> Result<Numbers> {
-    let kind = limit.0.map_or("an image".into(), |shape| format!("a field of shape {shape:?}"));
-    let bytes = read_bytes(path, limit.bytes(), &kind)?;
-    let numbers = match bytes[..] {
-        [0x93, b'N', b'U', b'M', b'P', b'Y', ..] => npy::parse(&bytes),
-        [b'P', b'K', 3, 4, ..] => npy::parse_archive(&bytes, limit),
-        [0x89, b'P', b'N', b'G', ..] => image::png(&bytes, limit),
-        [b'I', b'I', 42 | 43, 0, ..] | [b'M', b'M', 0, 42 | 43, ..] => tiff::parse(&bytes, limit),
-        _ => {
-            let text = text::decode(&bytes)
-                .map_err(|reason| refuse(path, None, format!("is no array, image or text: {reason}")))?;
-            // Splitting the text into cells takes several times the memory of the text itself.
-            memory::check(12.0 * text.len() as f64)?;
-            return table::parse(&text, limit.0.unwrap_or(&[])).map_err(|(line, reason)| refuse(path, line, reason));
-        }
+/// Reads a file of any format, which its first bytes tell. Only TIFF and .npy can be read in parts.
+fn read_slices(
+    path: &Path,
+    source: &Source,
+    (limit, channel): (Limit, Channel),
+    receiver: &mut dyn Receiver,
+) -> Result<Description> {
+    let fault = |reason: String| refuse(path, None, reason);
+    let whole = || {
+        memory::check(2.0 * source.len() as f64)?;
+        source.read(0, source.len()).ok_or_else(|| fault("cannot be read".into()))
     };
-    numbers.map_err(|reason| refuse(path, None, reason))
+    let numbers = match source.start(8)[..] {
+        [b'I', b'I', 42 | 43, 0, ..] | [b'M', b'M', 0, 42 | 43, ..] => {
+            return tiff::read(source, channel, receiver).map_err(fault);
+        }
+        [0x89, b'P', b'N', b'G', ..] => image::png(&whole()?, limit, channel),
+        _ if channel.among(1).is_err() => Err("has no channels, which only TIFF and PNG files can declare".into()),
+        [0x93, b'N', b'U', b'M', b'P', b'Y', ..] => return npy::read(source, receiver).map_err(fault),
+        [b'P', b'K', 3, 4, ..] => {
+            let unpacked = npy::unpack_archive(&whole()?, limit).map_err(fault)?;
+            return npy::read(&Source::Memory(unpacked), receiver).map_err(fault);
+        }
+        _ => Ok(whole().and_then(|bytes| read_table(path, &bytes, limit)).map_err(|error| match channel {
+            Channel::Unchosen | Channel::Chosen(_) if looks_raw(path, source) => fault(
+                "is no array, image or table; for raw voxels give their number and type, as in --shape 100,200,200 \
+                 --dtype uint8 (shape and dtype in Python)"
+                    .into(),
+            ),
+            _ => error,
+        })?),
+    };
+    numbers.and_then(|numbers| hand_over(numbers, receiver)).map_err(fault)
+}
+
+/// Whether a file that is no table has the name of raw voxels, or has no heading that could name another format.
+fn looks_raw(path: &Path, source: &Source) -> bool {
+    let is_named_so = ["raw", "bin", "vol", "img"]
+        .iter()
+        .any(|known| path.extension().is_some_and(|own| own.eq_ignore_ascii_case(known)));
+    is_named_so
+        || (source.start(4).iter().all(|&byte| !byte.is_ascii_graphic())
+            && source.start(256).iter().any(|&byte| byte < 9))
+}
+
+fn read_table(path: &Path, bytes: &[u8], limit: Limit) -> Result<Numbers> {
+    let text =
+        text::decode(bytes).map_err(|reason| refuse(path, None, format!("is no array, image or text: {reason}")))?;
+    // Splitting the text into cells takes several times the memory of the text itself.
+    memory::check(12.0 * text.len() as f64)?;
+    table::parse(&text, limit.0.unwrap_or(&[])).map_err(|(line, reason)| refuse(path, line, reason))
 }
 
 /// Reads a sample of a material from a file of any format that [`read_field`] takes. With `phases`, or if it holds
-/// integers, it is [labels](Sample::from_labels), and otherwise it is k itself.
+/// integers, it is [labels](Sample::from_labels), and otherwise it is k itself. [`Scan`] has more choices.
 pub fn read_sample(path: impl AsRef<Path>, phases: &[(f64, f64)]) -> Result<Sample> {
-    let Numbers { values, are_integers, note } = read_numbers(path.as_ref(), Limit(None))?;
-    let sample =
-        if are_integers || !phases.is_empty() { Sample::from_labels(values, phases)? } else { Sample::new(values) };
-    Ok(note.into_iter().fold(sample, Sample::with_note))
+    Scan::new(path).read(&Phases::of_labels(phases))
 }
 
 /// Reads a field of the given shape. The file is .npy of any real or boolean type, .npz with one array, a grey PNG or
@@ -144,7 +180,14 @@ pub fn read_field(path: impl AsRef<Path>, shape: &[usize]) -> Result<ArrayD<f64>
 }
 
 fn read_field_with_note(path: &Path, shape: &[usize]) -> Result<(ArrayD<f64>, Option<String>)> {
-    let Numbers { values: mut array, note, .. } = read_numbers(path, Limit(Some(shape)))?;
+    let limit = Limit(Some(shape));
+    let source = Source::Memory(read_bytes(path, limit.bytes(), &format!("a field of shape {shape:?}"))?);
+    // An image may unpack to far more than its file, so it is held to the limit. Any other array may have the wrong shape, which
+    // gets a better message below.
+    let is_tiff = matches!(source.start(2)[..], [b'I', b'I'] | [b'M', b'M']);
+    let mut collector = Collector::new(if is_tiff { limit } else { Limit(None) }, Part::WHOLE);
+    let note = read_slices(path, &source, (limit, Channel::Only), &mut collector)?.note;
+    let mut array = collector.finish();
     for axis in check_field_shape(path, shape, array.shape())? {
         array = array.remove_axis(Axis(axis));
     }

@@ -1,14 +1,14 @@
-//! Reads NumPy's .npy and .npz formats. npyz parses the header, and the elements are converted to f64 here, so that one loop
-//! serves every real or boolean type in either byte order.
+//! Reads NumPy's .npy and .npz formats, and raw voxels, which are the same without a header. npyz parses the header, and the
+//! elements are converted to f64 here, so that one loop serves every real or boolean type in either byte order.
 
-use std::fs::File;
-use std::io::{Cursor, Read, Seek, SeekFrom};
+use std::io::{Cursor, Read};
 use std::path::Path;
 
 use ndarray::{ArrayD, IxDyn, ShapeBuilder};
 use npyz::{DType, Endianness, NpyHeader, Order, TypeChar, TypeStr};
 
-use super::{Limit, Numbers, check_field_shape, refuse};
+use super::slices::{Description, Receiver, Source, hand_over_all};
+use super::{Limit, check_field_shape, refuse};
 use crate::runtime::memory;
 
 /// Converts the x87 80-bit format, which has a sign bit, a 15-bit exponent and a 64-bit significand whose leading bit
@@ -42,9 +42,25 @@ fn converter(kind: TypeChar, size: usize) -> Option<Box<dyn Fn(u128) -> f64>> {
 
 /// A header is at most this long, with the bytes before it.
 const MAX_HEADER_BYTES: usize = 4096 + 12;
+/// Values are read this many at a time.
+const BATCH: usize = 1 << 16;
+const UNREADABLE: &str = "cannot be read to its end";
+
+/// Parses NumPy's name or code for a type, which is little-endian unless it starts with `>`.
+fn raw_element(name: &str) -> Option<TypeStr> {
+    let (order, name) =
+        name.strip_prefix('>').map_or(('<', name.trim_start_matches(['<', '|', '='])), |name| ('>', name));
+    let name = name.to_lowercase();
+    let by_bits = |(word, letter): (&str, char)| {
+        let bits = name.strip_prefix(word)?.parse::<usize>().ok().filter(|bits| bits % 8 == 0)?;
+        Some(format!("{letter}{}", bits / 8))
+    };
+    let code = [("uint", 'u'), ("int", 'i'), ("float", 'f')].into_iter().find_map(by_bits);
+    format!("{order}{}", code.as_deref().unwrap_or(if name == "bool" { "b1" } else { &name })).parse().ok()
+}
 
 /// What the header of a .npy file says about its data.
-struct Header {
+pub(super) struct Header {
     /// Where the data start.
     start: usize,
     shape: Vec<usize>,
@@ -54,13 +70,40 @@ struct Header {
 }
 
 impl Header {
-    /// Parses the first bytes of a file that has `file_len` in all.
-    fn parse(bytes: &[u8], file_len: usize) -> Result<Self, String> {
+    /// What a file of raw voxels and of this length would have for a header.
+    pub fn of_raw(shape: &[usize], dtype: Option<&str>, file_len: usize) -> Result<Self, String> {
+        let name = dtype.unwrap_or("uint8");
+        let with_converter =
+            |element: TypeStr| Some((converter(element.type_char(), element.size_field() as usize)?, element));
+        let (convert, element) = raw_element(name).and_then(with_converter).ok_or_else(|| {
+            format!(
+                "cannot be read as \"{name}\"; give a --dtype such as uint8, int16, float32, or \">u2\" for big-endian"
+            )
+        })?;
+        let (count, size) = (shape.iter().map(|&len| len as f64).product::<f64>(), element.size_field() as f64);
+        if count * size != file_len as f64 || count == 0.0 {
+            let advice =
+                match [1.0, 2.0, 4.0, 8.0].into_iter().find(|size| count * size == file_len as f64 && count > 0.0) {
+                    Some(size) => format!("give a --dtype of {} bits", 8.0 * size),
+                    None => "check --shape and --dtype, and that the file has no header".into(),
+                };
+            return Err(format!(
+                "has {file_len} bytes, but {shape:?} voxels of {name} take {}; {advice}",
+                count * size
+            ));
+        }
+        Ok(Self { start: 0, shape: shape.into(), is_fortran_order: false, element, convert })
+    }
+
+    fn parse(source: &Source) -> Result<Self, String> {
+        let (bytes, file_len) = (&source.start(MAX_HEADER_BYTES)[..], source.len());
         // The header is checked before npyz sees it, because npyz allocates whatever length the file claims, and takes
         // exponential time on nested brackets. A plain array has two opening brackets: the dictionary's and the shape's.
         let length_field = bytes.get(8..if bytes.get(6) == Some(&1) { 10 } else { 12 }).ok_or("is cut short")?;
         let length = length_field.iter().rev().fold(0, |length, &byte| length << 8 | usize::from(byte));
-        let header = bytes[8 + length_field.len()..].get(..length).ok_or("is cut short")?;
+        let is_too_long = length + 12 > MAX_HEADER_BYTES && length < file_len;
+        let header =
+            if is_too_long { &[] } else { bytes[8 + length_field.len()..].get(..length).ok_or("is cut short")? };
         if header.iter().filter(|byte| b"([{".contains(byte)).count() > 2 || length + 12 > MAX_HEADER_BYTES {
             return Err("holds records, not plain numbers".into());
         }
@@ -87,6 +130,9 @@ impl Header {
     /// Converts consecutive elements.
     fn decode(&self, data: &[u8], values: &mut [f64]) {
         let element = &self.element;
+        if element.size_field() == 1 && element.type_char() != TypeChar::Int {
+            return values.iter_mut().zip(data).for_each(|(value, &byte)| *value = byte.into());
+        }
         let is_little_endian_float =
             element.type_char() == TypeChar::Float && element.endianness() == Endianness::Little;
         for (value, bytes) in values.iter_mut().zip(data.chunks_exact(self.element_size())) {
@@ -104,66 +150,70 @@ impl Header {
         }
     }
 
-    /// Makes an array of a shape, in the file's order, from what `fill` writes.
-    fn array(
-        &self,
-        shape: &[usize],
-        fill: impl FnOnce(&mut [f64]) -> Result<(), String>,
-    ) -> Result<ArrayD<f64>, String> {
-        let mut values = memory::zeroed::<f64>(shape.iter().product()).map_err(|error| error.to_string())?;
-        fill(&mut values)?;
-        ArrayD::from_shape_vec(IxDyn(shape).set_f(self.is_fortran_order), values).map_err(|error| error.to_string())
+    /// Reads consecutive elements, from the one with this number on.
+    fn read_run(&self, source: &Source, first: usize, values: &mut [f64]) -> Result<(), String> {
+        let bytes = source.read(self.start + first * self.element_size(), values.len() * self.element_size());
+        bytes.map(|bytes| self.decode(&bytes, values)).ok_or_else(|| UNREADABLE.into())
+    }
+
+    /// Reads only the values with the given indices along each axis, taking the file to have this shape.
+    fn read_indices(&self, source: &Source, shape: &[usize], indices: &[Vec<usize>]) -> Result<ArrayD<f64>, String> {
+        let mut axes: Vec<_> = shape.iter().copied().zip(indices).collect();
+        if self.is_fortran_order {
+            axes.reverse();
+        }
+        let (outer, (row_len, columns)) = (&axes[..axes.len() - 1], axes[axes.len() - 1]);
+        let own_shape = Vec::from_iter(indices.iter().map(Vec::len));
+        let mut all = memory::zeroed::<f64>(own_shape.iter().product()).map_err(|error| error.to_string())?;
+        let mut values = &mut all[..];
+        for place in ndarray::indices(Vec::from_iter(outer.iter().map(|(_, indices)| indices.len()))) {
+            let row = outer.iter().enumerate().fold(0, |row, (axis, (len, indices))| row * len + indices[place[axis]]);
+            for run in columns.chunk_by(|a, b| a + 1 == *b) {
+                self.read_run(source, row * row_len + run[0], values.split_off_mut(..run.len()).unwrap_or_default())?;
+            }
+        }
+        ArrayD::from_shape_vec(IxDyn(&own_shape).set_f(self.is_fortran_order), all).map_err(|error| error.to_string())
+    }
+
+    /// Hands over the slices that are wanted.
+    pub fn read(&self, source: &Source, receiver: &mut dyn Receiver) -> Result<Description, String> {
+        let (wanted, rest) = (receiver.begin(&self.shape)?, self.shape.get(1..).unwrap_or_default());
+        let slice_len = rest.iter().fold(1, |count: usize, &len| count.saturating_mul(len));
+        if self.is_fortran_order && !rest.is_empty() && !self.shape.contains(&0) {
+            // A slice is scattered over the whole file, so all that are wanted are gathered at once.
+            let indices =
+                Vec::from_iter([wanted].into_iter().chain(rest.iter().map(|&len| 0..len)).map(Vec::from_iter));
+            hand_over_all(self.read_indices(source, &self.shape, &indices)?.view(), receiver)?;
+        } else {
+            let (end, mut values) = (wanted.end * slice_len, Vec::new());
+            for first in (wanted.start * slice_len..end).step_by(BATCH) {
+                values.resize(BATCH.min(end - first), 0.0);
+                self.read_run(source, first, &mut values)?;
+                receiver.take(&values)?;
+            }
+        }
+        Ok(Description { are_integers: self.element.type_char() != TypeChar::Float, ..Description::default() })
     }
 }
 
-/// Parses the bytes of a .npy file, or says what is wrong with it.
-pub(super) fn parse(bytes: &[u8]) -> Result<Numbers, String> {
-    let header = Header::parse(bytes, bytes.len())?;
-    let values = header.array(&header.shape, |values| {
-        header.decode(&bytes[header.start..], values);
-        Ok(())
-    });
-    Ok(Numbers { values: values?, are_integers: header.element.type_char() != TypeChar::Float, note: None })
+/// Reads a .npy file, or says what is wrong with it.
+pub(super) fn read(source: &Source, receiver: &mut dyn Receiver) -> Result<Description, String> {
+    Header::parse(source)?.read(source, receiver)
 }
 
 /// Reads only the values with the given indices along each axis, from a .npy file that must have this shape.
 pub(super) fn read_part(path: &Path, shape: &[usize], indices: &[Vec<usize>]) -> crate::problem::Result<ArrayD<f64>> {
-    let unreadable = |error: std::io::Error| format!("cannot be read: {error}");
-    let open = || {
-        let (mut file, mut start) = (File::open(path).map_err(unreadable)?, Vec::new());
-        file.by_ref().take(MAX_HEADER_BYTES as u64).read_to_end(&mut start).map_err(unreadable)?;
-        if !start.starts_with(b"\x93NUMPY") {
-            return Err("is not a .npy file, which is the only kind that several ranks can read in parts".into());
-        }
-        Ok((Header::parse(&start, file.metadata().map_err(unreadable)?.len() as usize)?, file))
-    };
-    let (header, mut file) = open().map_err(|reason: String| refuse(path, None, reason))?;
-    check_field_shape(path, shape, &header.shape)?;
-    let mut axes: Vec<_> = shape.iter().copied().zip(indices).collect();
-    if header.is_fortran_order {
-        axes.reverse();
+    let (source, fault) = (Source::open(path)?, |reason: String| refuse(path, None, reason));
+    if !source.start(6).starts_with(b"\x93NUMPY") {
+        return Err(fault("is not a .npy file, which is the only kind that several ranks can read in parts".into()));
     }
-    let (outer, (row_len, columns)) = (&axes[..axes.len() - 1], axes[axes.len() - 1]);
-    let (outer_shape, mut bytes) = (outer.iter().map(|(_, indices)| indices.len()).collect::<Vec<_>>(), Vec::new());
-    let fill = |mut values: &mut [f64]| {
-        for place in ndarray::indices(outer_shape) {
-            let row = outer.iter().enumerate().fold(0, |row, (axis, (len, indices))| row * len + indices[place[axis]]);
-            for run in columns.chunk_by(|a, b| a + 1 == *b) {
-                bytes.resize(run.len() * header.element_size(), 0);
-                let position = header.start + (row * row_len + run[0]) * header.element_size();
-                file.seek(SeekFrom::Start(position as u64))
-                    .and_then(|_| file.read_exact(&mut bytes))
-                    .map_err(unreadable)?;
-                header.decode(&bytes, values.split_off_mut(..run.len()).unwrap_or_default());
-            }
-        }
-        Ok(())
-    };
-    header.array(&indices.iter().map(Vec::len).collect::<Vec<_>>(), fill).map_err(|reason| refuse(path, None, reason))
+    let header = Header::parse(&source).map_err(fault)?;
+    check_field_shape(path, shape, &header.shape)?;
+    header.read_indices(&source, shape, indices).map_err(fault)
 }
 
-/// Parses a zip archive that holds a single .npy file.
-pub(super) fn parse_archive(bytes: &[u8], limit: Limit) -> Result<Numbers, String> {
+/// Returns the bytes of the single .npy file in a zip archive.
+pub(super) fn unpack_archive(bytes: &[u8], limit: Limit) -> Result<Vec<u8>, String> {
     let broken = |error: zip::result::ZipError| format!("is a broken zip archive, such as .npz or .xlsx: {error}");
     let mut archive = zip::ZipArchive::new(Cursor::new(bytes)).map_err(broken)?;
     let names: Vec<String> = archive.file_names().flatten().map(String::from).collect();
@@ -194,7 +244,7 @@ pub(super) fn parse_archive(bytes: &[u8], limit: Limit) -> Result<Numbers, Strin
     memory::check(2.0 * file.size() as f64).map_err(|error| error.to_string())?;
     let (size, mut unpacked) = (file.size(), Vec::new());
     file.take(size).read_to_end(&mut unpacked).map_err(|error| format!("cannot be unpacked: {error}"))?;
-    parse(&unpacked)
+    Ok(unpacked)
 }
 
 #[cfg(test)]

@@ -209,6 +209,36 @@ fn a_table_of_labels_becomes_a_tortuosity() {
 }
 
 #[test]
+fn raw_layers_with_a_contact_give_their_tensor_and_their_fields() {
+    let desk = Desk::with("");
+    let scan = "printf 'AAABBByyyzzz' > a.raw; $V conductivity a.raw";
+    let layers = format!("{scan} --shape 4,3 --phase 65..66=1 --phase 121..=2 --contact 66:100..200=3 --spacing 2,1");
+    let report = desk.json(&format!("{layers} --json --out u.npy --out u.vti --plot flux.png"), 0);
+    let is_near = |value: &Value, exact: f64| (value.as_f64().unwrap() - exact).abs() < 1e-6;
+    assert!(is_near(&report["conductivity"][0], 8.0 / 9.0) && is_near(&report["conductivity"][1], 1.5), "{report}");
+    let read = |name: &str, shape: &[usize]| read_field(desk.0.path().join(name), shape).unwrap();
+    assert!((read("u.npy", &[4, 3])[[2, 1]] - 1.5 / 9.0).abs() < 1e-6);
+    assert!((read("u.flux.npy", &[4, 3, 2])[[1, 2, 0]] - 1.0 / 9.0).abs() < 1e-6);
+    assert!((read("u.axis1.flux.npy", &[4, 3, 2])[[3, 0, 1]] - 2.0 / 3.0).abs() < 1e-6);
+    let vectors = std::fs::read(desk.0.path().join("u.axis1.flux.vti")).unwrap();
+    let data = &vectors[vectors.windows(2).position(|pair| pair == b"\n_").unwrap() + 2..];
+    let last = f64::from_le_bytes(data[8 * (1 + 11 * 3 + 1)..][..8].try_into().unwrap());
+    assert!(data.starts_with(&(8 * 36_u64).to_le_bytes()) && (last - 2.0 / 3.0).abs() < 1e-6);
+    assert!(desk.0.path().join("flux.png").exists());
+
+    let fibres = format!("echo 3 3 > d.txt; {scan} --shape 4,3 --phase 0..255=12,2 --periodic --axis 1");
+    let report = desk.json(&format!("{fibres} --directions d.txt --json"), 0);
+    let tensor = &report["tensor"];
+    assert!(tensor[0][0].is_null() && is_near(&tensor[0][1], 5.0) && is_near(&tensor[1][1], 7.0), "{report}");
+    for (line, flag) in
+        [(scan.into(), "--shape"), (format!("{scan} --shape 2,3"), "--dtype of 16"), (fibres, "--directions")]
+    {
+        let (status, _, errors) = desk.run(&line);
+        assert!(status == 2 && errors.contains(flag), "{errors}");
+    }
+}
+
+#[test]
 fn messages_name_the_cause_and_a_success_prints_no_errors() {
     let desk = Desk::with("grid.cells = [1024, 1024]\nequation.f = 1\nsolver.max_levels = 1");
     let (status, _, errors) = desk.run("ulimit -v 2000000; $V solve p.toml");

@@ -7,7 +7,6 @@ use vcycle::ndarray::{Array2, Array3};
 
 use crate::assert_refused;
 use crate::devices::{assert_ran_on, cpu, everywhere};
-use crate::pinned::pinned;
 
 #[test]
 fn a_laminate_has_the_harmonic_and_the_arithmetic_mean() {
@@ -19,8 +18,13 @@ fn a_laminate_has_the_harmonic_and_the_arithmetic_mean() {
             let (along, across) = (0.8 + 0.2 * contrast, 1.0 / (0.8 + 0.2 / contrast));
             for (axis, exact) in [along, across, along].into_iter().enumerate() {
                 let report = found.reports[axis].as_ref().unwrap();
+                // Along the layers the first guess is the answer.
+                let limit = [0, if contrast > 1.0 { 7 } else { 14 }, 0][axis];
                 assert_ran_on(backend, report);
-                assert!((found.conductivity[axis] / exact - 1.0).abs() < 2e-5 && pinned(report) <= 30, "{found:?}");
+                assert!(
+                    (found.conductivity[axis] / exact - 1.0).abs() < 2e-5 && report.iterations <= limit,
+                    "{found:?}"
+                );
                 assert!((found.tortuosity[axis].unwrap() * exact / along - 1.0).abs() < 2e-5 && found.porosity == 1.0);
             }
         }

@@ -3,7 +3,7 @@
 
 use std::io::Write;
 
-use vcycle::ndarray::{ArrayD, indices};
+use vcycle::ndarray::{ArrayD, Axis, indices};
 use vcycle::{Coordinates, Grid};
 
 use crate::output::Written;
@@ -31,8 +31,11 @@ fn cartesian(grid: &Grid, [x, y, z]: [f64; 3]) -> [f64; 3] {
     }
 }
 
+/// Writes u, or a flux if `values` has its components along a further, last axis.
 pub fn write(out: &mut impl Write, extension: &str, grid: &Grid, values: &ArrayD<f64>) -> Written {
-    let shape = [0, 1, 2].map(|axis| values.shape().get(axis).copied().unwrap_or(1));
+    let (points, components) = values.shape().split_at(grid.cells().len());
+    let (shape, is_flux) = ([0, 1, 2].map(|axis| points.get(axis).copied().unwrap_or(1)), !components.is_empty());
+    let count = points.iter().product::<usize>() * if is_flux { 3 } else { 1 };
     let positions =
         [0, 1, 2].map(|axis| grid.positions(axis).into_iter().chain([0.0]).take(shape[axis]).collect::<Vec<_>>());
     let triple = |numbers: Vec<f64>, absent: f64| {
@@ -41,7 +44,7 @@ pub fn write(out: &mut impl Write, extension: &str, grid: &Grid, values: &ArrayD
     let array = |attributes: &str, offset: usize| {
         format!(r#"<DataArray type="Float64" {attributes} format="appended" offset="{offset}"/>"#)
     };
-    let after_u = 8 * (1 + values.len());
+    let after_u = 8 * (1 + count);
     let (kind, attributes, geometry, arrays) = match extension {
         "vti" => {
             let attributes =
@@ -62,25 +65,36 @@ pub fn write(out: &mut impl Write, extension: &str, grid: &Grid, values: &ArrayD
             ("StructuredGrid", String::new(), geometry, vec![points])
         }
     };
-    let (extent, u) = (shape.map(|len| format!("0 {}", len - 1)).join(" "), array(r#"Name="u""#, 0));
+    let (role, name) = if is_flux {
+        (r#"Vectors="flux""#, r#"Name="flux" NumberOfComponents="3""#)
+    } else {
+        (r#"Scalars="u""#, r#"Name="u""#)
+    };
+    let (extent, u) = (shape.map(|len| format!("0 {}", len - 1)).join(" "), array(name, 0));
     write!(
         out,
         r#"<?xml version="1.0"?>
 <VTKFile type="{kind}" version="1.0" byte_order="LittleEndian" header_type="UInt64">
 <{kind} WholeExtent="{extent}"{attributes}>
 <Piece Extent="{extent}">
-<PointData Scalars="u">{u}</PointData>
+<PointData {role}>{u}</PointData>
 {geometry}</Piece>
 </{kind}>
 <AppendedData encoding="raw">
 _"#
     )?;
-    append(out, values.t().iter())?;
-    arrays.iter().try_for_each(|array| append(out, array.iter()))?;
+    let reversed = values.t();
+    if is_flux {
+        let vectors = reversed.lanes(Axis(0)).into_iter();
+        append(out, count, vectors.flat_map(|flux| [0, 1, 2].map(|axis| flux.get(axis).copied().unwrap_or(0.0))))?;
+    } else {
+        append(out, count, reversed.iter().copied())?;
+    }
+    arrays.iter().try_for_each(|array| append(out, array.len(), array.iter().copied()))?;
     Ok(out.write_all(b"\n</AppendedData>\n</VTKFile>\n")?)
 }
 
-fn append<'v>(out: &mut impl Write, mut values: impl ExactSizeIterator<Item = &'v f64>) -> std::io::Result<()> {
-    out.write_all(&(8 * values.len() as u64).to_le_bytes())?;
+fn append(out: &mut impl Write, count: usize, mut values: impl Iterator<Item = f64>) -> std::io::Result<()> {
+    out.write_all(&(8 * count as u64).to_le_bytes())?;
     values.try_for_each(|value| out.write_all(&value.to_le_bytes()))
 }

@@ -8,14 +8,19 @@ use tiff::decoder::{Decoder, DecodingResult, Limits};
 use super::ccitt::{self, Coding};
 use super::directory::{Directory, tag};
 use crate::files::image::unpack_bits;
+use crate::files::slices::Channel;
 
 const UNCOMPRESSED: usize = 1;
 const FLOAT_FORMAT: usize = 3;
+/// Of up to this many channels, all but the first may be colours, an opacity or padding. Of more, one must be chosen.
+const MAX_CHANNELS: [usize; 2] = [4, 1024];
 const ADVICE: &str = "save it uncompressed, or with LZW or Deflate";
 
 /// How the samples of a page are stored.
 pub(super) struct Encoding {
+    /// The samples of a pixel that lie side by side, and those that have strips or tiles of their own. One of the two is 1.
     pub channels: usize,
+    pub separate_channels: usize,
     bits: usize,
     format: usize,
     compression: usize,
@@ -27,7 +32,7 @@ pub(super) struct Encoding {
 }
 
 impl Encoding {
-    pub fn read(directory: &Directory) -> Result<Self, String> {
+    pub fn read(directory: &Directory, wanted: Channel) -> Result<Self, String> {
         let (channels, bits) =
             (directory.integer(tag::SAMPLES_PER_PIXEL, 1)?, directory.integer(tag::BITS_PER_SAMPLE, 1)?);
         let (format, compression) =
@@ -39,12 +44,14 @@ impl Encoding {
             4 => Some(Coding::Group4),
             _ => None,
         };
-        if !(1..=4).contains(&channels) {
-            return Err(format!(
+        let is_chosen = matches!(wanted, Channel::Chosen(_));
+        let is_planar = channels > 1 && directory.integer(tag::PLANAR_CONFIGURATION, 1)? == 2;
+        if !(1..=MAX_CHANNELS[usize::from(is_chosen)]).contains(&channels) {
+            return Err(wanted.refusal(format!(
                 "has {channels} channels, but a field has one value for each voxel; save one by itself"
-            ));
-        } else if channels > 1 && directory.integer(tag::PLANAR_CONFIGURATION, 1)? == 2 {
-            return Err("stores its pages as colours; save it with photometric=\"minisblack\"".into());
+            )));
+        } else if is_planar && !is_chosen {
+            return Err(wanted.refusal("stores its pages as colours; save it with photometric=\"minisblack\""));
         } else if ![1, 2, 4, 8, 16, 32, 64].contains(&bits) {
             return Err(format!("has {bits} bits a value; save it with 16"));
         } else if format > FLOAT_FORMAT || (format == FLOAT_FORMAT && bits < 16) {
@@ -53,7 +60,8 @@ impl Encoding {
             return Err(format!("has fax compression with more than one bit a pixel; {ADVICE}"));
         }
         Ok(Self {
-            channels,
+            channels: if is_planar { 1 } else { channels },
+            separate_channels: if is_planar { channels } else { 1 },
             bits,
             format,
             compression,

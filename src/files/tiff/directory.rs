@@ -6,6 +6,7 @@ use std::borrow::Cow;
 use std::collections::HashSet;
 
 use super::CUT_SHORT;
+use crate::files::slices::Source;
 
 /// The numbers of the tags that are used.
 pub(super) mod tag {
@@ -21,6 +22,8 @@ pub(super) mod tag {
     pub const SAMPLES_PER_PIXEL: u16 = 277;
     pub const ROWS_PER_STRIP: u16 = 278;
     pub const STRIP_BYTE_COUNTS: u16 = 279;
+    pub const X_RESOLUTION: u16 = 282;
+    pub const Y_RESOLUTION: u16 = 283;
     pub const PLANAR_CONFIGURATION: u16 = 284;
     pub const T4_OPTIONS: u16 = 292;
     pub const PREDICTOR: u16 = 317;
@@ -40,15 +43,15 @@ pub(super) mod tag {
 /// The bytes of a file, with what its header says of them.
 #[derive(Clone, Copy)]
 pub(super) struct File<'a> {
-    pub bytes: &'a [u8],
+    pub bytes: &'a Source,
     pub is_big_endian: bool,
     /// The bytes of an offset or a count, which are 8 in BigTIFF.
     word: usize,
 }
 
 impl<'a> File<'a> {
-    pub fn slice(self, start: usize, len: usize) -> Result<&'a [u8], &'static str> {
-        self.bytes.get(start..).and_then(|rest| rest.get(..len)).ok_or(CUT_SHORT)
+    pub fn slice(self, start: usize, len: usize) -> Result<Cow<'a, [u8]>, &'static str> {
+        self.bytes.read(start, len).ok_or(CUT_SHORT)
     }
 
     fn integer(self, bytes: &[u8]) -> usize {
@@ -58,35 +61,38 @@ impl<'a> File<'a> {
     }
 }
 
-#[derive(Clone, Copy)]
 pub(super) struct Directory<'a> {
     pub file: File<'a>,
     /// Where it lies in the file.
     pub offset: usize,
     /// Each entry is a tag, a type, a count, and the values or their offset.
-    entries: &'a [u8],
+    entries: Cow<'a, [u8]>,
 }
 
 /// Follows the chain of directories, in a file whose first four bytes have been checked.
-pub(super) fn read_all(bytes: &[u8]) -> Result<Vec<Directory<'_>>, &'static str> {
-    let (word, count_len) = if bytes[2..4].contains(&43) { (8, 8) } else { (4, 2) };
-    let file = File { bytes, is_big_endian: bytes[0] == b'M', word };
-    let (mut offset, mut directories, mut seen) = (file.integer(file.slice(word, word)?), Vec::new(), HashSet::new());
+pub(super) fn read_all(bytes: &Source) -> Result<Vec<Directory<'_>>, &'static str> {
+    let start = bytes.read(0, 4).ok_or(CUT_SHORT)?;
+    let (word, count_len) = if start[2..].contains(&43) { (8, 8) } else { (4, 2) };
+    let file = File { bytes, is_big_endian: start[0] == b'M', word };
+    let (mut offset, mut directories, mut seen) = (file.integer(&file.slice(word, word)?), Vec::new(), HashSet::new());
+    let mut total = 0;
     while offset != 0 {
-        if !seen.insert(offset) {
-            return Err("is damaged, since its pages form a loop");
+        if !seen.insert(offset) || total > bytes.len() {
+            return Err("is damaged, since its pages overlap or form a loop");
         }
-        let count = file.integer(file.slice(offset, count_len)?);
+        let count = file.integer(&file.slice(offset, count_len)?);
         let entries = file.slice(offset + count_len, count.saturating_mul(4 + 2 * word))?;
+        let next = file.integer(&file.slice(offset + count_len + entries.len(), word)?);
+        total += entries.len();
         directories.push(Directory { file, offset, entries });
-        offset = file.integer(file.slice(offset + count_len + entries.len(), word)?);
+        offset = next;
     }
     Ok(directories)
 }
 
-impl<'a> Directory<'a> {
+impl Directory<'_> {
     /// The type, the count and the last field of each entry with this tag.
-    fn find(&self, tag: u16) -> impl Iterator<Item = (usize, usize, &'a [u8])> + use<'a> {
+    fn find(&self, tag: u16) -> impl Iterator<Item = (usize, usize, &[u8])> {
         let file = self.file;
         let entries = self.entries.chunks_exact(4 + 2 * file.word);
         entries.filter(move |entry| file.integer(&entry[..2]) == usize::from(tag)).map(move |entry| {
@@ -96,8 +102,16 @@ impl<'a> Directory<'a> {
     }
 
     /// Values that do not fit in the last field of their entry lie at the offset that it holds.
-    fn values(&self, field: &'a [u8], len: usize) -> Result<&'a [u8], &'static str> {
-        field.get(..len).map_or_else(|| self.file.slice(self.file.integer(field), len), Ok)
+    fn values<'s>(&'s self, field: &'s [u8], len: usize) -> Result<Cow<'s, [u8]>, &'static str> {
+        field.get(..len).map_or_else(|| self.file.slice(self.file.integer(field), len), |bytes| Ok(bytes.into()))
+    }
+
+    /// The denominator over the numerator of a tag that holds a fraction.
+    pub fn reciprocal(&self, tag: u16) -> Option<f64> {
+        const RATIONAL: usize = 5;
+        let (_, _, field) = self.find(tag).next().filter(|&(kind, ..)| kind == RATIONAL)?;
+        let bytes = self.values(field, 8).ok()?;
+        Some(self.file.integer(&bytes[4..]) as f64 / self.file.integer(&bytes[..4]) as f64)
     }
 
     /// The number of values that a tag has, if it is there.
@@ -129,8 +143,8 @@ impl<'a> Directory<'a> {
     }
 
     /// There may be several, as when tifffile adds its own to the user's.
-    pub fn descriptions(&self) -> Vec<Cow<'a, str>> {
+    pub fn descriptions(&self) -> Vec<String> {
         let texts = self.find(tag::IMAGE_DESCRIPTION).flat_map(|(_, count, field)| self.values(field, count));
-        texts.filter_map(|bytes| bytes.split(|&byte| byte == 0).next()).map(String::from_utf8_lossy).collect()
+        texts.filter_map(|bytes| Some(String::from_utf8_lossy(bytes.split(|&byte| byte == 0).next()?).into())).collect()
     }
 }

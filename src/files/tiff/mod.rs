@@ -6,20 +6,24 @@ mod directory;
 mod page;
 mod stack;
 
-use ndarray::{Array3, Axis, s};
+use ndarray::ArrayViewMut3;
 
 use self::directory::{Directory, tag};
 use self::page::Page;
 use self::stack::Stack;
-use super::{Limit, Numbers};
+use super::Limit;
+use super::slices::{Channel, Description, Receiver, Source};
+use crate::runtime::memory;
 
 const CUT_SHORT: &str = "is a TIFF file that is cut short or damaged";
 /// The bits of `NewSubfileType` that mark a page as a smaller copy of another, and as the transparency of another.
 const REDUCED: usize = 1;
 const MASK: usize = 4;
+/// No file has more voxels than this, even for many ranks.
+const MAX_VOXELS: f64 = 1e14;
 
 /// The directories of the file's own pages, with the number of planes under them all and the rows and columns of one.
-fn pages(bytes: &[u8]) -> Result<(Vec<Directory<'_>>, [usize; 3]), String> {
+fn pages(bytes: &Source) -> Result<(Vec<Directory<'_>>, [usize; 3]), String> {
     let all = directory::read_all(bytes)?;
     let [_, rows, columns] = page::shape(all.first().ok_or(CUT_SHORT)?)?;
     let (mut pages, mut planes) = (Vec::new(), 0_usize);
@@ -37,17 +41,17 @@ fn pages(bytes: &[u8]) -> Result<(Vec<Directory<'_>>, [usize; 3]), String> {
 
 /// Holds the stack that the file declares against the planes that it lists. Also returns the bytes from one plane to
 /// the next if only the first is listed, as in ImageJ's files above 4 GiB.
-fn layout(pages: &[Directory], planes: usize) -> Result<(Stack, Option<usize>), String> {
+fn layout(pages: &[Directory], planes: usize, wanted: Channel) -> Result<(Stack, Option<usize>), String> {
     const SEVERAL: &str = "holds several stacks or images; save the one that is wanted by itself";
-    let first = Page::read(pages[0])?;
-    let declared = |page| stack::declared(page, planes, [first.shape[1], first.shape[2], first.encoding.channels]);
-    let listed = Stack { slices: planes, ..Stack::default() };
-    let Some(stack) = declared(&pages[0])? else { return Ok((listed, None)) };
-    let slices = stack.slices;
+    let first = Page::read(&pages[0], wanted)?;
+    let plane_shape = [first.shape[1], first.shape[2], first.encoding.channels * first.encoding.separate_channels];
+    let declared = |page| stack::declared(page, planes, plane_shape, wanted);
+    let Some(stack) = declared(&pages[0])? else { return Ok((Stack::plain(planes), None)) };
+    let (slices, listed) = (stack.planes, Stack { size: stack.size.clone(), ..Stack::plain(planes) });
     match first.plane_stride(slices).filter(|_| planes == 1) {
         _ if slices == planes => Ok((stack, None)),
         Some(stride) if slices > 1 => Ok((stack, Some(stride))),
-        _ if stack.is_binding => Err(format!(
+        _ if stack.is_binding || stack.has_channels => Err(format!(
             "declares {slices} slices but holds {planes}, so it is cut short or a part of several files; \
              save it as one plain stack"
         )),
@@ -57,35 +61,54 @@ fn layout(pages: &[Directory], planes: usize) -> Result<(Stack, Option<usize>), 
         }
         // A stack that was written page by page describes each as an image of its own.
         _ => {
-            let is_single = |page| declared(page).is_ok_and(|stack| stack.is_none_or(|stack| stack.slices == 1));
+            let is_single = |page| declared(page).is_ok_and(|stack| stack.is_none_or(|stack| stack.planes == 1));
             if pages.iter().all(is_single) { Ok((listed, None)) } else { Err(SEVERAL.into()) }
         }
     }
 }
 
-pub(super) fn parse(bytes: &[u8], limit: Limit) -> Result<Numbers, String> {
-    let (pages, [planes, rows, columns]) = pages(bytes)?;
+pub(super) fn read(source: &Source, wanted: Channel, receiver: &mut dyn Receiver) -> Result<Description, String> {
+    let (pages, [planes, rows, columns]) = pages(source)?;
     let shape = |slices: usize| [slices, rows, columns][usize::from(slices == 1)..].to_vec();
-    // This bounds all the sizes that follow. The field's own limit waits, so that a hyperstack is refused as such.
-    Limit(None).check(&shape(planes))?;
-    let (Stack { slices, order, note, .. }, stride) = layout(&pages, planes)?;
-    let mut values = limit.reserve(&shape(slices))?;
-    values.resize(slices * rows * columns, 0.0);
-    let mut values = Array3::from_shape_vec([slices, rows, columns], values).expect("there is a value for each voxel");
-    let (mut plane, mut are_integers) = (0, true);
-    for directory in pages {
-        let page = Page::read(directory)?;
-        let depth = page.shape[0];
-        are_integers &= page.encoding.holds_integers();
-        if depth > 1 && !order.is_sorted() {
-            return Err("has an OME description that reorders the planes of a volume; save it as a plain stack".into());
-        }
-        for repeat in 0..if stride.is_some() { slices } else { 1 } {
-            let slice = order.get(plane).copied().unwrap_or(plane);
-            page.decode(repeat * stride.unwrap_or(0), values.slice_mut(s![slice..slice + depth, .., ..]))?;
-            plane += depth;
-        }
+    // This bounds all the sizes that follow. The receiver's own limit waits, so that a hyperstack is refused as such.
+    let is_absurd = planes as f64 * rows as f64 * columns as f64 > MAX_VOXELS;
+    Limit(None).check(&shape(if is_absurd { planes } else { 1 }))?;
+    let (stack, stride) = layout(&pages, planes, wanted)?;
+    let wanted = if stack.has_channels { Channel::Only } else { wanted };
+    // The slices of a single page are its rows.
+    let (slices, wanted_rows) = match receiver.begin(&shape(stack.slices))? {
+        own if stack.slices == 1 => (0..1, own),
+        own => (own, 0..rows),
+    };
+    let mut firsts = vec![0];
+    for directory in &pages {
+        firsts.push(firsts[firsts.len() - 1] + page::shape(directory)?[0]);
     }
-    let values = if slices == 1 { values.remove_axis(Axis(0)).into_dyn() } else { values.into_dyn() };
-    Ok(Numbers { values, are_integers, note })
+    // The last page that was read, and the planes of the file that have been decoded into `values`.
+    let (mut last, mut held, mut values, mut are_integers) = (None, 0..0, Vec::new(), true);
+    for plane in slices.map(|slice| stack.plane_of(slice)) {
+        if !held.contains(&plane) {
+            let number = if stride.is_some() { 0 } else { firsts.partition_point(|&first| first <= plane) - 1 };
+            let (first, shift) = stride.map_or((firsts[number], 0), |stride| (plane, plane * stride));
+            let page = match last.take() {
+                Some((known, page)) if known == number => page,
+                _ => Page::read(&pages[number], wanted)?,
+            };
+            let layer = page.layer_of(plane - first);
+            let layer_shape = [layer.len(), rows, columns];
+            memory::check(16.0 * Limit(None).check(&layer_shape)?).map_err(|error| error.to_string())?;
+            memory::refit(&mut values, layer_shape.iter().product()).map_err(|error| error.to_string())?;
+            page.decode(
+                layer.start,
+                shift,
+                ArrayViewMut3::from_shape(layer_shape, &mut values[..]).expect("it has been fitted"),
+            )?;
+            are_integers &= page.encoding.holds_integers();
+            (held, last) = (first + layer.start..first + layer.end, Some((number, page)));
+        }
+        receiver.take(
+            &values[((plane - held.start) * rows + wanted_rows.start) * columns..][..wanted_rows.len() * columns],
+        )?;
+    }
+    Ok(Description { are_integers, note: stack.note, size: stack.size })
 }

@@ -1,10 +1,13 @@
 //! The voxels under one directory, put together from its strips or tiles.
 
+use std::ops::Range;
+
 use ndarray::{ArrayView4, ArrayViewMut3, indices, s};
 
 use super::chunk::Encoding;
 use super::directory::{Directory, tag};
 use crate::files::image::check_grey;
+use crate::files::slices::Channel;
 use crate::runtime::memory;
 
 const RGB: usize = 2;
@@ -19,7 +22,8 @@ pub(super) fn shape(directory: &Directory) -> Result<[usize; 3], String> {
 }
 
 pub(super) struct Page<'a> {
-    directory: Directory<'a>,
+    directory: &'a Directory<'a>,
+    wanted: Channel,
     pub encoding: Encoding,
     /// The planes, rows and columns.
     pub shape: [usize; 3],
@@ -34,14 +38,14 @@ pub(super) struct Page<'a> {
 
 impl<'a> Page<'a> {
     /// The caller must have bounded the [`shape`].
-    pub fn read(directory: Directory<'a>) -> Result<Self, String> {
-        let (shape, encoding) = (shape(&directory)?, Encoding::read(&directory)?);
+    pub fn read(directory: &'a Directory<'a>, wanted: Channel) -> Result<Self, String> {
+        let (shape, encoding) = (shape(directory)?, Encoding::read(directory, wanted)?);
         let read = |tag, default| directory.integer(tag, default);
         let photometric = read(tag::PHOTOMETRIC, 1)?;
         // Grey either way round, a palette and a mask all give the stored numbers.
         if let Some(colours) = match photometric {
             0 | 1 | 3 | 4 => None,
-            RGB if encoding.channels >= 3 => None,
+            RGB if encoding.channels * encoding.separate_channels >= 3 => None,
             5 => Some("CMYK"),
             6 => Some("YCbCr"),
             8..=10 => Some("Lab"),
@@ -77,6 +81,7 @@ impl<'a> Page<'a> {
         let (offsets, byte_counts) = (directory.integers(offsets)?, directory.integers(byte_counts)?);
         let page = Self {
             directory,
+            wanted,
             encoding,
             shape,
             chunk_shape,
@@ -85,7 +90,7 @@ impl<'a> Page<'a> {
             is_rgb: photometric == RGB,
             unexplained,
         };
-        let needed: usize = page.chunk_counts().iter().product();
+        let needed = page.encoding.separate_channels * page.chunk_counts().iter().product::<usize>();
         if page.offsets.len() != needed || page.byte_counts.len() != needed || page.offsets.contains(&0) {
             return Err(format!("does not have all {needed} strips or tiles of a page"));
         }
@@ -101,8 +106,9 @@ impl<'a> Page<'a> {
         let ([1, rows, columns], [1, strip_rows, strip_columns]) = (self.shape, self.chunk_shape) else { return None };
         let (stride, strip) = (self.encoding.plain_len(rows, columns)?, self.encoding.plain_len(strip_rows, columns)?);
         let span = self.offsets[0]..self.offsets[0].checked_add(stride.checked_mul(planes)?)?;
-        let is_contiguous =
-            strip_columns == columns && self.offsets.windows(2).all(|pair| pair[0].checked_add(strip) == Some(pair[1]));
+        let is_contiguous = self.encoding.separate_channels == 1
+            && strip_columns == columns
+            && self.offsets.windows(2).all(|pair| pair[0].checked_add(strip) == Some(pair[1]));
         let is_inside = span.end <= self.directory.file.bytes.len() && !span.contains(&self.directory.offset);
         (is_contiguous && is_inside).then_some(stride)
     }
@@ -115,22 +121,34 @@ impl<'a> Page<'a> {
         };
         if !self.unexplained.iter().all(|&channel| is_redundant(channel)) {
             let channels = self.encoding.channels;
-            return Err(format!(
+            return Err(self.wanted.refusal(format!(
                 "has {channels} channels, but a field has one value for each voxel; save one by itself"
-            ));
+            )));
         }
         if self.is_rgb {
-            check_grey(samples.as_standard_layout().as_slice().unwrap_or_default(), self.encoding.channels)
+            check_grey(samples.as_standard_layout().as_slice().unwrap_or_default(), self.encoding.channels, self.wanted)
         } else {
             Ok(())
         }
     }
 
-    /// Decodes the page, or the plane like it that lies `shift` bytes further on.
-    pub fn decode(&self, shift: usize, mut voxels: ArrayViewMut3<f64>) -> Result<(), String> {
+    /// The planes that share their strips or tiles with this one.
+    pub fn layer_of(&self, plane: usize) -> Range<usize> {
+        let first = plane / self.chunk_shape[0] * self.chunk_shape[0];
+        first..self.shape[0].min(first + self.chunk_shape[0])
+    }
+
+    /// Decodes the [layer](Self::layer_of) of a plane, or of the plane like it that lies `shift` bytes further on.
+    pub fn decode(&self, plane: usize, shift: usize, mut voxels: ArrayViewMut3<f64>) -> Result<(), String> {
         let (file, [_, chunk_rows, chunk_columns]) = (self.directory.file, self.chunk_shape);
-        for (number, place) in indices(self.chunk_counts()).into_iter().enumerate() {
-            let (place, offset) = (<[usize; 3]>::from(place), self.offsets[number].saturating_add(shift));
+        let chosen = self.wanted.among(self.encoding.channels * self.encoding.separate_channels)?;
+        let [separate, channel] =
+            [self.encoding.separate_channels, self.encoding.channels].map(|count| chosen.unwrap_or(0) % count);
+        let (layer, [layers, down, across]) = (plane / self.chunk_shape[0], self.chunk_counts());
+        for ((row, column), number) in
+            indices([down, across]).into_iter().zip((separate * layers + layer) * down * across..)
+        {
+            let (place, offset) = ([layer, row, column], self.offsets[number].saturating_add(shift));
             let [planes, rows, columns] = [0, 1, 2].map(|axis| {
                 let start = place[axis] * self.chunk_shape[axis];
                 start..self.shape[axis].min(start + self.chunk_shape[axis])
@@ -141,13 +159,15 @@ impl<'a> Page<'a> {
                 .encoding
                 .plain_len(stored_rows, chunk_columns)
                 .unwrap_or_else(|| self.byte_counts[number].min(file.bytes.len().saturating_sub(offset)));
-            let mut samples = self.encoding.decode(file.slice(offset, len)?, stored_rows, chunk_columns)?;
+            let mut samples = self.encoding.decode(&file.slice(offset, len)?, stored_rows, chunk_columns)?;
             let padded = [planes.len(), chunk_rows, chunk_columns, self.encoding.channels];
             samples.resize(padded.iter().product(), 0.0);
             let samples = ArrayView4::from_shape(padded, &samples).expect("the samples have been padded");
             let samples = samples.slice(s![.., ..rows.len(), ..columns.len(), ..]);
-            self.check_channels(samples)?;
-            voxels.slice_mut(s![planes, rows, columns]).assign(&samples.slice(s![.., .., .., 0]));
+            if chosen.is_none() {
+                self.check_channels(samples)?;
+            }
+            voxels.slice_mut(s![.., rows, columns]).assign(&samples.slice(s![.., .., .., channel]));
         }
         Ok(())
     }
