@@ -1,8 +1,9 @@
 ! The Fortran interface of vcycle, over the functions of vcycle.h. Compile this file with your own code, since module
 ! files do not carry over between compilers. docs/c-and-fortran.md lists the keys.
 !
-! Arrays may be expressions, or sections such as p(1:nx, 1:ny) of an array with ghost cells. Each subroutine that can
-! fail takes an optional status. Without one, a failure stops the program with its message.
+! Arrays have single or double precision. They may be expressions, or sections such as p(1:nx, 1:ny) of an array with
+! ghost cells. Each subroutine that can fail takes an optional status. Without one, a failure stops the program with its
+! message.
 module vcycle
   use, intrinsic :: iso_c_binding
   use, intrinsic :: iso_fortran_env, only: error_unit
@@ -15,11 +16,11 @@ module vcycle
 
   type :: vcycle_problem
     type(c_ptr), private :: handle = c_null_ptr
-    integer, private :: axes = 0
+    integer(c_int32_t), private :: axes = 0
   contains
-    procedure :: create => problem_create
-    procedure, private :: set_values, set_text
-    generic :: set => set_values, set_text
+    procedure, private :: create_with_doubles, create_with_floats, set_doubles, set_floats, set_text
+    generic :: create => create_with_doubles, create_with_floats
+    generic :: set => set_doubles, set_floats, set_text
     procedure :: free => problem_free
   end type
 
@@ -27,10 +28,14 @@ module vcycle
     type(c_ptr), private :: handle = c_null_ptr
   contains
     procedure :: create => solver_create
-    procedure :: create_mpi, update, update_values, solve, report, report_text
+    procedure, private :: create_on_comm, create_on_long_comm, solve_doubles, solve_floats, solve_float_f, solve_float_u
+    generic :: create_mpi => create_on_comm, create_on_long_comm
+    generic :: solve => solve_doubles, solve_floats, solve_float_f, solve_float_u
+    procedure :: update, update_values, report, report_text
     procedure :: free => solver_free
   end type
 
+  ! This also stands for vcycle_float_array, which differs only in what data points at.
   type, bind(c) :: vcycle_array
     type(c_ptr) :: data = c_null_ptr
     integer(c_int32_t) :: axes = 0
@@ -54,6 +59,12 @@ module vcycle
       character(kind=c_char), intent(in) :: key(*), text(*)
     end function
     integer(c_int) function c_set_array(problem, key, array) bind(c, name="vcycle_problem_set_array")
+      import
+      type(c_ptr), value :: problem
+      character(kind=c_char), intent(in) :: key(*)
+      type(vcycle_array), intent(in) :: array
+    end function
+    integer(c_int) function c_set_float_array(problem, key, array) bind(c, name="vcycle_problem_set_float_array")
       import
       type(c_ptr), value :: problem
       character(kind=c_char), intent(in) :: key(*)
@@ -84,6 +95,21 @@ module vcycle
       type(c_ptr), value :: solver, problem
     end function
     integer(c_int) function c_solve(solver, f, u) bind(c, name="vcycle_solver_solve")
+      import
+      type(c_ptr), value :: solver
+      type(vcycle_array), intent(in) :: f, u
+    end function
+    integer(c_int) function c_solve_float(solver, f, u) bind(c, name="vcycle_solver_solve_float")
+      import
+      type(c_ptr), value :: solver
+      type(vcycle_array), intent(in) :: f, u
+    end function
+    integer(c_int) function c_solve_float_f(solver, f, u) bind(c, name="vcycle_solver_solve_float_f")
+      import
+      type(c_ptr), value :: solver
+      type(vcycle_array), intent(in) :: f, u
+    end function
+    integer(c_int) function c_solve_float_u(solver, f, u) bind(c, name="vcycle_solver_solve_float_u")
       import
       type(c_ptr), value :: solver
       type(vcycle_array), intent(in) :: f, u
@@ -137,34 +163,68 @@ contains
     end if
   end subroutine
 
-  ! Finds the strides of an array from the addresses of its elements.
-  type(vcycle_array) function described(values) result(array)
+  ! Describes an array, whose strides are found from the addresses of its elements.
+  type(vcycle_array) function of_doubles(values) result(array)
     real(c_double), intent(in), target :: values(..)
-    real(c_double), target, save :: nothing = 0
-    integer(c_intptr_t) :: bytes
-    integer :: step(3), axis
-    array%axes = rank(values)
-    array%data = c_loc(nothing)
-    if (array%axes > 3) return
-    array%shape(:array%axes) = shape(values)
-    ! The last extent of an assumed-size array is -1, which the library refuses.
-    if (any(array%shape(:array%axes) <= 0)) return
-    array%data = address(values, [0, 0, 0])
+    integer :: axis
+    array = shaped(int(shape(values), c_int64_t))
+    if (.not. has_elements(array)) return
+    array%data = double_at(values, [0, 0, 0])
     do axis = 1, array%axes
-      step = 0
-      if (array%shape(axis) > 1) step(axis) = 1
-      bytes = transfer(address(values, step), bytes) - transfer(array%data, bytes)
-      array%strides(axis) = bytes / c_sizeof(nothing)
-      ! A component of a packed type has no stride in elements, and is refused as not aligned.
-      if (mod(bytes, c_sizeof(nothing)) /= 0) then
-        array%data = c_null_ptr
-        return
-      end if
+      call set_stride(array, axis, double_at(values, step_along(array, axis)), c_sizeof(0.0_c_double))
     end do
   end function
 
+  type(vcycle_array) function of_floats(values) result(array)
+    real(c_float), intent(in), target :: values(..)
+    integer :: axis
+    array = shaped(int(shape(values), c_int64_t))
+    if (.not. has_elements(array)) return
+    array%data = float_at(values, [0, 0, 0])
+    do axis = 1, array%axes
+      call set_stride(array, axis, float_at(values, step_along(array, axis)), c_sizeof(0.0_c_float))
+    end do
+  end function
+
+  type(vcycle_array) function shaped(extents) result(array)
+    integer(c_int64_t), intent(in) :: extents(:)
+    array%axes = size(extents, kind=c_int32_t)
+    if (array%axes > 3 .or. array%axes == 0) return
+    ! A compiler may give an empty section a negative extent. A last one of -1 means an assumed size, which is refused.
+    array%shape(:array%axes) = max(extents, 0_c_int64_t)
+    if (extents(array%axes) == -1) array%shape(array%axes) = -1
+  end function
+
+  logical function has_elements(array)
+    type(vcycle_array), intent(in) :: array
+    has_elements = array%axes <= 3
+    if (has_elements) has_elements = all(array%shape(:array%axes) > 0)
+  end function
+
+  ! One step along an axis, if there is room for it.
+  function step_along(array, axis) result(step)
+    type(vcycle_array), intent(in) :: array
+    integer, intent(in) :: axis
+    integer :: step(3)
+    step = 0
+    if (array%shape(axis) > 1) step(axis) = 1
+  end function
+
+  subroutine set_stride(array, axis, next, element_bytes)
+    type(vcycle_array), intent(inout) :: array
+    integer, intent(in) :: axis
+    type(c_ptr), intent(in) :: next
+    integer(c_size_t), intent(in) :: element_bytes
+    integer(c_intptr_t) :: bytes
+    if (.not. c_associated(array%data)) return
+    bytes = transfer(next, bytes) - transfer(array%data, bytes)
+    array%strides(axis) = bytes / element_bytes
+    ! A component of a packed type has no stride in elements, and is refused as not aligned.
+    if (mod(bytes, element_bytes) /= 0) array%data = c_null_ptr
+  end subroutine
+
   ! The address of the element that lies this many steps from the first along each axis.
-  type(c_ptr) function address(values, step)
+  type(c_ptr) function double_at(values, step) result(address)
     real(c_double), intent(in), target :: values(..)
     integer, intent(in) :: step(3)
     address = c_null_ptr
@@ -181,24 +241,56 @@ contains
     end select
   end function
 
+  type(c_ptr) function float_at(values, step) result(address)
+    real(c_float), intent(in), target :: values(..)
+    integer, intent(in) :: step(3)
+    address = c_null_ptr
+    select rank (values)
+    rank (0)
+      address = c_loc(values)
+    rank (1)
+      address = c_loc(values(lbound(values, 1) + step(1)))
+    rank (2)
+      address = c_loc(values(lbound(values, 1) + step(1), lbound(values, 2) + step(2)))
+    rank (3)
+      address = c_loc(values(lbound(values, 1) + step(1), lbound(values, 2) + step(2), lbound(values, 3) + step(3)))
+    end select
+  end function
+
   ! Starts a problem on the box from lower to upper, with this many cells along each of 1 to 3 axes.
-  subroutine problem_create(problem, cells, lower, upper, status)
+  subroutine create_with_doubles(problem, cells, lower, upper, status)
     class(vcycle_problem), intent(inout) :: problem
     integer, intent(in) :: cells(:)
     real(c_double), intent(in) :: lower(:), upper(:)
     integer, intent(out), optional :: status
     call problem%free()
-    problem%axes = merge(size(cells), 0, size(lower) == size(cells) .and. size(upper) == size(cells))
+    problem%axes = int(merge(size(cells), 0, size(lower) == size(cells) .and. size(upper) == size(cells)), c_int32_t)
     call conclude(c_problem_new(problem%axes, int(cells, c_int64_t), lower, upper, problem%handle), status)
   end subroutine
 
+  subroutine create_with_floats(problem, cells, lower, upper, status)
+    class(vcycle_problem), intent(inout) :: problem
+    integer, intent(in) :: cells(:)
+    real(c_float), intent(in) :: lower(:), upper(:)
+    integer, intent(out), optional :: status
+    call create_with_doubles(problem, cells, real(lower, c_double), real(upper, c_double), status)
+  end subroutine
+
   ! Sets a key to a number, or to a copy of an array.
-  subroutine set_values(problem, key, values, status)
+  subroutine set_doubles(problem, key, values, status)
     class(vcycle_problem), intent(inout) :: problem
     character(*), intent(in) :: key
     real(c_double), intent(in), target :: values(..)
     integer, intent(out), optional :: status
-    call conclude(c_set_array(problem%handle, trim(key)//c_null_char, described(values)), status)
+    call conclude(c_set_array(problem%handle, trim(key)//c_null_char, of_doubles(values)), status)
+  end subroutine
+
+  subroutine set_floats(problem, key, values, status)
+    class(vcycle_problem), intent(inout) :: problem
+    character(*), intent(in) :: key
+    real(c_float), intent(in), target :: values(..)
+    integer, intent(out), optional :: status
+    call conclude(c_set_float_array(problem%handle, trim(key)//c_null_char, of_floats(values)), status)
   end subroutine
 
   ! Sets a key to an expression or a word.
@@ -223,22 +315,34 @@ contains
     call conclude(c_solver_new(problem%handle, solver%handle), status)
   end subroutine
 
-  ! This rank owns the points from first to last along each axis, counting from 1. With mpi_f08, pass comm%mpi_val.
-  subroutine create_mpi(solver, problem, comm, first, last, status)
+  ! This rank owns the points from first to last along each axis, counting from 1, and none if last is below first. With
+  ! mpi_f08, pass comm%mpi_val.
+  subroutine create_on_comm(solver, problem, comm, first, last, status)
     class(vcycle_solver), intent(inout) :: solver
     type(vcycle_problem), intent(in) :: problem
-    integer, intent(in) :: comm, first(:), last(:)
+    integer(c_int32_t), intent(in) :: comm
+    integer, intent(in) :: first(:), last(:)
     integer, intent(out), optional :: status
     integer(c_int64_t) :: start(3), count(3)
     call solver%free()
-    ! Lists of the wrong length make an empty box, which is refused on every rank.
+    ! Lists of the wrong length leave negative counts, which are refused on every rank.
     start = 0
-    count = 0
+    count = -1
     if (size(first) == problem%axes .and. size(last) == problem%axes .and. problem%axes <= 3) then
-      start(:problem%axes) = first - 1
-      count(:problem%axes) = last - first + 1
+      count(:problem%axes) = max(last - first + 1, 0)
+      if (all(last >= first)) start(:problem%axes) = first - 1
     end if
     call conclude(c_solver_new_mpi(problem%handle, comm, start, count, solver%handle), status)
+  end subroutine
+
+  ! Where integers have eight bytes by default, a handle has them or not, depending on how MPI was built.
+  subroutine create_on_long_comm(solver, problem, comm, first, last, status)
+    class(vcycle_solver), intent(inout) :: solver
+    type(vcycle_problem), intent(in) :: problem
+    integer(c_int64_t), intent(in) :: comm
+    integer, intent(in) :: first(:), last(:)
+    integer, intent(out), optional :: status
+    call create_on_comm(solver, problem, int(comm, c_int32_t), first, last, status)
   end subroutine
 
   subroutine update(solver, problem, status)
@@ -256,12 +360,36 @@ contains
   end subroutine
 
   ! u holds the first guess, and gets the answer. f may be a number.
-  subroutine solve(solver, f, u, status)
+  subroutine solve_doubles(solver, f, u, status)
     class(vcycle_solver), intent(inout) :: solver
     real(c_double), intent(in), target :: f(..)
     real(c_double), intent(inout), target :: u(..)
     integer, intent(out), optional :: status
-    call conclude(c_solve(solver%handle, described(f), described(u)), status)
+    call conclude(c_solve(solver%handle, of_doubles(f), of_doubles(u)), status)
+  end subroutine
+
+  subroutine solve_floats(solver, f, u, status)
+    class(vcycle_solver), intent(inout) :: solver
+    real(c_float), intent(in), target :: f(..)
+    real(c_float), intent(inout), target :: u(..)
+    integer, intent(out), optional :: status
+    call conclude(c_solve_float(solver%handle, of_floats(f), of_floats(u)), status)
+  end subroutine
+
+  subroutine solve_float_f(solver, f, u, status)
+    class(vcycle_solver), intent(inout) :: solver
+    real(c_float), intent(in), target :: f(..)
+    real(c_double), intent(inout), target :: u(..)
+    integer, intent(out), optional :: status
+    call conclude(c_solve_float_f(solver%handle, of_floats(f), of_doubles(u)), status)
+  end subroutine
+
+  subroutine solve_float_u(solver, f, u, status)
+    class(vcycle_solver), intent(inout) :: solver
+    real(c_double), intent(in), target :: f(..)
+    real(c_float), intent(inout), target :: u(..)
+    integer, intent(out), optional :: status
+    call conclude(c_solve_float_u(solver%handle, of_doubles(f), of_floats(u)), status)
   end subroutine
 
   ! A number from the report of the last solve, such as "iterations".

@@ -26,7 +26,8 @@ typedef struct vcycle_problem vcycle_problem;
 typedef struct vcycle_solver vcycle_solver;
 
 // An array of doubles in any order. Element (i, j, k) is `data[i*strides[0] + j*strides[1] + k*strides[2]]`, where i
-// runs along x. To leave out ghost cells, point at the first inner element and give the inner shape.
+// runs along x. To leave out ghost cells, point at the first inner element and give the inner shape. The data of an
+// array with no elements may be null.
 typedef struct vcycle_array {
   double *data;
   // How many entries of `shape` and `strides` count. With none, `data` is one value that holds everywhere.
@@ -35,6 +36,14 @@ typedef struct vcycle_array {
   // These are in elements, and may be negative.
   int64_t strides[3];
 } vcycle_array;
+
+// The same for floats.
+typedef struct vcycle_float_array {
+  float *data;
+  int32_t axes;
+  int64_t shape[3];
+  int64_t strides[3];
+} vcycle_float_array;
 
 #ifdef __cplusplus
 extern "C" {
@@ -64,6 +73,11 @@ enum vcycle_status vcycle_problem_set_array(struct vcycle_problem *problem,
                                             const char *key,
                                             const struct vcycle_array *array);
 
+// The same for an array of floats.
+enum vcycle_status vcycle_problem_set_float_array(struct vcycle_problem *problem,
+                                                  const char *key,
+                                                  const struct vcycle_float_array *array);
+
 // Frees a problem. Solvers that were made from it stay valid. A null pointer is ignored.
 void vcycle_problem_free(struct vcycle_problem *problem);
 
@@ -72,7 +86,11 @@ enum vcycle_status vcycle_solver_new(const struct vcycle_problem *problem, struc
 
 // The same on all ranks of a communicator, given as its Fortran handle: `MPI_Comm_c2f(comm)` in C. The problem has the
 // whole grid. This rank owns `count` points along each axis from the index `first`, which starts at 0, and all its arrays
-// cover those alone. Updating, solving and freeing are then collective, and fail alike on all ranks.
+// cover those alone. A count may be 0.
+//
+// Updating, solving and freeing are then collective, and fail alike on all ranks. Calls are out of step if ranks make
+// different ones on this solver, or if one has passed a null solver or finalised MPI. They then fail on all ranks, and the
+// solver can only be freed. A rank that waits in another solver, or in an MPI call of yours, cannot be noticed.
 enum vcycle_status vcycle_solver_new_mpi(const struct vcycle_problem *problem,
                                          int32_t communicator,
                                          const int64_t *first,
@@ -91,6 +109,21 @@ enum vcycle_status vcycle_solver_update_values(struct vcycle_solver *solver, con
 enum vcycle_status vcycle_solver_solve(struct vcycle_solver *solver,
                                        const struct vcycle_array *f,
                                        const struct vcycle_array *u);
+
+// The same for floats. The solve works on doubles, and its report describes the answer before that is rounded.
+enum vcycle_status vcycle_solver_solve_float(struct vcycle_solver *solver,
+                                             const struct vcycle_float_array *f,
+                                             const struct vcycle_float_array *u);
+
+// The same if only u holds floats.
+enum vcycle_status vcycle_solver_solve_float_u(struct vcycle_solver *solver,
+                                               const struct vcycle_array *f,
+                                               const struct vcycle_float_array *u);
+
+// The same if only f holds floats.
+enum vcycle_status vcycle_solver_solve_float_f(struct vcycle_solver *solver,
+                                               const struct vcycle_float_array *f,
+                                               const struct vcycle_array *u);
 
 // Reads a number from the report of the last solve, such as "iterations", "residual" or "error_estimate".
 enum vcycle_status vcycle_solver_report(const struct vcycle_solver *solver, const char *key, double *number);

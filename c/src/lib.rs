@@ -15,9 +15,10 @@ mod value;
 
 use std::ffi::{CStr, c_char};
 
-use vcycle::{Field, Grid};
+use vcycle::Grid;
 
-pub use self::array::Array;
+use self::array::Checked;
+pub use self::array::{Array, FloatArray};
 pub use self::problem::ProblemHandle;
 pub use self::solver::SolverHandle;
 pub use self::status::Status;
@@ -27,6 +28,15 @@ use self::value::Value;
 /// A reference that C passes may be null, which `Option` stands for.
 fn given<T>(name: &str, argument: Option<T>) -> Outcome<T> {
     argument.ok_or_else(|| bad_input(format!("{name} is a null pointer")))
+}
+
+/// The solver of a call that is collective if the solver is. Without one, no other rank can be told of the call.
+fn collective(solver: Option<&mut SolverHandle>) -> Outcome<&mut SolverHandle> {
+    #[cfg(feature = "mpi")]
+    if solver.is_none() {
+        vcycle::mpi::count_skipped_call();
+    }
+    given("solver", solver)
 }
 
 unsafe fn text<'a>(name: &str, pointer: *const c_char) -> Outcome<&'a str> {
@@ -45,7 +55,13 @@ unsafe fn counts(name: &str, pointer: *const i64, axes: usize) -> Outcome<Vec<us
     let values = unsafe { per_axis(name, pointer, axes) }?;
     values
         .iter()
-        .map(|&value| usize::try_from(value).map_err(|_| bad_input(format!("{name} cannot be {value}"))))
+        .map(|&value| {
+            usize::try_from(value).map_err(|_| {
+                bad_input(format!(
+                    "{name} cannot be {value}; it needs a number for each axis, and none may be negative"
+                ))
+            })
+        })
         .collect()
 }
 
@@ -124,7 +140,21 @@ pub unsafe extern "C" fn vcycle_problem_set_array(
     guarded(|| {
         // SAFETY: The caller promises the key and the elements.
         let (problem, key) = (given("problem", problem)?, unsafe { text("key", key) }?);
-        problem.set(key, Value::Array(unsafe { given("array", array)?.checked(key)?.copy(key) }?))
+        problem.set(key, Value::Array(unsafe { given("array", array)?.checked(key)?.copy() }?))
+    })
+}
+
+/// The same for an array of floats.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vcycle_problem_set_float_array(
+    problem: Option<&mut ProblemHandle>,
+    key: *const c_char,
+    array: Option<&FloatArray>,
+) -> Status {
+    guarded(|| {
+        // SAFETY: The caller promises the key and the elements.
+        let (problem, key) = (given("problem", problem)?, unsafe { text("key", key) }?);
+        problem.set(key, Value::Array(unsafe { given("array", array)?.checked(key)?.copy() }?))
     })
 }
 
@@ -143,7 +173,11 @@ pub unsafe extern "C" fn vcycle_solver_new(problem: Option<&ProblemHandle>, solv
 
 /// The same on all ranks of a communicator, given as its Fortran handle: `MPI_Comm_c2f(comm)` in C. The problem has the
 /// whole grid. This rank owns `count` points along each axis from the index `first`, which starts at 0, and all its arrays
-/// cover those alone. Updating, solving and freeing are then collective, and fail alike on all ranks.
+/// cover those alone. A count may be 0.
+///
+/// Updating, solving and freeing are then collective, and fail alike on all ranks. Calls are out of step if ranks make
+/// different ones on this solver, or if one has passed a null solver or finalised MPI. They then fail on all ranks, and the
+/// solver can only be freed. A rank that waits in another solver, or in an MPI call of yours, cannot be noticed.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn vcycle_solver_new_mpi(
     problem: Option<&ProblemHandle>,
@@ -167,7 +201,7 @@ pub unsafe extern "C" fn vcycle_solver_new_mpi(
 /// is reused, unless an option other than the two tolerances has changed.
 #[unsafe(no_mangle)]
 pub extern "C" fn vcycle_solver_update(solver: Option<&mut SolverHandle>, problem: Option<&ProblemHandle>) -> Status {
-    guarded(|| given("solver", solver)?.update(given("problem", problem), false))
+    guarded(|| collective(solver)?.update(given("problem", problem), false))
 }
 
 /// Takes only the problem's boundary values, fixed values, bounds and two tolerances, which leaves the levels as they
@@ -177,7 +211,7 @@ pub extern "C" fn vcycle_solver_update_values(
     solver: Option<&mut SolverHandle>,
     problem: Option<&ProblemHandle>,
 ) -> Status {
-    guarded(|| given("solver", solver)?.update(given("problem", problem), true))
+    guarded(|| collective(solver)?.update(given("problem", problem), true))
 }
 
 /// Solves for the source f. u holds the first guess, and gets the answer. The two may be the same array.
@@ -189,20 +223,58 @@ pub unsafe extern "C" fn vcycle_solver_solve(
 ) -> Status {
     let arrays = || {
         let (f, u) = (given("f", f)?.checked("f")?, given("u", u)?.checked("u")?);
-        if !u.has_distinct_elements() {
-            return Err(bad_input("the strides of u give several points the same element"));
-        }
-        // SAFETY: The caller promises the elements. Those of u are distinct, and f is copied if it could share any.
-        unsafe {
-            let source: Field = match f.view.ndim() {
-                0 => f.view.as_ptr().read().into(),
-                _ if f.may_overlap(&u) => f.copy("f")?.into(),
-                _ => f.view.deref_into_view().into(),
-            };
-            Ok((source, u.view.deref_into_view_mut()))
-        }
+        // SAFETY: The caller promises the elements, and f is copied if it could share any with u.
+        unsafe { Ok((f.field_beside(&u)?, u.writable()?)) }
     };
-    guarded(|| given("solver", solver)?.solve(arrays()))
+    guarded(|| collective(solver)?.solve(arrays()))
+}
+
+unsafe fn solve_into_floats<T: Copy + Into<f64>>(
+    solver: Option<&mut SolverHandle>,
+    f: impl FnOnce() -> Outcome<Checked<T>>,
+    u: Option<&FloatArray>,
+) -> Status {
+    let arrays = || {
+        let (f, u) = (f()?, given("u", u)?.checked("u")?);
+        // SAFETY: The caller promises the elements, and both arrays are copied before u is borrowed.
+        unsafe { Ok((f.copied_field()?, u.copy()?, u.writable()?)) }
+    };
+    guarded(|| collective(solver)?.solve_and_round(arrays()))
+}
+
+/// The same for floats. The solve works on doubles, and its report describes the answer before that is rounded.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vcycle_solver_solve_float(
+    solver: Option<&mut SolverHandle>,
+    f: Option<&FloatArray>,
+    u: Option<&FloatArray>,
+) -> Status {
+    // SAFETY: The caller promises the elements.
+    unsafe { solve_into_floats(solver, || given("f", f)?.checked("f"), u) }
+}
+
+/// The same if only u holds floats.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vcycle_solver_solve_float_u(
+    solver: Option<&mut SolverHandle>,
+    f: Option<&Array>,
+    u: Option<&FloatArray>,
+) -> Status {
+    // SAFETY: The caller promises the elements.
+    unsafe { solve_into_floats(solver, || given("f", f)?.checked("f"), u) }
+}
+
+/// The same if only f holds floats.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vcycle_solver_solve_float_f(
+    solver: Option<&mut SolverHandle>,
+    f: Option<&FloatArray>,
+    u: Option<&Array>,
+) -> Status {
+    // SAFETY: The caller promises the elements, and f is copied before u is borrowed.
+    let arrays =
+        || unsafe { Ok((given("f", f)?.checked("f")?.copied_field()?, given("u", u)?.checked("u")?.writable()?)) };
+    guarded(|| collective(solver)?.solve(arrays()))
 }
 
 /// Reads a number from the report of the last solve, such as "iterations", "residual" or "error_estimate".

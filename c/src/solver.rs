@@ -5,7 +5,7 @@ use std::ops::Range;
 
 #[cfg(feature = "mpi")]
 use vcycle::mpi::{self, rsmpi};
-use vcycle::ndarray::ArrayViewMutD;
+use vcycle::ndarray::{ArrayD, ArrayViewMutD};
 use vcycle::{Error, Field, Options, Report, Solver};
 
 use crate::problem::ProblemHandle;
@@ -109,6 +109,29 @@ impl SolverHandle {
         };
         self.report = report.map(|report| (report.clone(), c_string(&report.to_string())));
         Ok(result.map(drop)?)
+    }
+
+    /// Solves from a copy of the floats, and rounds the answer into them.
+    pub fn solve_and_round(&mut self, arrays: Outcome<(Field, ArrayD<f64>, ArrayViewMutD<f32>)>) -> Outcome {
+        let (f, mut u, mut floats) = match arrays {
+            Ok(arrays) => arrays,
+            Err(failure) => return self.solve(Err(failure)),
+        };
+        let outcome = self.solve(Ok((f, u.view_mut())));
+        if outcome.is_ok() {
+            let overflows = u.iter().any(|&value| value.is_finite() && (value as f32).is_infinite());
+            let fault = overflows.then_some("the answer is too large for a float; rescale the units, or use doubles");
+            let verdict = match &mut self.engine {
+                Engine::Alone(_) => fault.map_or(Ok(()), |reason| Err(bad_input(reason))),
+                #[cfg(feature = "mpi")]
+                Engine::Shared(solver) => solver.accept(fault).map_err(Failure::from),
+            };
+            verdict.inspect_err(|_| self.report = None)?;
+        }
+        if self.report.is_some() {
+            floats.zip_mut_with(&u, |float, &value| *float = value as f32);
+        }
+        outcome
     }
 
     pub fn report(&self) -> Outcome<&(Report, CString)> {

@@ -183,6 +183,12 @@ contains
     call restart()
     call solver%solve(assumed_shape + 0, u)
     call compare("a section of an assumed-size array", u)
+    call through_assumed_rank(assumed_size)
+  end subroutine
+
+  ! The compiler itself refuses a whole assumed-size array, unless it comes by way of an assumed rank.
+  subroutine through_assumed_rank(assumed_size)
+    real(8), intent(in) :: assumed_size(..)
     call solver%solve(assumed_size, u, status)
     call require("an assumed-size array", status == vcycle_bad_input)
     call require("its message", index(vcycle_message(), "cannot have the shape") > 0)

@@ -203,6 +203,28 @@ static void bad_input_is_refused_and_changes_nothing(void) {
     vcycle_problem_free(problem);
 }
 
+static void a_wrong_shape_names_the_rank_and_a_null_solver_puts_calls_out_of_step(void) {
+    int rank, ranks;
+    MPI_Comm_rank(MPI_COMM_WORLD, &rank);
+    MPI_Comm_size(MPI_COMM_WORLD, &ranks);
+    const int64_t first[] = {8 * rank, 0}, count[] = {rank + 1 < ranks ? 8 : PLATE - first[0], PLATE};
+    const vcycle_array u = {plate_values[0], 2, {count[0], PLATE}, {PLATE, 1}};
+    vcycle_problem *problem = plate();
+    vcycle_solver *solver;
+    OK(vcycle_solver_new_mpi(problem, MPI_Comm_c2f(MPI_COMM_WORLD), first, count, &solver));
+    OK(vcycle_problem_set_array(problem, "k_on_faces.x", &(vcycle_array){&one, 2, {count[0] + (rank > 0), PLATE}, {0, 0}}));
+    OK(vcycle_problem_set_number(problem, "k_on_faces.y", 1));
+    REFUSED(vcycle_solver_update(solver, problem), "has shape [9, 64] on rank 1, which must give [8, 64]");
+    OK(vcycle_solver_solve(solver, &constant, &u));
+
+    /* Unnoticed, the second solve of rank 1 would join the first of the others. */
+    if (rank == 1) REFUSED(vcycle_solver_solve(NULL, &constant, &u), "solver is a null pointer");
+    REFUSED(vcycle_solver_solve(solver, &constant, &u), "rank 1 made a call with a null solver");
+    if (rank != 1) REFUSED(vcycle_solver_solve(solver, &constant, &u), "out of step");
+    vcycle_solver_free(solver);
+    vcycle_problem_free(problem);
+}
+
 static void a_null_pointer_on_one_rank_reaches_all(void) {
     int rank, ranks;
     MPI_Comm_rank(MPI_COMM_WORLD, &rank);
@@ -230,6 +252,7 @@ int main(int count, char **arguments) {
     if (count > 1) {
         MPI_Init(&count, &arguments);
         options_on_ranks();
+        a_wrong_shape_names_the_rank_and_a_null_solver_puts_calls_out_of_step();
         a_null_pointer_on_one_rank_reaches_all();
         return 0;
     }

@@ -6,8 +6,9 @@ use super::{Index, Span, StorageLayout};
 use crate::runtime::{Route, Runs};
 
 /// The depth of a rank's halo. A wrong value at its rim spreads by one point with each colour of a sweep, so this is
-/// enough for three sweeps and a transfer, which makes a whole leg of a cycle.
-pub(crate) const RANK_HALO: usize = 8;
+/// enough for two sweeps, a residual and a restriction on the way down, and for three sweeps on the way up. With more
+/// sweeps, a trace of the rim reaches the rank's own correction, which only makes the cycle a little weaker.
+pub(crate) const RANK_HALO: usize = 6;
 
 /// The global indices of a box of points along each internal axis.
 pub(crate) type IndexBox = [Range<usize>; 3];

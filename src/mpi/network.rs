@@ -2,27 +2,32 @@
 //!
 //! A rank that waits receives whatever arrives, and keeps what it does not need yet. One that fails sends an alarm to its
 //! neighbours in the team's tree, and each passes that on once. All sends are synchronous, so when every rank has
-//! finished its own, no message is left in flight.
+//! finished its own, no message is left in flight. The roll call keeps the messages of two calls apart.
 
 use std::collections::{HashMap, VecDeque};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use ::mpi::collective::SystemOperation;
 use ::mpi::point_to_point::MatchedReceiveVec;
 use ::mpi::request::{Request, Scope, scope};
-use ::mpi::topology::SimpleCommunicator;
 use ::mpi::traits::*;
 use ::mpi::{Rank, Tag};
 
-use super::errors;
+use super::encoding;
+use super::roll::Roll;
 use crate::problem::{Error, Result};
+use crate::runtime::Team;
 use crate::runtime::team::{Message, Network, tree};
 
 const EXPECTED: Tag = 0;
-/// Calls take these in turn, since a rank may fail in its next call before another has concluded the last.
-const ALARMS: [Tag; 2] = [1, 2];
+const ALARM: Tag = 1;
+/// A piece of a message that goes on. The last piece has the message's own tag, and MPI keeps them in order.
+const UNFINISHED: Tag = 2;
 /// Posted messages take these in turn, since a rank may post again before another has collected.
 const POSTED: [Tag; 2] = [3, 4];
+
+/// MPI counts in 32 bits, so a message is sent in pieces of at most this many bytes.
+const PIECE_BYTES: usize = 1 << 28;
 
 /// What a rank has sent since it started counting.
 #[derive(Clone, Copy, Debug, Default)]
@@ -37,29 +42,21 @@ struct Inbox {
     posted: [Vec<Message>; 2],
     /// Which of the two rounds of posting is open.
     round: usize,
-    /// Which of the two alarms belongs to the present call.
-    call: usize,
+    /// What has arrived of each rank's unfinished message.
+    beginnings: HashMap<usize, Vec<u8>>,
     has_failed: bool,
-    next_call_has_failed: bool,
     has_raised_alarm: bool,
     /// The error, if this rank failed before it heard of any other.
     cause: Option<Error>,
 }
 
 pub(super) struct MpiNetwork {
-    /// A duplicate of the caller's communicator, so that no message of theirs is received here.
-    communicator: std::mem::ManuallyDrop<SimpleCommunicator>,
-    rank: usize,
-    size: usize,
+    pub roll: Arc<Roll>,
+    pub rank: usize,
+    pub size: usize,
     inbox: Mutex<Inbox>,
     traffic: Mutex<Traffic>,
 }
-
-// SAFETY: Other threads only ask for the rank and the size, which are copies. MPI is called by the thread that calls the
-// solver, as `ThreadPool::of_rank` ensures, and the solver cannot be sent to another.
-unsafe impl Send for MpiNetwork {}
-// SAFETY: As above.
-unsafe impl Sync for MpiNetwork {}
 
 impl std::fmt::Debug for MpiNetwork {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
@@ -69,11 +66,7 @@ impl std::fmt::Debug for MpiNetwork {
 
 impl Drop for MpiNetwork {
     fn drop(&mut self) {
-        // Freeing a communicator after MPI has ended would abort the program.
-        if !::mpi::environment::is_finalized() {
-            // SAFETY: The field is not used again.
-            unsafe { std::mem::ManuallyDrop::drop(&mut self.communicator) };
-        }
+        self.roll.leave();
     }
 }
 
@@ -85,8 +78,17 @@ fn stopped() -> Error {
 impl MpiNetwork {
     pub fn new(communicator: &impl Communicator) -> Self {
         let (rank, size) = (communicator.rank() as usize, communicator.size() as usize);
-        let communicator = std::mem::ManuallyDrop::new(communicator.duplicate());
-        Self { communicator, rank, size, inbox: Mutex::default(), traffic: Mutex::default() }
+        Self { roll: Roll::new(communicator), rank, size, inbox: Mutex::default(), traffic: Mutex::default() }
+    }
+
+    /// The team of some ranks, in ascending order, if this one is among them. A failure still stops all ranks.
+    pub fn team_of(self: &Arc<Self>, ranks: Vec<usize>) -> Option<Team> {
+        let place = ranks.binary_search(&self.rank).ok()?;
+        Some(Team(Some(Arc::new(Members { network: self.clone(), ranks, place }))))
+    }
+
+    pub fn everyone(self: &Arc<Self>) -> Team {
+        self.team_of((0..self.size).collect()).expect("this rank is one of them")
     }
 
     fn inbox(&self) -> MutexGuard<'_, Inbox> {
@@ -99,16 +101,22 @@ impl MpiNetwork {
 
     /// Receives all that has arrived.
     fn poll(&self, inbox: &mut Inbox) {
-        while let Some(found) = self.communicator.any_process().immediate_matched_probe() {
-            let (bytes, status) = found.matched_receive_vec::<u8>();
+        while let Some(found) = self.roll.communicator.any_process().immediate_matched_probe() {
+            let (mut bytes, status) = found.matched_receive_vec::<u8>();
             let source = status.source_rank() as usize;
+            if let Some(mut beginning) = inbox.beginnings.remove(&source) {
+                beginning.append(&mut bytes);
+                bytes = beginning;
+            }
             match status.tag() {
                 EXPECTED => inbox.expected.entry(source).or_default().push_back(bytes),
-                tag if tag == ALARMS[inbox.call] => inbox.has_failed = true,
-                tag if ALARMS.contains(&tag) => inbox.next_call_has_failed = true,
+                ALARM => inbox.has_failed = true,
+                UNFINISHED => drop(inbox.beginnings.insert(source, bytes)),
                 tag => inbox.posted[usize::from(tag == POSTED[1])].push((source, bytes)),
             }
         }
+        // Not every MPI gives way by itself when there are more ranks than cores.
+        std::thread::yield_now();
     }
 
     /// Completes a request. It keeps receiving meanwhile, because the other side may be waiting for that.
@@ -119,16 +127,19 @@ impl MpiNetwork {
         }
     }
 
-    fn send(&self, inbox: &mut Inbox, messages: &[Message], tag: Tag) {
+    fn send<'m>(&self, inbox: &mut Inbox, messages: impl Iterator<Item = (usize, &'m [u8])>, tag: Tag) {
         let mut traffic = self.traffic();
-        traffic.messages += messages.len() as u64;
-        traffic.bytes += messages.iter().map(|(_, bytes)| bytes.len() as u64).sum::<u64>();
         scope(|scope| {
-            let process = |rank: usize| self.communicator.process_at_rank(rank as Rank);
-            let requests: Vec<_> = messages
-                .iter()
-                .map(|(to, bytes)| process(*to).immediate_synchronous_send_with_tag(scope, &bytes[..], tag))
-                .collect();
+            let mut requests = Vec::new();
+            for (to, bytes) in messages {
+                let process = self.roll.communicator.process_at_rank(to as Rank);
+                let (earlier, last) = bytes.split_at(bytes.len().saturating_sub(1) / PIECE_BYTES * PIECE_BYTES);
+                for (piece, tag) in earlier.chunks(PIECE_BYTES).map(|piece| (piece, UNFINISHED)).chain([(last, tag)]) {
+                    requests.push(process.immediate_synchronous_send_with_tag(scope, piece, tag));
+                }
+                traffic.bytes += bytes.len() as u64;
+            }
+            traffic.messages += requests.len() as u64;
             requests.into_iter().for_each(|request| self.wait(inbox, request));
         });
     }
@@ -137,13 +148,18 @@ impl MpiNetwork {
     fn heed_alarm(&self, inbox: &mut Inbox) -> Result<()> {
         if inbox.has_failed && !std::mem::replace(&mut inbox.has_raised_alarm, true) {
             let (parent, children) = tree(self.rank, self.size);
-            self.send(
-                inbox,
-                &parent.into_iter().chain(children).map(|to| (to, Vec::new())).collect::<Vec<_>>(),
-                ALARMS[inbox.call],
-            );
+            self.send(inbox, parent.into_iter().chain(children).map(|to| (to, &[][..])), ALARM);
         }
         if inbox.has_failed { Err(stopped()) } else { Ok(()) }
+    }
+
+    /// See [`Network::fail`].
+    pub fn fail(&self, error: Error) {
+        let inbox = &mut *self.inbox();
+        if !std::mem::replace(&mut inbox.has_failed, true) {
+            inbox.cause = Some(if self.size > 1 { on_rank(error, self.rank) } else { error });
+        }
+        drop(self.heed_alarm(inbox));
     }
 
     /// Ends a call that all ranks make. If any has failed, it returns the error of the lowest one that did so by itself.
@@ -152,7 +168,7 @@ impl MpiNetwork {
         let own = if inbox.cause.is_some() { self.rank } else { self.size } as Rank;
         scope(|scope| {
             let mut request =
-                self.communicator.immediate_all_reduce_into(scope, &own, &mut first, SystemOperation::min());
+                self.roll.communicator.immediate_all_reduce_into(scope, &own, &mut first, SystemOperation::min());
             while let Err(pending) = request.test() {
                 request = pending;
                 self.poll(inbox);
@@ -160,68 +176,89 @@ impl MpiNetwork {
             }
         });
         if first as usize == self.size {
-            (inbox.call, inbox.has_failed) = (inbox.call ^ 1, std::mem::take(&mut inbox.next_call_has_failed));
             return Ok(());
         }
         inbox.has_failed = true;
         drop(self.heed_alarm(inbox));
-        self.wait(inbox, self.communicator.immediate_barrier());
-        let mut bytes = std::mem::take(inbox).cause.map_or(Vec::new(), |error| errors::encode(&error));
-        // No rank may start its next call before all have emptied their inboxes.
-        self.communicator.barrier();
-        let (root, mut len) = (self.communicator.process_at_rank(first), bytes.len() as u64);
+        self.wait(inbox, self.roll.communicator.immediate_barrier());
+        let mut bytes = std::mem::take(inbox).cause.map_or(Vec::new(), |error| encoding::encode_error(&error));
+        let (root, mut len) = (self.roll.communicator.process_at_rank(first), bytes.len() as u64);
         root.broadcast_into(&mut len);
         bytes.resize(len as usize, 0);
         root.broadcast_into(&mut bytes[..]);
-        Err(errors::decode(&bytes))
+        Err(encoding::decode_error(&bytes))
     }
 }
 
-impl Network for MpiNetwork {
+/// Makes an error name the rank, if it is about that rank's own arrays, memory or device.
+fn on_rank(mut error: Error, own: usize) -> Error {
+    match &mut error {
+        Error::Shape { rank, .. } => *rank = Some(own),
+        Error::TooLarge { reason, .. }
+        | Error::NoAdapter { reason }
+        | Error::DeviceLimit { reason }
+        | Error::Device { reason } => *reason += &format!(" (on rank {own})"),
+        _ => {}
+    }
+    error
+}
+
+/// Some ranks of a network, which number themselves from zero.
+#[derive(Debug)]
+struct Members {
+    network: Arc<MpiNetwork>,
+    ranks: Vec<usize>,
+    place: usize,
+}
+
+impl Members {
+    fn send(&self, inbox: &mut Inbox, messages: &[Message], tag: Tag) -> Result<()> {
+        self.network.heed_alarm(inbox)?;
+        self.network.send(inbox, messages.iter().map(|(to, bytes)| (self.ranks[*to], &bytes[..])), tag);
+        Ok(())
+    }
+}
+
+impl Network for Members {
     fn rank(&self) -> usize {
-        self.rank
+        self.place
     }
 
     fn size(&self) -> usize {
-        self.size
+        self.ranks.len()
     }
 
     fn exchange(&self, messages: &[Message], sources: &[usize]) -> Result<Vec<Vec<u8>>> {
-        let inbox = &mut *self.inbox();
-        self.heed_alarm(inbox)?;
-        self.send(inbox, messages, EXPECTED);
+        let inbox = &mut *self.network.inbox();
+        self.send(inbox, messages, EXPECTED)?;
         let receive = |source: &usize| loop {
-            self.heed_alarm(inbox)?;
-            match inbox.expected.get_mut(source).and_then(VecDeque::pop_front) {
+            self.network.heed_alarm(inbox)?;
+            match inbox.expected.get_mut(&self.ranks[*source]).and_then(VecDeque::pop_front) {
                 Some(bytes) => break Ok(bytes),
-                None => self.poll(inbox),
+                None => self.network.poll(inbox),
             }
         };
         sources.iter().map(receive).collect()
     }
 
     fn post(&self, messages: &[Message]) -> Result<()> {
-        let inbox = &mut *self.inbox();
-        self.heed_alarm(inbox)?;
-        self.send(inbox, messages, POSTED[inbox.round]);
-        Ok(())
+        let inbox = &mut *self.network.inbox();
+        let tag = POSTED[inbox.round];
+        self.send(inbox, messages, tag)
     }
 
     fn collect(&self) -> Vec<Message> {
-        let inbox = &mut *self.inbox();
+        let inbox = &mut *self.network.inbox();
         inbox.round ^= 1;
-        std::mem::take(&mut inbox.posted[inbox.round ^ 1])
+        let posted = inbox.posted[inbox.round ^ 1].drain(..);
+        posted.map(|(from, bytes)| (self.ranks.partition_point(|&rank| rank < from), bytes)).collect()
     }
 
     fn fail(&self, error: Error) {
-        let inbox = &mut *self.inbox();
-        if !std::mem::replace(&mut inbox.has_failed, true) {
-            inbox.cause = Some(error);
-        }
-        drop(self.heed_alarm(inbox));
+        self.network.fail(error);
     }
 
     fn check(&self) -> Result<()> {
-        self.heed_alarm(&mut self.inbox())
+        self.network.heed_alarm(&mut self.network.inbox())
     }
 }

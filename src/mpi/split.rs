@@ -80,19 +80,24 @@ pub(super) fn even(whole: &Mesh, rank: usize, size: usize) -> Result<Vec<Range<u
 }
 
 /// Checks a rank's indices along the user's axes, and returns those along the internal ones.
-pub(super) fn own_box(whole: &Mesh, own: &[Range<usize>]) -> Result<IndexBox> {
+pub(super) fn own_box(whole: &Mesh, own: &[Range<usize>], name: &str) -> Result<IndexBox> {
     let shape = whole.points.user_shape();
     if own.len() != shape.len() || own.iter().zip(&shape).any(|(range, &len)| range.is_empty() || range.end > len) {
-        let reason =
-            format!("{own:?} must have a range for each axis that is not empty and lies within {shape:?} points");
-        return Err(Error::invalid("the rank's box", reason));
+        let reason = format!("{own:?} must have a range for each axis, within {shape:?} points");
+        return Err(Error::invalid(name, reason));
     }
     Ok(whole.points.axes.map(|user| user.map_or(0..1, |user| own[user].clone())))
 }
 
-/// Collects the boxes of all ranks, and checks that each point is in exactly one.
-pub(super) fn partition(team: &Team, whole: &Mesh, own: &[Range<usize>]) -> Result<Partition> {
-    let own = own_box(whole, own)?;
+/// The ranks whose boxes are not empty.
+pub(super) fn owners(everyone: &Team, own: &[Range<usize>]) -> Result<Vec<usize>> {
+    let owners = everyone.concatenate(Vec::from_iter((!own.iter().any(Range::is_empty)).then_some(everyone.rank())))?;
+    if owners.is_empty() { Err(Error::invalid("the ranks' boxes", "they are all empty")) } else { Ok(owners) }
+}
+
+/// Collects the boxes of the team of `owners`, and checks that each point is in exactly one.
+pub(super) fn partition(team: &Team, owners: &[usize], whole: &Mesh, own: &[Range<usize>]) -> Result<Partition> {
+    let own = own_box(whole, own, &format!("the box of rank {}", owners[team.rank()]))?;
     let all = team.concatenate(vec![own.clone().map(|range| [range.start, range.end])])?;
     let boxes: Vec<IndexBox> = all.into_iter().map(|ends| ends.map(|[start, end]| start..end)).collect();
     let overlaps =
@@ -100,7 +105,7 @@ pub(super) fn partition(team: &Team, whole: &Mesh, own: &[Range<usize>]) -> Resu
     let rank = team.rank();
     let clash = (rank + 1..boxes.len()).find(|&other| overlaps(&boxes[other]));
     let covered: usize = boxes.iter().map(volume).sum();
-    let reason = match team.least(clash.map(|other| [rank as f64, other as f64])) {
+    let reason = match team.least(clash.map(|other| [owners[rank] as f64, owners[other] as f64])) {
         Some([a, b]) => {
             format!("those of ranks {a} and {b} overlap; a point that two ranks store must be owned by one")
         }

@@ -19,7 +19,7 @@ pub enum Error {
         reason: String,
     },
     /// An array does not have the shape of the points that it describes.
-    #[error("{name} has shape {found:?}, but the grid needs {expected:?}{}", shape_hint(expected, found))]
+    #[error("{name} has shape {found:?}{}", needed_shape(expected, found, *rank))]
     #[non_exhaustive]
     Shape {
         /// The field at fault.
@@ -28,6 +28,8 @@ pub enum Error {
         expected: Vec<usize>,
         /// The shape that was given.
         found: Vec<usize>,
+        /// The rank that gave it, if several share the grid. `expected` is then the shape of that rank's part.
+        rank: Option<usize>,
     },
     /// A field holds a value that it may not: NaN, infinity, a negative k, a crossed bound.
     #[error("{name} is {value} at index {index:?}, but must be {requirement}")]
@@ -140,17 +142,27 @@ impl Error {
         if expected == found {
             return Ok(());
         }
-        Err(Self::Shape { name: name.into(), expected: expected.to_vec(), found: found.to_vec() })
+        Err(Self::Shape { name: name.into(), expected: expected.to_vec(), found: found.to_vec(), rank: None })
     }
 }
 
-fn shape_hint(expected: &[usize], found: &[usize]) -> &'static str {
-    if expected.iter().rev().eq(found) {
-        ": it is transposed (the first index is x)"
-    } else if expected.len() == found.len() && expected.iter().zip(found).all(|(a, b)| a.abs_diff(*b) <= 1) {
-        ": along n cells a vertex grid has n + 1 points (n if periodic) and a cell grid has n; of faces a \
-         cell grid has n + 1 (n if periodic) and a vertex grid n"
-    } else {
-        ""
+fn needed_shape(expected: &[usize], found: &[usize], rank: Option<usize>) -> String {
+    let is_close = expected.len() == found.len() && expected.iter().zip(found).all(|(a, b)| a.abs_diff(*b) <= 1);
+    let hint = match rank {
+        _ if expected.iter().rev().eq(found) => ": it is transposed (the first index is x)",
+        Some(_) if is_close => {
+            ": a rank gives the points of its own box, and one face for each; only a box that ends at the upper wall \
+             has one face more along a cell axis, or one fewer along a vertex axis"
+        }
+        Some(_) => ": an array covers the rank's own box, without ghost cells",
+        None if is_close => {
+            ": along n cells a vertex grid has n + 1 points (n if periodic) and a cell grid has n; of faces a \
+             cell grid has n + 1 (n if periodic) and a vertex grid n"
+        }
+        None => "",
+    };
+    match rank {
+        Some(rank) => format!(" on rank {rank}, which must give {expected:?}{hint}"),
+        None => format!(", but the grid needs {expected:?}{hint}"),
     }
 }

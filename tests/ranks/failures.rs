@@ -13,12 +13,12 @@ use crate::{cpu, on_ranks};
 
 const SHAPE: [usize; 2] = [120, 90];
 
-fn plate() -> Problem<'static> {
+pub fn plate() -> Problem<'static> {
     Problem::new(Grid::new(SHAPE).layout(Layout::Cell))
 }
 
 #[track_caller]
-fn assert_refused<T: std::fmt::Debug>(result: vcycle::Result<T>, words: &str) {
+pub fn assert_refused<T: std::fmt::Debug>(result: vcycle::Result<T>, words: &str) {
     let error = result.unwrap_err();
     assert!(error.is_bad_input() && error.to_string().contains(words), "{error}");
 }
@@ -52,7 +52,7 @@ fn a_bad_value_on_one_rank_is_named_on_all_and_changes_nothing() {
             let singular = Boundary::dirichlet(Field::expression("where(x > 0.99, 1/0, 5)").unwrap());
             assert_refused(solver.update_values(&plate().boundary(Side::YLower, singular)), "value on y_lower is inf");
             let misshapen = if world.rank() == 1 { ArrayD::zeros(vec![3]) } else { spoilt(1.0) };
-            assert_refused(solver.solve(&misshapen), "f has shape [3]");
+            assert_refused(solver.solve(&misshapen), "f has shape [3] on rank 1, which must give [");
             assert_eq!(solver.solve(1.0).unwrap().u, expected);
         }
     });
@@ -69,7 +69,10 @@ fn ranks_that_disagree_or_leave_gaps_are_refused() {
         assert_refused(new(&own, plate(), cpu().max_iterations(50 + rank)), "the options");
         assert_refused(new(&[39 * rank..39 * rank + 42, 0..90], plate(), cpu()), "ranks 0 and 1 overlap");
         assert_refused(new(&[40 * rank..40 * rank + 39, 0..90], plate(), cpu()), "they cover 10530");
-        assert_refused(new(&[60 * rank..60 * rank + 60, 0..90], plate(), cpu()), "[120..180, 0..90]");
+        assert_refused(
+            new(&[60 * rank..60 * rank + 60, 0..90], plate(), cpu()),
+            "the box of rank 2: [120..180, 0..90]",
+        );
 
         assert_refused(new(&own, plate().b([rank as f64, 0.0]), cpu()), "does not cover convection");
         assert_refused(new(&own, plate(), cpu().method(Method::Monotone)), "method = \"monotone\"");

@@ -3,11 +3,15 @@
 mod agreement;
 mod command;
 mod failures;
+#[cfg(unix)]
+mod killed;
+mod protocol;
 mod random;
 mod view;
 
 use std::process::Command;
 
+use vcycle::mpi::rsmpi::Threading;
 use vcycle::mpi::rsmpi::topology::SimpleCommunicator;
 use vcycle::mpi::rsmpi::traits::Communicator;
 use vcycle::{Backend, Options};
@@ -24,8 +28,12 @@ fn mpirun(ranks: usize) -> Command {
 
 /// Runs the body of the calling test on each of these numbers of ranks.
 fn on_ranks(counts: &[usize], body: impl FnOnce(&SimpleCommunicator)) {
+    on_ranks_with(Threading::Funneled, counts, body);
+}
+
+fn on_ranks_with(threading: Threading, counts: &[usize], body: impl FnOnce(&SimpleCommunicator)) {
     if std::env::var_os("VCYCLE_TEST_RANK").is_some() {
-        let universe = vcycle::mpi::rsmpi::initialize().unwrap();
+        let (universe, _) = vcycle::mpi::rsmpi::initialize_with_threading(threading).unwrap();
         let world = universe.world();
         // A failed assertion ends all ranks, which would otherwise wait for this one.
         if std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| body(&world))).is_err() {

@@ -112,7 +112,8 @@ fn npy(out: &mut impl Write, values: &ArrayD<f64>) -> Written {
     Ok(writer.finish()?)
 }
 
-/// Makes a .npy file of this shape whose values are still to be written.
+/// Makes a .npy file of this shape whose values are still to be written. Until [`complete_npy`] gives it its first byte, no
+/// program takes it for one.
 #[cfg(feature = "mpi")]
 pub fn blank_npy(path: &Path, shape: &[usize]) -> Outcome<Draft> {
     Draft::new(path, |file| {
@@ -125,9 +126,18 @@ pub fn blank_npy(path: &Path, shape: &[usize]) -> Outcome<Draft> {
                 .writer(&mut header)
                 .begin_nd()?,
         );
+        header[0] = 0;
         file.as_file().write_all(&header)?;
         Ok(file.as_file().set_len(header.len() as u64 + 8 * shape.iter().product::<u64>())?)
     })
+}
+
+#[cfg(feature = "mpi")]
+pub fn complete_npy(draft: &Draft) -> Outcome {
+    let mut file = draft.file.as_file();
+    let written =
+        std::io::Seek::rewind(&mut file).and_then(|()| file.write_all(b"\x93")).and_then(|()| file.sync_all());
+    written.map_err(|error| Failure::Run(unwritable(&draft.path, error)))
 }
 
 /// Writes one line for each first index, with enough digits for every value to read back exactly.

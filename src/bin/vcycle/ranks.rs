@@ -122,8 +122,12 @@ fn write_box(path: &Path, shape: &[usize], own: &[Range<usize>], values: &ArrayD
 fn write(world: &World, path: &Path, shape: &[usize], own: &[Range<usize>], u: &ArrayD<f64>) -> Outcome<Option<Draft>> {
     let draft = world.agree(world.is_root().then(|| output::blank_npy(path, shape)).transpose())?;
     let name = world.broadcast(draft.as_ref().map(Draft::temporary_name).unwrap_or_default(), 0);
-    let written = write_box(&output::resolved(path).with_file_name(name), shape, own, u);
-    world.agree(written.map_err(|error| Failure::Run(output::unwritable(path, error)))).map(|()| draft)
+    let temporary = output::resolved(path).with_file_name(name);
+    // If rank 0 is killed, the launcher's signal makes the others remove the draft.
+    crate::interrupt::unfinished().push(temporary.clone());
+    let written = write_box(&temporary, shape, own, u);
+    world.agree(written.map_err(|error| Failure::Run(output::unwritable(path, error))))?;
+    world.agree(draft.iter().try_for_each(output::complete_npy)).map(|()| draft)
 }
 
 fn check_outputs(arguments: &Arguments, is_root: bool) -> Outcome {
