@@ -31,24 +31,36 @@ pub(super) fn check_reach(
             Some((next, towards[axis][face] > 0.0, diffusion[axis][face] > 0.0))
         })
     };
+    // The search stays within the points that a rank owns, and goes on from whatever the others have reached in its halo.
+    is_anchored.iter_mut().enumerate().for_each(|(offset, flag)| *flag &= mesh.owns_offset(offset));
     let mut front: Vec<usize> = (0..points.len()).filter(|&offset| is_anchored[offset]).collect();
-    while let Some(offset) = front.pop() {
-        for (next, depends, _) in neighbours(offset) {
-            if depends && !std::mem::replace(&mut is_anchored[next], true) {
-                front.push(next);
+    while mesh.team().any(!front.is_empty()) {
+        while let Some(offset) = front.pop() {
+            for (next, depends, _) in neighbours(offset) {
+                if depends && mesh.owns_offset(next) && !std::mem::replace(&mut is_anchored[next], true) {
+                    front.push(next);
+                }
             }
         }
+        if let Some(window) = mesh.window() {
+            let mut marks = Vec::from_iter(is_anchored.iter().map(|&flag| u8::from(flag)));
+            window.next_layer.refresh(&window.team, &mut marks)?;
+            let reached = window.next_layer.received().map(|(_, offset)| offset).filter(|&offset| marks[offset] == 1);
+            front.extend(reached.filter(|&offset| !std::mem::replace(&mut is_anchored[offset], true)));
+        }
     }
+    let is_loose = |&offset: &usize| mesh.owns_offset(offset) && !is_anchored[offset];
     let borders_anchored =
         |&offset: &usize| neighbours(offset).any(|(next, _, conducts)| conducts && is_anchored[next]);
-    let cut_off = (0..points.len()).filter(|&offset| !is_anchored[offset]).find(borders_anchored);
-    let Some(offset) = cut_off.or(were_anchored.iter().copied().find(|&offset| !is_anchored[offset])) else {
+    let first = |offset: Option<usize>| mesh.team().least(offset.map(|offset| [mesh.global_offset(offset) as f64]));
+    let cut_off = first((0..points.len()).filter(is_loose).find(borders_anchored));
+    let Some([global]) = cut_off.or_else(|| first(were_anchored.iter().copied().find(is_loose))) else {
         return Ok(());
     };
     let reason = format!(
         "leaves u undetermined at {:?}: at a cell Péclet number above 2, values given downstream have no effect, \
          and none is given upstream; put a Dirichlet or Robin side or a fixed point where the flow starts",
-        points.user_index(points.index(offset))
+        mesh.user_index_of(global as usize)
     );
     Err(Error::invalid("b", reason))
 }

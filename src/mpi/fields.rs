@@ -130,6 +130,9 @@ impl Part {
                 (_, Some(user)) => self.widen(&format!("k along {}", AXIS_NAMES[user]), k, Place::Faces(axes[user])),
             })?;
             local.c = self.field("c", &problem.c)?;
+            for (b, name) in local.b.iter_mut().flatten().zip(AXIS_NAMES) {
+                *b = self.field(&format!("b along {name}"), b)?;
+            }
         }
         local.sides = Sides::default();
         for [axis, user, end] in self.mesh.ends() {
@@ -152,7 +155,7 @@ impl Part {
         for (bound, name) in local.bounds.iter_mut().zip(["the lower bound", "the upper bound"]) {
             *bound = bound.as_ref().map(|bound| self.field(name, bound)).transpose()?;
         }
-        Ok(Problem { b: None, part: Some(Arc::new(self.mesh.clone())), ..local })
+        Ok(Problem { part: Some(Arc::new(self.mesh.clone())), ..local })
     }
 
     /// The points that this rank owns.

@@ -210,15 +210,15 @@ impl Solver {
     }
 
     /// Makes a collective call in which only the owners of points have work.
-    fn on_owners(&mut self, call: Call, work: impl FnOnce(&mut Owner, &Options) -> Result<()>) -> Result<()> {
-        together(&self.network, Some(call), || self.owner.as_mut().map_or(Ok(()), |owner| work(owner, &self.options)))
+    fn on_owners(&mut self, call: Call, work: impl FnOnce(&mut Owner) -> Result<()>) -> Result<()> {
+        together(&self.network, Some(call), || self.owner.as_mut().map_or(Ok(()), work))
     }
 
     /// See [`crate::Solver::update`]. Bad input on any rank leaves the solver as it was on all of them.
     pub fn update(&mut self, problem: &Problem) -> Result<()> {
         let needed = std::mem::replace(&mut self.repair, Repair::Update);
-        let result = self.on_owners(Call::Update, |owner, options| {
-            let local = owner.localise(problem, options, false)?;
+        let result = self.on_owners(Call::Update, |owner| {
+            let local = owner.localise(problem, false)?;
             if needed != Repair::Nothing {
                 owner.solver.forget_fallbacks();
             }
@@ -236,8 +236,8 @@ impl Solver {
 
     /// See [`crate::Solver::update_values`].
     pub fn update_values(&mut self, problem: &Problem) -> Result<()> {
-        let result = self.on_owners(Call::UpdateValues, |owner, options| {
-            let local = owner.localise(problem, options, true)?;
+        let result = self.on_owners(Call::UpdateValues, |owner| {
+            let local = owner.localise(problem, true)?;
             owner.solver.update_values(&local)
         });
         result.inspect_err(|_| self.repair = self.repair.max(Repair::Levels))
@@ -358,7 +358,7 @@ impl Solver {
     ) -> Result<BTreeMap<String, f64>> {
         let (f, u) = (f.into(), u.into());
         together(&self.network.clone(), Some(Call::Outflow), || {
-            let flows = self.owner.as_mut().map(|owner| owner.outflow(problem, &self.options, [&f, &u]));
+            let flows = self.owner.as_mut().map(|owner| owner.outflow(problem, [&f, &u]));
             self.relay(flows.transpose()?, encoding::encode_flows, encoding::decode_flows)
         })
     }

@@ -55,7 +55,7 @@ impl Owner {
         let partition = split::partition(&team, ranks, &whole, own)?;
         let mesh = match team.size() {
             1 => whole,
-            _ => split::check_coverage(problem, options).and_then(|()| whole.window_of(team.clone(), partition))?,
+            _ => split::check_coverage(options).and_then(|()| whole.window_of(team.clone(), partition))?,
         };
         // Filling the fields' halos takes memory too, so a box that is far too large is refused before that.
         memory::check(LEAST_BYTES_PER_POINT * mesh.points.len() as f64)?;
@@ -68,7 +68,7 @@ impl Owner {
     }
 
     /// The problem on this rank's window, after the checks that an update needs.
-    pub fn localise<'a>(&mut self, problem: &Problem<'a>, options: &Options, values_only: bool) -> Result<Problem<'a>> {
+    pub fn localise<'a>(&mut self, problem: &Problem<'a>, values_only: bool) -> Result<Problem<'a>> {
         let started = Instant::now();
         split::require_same(&self.team, &split::outline(problem))?;
         if problem.shared_mesh()? != *self.part.mesh.whole() {
@@ -76,8 +76,6 @@ impl Owner {
                 "grid",
                 "an update must keep the grid and its periodic axes; build a new solver",
             ));
-        } else if self.team.size() > 1 {
-            split::check_coverage(problem, options)?;
         }
         self.part.problem(problem, values_only).inspect(|_| self.unreported += started.elapsed().as_secs_f64())
     }
@@ -125,13 +123,8 @@ impl Owner {
         self.iterate.as_ref().map(|window| window.slice_each_axis(self.part.own_slice()))
     }
 
-    pub fn outflow(
-        &mut self,
-        problem: &Problem,
-        options: &Options,
-        [f, u]: [&Field; 2],
-    ) -> Result<BTreeMap<String, f64>> {
-        let local = self.localise(problem, options, false)?;
+    pub fn outflow(&mut self, problem: &Problem, [f, u]: [&Field; 2]) -> Result<BTreeMap<String, f64>> {
+        let local = self.localise(problem, false)?;
         let share = if problem.k.is_nonlinear() { Mesh::share } else { Mesh::share_next_layer };
         local.outflow(self.part.without_halo("f", f)?, self.part.with_halo("u", u, share)?)
     }

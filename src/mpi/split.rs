@@ -37,6 +37,7 @@ pub(super) fn outline(problem: &Problem) -> Vec<(&'static str, String)> {
         ("the kind of each side", format!("{:?}", sides.collect::<Vec<_>>())),
         ("the form of k", format!("{:?} {k:?}", std::mem::discriminant(&problem.k))),
         ("the list of bodies", format!("{bodies:?}")),
+        ("whether there is a b", format!("{:?}", problem.b.as_ref().map(Vec::len))),
         ("whether there is a g", format!("{:?}", problem.g.as_ref().map(|g| g.uses_position()))),
         ("whether there are fixed points", problem.fixed.is_some().to_string()),
         ("which bounds there are", format!("{:?}", problem.bounds.each_ref().map(Option::is_some))),
@@ -55,9 +56,8 @@ pub(super) fn shared_options(options: &Options) -> (&'static str, String) {
 }
 
 /// Refuses what several ranks cannot do.
-pub(super) fn check_coverage(problem: &Problem, options: &Options) -> Result<()> {
+pub(super) fn check_coverage(options: &Options) -> Result<()> {
     let feature = match options {
-        _ if problem.has_convection() => "convection (b)".into(),
         Options { method, .. } if *method != Method::Auto => format!("method = \"{method}\""),
         Options { coarsening: Coarsening::Algebraic, .. } => "coarsening = \"algebraic\"".into(),
         Options { max_levels: Some(1), .. } => "max_levels = 1".into(),

@@ -145,7 +145,7 @@ impl<T: Real> Hierarchy<T> {
                 }
                 Vec::new()
             }
-            LevelKind::RugeStueben => algebraic::extend(&mut levels, system, plan)?,
+            LevelKind::RugeStueben => algebraic::extend(&mut levels, &mut landings, system, plan)?,
         };
         // The scratch arrays of aggregation are kept only for a solver that has shown that it gets updates.
         if is_first {

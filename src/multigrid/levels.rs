@@ -86,7 +86,7 @@ impl<'a, T: Real> LevelRunner<'a, T> {
             let messages = route.deliver(team, std::mem::take(&mut messages))?;
             let Some(block) = to else { return Ok(()) };
             self.kernels.modify(block, vector, &|values| {
-                route.unpack(&messages, values);
+                route.store(&messages, values);
                 block.operator.layout().inspect(|layout| layout.wrap(pool, values));
             })
         };
@@ -100,7 +100,7 @@ impl<'a, T: Real> LevelRunner<'a, T> {
         }
     }
 
-    /// Updates the ghosts of an aggregated level after a relaxation.
+    /// Updates the ghosts of an algebraic level after a relaxation.
     fn update_ghosts(&mut self, block: &Block<T>) {
         if let Sharing::Ghosts { halo, .. } = &block.sharing {
             self.send(halo, Correction, [Some(block); 2]);
@@ -168,7 +168,11 @@ impl<'a, T: Real> LevelRunner<'a, T> {
                 }
             }
             self.exchange(level, Correction);
-            self.update_ghosts(&blocks[0]);
+            // The parts of a Ruge-Stüben level each have their own colours, so the ranks meet only between sweeps.
+            let ends_sweep = colour.is_none() || (pass + 1) % operator.colours() == 0;
+            if ends_sweep || !matches!(operator, Operator::Sparse(_)) {
+                self.update_ghosts(&blocks[0]);
+            }
         }
     }
 

@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use bytemuck::Pod;
 
+use super::simd::Real;
 use super::team::{Message, Team};
 use crate::problem::Result;
 
@@ -44,6 +45,8 @@ impl FromIterator<usize> for Runs {
 pub(crate) struct Route {
     sends: Vec<(usize, Runs)>,
     receives: Vec<(usize, Runs)>,
+    /// Whether several values may arrive at one slot, where [`Self::store`] adds them up.
+    is_summed: bool,
 }
 
 /// Names one thing among those of all ranks: by the rank that has it in the upper half, and its number there in the lower.
@@ -69,7 +72,11 @@ impl Route {
     /// Empty messages are left out.
     pub fn new(sends: impl Iterator<Item = (usize, Runs)>, receives: impl Iterator<Item = (usize, Runs)>) -> Self {
         let has_values = |(_, runs): &(usize, Runs)| !runs.0.is_empty();
-        Self { sends: sends.filter(has_values).collect(), receives: receives.filter(has_values).collect() }
+        Self {
+            sends: sends.filter(has_values).collect(),
+            receives: receives.filter(has_values).collect(),
+            is_summed: false,
+        }
     }
 
     /// Builds the route of values that only their receivers know of. `wanted` yields the slot that is to receive each,
@@ -98,7 +105,11 @@ impl Route {
     }
 
     pub fn reversed(self) -> Self {
-        Self { sends: self.receives, receives: self.sends }
+        Self { sends: self.receives, receives: self.sends, ..self }
+    }
+
+    pub fn summed(self) -> Self {
+        Self { is_summed: true, ..self }
     }
 
     /// Yields the sender and the slot of each value that is received.
@@ -141,6 +152,18 @@ impl Route {
                 bytemuck::cast_slice_mut(&mut values[run]).copy_from_slice(bytes);
                 rest = later;
             }
+        }
+    }
+
+    /// The same for numbers. A route that is summed replaces all the values by the totals of what has arrived.
+    pub fn store<T: Real>(&self, messages: &[Vec<u8>], values: &mut [T]) {
+        if !self.is_summed {
+            return self.unpack(messages, values);
+        }
+        values.fill(T::ZERO);
+        for ((_, runs), message) in self.receives.iter().zip(messages) {
+            let terms = message.chunks_exact(size_of::<T>()).map(bytemuck::pod_read_unaligned::<T>);
+            runs.slots().zip(terms).for_each(|(slot, term)| values[slot] += term);
         }
     }
 

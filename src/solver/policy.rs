@@ -111,9 +111,14 @@ impl Facts {
         !self.has_reaction && !self.has_bounds
     }
 
-    /// Ranks have no convection, only the slight asymmetry that a k which depends on u gives the Jacobian.
+    /// Ranks pass over the slight asymmetry that a k which depends on u gives the Jacobian.
     fn is_nearly_symmetric(&self) -> bool {
-        self.is_symmetric || self.is_shared
+        self.is_symmetric || (self.is_shared && self.survey.peclet == 0.0)
+    }
+
+    /// Whether ranks can share Ruge-Stüben levels.
+    fn is_linear_flow(&self) -> bool {
+        self.is_linear() && !self.is_nearly_symmetric()
     }
 
     fn can_be_aggregated(&self) -> bool {
@@ -224,9 +229,9 @@ pub(super) fn check_convection(options: &Options) -> Result<()> {
 
 /// The levels for coefficients that geometric ones do not suit. Aggregation is far cheaper to set up, but
 /// its corrections are piecewise constant, which suits neither FAS nor a monotone step, and it leans on
-/// conjugate gradients. Ruge-Stüben levels cannot be shared between ranks.
+/// conjugate gradients. Ranks share Ruge-Stüben levels only for a flow.
 fn algebraic_kind(facts: &Facts, options: &Options, is_accelerated: bool) -> LevelKind {
-    if facts.is_shared {
+    if facts.is_shared && !facts.is_linear_flow() {
         return if facts.can_be_aggregated() { LevelKind::Aggregation } else { LevelKind::Geometric };
     }
     let aggregates = options.coarsening == Coarsening::Auto && facts.can_be_aggregated() && is_accelerated;

@@ -11,15 +11,15 @@ use vcycle::{Backend, Body, Boundary, Coordinates, Field, Grid, Options, Problem
 use crate::view::{Scene, View, assert_close, compare, largest};
 use crate::{cpu, on_ranks};
 
-fn formula(text: &str) -> Field<'static> {
+pub fn formula(text: &str) -> Field<'static> {
     Field::expression(text).unwrap()
 }
 
-fn term(text: &str) -> Reaction {
+pub fn term(text: &str) -> Reaction {
     Reaction::expression(text).unwrap()
 }
 
-fn closed(grid: Grid) -> Problem<'static> {
+pub fn closed(grid: Grid) -> Problem<'static> {
     Problem::new(grid).boundary(Side::All, Boundary::neumann(0.0))
 }
 
@@ -27,7 +27,7 @@ fn driven(grid: Grid) -> Problem<'static> {
     closed(grid).boundary(Side::XLower, Boundary::dirichlet(1.0)).boundary(Side::XUpper, Boundary::dirichlet(0.0))
 }
 
-const DROPS: &str = "where(sin(13*x) * sin(11*y + 1) * cos(9*z) > 0.4, 0.001, 1)";
+pub const DROPS: &str = "where(sin(13*x) * sin(11*y + 1) * cos(9*z) > 0.4, 0.001, 1)";
 
 /// The name of each problem, the shape of its points, and the problem itself.
 const SCENES: &[(&str, &[usize], Scene)] = &[

@@ -74,7 +74,13 @@ fn ranks_that_disagree_or_leave_gaps_are_refused() {
             "the box of rank 2: [120..180, 0..90]",
         );
 
-        assert_refused(new(&own, plate().b([rank as f64, 0.0]), cpu()), "does not cover convection");
+        assert_refused(new(&own, if rank == 1 { plate().b([1.0, 0.0]) } else { plate() }, cpu()), "there is a b");
+        let upstream_is_open = plate().b([1e4, 0.0]).boundary(Side::All, Boundary::neumann(0.0));
+        let upstream_is_open = upstream_is_open.boundary(Side::XUpper, Boundary::dirichlet(1.0));
+        let alone = vcycle::Solver::new(&upstream_is_open, &cpu()).unwrap_err().to_string();
+        assert!(alone.contains("leaves u undetermined"));
+        assert_refused(new(&own, upstream_is_open, cpu()), &alone);
+
         assert_refused(new(&own, plate(), cpu().method(Method::Monotone)), "method = \"monotone\"");
         assert_refused(new(&own, plate(), cpu().coarsening(Coarsening::Algebraic)), "coarsening = \"algebraic\"");
         assert_refused(new(&own, plate(), cpu().max_levels(1)), "max_levels = 1");

@@ -2,6 +2,7 @@
 
 mod agreement;
 mod command;
+mod convection;
 mod failures;
 #[cfg(unix)]
 mod killed;

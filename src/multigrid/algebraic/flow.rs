@@ -10,12 +10,14 @@ use crate::runtime::ThreadPool;
 
 /// The second pass is skipped once the rows have this many entries on average. Such rows interpolate well already,
 /// and more coarse points would only make the next level denser.
-const DENSE_ROW: usize = 20;
+pub(super) const DENSE_ROW: usize = 20;
 /// A coupling is rerouted if its weight is below this share of the weights of both steps of a detour.
 const WEAK_SHARE: f64 = 0.06;
 
-/// Builds the next coarser level and its transfers. Negative coarse row sums are set to zero unless
-/// `keeps_negative_row_sum` says that the problem itself has some.
+/// Gives the ghosts in a vector the values of their owners.
+type Share<'a> = &'a dyn Fn(&mut [f64]);
+
+/// Builds the next coarser level and its transfers.
 pub(super) fn coarsen(pool: &ThreadPool, matrix: &Matrix, keeps_negative_row_sum: bool) -> Step {
     let len = matrix.len();
     let reversed =
@@ -23,14 +25,22 @@ pub(super) fn coarsen(pool: &ThreadPool, matrix: &Matrix, keeps_negative_row_sum
     let strong = split::strong_couplings(pool, matrix);
     let mut coarse_points = split::coarse_points(&strong);
     if matrix.weights.columns.len() < DENSE_ROW * len {
-        split::bridge_fine_pairs(&strong, &mut coarse_points);
-        split::bridge_fine_pairs(&split::strong_couplings(pool, &reversed), &mut coarse_points);
+        split::bridge_fine_pairs(&strong, len, &mut coarse_points);
+        split::bridge_fine_pairs(&split::strong_couplings(pool, &reversed), len, &mut coarse_points);
     }
     let (prolongation, shortfall) = interpolate::extended(pool, matrix, &strong, &coarse_points);
     drop(strong);
-    let restriction = restriction(pool, matrix, reversed, &coarse_points);
+    let restriction =
+        restriction_shares(pool, matrix, reversed, &coarse_points, &|_| ()).transposed(coarse_points.len());
 
     let mut coarse = galerkin(pool, matrix, &restriction, &prolongation, &shortfall);
+    mend(pool, &mut coarse, keeps_negative_row_sum);
+    Step { coarse_points, restriction, prolongation, coarse }
+}
+
+/// Makes a coarse operator a sparse M-matrix. Negative row sums are set to zero unless `keeps_negative_row_sum` says that
+/// the problem itself has some.
+pub(super) fn mend(pool: &ThreadPool, coarse: &mut Matrix, keeps_negative_row_sum: bool) {
     // Positive off-diagonal entries would grow from level to level until relaxation diverged. Dropping them lumps
     // them into the diagonal, because the row sums are stored separately.
     coarse.weights.values.iter_mut().for_each(|weight| *weight = weight.max(0.0));
@@ -38,33 +48,44 @@ pub(super) fn coarsen(pool: &ThreadPool, matrix: &Matrix, keeps_negative_row_sum
         coarse.row_sum.iter_mut().for_each(|row_sum| *row_sum = row_sum.max(0.0));
     }
     coarse.weights = reroute_weak_couplings(pool, &coarse.weights);
-    Step { coarse_points, restriction, prolongation, coarse }
 }
 
-/// Builds the restriction as the transpose of the interpolation for the reversed flow, which sends each residual
+/// Builds the transpose of the restriction. It is the interpolation for the reversed flow, which sends each residual
 /// downstream. With R = Pᵀ the coarse operator would resemble central differences, on which relaxation fails.
 ///
 /// Interpolation is exact for constants, whereas the smooth vector of Aᵀ is `left_null`. The reversed matrix is
 /// therefore scaled by that vector beforehand, and the restriction is scaled back afterwards.
-fn restriction(pool: &ThreadPool, matrix: &Matrix, mut reversed: Matrix, coarse_points: &[u32]) -> SparseRows<f64> {
-    let left_null = left_null_vector(pool, matrix, &reversed.weights, coarse_points);
+pub(super) fn restriction_shares(
+    pool: &ThreadPool,
+    matrix: &Matrix,
+    mut reversed: Matrix,
+    coarse_points: &[u32],
+    share: Share,
+) -> SparseRows<f64> {
+    let left_null = left_null_vector(pool, matrix, &reversed.weights, coarse_points, share);
     let SparseRows { columns, values, .. } = &mut reversed.weights;
     pool.update(values, |at, weight| weight * left_null[columns[at] as usize]);
     reversed.row_sum.fill(0.0);
-    let (shares, _) = interpolate::extended(pool, &reversed, &split::strong_couplings(pool, &reversed), coarse_points);
-    let mut restriction = shares.transposed(coarse_points.len());
-    for (coarse, &point) in coarse_points.iter().enumerate() {
-        for at in restriction.starts[coarse]..restriction.starts[coarse + 1] {
-            restriction.values[at] *= left_null[restriction.columns[at] as usize] / left_null[point as usize];
+    let (mut shares, _) =
+        interpolate::extended(pool, &reversed, &split::strong_couplings(pool, &reversed), coarse_points);
+    for (fine, own) in left_null.iter().enumerate() {
+        for at in shares.starts[fine]..shares.starts[fine + 1] {
+            shares.values[at] *= own / left_null[coarse_points[shares.columns[at] as usize] as usize];
         }
     }
-    restriction
+    shares
 }
 
 /// Approximates the solution of `Aᵀx = 0` by a few Jacobi sweeps from x = 1. The result says how much a residual at
 /// each point affects the solution downstream. It stays at one where the flow is conservative, and is far from one
 /// where the flow ends at an obstacle or starts behind one.
-fn left_null_vector(pool: &ThreadPool, matrix: &Matrix, reversed: &SparseRows<f64>, coarse_points: &[u32]) -> Vec<f64> {
+fn left_null_vector(
+    pool: &ThreadPool,
+    matrix: &Matrix,
+    reversed: &SparseRows<f64>,
+    coarse_points: &[u32],
+    share: Share,
+) -> Vec<f64> {
     let mut diagonal = vec![0.0; matrix.len()];
     pool.update(&mut diagonal, |i, _| matrix.diagonal(i) - matrix.row_sum[i].min(0.0));
     let relaxed = |old: &[f64]| {
@@ -73,6 +94,7 @@ fn left_null_vector(pool: &ThreadPool, matrix: &Matrix, reversed: &SparseRows<f6
             ..=0.0 => old[i],
             diagonal => reversed.row(i).map(|(j, weight)| weight * old[j]).sum::<f64>() / diagonal,
         });
+        share(&mut new);
         new
     };
     // The first sweep is damped by a half, which keeps x positive. The coarse points are then fixed at those values,

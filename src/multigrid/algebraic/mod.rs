@@ -4,6 +4,8 @@
 mod colour;
 mod flow;
 mod interpolate;
+mod numbering;
+mod ranks;
 mod split;
 
 use super::hierarchy::{Block, Transfer};
@@ -29,24 +31,41 @@ fn finest_factor(system: &System) -> f64 {
     if has_odd_seam { SEAM_FACTOR } else { 1.0 }
 }
 
-/// Adds the coarse levels, and returns the volume at each slot of the coarsest.
-pub(super) fn extend<T: Real>(levels: &mut Vec<Block<T>>, system: &System, plan: &Plan) -> Result<Vec<f64>> {
+/// A level's operator, with the slot and the volume of each row.
+struct Level {
+    matrix: Matrix,
+    volumes: Vec<f64>,
+}
+
+/// Whether a hierarchy of this many levels, the last with this many points, needs another.
+fn goes_on(plan: &Plan, count: usize, points: usize) -> bool {
+    count < plan.max_levels() && (count == 1 || points > plan.coarsest_points.unwrap_or(COARSEST_POINTS))
+}
+
+/// Adds the coarse levels and their landings, and returns the volume at each slot of the coarsest.
+pub(super) fn extend<T: Real>(
+    levels: &mut Vec<Block<T>>,
+    landings: &mut Vec<Block<T>>,
+    system: &System,
+    plan: &Plan,
+) -> Result<Vec<f64>> {
     let pool = &system.pool;
     let couplings = 2 * system.mesh.axes().count() * system.len();
     memory::check(BYTES_PER_COUPLING[usize::from(system.is_symmetric())] * couplings as f64)?;
     let smoothing = plan.smoothing(1.0, JACOBI_FACTOR);
     levels[0].smoothing = plan.smoothing(finest_factor(system), JACOBI_FACTOR);
     let step_from = |matrix: &Matrix, count: usize| {
-        let goes_on =
-            count < plan.max_levels() && (count == 1 || matrix.len() > plan.coarsest_points.unwrap_or(COARSEST_POINTS));
-        goes_on.then(|| match system.is_symmetric() {
+        goes_on(plan, count, matrix.len()).then(|| match system.is_symmetric() {
             true => coarsen(pool, matrix),
             false => flow::coarsen(pool, matrix, system.has_negative_row_sum),
         })
     };
-    let finest = levels[0].operator.matrix(pool);
-    let (mut next, mut slots) = (step_from(&finest, 1), { finest }.slots);
-    let mut volumes = vec![1.0; slots.len()];
+    let whole = match system.mesh.window() {
+        Some(_) => ranks::extend(levels, landings, system, plan)?,
+        None => Some(levels[0].operator.matrix(pool)).map(|matrix| Level { volumes: vec![1.0; matrix.len()], matrix }),
+    };
+    let Some(Level { matrix, mut volumes }) = whole else { return Ok(Vec::new()) };
+    let (mut next, mut slots) = (step_from(&matrix, levels.len()), { matrix }.slots);
     while let Some(step) = next {
         let gathered = |row| step.restriction.row(row).map(|(i, share)| share * volumes[i]).sum();
         volumes = (0..step.coarse.len()).map(gathered).collect();

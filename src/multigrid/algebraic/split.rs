@@ -65,14 +65,14 @@ pub(super) fn coarse_points(strong: &SparseRows<f64>) -> Vec<u32> {
 }
 
 /// Ruge and Stüben's second pass. It adds coarse points so that, wherever a fine point i has a leading coupling to a
-/// fine point j, some coarse point is a strong neighbour of both.
-pub(super) fn bridge_fine_pairs(strong: &SparseRows<f64>, coarse_points: &mut Vec<u32>) {
+/// fine point j, some coarse point is a strong neighbour of both. It changes only the first `own` points.
+pub(super) fn bridge_fine_pairs(strong: &SparseRows<f64>, own: usize, coarse_points: &mut Vec<u32>) {
     let len = strong.len();
     let mut is_coarse = vec![false; len];
     coarse_points.iter().for_each(|&point| is_coarse[point as usize] = true);
     // For each coarse point, the last fine one that was seen to depend on it.
     let mut needed_by = vec![usize::MAX; len];
-    for i in 0..len {
+    for i in 0..own {
         if is_coarse[i] {
             continue;
         }
@@ -81,7 +81,7 @@ pub(super) fn bridge_fine_pairs(strong: &SparseRows<f64>, coarse_points: &mut Ve
         for (j, _) in leading(strong, i, LEADING_SHARE).filter(|&(j, _)| !is_coarse[j]) {
             if !strong.row(j).any(|(k, _)| needed_by[k] == i) {
                 // If a second neighbour would have to become coarse, it is cheaper to make i itself coarse.
-                if promoted.is_some() {
+                if promoted.is_some() || j >= own {
                     promoted = Some(i);
                     break;
                 }
@@ -150,7 +150,7 @@ pub(super) mod tests {
     #[test]
     fn the_second_pass_separates_two_fine_points_with_no_common_coarse_point() {
         let mut coarse = vec![0, 3];
-        bridge_fine_pairs(&laplacian().weights, &mut coarse);
+        bridge_fine_pairs(&laplacian().weights, 5, &mut coarse);
         assert_eq!(coarse, [0, 2, 3]);
     }
 }

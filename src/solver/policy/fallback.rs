@@ -29,7 +29,7 @@ pub(super) fn is_open(fallback: Fallback, facts: &Facts, plan: &Plan) -> bool {
             let replaced = if method == Krylov::Cg { Krylov::None } else { Krylov::Cg };
             options.krylov == Krylov::Auto && facts.is_linear() && plan.krylov == replaced
         }
-        Fallback::AlgebraicLevels if facts.is_shared => {
+        Fallback::AlgebraicLevels if facts.is_shared && !facts.is_linear_flow() => {
             chooses_levels && plan.levels == LevelKind::Geometric && facts.can_be_aggregated()
         }
         Fallback::AlgebraicLevels => {
