@@ -33,7 +33,7 @@ pub mod mpi;
 #[cfg(feature = "files")]
 pub mod files;
 
-pub use discrete::{Fluxes, Medium};
+pub use discrete::{Fluxes, Medium, Probe, Samples, Sensitivities};
 pub use effective::{EffectiveConductivity, Phases, Sample};
 pub use ndarray;
 pub use problem::{
@@ -43,4 +43,4 @@ pub use problem::{
 };
 #[doc(hidden)]
 pub use runtime::with_default_floats;
-pub use solver::{Preconditioner, Solver, solve};
+pub use solver::{Capacitance, Preconditioner, Solver, solve};

@@ -65,8 +65,14 @@ pub struct Setup<'py> {
     bodies: Vec<(Option<String>, Input<'py>, String, Vec<Input<'py>>)>,
 }
 
-fn condition<'a>(kind: &str, fields: &[Field<'a>]) -> Boundary<'a> {
+fn condition<'a>(kind: &str, inputs: &[Input], fields: &[Field<'a>]) -> Boundary<'a> {
+    match (kind, inputs) {
+        ("periodic", &[Input::Number(jump)]) => return Boundary::periodic_with_jump(jump),
+        ("floating", &[Input::Number(charge)]) => return Boundary::floating(charge),
+        _ => {}
+    }
     match (kind, fields) {
+        ("open", _) => Boundary::open(),
         ("dirichlet", [value]) => Boundary::dirichlet(value),
         ("neumann", [value]) => Boundary::neumann(value),
         (_, [alpha, beta, value]) => Boundary::robin(alpha, beta, value),
@@ -110,13 +116,9 @@ impl Setup<'_> {
     }
 
     fn sides<'s>(&'s self, names: &Fields) -> impl Iterator<Item = Result<(Side, Boundary<'s>)>> {
-        self.sides.iter().map(|(side, kind, inputs)| {
-            let condition = match (kind.as_str(), &inputs[..]) {
-                ("periodic", [Input::Number(jump)]) => Boundary::periodic_with_jump(*jump),
-                _ => condition(kind, &fields(inputs, names)?),
-            };
-            Ok((side.parse()?, condition))
-        })
+        self.sides
+            .iter()
+            .map(|(side, kind, inputs)| Ok((side.parse()?, condition(kind, inputs, &fields(inputs, names)?))))
     }
 
     pub fn problem(&self) -> Result<Problem<'_>> {
@@ -141,7 +143,7 @@ impl Setup<'_> {
         }
         for (name, shape, kind, inputs) in &self.bodies {
             let fields = inputs.iter().map(|input| input.owned_field(names)).collect::<Result<Vec<_>>>()?;
-            let body = Body::new(shape.owned_field(names)?, condition(kind, &fields));
+            let body = Body::new(shape.owned_field(names)?, condition(kind, inputs, &fields));
             problem = problem.body(name.iter().fold(body, Body::named));
         }
         if let Some(g) = &self.g {

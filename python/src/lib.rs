@@ -1,6 +1,8 @@
 //! The native half of the Python package. Its Python half shapes the arguments and the results.
 
 mod convert;
+mod probe;
+mod responses;
 mod sample;
 
 use std::collections::BTreeMap;
@@ -268,6 +270,10 @@ fn lines(setup: Setup) -> PyResult<Vec<[Vec<f64>; 2]>> {
 mod _native {
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");
+    #[pymodule_export]
+    use super::probe::Probe;
+    #[pymodule_export]
+    use super::responses::{capacitance, sensitivities};
     #[pymodule_export]
     use super::sample::conductivity;
     #[pymodule_export]

@@ -11,7 +11,7 @@ The arguments have the names of the problem file. See `Solver` for all of them.
 from ._conductivity import EffectiveConductivity, conductivity
 from ._native import VERSION
 from ._preconditioner import Preconditioner
-from ._results import ConvergenceError, DeviceError, Fluxes, InputError, Report, Solution
+from ._results import ConvergenceError, DeviceError, Fluxes, InputError, Report, Samples, Sensitivities, Solution
 from ._solver import Solver, solve
 from ._spline import Spline
 
@@ -24,6 +24,8 @@ __all__ = [
     "InputError",
     "Preconditioner",
     "Report",
+    "Samples",
+    "Sensitivities",
     "Solution",
     "Solver",
     "Spline",

@@ -3,11 +3,12 @@
 import math
 import os
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 from ._setup import Setup, settings, setup
 
 Native = TypeVar("Native")
+Other = TypeVar("Other")
 
 # The threads and the device of an inherited object are gone, so even dropping it could hang.
 _inherited: list[object] = []
@@ -21,6 +22,8 @@ class PerProcess(Generic[Native]):
         self._build = build
         self._native = self._built()
         self._process = os.getpid()
+        # Another object for the same arguments, which is built on demand and never pickled.
+        self._companion: PerProcess[Any] | None = None
 
     def _built(self) -> Native:
         flat = setup(self.arguments)
@@ -31,6 +34,11 @@ class PerProcess(Generic[Native]):
             _inherited.append(self._native)
             self._native, self._process = self._built(), os.getpid()
         return self._native
+
+    def companion(self, build: Callable[[Setup, dict[str, Any]], Other]) -> Other:
+        if self._companion is None or self._companion.arguments is not self.arguments:
+            self._companion = PerProcess(build, self.arguments)
+        return cast(Other, self._companion.get())
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._build, self.arguments)

@@ -74,6 +74,27 @@ class Fluxes:
     """The total that leaves through each side, such as "x_lower"."""
 
 
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """A solution at n points in d dimensions."""
+
+    u: NDArray[np.float64]
+    gradient: NDArray[np.float64]
+    """It has the shape (n, d), and physical components."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivities:
+    """The derivatives of a goal. Each is shaped like its input taken as an array, so that by a number is its sum."""
+
+    f: NDArray[np.float64]
+    k: Any
+    """An array, or a list or dict of them, as k or k_on_faces was given. It is None if k depends on u."""
+    c: NDArray[np.float64]
+    boundary: dict[str, NDArray[np.float64]]
+    """By the value of each side and body, under its name, and of the "fixed" points."""
+
+
 class ConvergenceError(RuntimeError):
     """A solve ended above its tolerance. `solution` holds the last iterate and the report."""
 

@@ -24,6 +24,7 @@ SIDES = ("all", *(axis + end for axis in "xyz" for end in ("", "_lower", "_upper
 CONDITIONS = {
     "dirichlet": (),
     "neumann": (),
+    "floating": (),
     "robin": ("alpha", "beta", "value"),
     "oblique": ("ux", "uy", "u", "value"),
     "periodic": ("jump",),
@@ -80,12 +81,16 @@ def _table(name: str, table: object, keys: Sequence[str], required: Sequence[str
 
 
 def _side(side: str, condition: object) -> tuple[str, str, list[Input]]:
-    if isinstance(condition, str) and condition == "periodic":
-        return side, "periodic", []
+    if isinstance(condition, str) and condition in ("periodic", "open"):
+        return side, condition, []
     if not isinstance(condition, Mapping) or len(condition) != 1:
-        raise InputError(f'the side {side} must be "periodic" or a dict with one key, such as {{"dirichlet": 0}}')
+        raise InputError(
+            f'the side {side} must be "periodic", "open" or a dict with one key, such as {{"dirichlet": 0}}'
+        )
     check_keys(f"the side {side}", condition, list(CONDITIONS))
     ((kind, value),) = condition.items()
+    if kind == "floating" and not isinstance(as_field("floating", value), float):
+        raise InputError("the charge of a floating body must be a number")
     if not CONDITIONS[kind]:
         return side, kind, [as_field(side, value)]
     fields = _table(f"{kind} on {side}", value, CONDITIONS[kind], ("alpha", "beta") if kind == "robin" else ())
@@ -177,15 +182,15 @@ def setup(arguments: Mapping[str, Any]) -> Setup:
 
 
 def differ_only_in_values(old: Setup, new: Setup) -> bool:
-    """Whether the mask of fixed points and each side's alpha and beta are the same."""
-    before, after = (
-        [
-            part
-            for *_, fields in flat.sides + [term for term in flat.terms if term[0] == "fixed"]
-            for part in fields[:-1]
+    """Whether the mask of fixed points, each body's name and shape, and every alpha and beta are the same."""
+
+    def geometry(flat: Setup) -> list[Any]:
+        conditions = [*flat.sides, *flat.bodies, *(term for term in flat.terms if term[0] == "fixed")]
+        return [part for *_, fields in conditions for part in fields[:-1]] + [
+            x for body in flat.bodies for x in body[:2]
         ]
-        for flat in (old, new)
-    )
+
+    before, after = geometry(old), geometry(new)
     return len(before) == len(after) and all(np.array_equal(a, b) for a, b in zip(before, after, strict=True))
 
 

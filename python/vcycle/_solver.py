@@ -9,11 +9,12 @@ from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from . import _native
 from ._keywords import Arguments, Callback, Condition, Field, Terms
 from ._process import PerProcess
-from ._results import ConvergenceError, Fluxes, InputError, Report, Solution
+from ._results import ConvergenceError, Fluxes, InputError, Report, Samples, Sensitivities, Solution
 from ._sampling import Points, sampled
 from ._setup import (
     OPTIONS,
@@ -22,6 +23,7 @@ from ._setup import (
     Array,
     Input,
     Setup,
+    as_array,
     as_field,
     check_keys,
     differ_only_in_values,
@@ -57,9 +59,10 @@ class Solver:
         g: An expression that may use u, such as "sinh(u)".
         boundary: For example {"all": {"neumann": 0}, "x_lower": {"dirichlet": 1}, "y": "periodic",
             "x_upper": {"robin": {"alpha": 2, "beta": 1, "value": 0}}}. The default is zero Dirichlet.
-            {"periodic": {"jump": 1}} imposes a mean gradient.
+            {"periodic": {"jump": 1}} imposes a mean gradient. With {"all": "open"} the medium goes on for ever.
         body: A list of {"name": "core", "shape": field, "boundary": {"dirichlet": 1}}. The shape is negative
-            inside, and the condition, which may also be Neumann or Robin, holds where it is zero.
+            inside, and the condition, which may also be Neumann or Robin, holds where it is zero. A mask of zeros and
+            ones is a shape too. With {"floating": charge} the body has one unknown value all over it.
         fields: Names for fields, which every expression may use, such as {"kappa": array}.
         fixed: {"where": field, "value": field}.
         bounds: {"lower": field, "upper": field}, either or both.
@@ -96,11 +99,11 @@ class Solver:
         `boundary` replaces all the sides, so those that it leaves out become zero Dirichlet sides, with a warning.
         `sides` has the same form, and changes only the sides that it names.
 
-        With `values_only` the levels are kept too, and only boundary values, fixed values and bounds
+        With `values_only` the levels are kept too, and only the values of sides and bodies, fixed values and bounds
         are read. Bad input leaves the solver as it was.
         """
         check_keys("update", terms, (*TERMS, "sides", "values_only"))
-        native, before, changes = self._core.get(), self._core.arguments, dict(terms)
+        before, changes = self._core.arguments, dict(terms)
         names = Points(before).sides
         if sides is not None:
             check_keys("sides", sides, SIDES)
@@ -108,26 +111,30 @@ class Solver:
             kept = {side: old[key] for side in names if (key := key_for(old, side)) and not key_for(sides, side)}
             changes["boundary"] = kept | dict(sides)
         arguments = {**before, **copy.deepcopy(Points(before).terms(changes))}
-        if isinstance(native, _native.Collocation) != (arguments.get("collocation") is not None):
+        if (before.get("collocation") is None) != (arguments.get("collocation") is None):
             raise InputError("changing to or from collocation takes a new solver")
-        if isinstance(native, _native.Collocation):
-            native.update(setup(arguments))
-        elif values_only and (
-            set(changes) - {"boundary", "fixed", "bounds"}
-            or not differ_only_in_values(setup(self._core.arguments), setup(arguments))
+        if (values_only and before.get("collocation") is None) and (
+            set(changes) - {"boundary", "body", "fixed", "bounds"}
+            or not differ_only_in_values(setup(before), setup(arguments))
         ):
             raise InputError(
                 "values_only can change only boundary values, fixed values and bounds; "
-                "to change a mask, a coefficient or a kind of side, leave it out"
+                "to change a mask, a shape, a coefficient or a kind of side, leave it out"
             )
-        else:
-            native.update(setup(arguments), values_only)
-        self._core.arguments = arguments
+        self._replace(arguments, values_only)
         if dropped := _dropped_sides(names, before.get("boundary"), arguments.get("boundary")):
             advice = "use update(sides=...) to change some sides and keep the rest"
             warnings.warn(
                 f"boundary replaced all sides, and reset {', '.join(dropped)} to zero Dirichlet; {advice}", stacklevel=2
             )
+
+    def _replace(self, arguments: dict[str, Any], values_only: bool) -> None:
+        native = self._core.get()
+        if isinstance(native, _native.Collocation):
+            native.update(setup(arguments))
+        else:
+            native.update(setup(arguments), values_only)
+        self._core.arguments = arguments
 
     def solve(
         self,
@@ -217,6 +224,73 @@ class Solver:
         """The gradient of a solution at the points, with one array for each axis, in physical components."""
         return _native.gradient(self._with_faces(), self._field("u", u))
 
+    def sample(self, solution: Field | Solution, points: ArrayLike) -> Samples:
+        """u and its gradient at points of shape (n, d) in the grid's own coordinates, right up to a wall.
+
+        Inside an electrode u is its value, inside any other body zero, and the gradient is zero in both.
+        """
+        return Samples(*self._probe().sample(self._field("u", solution), self._positions(points)))
+
+    def point_sources(self, points: ArrayLike, rates: ArrayLike) -> Array:
+        """The field f that holds a source of each rate at each point. It is the transpose of `sample`."""
+        positions, amounts = self._positions(points), as_array("rates", rates)
+        if amounts.ndim > 1:
+            raise InputError(f"rates has shape {amounts.shape}, but must be a number or have one for each point")
+        return self._probe().point_sources(positions, amounts if amounts.ndim else np.full(len(positions), amounts))
+
+    def _probe(self) -> _native.Probe:
+        if self._core.arguments.get("collocation") is not None:
+            raise InputError("with collocation, use the solution's spline")
+        return self._core.companion(_native.Probe)
+
+    def _positions(self, points: ArrayLike) -> Array:
+        positions, axes = as_array("points", points), np.size(self._core.arguments["cells"])
+        if positions.ndim == 1 and (axes == 1 or len(positions) in (0, axes)):
+            return positions.reshape(-1, axes)
+        if positions.ndim != 2:
+            raise InputError(f"points has shape {positions.shape}, but must have the shape (n, {axes})")
+        return positions
+
+    def capacitance(self, callback: Callback | None = None) -> Array:
+        """Maxwell's matrix over the Dirichlet and floating bodies, in their order, on the solver's levels.
+
+        Entry [i, j] is the flow out of body i when body j is at 1, and all other values and sources are 0. `callback`
+        is as for `solve`, and counts from zero for each body.
+        """
+        self._with_faces()
+        matrix, notes = _converged(*_native.capacitance(self._core.get(), callback))
+        _warn(notes, stacklevel=3)
+        return np.asarray(matrix)
+
+    def sensitivities(self, f: Field, solution: Field | Solution, weights: Field) -> Sensitivities:
+        """The derivatives of the sum of `weights` times u, exact for the discrete equations, by one more solve.
+
+        `solution` is that of the solver's present problem for the source `f`. Points on a bound stay there.
+        """
+        return self._sensitivities(f, solution, self._field("weights", weights))
+
+    def outflow_sensitivities(
+        self, f: Field, solution: Field | Solution, weights: Mapping[str, float]
+    ) -> Sensitivities:
+        """The same for a weighted sum of the flows that `outflow` gives, such as {"x_upper": 1}."""
+        if not isinstance(weights, Mapping):
+            raise InputError('weights must be a dict, such as {"x_upper": 1}')
+        return self._sensitivities(f, solution, {str(name): float(weight) for name, weight in weights.items()})
+
+    def _sensitivities(self, f: Field, solution: Field | Solution, goal: Input | dict[str, float]) -> Sensitivities:
+        if isinstance(source := self._field("f", f), np.ndarray) and source.shape != self.shape:
+            raise InputError(f"f has shape {source.shape}, but must have the shape {self.shape}")
+        flat, u, k = self._with_faces(), self._field("u", solution), self._core.arguments.get("k")
+        by_f, by_k, by_c, by_values = _converged(*_native.sensitivities(self._core.get(), flat, u, goal))
+        is_listed = any(isinstance(self._core.arguments.get(name), list | tuple) for name in ("k", "k_on_faces"))
+        if not by_k:
+            by_k = None
+        elif isinstance(k, Mapping):
+            by_k = dict(zip(("xx", "yy", "zz"), by_k, strict=False))
+        elif len(by_k) == 1 and not is_listed:
+            by_k = by_k[0]
+        return Sensitivities(by_f, by_k, by_c, by_values)
+
     def _with_faces(self) -> Setup:
         if self._core.arguments.get("collocation") is not None:
             raise InputError("collocation has no faces; use the solution's spline")
@@ -243,11 +317,22 @@ class Solver:
         return str(native) if isinstance(native, _native.Solver) else f"collocation on {self.shape} vertices"
 
 
-def _checked(solution: Solution, stacklevel: int) -> Solution:
-    """Warns of input that had no effect, and raises an error if the solve failed."""
-    for note in solution.report.notes:
+def _warn(notes: Iterable[str], stacklevel: int) -> None:
+    for note in notes:
         if note.startswith("ignored "):
             warnings.warn(note, stacklevel=stacklevel)
+
+
+def _converged(has_converged: bool, outcome: Any) -> Any:
+    """The outcome of several solves, which is the last iterate and the report of one if that has failed."""
+    if not has_converged:
+        raise ConvergenceError(Solution(outcome[0], Report(**outcome[1])))
+    return outcome
+
+
+def _checked(solution: Solution, stacklevel: int) -> Solution:
+    """Warns of input that had no effect, and raises an error if the solve failed."""
+    _warn(solution.report.notes, stacklevel + 1)
     if not solution.report.converged:
         raise ConvergenceError(solution)
     return solution

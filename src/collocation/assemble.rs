@@ -218,7 +218,8 @@ fn side_rows(problem: &Problem, mesh: &HermiteMesh, axis: usize, end: usize) -> 
         Condition::Oblique { ux, uy, u, value } => {
             (if user == 0 { [ux, uy, u, value] } else { [uy, ux, u, value] }, 1.0)
         }
-        Condition::Periodic { .. } => unreachable!("the mesh refuses periodic sides"),
+        Condition::Open => return Err(Error::unsupported("collocation does not cover open sides")),
+        Condition::Periodic { .. } | Condition::Floating { .. } => unreachable!("the mesh refuses such sides"),
     };
     let points = mesh.vertices.side(mesh.vertices.points.in_user_order()[user], end);
     let name = format!("the condition on {side}");

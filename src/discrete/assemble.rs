@@ -4,12 +4,13 @@
 //! `k·area/distance` and each point the row sum `c·V`. Bodies, convection and the boundary conditions are then added, and
 //! the fixed points are eliminated.
 
-use super::bodies::Openings;
+use super::bodies::{Geometry, Openings, Wall};
 use super::boundaries::Boundaries;
 use super::boundary_face::BoundaryFace;
 use super::conductance::FaceConductance;
 use super::fixed::Holder;
 use super::jumps::Jumps;
+use super::open::OpenMedium;
 use super::regions::Regions;
 use super::row_residual::UniformWeights;
 use super::tensor::{CrossTerms, Resistivity};
@@ -36,13 +37,16 @@ impl System {
         check_memory(UNIFORM_BYTES)?;
 
         let resistivity = Resistivity::of(problem, &mesh, pool)?;
-        let k = FaceConductance::of(problem, &mesh, pool)?;
-        let c_sampler = Sampler::new("c", &problem.c, points)?;
+        let geometry = Geometry::find(problem, &mesh, pool)?;
+        let cleared = geometry.cleared(problem, &mesh, pool)?;
+        let k = FaceConductance::of(&cleared, &mesh, pool)?;
+        let c_sampler = Sampler::new("c", &cleared.c, points)?;
         let c = problem.c.constant().map_or_else(|| c_sampler.values(pool), |c| Ok(vec![c].into()))?;
         let c_range = team.range(c_sampler.range(pool, &c, f64::MIN, "finite")?);
-        let velocity = convection::velocity(problem, &mesh, pool)?;
-        let Boundaries { sides: boundary_faces, bodies, openings, holders } =
-            Boundaries::new(problem, &mesh, &k, pool)?;
+        let velocity = convection::velocity(&cleared, &mesh, pool)?;
+        let boundaries = Boundaries::new(problem, &mesh, &k, geometry, pool)?;
+        let open = OpenMedium::of(&cleared, &mesh, &k, &boundaries)?;
+        let Boundaries { sides: boundary_faces, bodies, openings, holders } = boundaries;
         let fixed = holders.fixed_points(&mesh, &boundary_faces);
         let [has_mask, has_openings, has_varying_law] = team.any_of([
             fixed.iter().any(|point| point.holder == Holder::Mask),
@@ -106,13 +110,14 @@ impl System {
             whole_axes,
             stencil: Stencil::Uniform,
             cross_terms: None,
+            open,
             regions: Regions::default(),
             unknowns: 0,
             survey,
             events: (problem.fixed.is_some() && !has_mask)
                 .then_some(Event::EmptyMask)
                 .into_iter()
-                .chain(bodies.unseen())
+                .chain(bodies.events.iter().cloned())
                 .collect(),
             scale: power_of_two_below(scale),
             has_negative_row_sum: c_range[0] < 0.0,
@@ -150,11 +155,11 @@ impl System {
                 && problem.bounds.iter().all(Option::is_none);
             fill_diffusion(&mut faces, &mesh, (&k, keeps_k), &c, pool)?;
             openings.narrow(&mut faces);
-            system.bodies.cut_links(&mesh, &mut faces);
+            let cut_weights = system.bodies.cut_links(&mesh, &mut faces);
             if let Some(velocity) = &velocity {
                 system.add_flow(&mut faces, problem, velocity, &openings)?;
             }
-            system.bodies.add_walls(&mesh, &mut faces);
+            system.bodies.add_walls(&mesh, &mut faces, &cut_weights);
             let pins = |side: &&BoundaryFace| side.distinct_terms().iter().any(|term| term.row_sum() != 0.0);
             for (index, term) in system.boundary_faces.iter().filter(pins).flat_map(BoundaryFace::touching) {
                 faces.row_sum[points.offset(index)] += term.row_sum();
@@ -223,7 +228,11 @@ impl System {
             return Ok(());
         }
         let mut is_pinned: Vec<bool> = faces.row_sum.iter().map(|&row_sum| row_sum != 0.0).collect();
-        let by_walls = self.bodies.walls.iter().filter(|wall| wall.term.row_sum() != 0.0 && !wall.cuts_link());
+        let is_felt = |wall: &Wall| {
+            wall.face(&self.mesh)
+                .is_none_or(|(link, face)| [faces.backward(), &faces.forward][link.end][link.axis][face] > 0.0)
+        };
+        let by_walls = self.bodies.walls.iter().filter(|wall| wall.term.row_sum() != 0.0 && is_felt(wall));
         let fixed = self.fixed.iter().map(|point| point.offset).chain(by_walls.map(|wall| wall.offset));
         fixed.chain(pinned_by_sides(&self.boundary_faces)).for_each(|offset| is_pinned[offset] = true);
         upstream::check_reach(&self.mesh, faces, &diffusion, is_pinned, &were_pinned)

@@ -13,7 +13,7 @@ const MAX_IMBALANCE: f64 = 0.05;
 const ROUNDING_SHARE: f64 = 1e-12;
 
 /// For each floating region, the source that was removed and the total absolute source.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Balance {
     nets: Vec<f64>,
     totals: Vec<f64>,

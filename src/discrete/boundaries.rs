@@ -1,7 +1,7 @@
 //! Everything that bounds the domain, found once for the assembly and again for the fluxes of a solution.
 
 use super::System;
-use super::bodies::{Bodies, Openings};
+use super::bodies::{Bodies, Geometry, Openings};
 use super::boundary_face::BoundaryFace;
 use super::boundary_term::BoundaryTerm;
 use super::conductance::FaceConductance;
@@ -19,9 +19,14 @@ pub(super) struct Boundaries {
 
 impl Boundaries {
     /// The values of the conditions are zero until they are read.
-    pub fn new(problem: &Problem, mesh: &Mesh, k: &FaceConductance, pool: &ThreadPool) -> Result<Self> {
-        let mut holders = Holders::of_mask(problem, mesh, pool)?;
-        let (bodies, openings) = Bodies::find(problem, mesh, k, &mut holders, pool)?;
+    pub fn new(
+        problem: &Problem,
+        mesh: &Mesh,
+        k: &FaceConductance,
+        geometry: Geometry,
+        pool: &ThreadPool,
+    ) -> Result<Self> {
+        let (bodies, Geometry { holders, openings, .. }) = (Bodies::new(problem, mesh, k, &geometry)?, geometry);
         let open_share = |axis, index, end| {
             let offset = mesh.points.offset(index);
             let is_covered = holders.is_in_body(offset) || bodies.wall_towards(offset, axis, end).is_some();

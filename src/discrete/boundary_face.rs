@@ -143,6 +143,15 @@ impl BoundaryFace {
         Ok(())
     }
 
+    pub fn is_open(&self) -> bool {
+        self.kind == "open"
+    }
+
+    /// Whether the flux through the side at a point follows only from the balance of its control volume.
+    pub fn is_balanced(&self, index: Index) -> bool {
+        self.term(index).is_some_and(|term| term.fixed_factor != 0.0 || self.is_open())
+    }
+
     pub fn magnify(&mut self, factor: f64) {
         self.terms.iter_mut().for_each(|term| term.value *= factor);
     }

@@ -81,8 +81,22 @@ impl<'f> FaceConductance<'f> {
         Ok(conductance)
     }
 
+    /// A copy that borrows nothing, of a k that is not frozen.
+    pub fn into_owned(self) -> FaceConductance<'static> {
+        let owned = |(points, values)| match values {
+            Values::Constant(k) => (points, Values::Constant(k)),
+            Values::Varying(values) => (points, Values::Varying(values.into_owned().into())),
+        };
+        let (Self { mesh, on_faces, fields, range, .. }, half_links) = (self, Default::default());
+        FaceConductance { mesh, on_faces, fields: fields.into_iter().map(owned).collect(), half_links, range }
+    }
+
+    fn field_number(&self, axis: usize) -> usize {
+        self.mesh.points.axes[axis].unwrap_or(0).min(self.fields.len() - 1)
+    }
+
     fn field(&self, axis: usize) -> &(Points, Values<'f>) {
-        &self.fields[self.mesh.points.axes[axis].unwrap_or(0).min(self.fields.len() - 1)]
+        &self.fields[self.field_number(axis)]
     }
 
     /// Returns k along an axis, if it is the same everywhere.
@@ -149,16 +163,24 @@ impl<'f> FaceConductance<'f> {
     }
 
     /// Returns k between a point and its face towards one end of an axis, which is the nearest given value.
-    pub fn at_point(&self, axis: usize, mut index: Index, end: usize) -> f64 {
-        if let Some(&k) = self.half_links[axis][end].get(self.mesh.points.offset(index)) {
-            return k;
-        } else if self.on_faces {
+    pub fn at_point(&self, axis: usize, index: Index, end: usize) -> f64 {
+        let given = || self.stored(axis, self.nearest_given(axis, index, end));
+        self.half_links[axis][end].get(self.mesh.points.offset(index)).copied().unwrap_or_else(given)
+    }
+
+    /// The number of the field that holds that value, and its offset there.
+    pub fn place(&self, axis: usize, index: Index, end: usize) -> (usize, usize) {
+        (self.field_number(axis), self.field(axis).0.offset(self.nearest_given(axis, index, end)))
+    }
+
+    fn nearest_given(&self, axis: usize, mut index: Index, end: usize) -> Index {
+        if self.on_faces {
             let (faces, is_periodic) = (self.field(axis).0.shape[axis], self.mesh.periodic[axis]);
             // One is added here, since the first vertex has no face below it.
             let after = index[axis] + end + usize::from(self.mesh.layout == Layout::Cell);
             index[axis] = if is_periodic { (after + faces - 1) % faces } else { after.clamp(1, faces) - 1 };
         }
-        self.stored(axis, index)
+        index
     }
 
     /// Returns k along an axis at a point itself.

@@ -44,9 +44,9 @@ pub(super) fn velocity<'f>(problem: &'f Problem, mesh: &Mesh, pool: &ThreadPool)
 
 /// One end of an axis, as a point sees it.
 #[derive(Clone, Copy, Default)]
-struct End {
+pub(super) struct End {
     /// The diffusive weight.
-    weight: f64,
+    pub weight: f64,
     /// The share of the drift that central differences give this end.
     share: f64,
     /// Whether a neighbour or a boundary condition here constrains u.
@@ -54,7 +54,7 @@ struct End {
 }
 
 /// Returns the weights towards both ends of an axis once a drift has been added.
-fn hybrid(ends: [End; 2], drift: f64) -> [f64; 2] {
+pub(super) fn hybrid(ends: [End; 2], drift: f64) -> [f64; 2] {
     let [upstream, downstream] = if drift > 0.0 { ends } else { [ends[1], ends[0]] };
     let least = if upstream.is_coupled { 0.0 } else { LEAST_DOWNSTREAM_SHARE * downstream.weight };
     let central = downstream.weight - downstream.share * drift.abs();
@@ -64,6 +64,60 @@ fn hybrid(ends: [End; 2], drift: f64) -> [f64; 2] {
         weights[0] += upstream.share * drift.abs() + (weights[1] - central);
     }
     if drift > 0.0 { weights } else { [weights[1], weights[0]] }
+}
+
+/// The derivative of each of those weights by each of the diffusive ones.
+pub(super) fn hybrid_slopes(ends: [End; 2], drift: f64) -> [[f64; 2]; 2] {
+    let (down, mut slopes) = (usize::from(drift > 0.0), [[1.0, 0.0], [0.0, 1.0]]);
+    let (upstream, downstream) = (ends[1 - down], ends[down]);
+    let least = if upstream.is_coupled { 0.0 } else { LEAST_DOWNSTREAM_SHARE };
+    if downstream.weight - downstream.share * drift.abs() < least * downstream.weight {
+        slopes[down][down] = least;
+        slopes[1 - down][down] = if upstream.is_coupled || upstream.share > 0.0 { least - 1.0 } else { 0.0 };
+    }
+    slopes
+}
+
+/// What decides how a point sees the ends of an axis, beside the diffusive weights.
+#[derive(Clone, Copy)]
+pub(super) struct Surroundings<'a> {
+    pub mesh: &'a Mesh,
+    pub openings: &'a Openings,
+    pub k: &'a Conductivity<'a>,
+    pub sides: &'a [BoundaryFace],
+}
+
+impl Surroundings<'_> {
+    /// `towards` gives the neighbour of a point towards one end of an axis, and the diffusive weight between them.
+    #[inline]
+    pub fn ends(
+        &self,
+        index: Index,
+        axis: usize,
+        towards: impl Fn(Index, usize, usize) -> Option<(Index, f64)>,
+    ) -> [End; 2] {
+        let (Self { mesh, openings, k, sides }, i, offset) = (*self, index[axis], self.mesh.points.offset(index));
+        let conducts =
+            |index| mesh.ends().any(|[axis, _, end]| towards(index, axis, end).is_some_and(|(_, weight)| weight > 0.0));
+        let on_vertex_side = mesh.width(axis, i) < 1.0;
+        [0, 1].map(|end| match (towards(index, axis, end), openings.face(offset, axis, end)) {
+            (Some((next, weight)), open) => {
+                // A face with k = 0 blocks the flow, unless k is given per axis and both points conduct along some other axis.
+                let is_coupled = weight > 0.0
+                    || (matches!(k, Conductivity::PerAxis(_)) && open > 0.0 && conducts(index) && conducts(next));
+                let share =
+                    if is_coupled && !on_vertex_side { open * mesh.share_before_face(axis, i, end) } else { 0.0 };
+                End { weight, share, is_coupled }
+            }
+            (None, open) => {
+                let side = sides.iter().find(|side| (side.axis, side.end) == (axis, end));
+                let term = side.and_then(|side| side.term(index)).copied().unwrap_or_default();
+                // A boundary vertex has half the extent, so there the condition itself gives the whole derivative.
+                let share = if term.conductance == 0.0 { 0.0 } else { 0.5 * open };
+                End { weight: term.conductance, share, is_coupled: term.row_sum() > 0.0 }
+            }
+        })
+    }
 }
 
 /// Adds convection to `faces`, which must hold the diffusive weights, and rescales the gains of the boundary faces to
@@ -84,37 +138,11 @@ pub(super) fn add(
         let next = mesh.neighbour(index, axis, end)?;
         Some((next, diffusion[axis][points.offset(if end == 0 { next } else { index })]))
     };
-    let conducts = |index: Index| {
-        mesh.axes().any(|(axis, _)| (0..2).any(|end| towards(index, axis, end).is_some_and(|(_, weight)| weight > 0.0)))
-    };
     let mut weights = vec![[0.0; 2]; points.len()];
     for &Component { axis, ref values, .. } in velocity {
+        let around = Surroundings { mesh, openings, k, sides: boundary_faces };
         let weights_at = |index: Index, offset: usize| {
-            let i = index[axis];
-            let on_vertex_side = mesh.width(axis, i) < 1.0;
-            let end = |end: usize| match towards(index, axis, end) {
-                Some((next, weight)) => {
-                    // A face with k = 0 blocks the flow, unless k is given per axis and both points conduct along
-                    // some other axis.
-                    let open = openings.face(offset, axis, end);
-                    let is_coupled = weight > 0.0
-                        || (matches!(k, Conductivity::PerAxis(_)) && open > 0.0 && conducts(index) && conducts(next));
-                    let share =
-                        if is_coupled && !on_vertex_side { open * mesh.share_before_face(axis, i, end) } else { 0.0 };
-                    End { weight, share, is_coupled }
-                }
-                None => boundary_faces.iter().find(|side| (side.axis, side.end) == (axis, end)).map_or(
-                    End::default(),
-                    |side| {
-                        let term = side.term(index).copied().unwrap_or_default();
-                        // A boundary vertex has half the extent, so there the condition itself gives the whole derivative.
-                        let share = if term.conductance == 0.0 { 0.0 } else { 0.5 * openings.face(offset, axis, end) };
-                        End { weight: term.conductance, share, is_coupled: term.row_sum() > 0.0 }
-                    },
-                ),
-            };
-            let drift = values[offset] * mesh.volume(index) / mesh.extent(axis, index);
-            hybrid([end(0), end(1)], drift)
+            hybrid(around.ends(index, axis, towards), values[offset] * mesh.volume(index) / mesh.extent(axis, index))
         };
         pool.rows(&mut weights, columns, |lines, part| {
             for (line, row) in lines.zip(part.chunks_exact_mut(columns)) {

@@ -1,9 +1,10 @@
 //! The points whose values are given, and their elimination from the equations of their neighbours.
 
-use super::bodies::Bodies;
+use super::bodies::{Place, given_u};
 use super::boundary_face::BoundaryFace;
+use super::jumps::Jumps;
 use super::{Stencil, System};
-use crate::mesh::{Mesh, Sampler};
+use crate::mesh::{Index, Mesh, Sampler};
 use crate::problem::{Error, Problem, Result};
 use crate::runtime::ThreadPool;
 
@@ -11,7 +12,7 @@ use crate::runtime::ThreadPool;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Holder {
     Mask,
-    /// The Dirichlet body with this index.
+    /// The electrode with this index.
     Body(u32),
     Sides,
 }
@@ -50,12 +51,10 @@ impl Holders {
         Ok(Self(mask.iter().map(|&value| (value != 0.0).then_some(Holder::Mask)).collect()))
     }
 
-    /// Gives a body those points inside its shape that are still free.
-    pub fn add_body(&mut self, body: usize, shape: &[f64]) {
-        self.0.resize(shape.len(), None);
-        for (holder, _) in self.0.iter_mut().zip(shape).filter(|(holder, level)| holder.is_none() && **level <= 0.0) {
-            *holder = Some(Holder::Body(body as u32));
-        }
+    /// Gives a body those of the points `inside` it that are still free, and returns whether it has any points at all.
+    pub fn add_body(&mut self, body: usize, mesh: &Mesh, inside: impl Iterator<Item = usize>) -> bool {
+        self.0.resize(mesh.points.len(), None);
+        inside.map(|offset| _ = self.0[offset].get_or_insert(Holder::Body(body as u32))).count() > 0
     }
 
     #[inline]
@@ -97,14 +96,26 @@ impl Holders {
     }
 }
 
+/// The value of a vertex on Dirichlet sides, which is their mean.
+pub(super) fn value_of_sides(sides: &[BoundaryFace], index: Index) -> f64 {
+    let values = sides.iter().filter_map(|side| side.fixed_value(index));
+    let (sum, count) = values.fold((0.0, 0.0), |(sum, count), value| (sum + value, count + 1.0));
+    sum / count
+}
+
 impl System {
-    /// Samples the values of the fixed points. A vertex on several Dirichlet sides takes their mean.
+    pub(super) fn is_in_electrode(&self, offset: usize) -> bool {
+        let inside = &self.fixed[..self.fixed.partition_point(|point| point.holder != Holder::Sides)];
+        inside.binary_search_by_key(&offset, |point| point.offset).is_ok_and(|at| inside[at].holder != Holder::Mask)
+    }
+
+    /// Samples the values of the fixed points.
     pub(super) fn read_fixed_values(&mut self, problem: &Problem) -> Result<()> {
         let points = &self.mesh.points;
         let of_mask =
             problem.fixed.as_ref().map(|(_, value)| Sampler::new("the fixed value", value, points)).transpose()?;
-        let conditions = Bodies::conditions(problem)?;
-        let of_bodies = conditions.iter().map(|body| body.samplers(points)).collect::<Result<Vec<_>>>()?;
+        let (shapes, jumps) = (&self.bodies.shapes, Jumps::new(&problem.sides, &self.mesh));
+        let of_bodies = self.bodies.conditions.iter().map(|body| body.samplers(points)).collect::<Result<Vec<_>>>()?;
         let terms = self.boundary_faces.iter().flat_map(BoundaryFace::distinct_terms);
         let are_sides_zero = terms.filter(|term| term.fixed_factor != 0.0).all(|term| term.value == 0.0);
         for point in &mut self.fixed {
@@ -118,16 +129,16 @@ impl System {
                     let refusal = || Error::invalid("fixed", "removing fixed points takes a full update");
                     of_mask.as_ref().ok_or_else(refusal)?.finite_at(index)?
                 }
+                Holder::Body(body) if shapes[body as usize].has_copies() => {
+                    let place = Place::new(&shapes[body as usize], &self.mesh, points.position(index));
+                    given_u(&of_bodies[body as usize], &self.mesh, place, &jumps)
+                }
                 // A formula for the value on a surface may be singular inside it, where nothing depends on it.
                 Holder::Body(body) => {
                     let [alpha, _, value] = &of_bodies[body as usize];
                     Some(value.at(index) / alpha.at(index)).filter(|value| value.is_finite()).unwrap_or(0.0)
                 }
-                Holder::Sides => {
-                    let values = self.boundary_faces.iter().filter_map(|side| side.fixed_value(index));
-                    let (sum, count) = values.fold((0.0, 0.0), |(sum, count), value| (sum + value, count + 1.0));
-                    sum / count
-                }
+                Holder::Sides => value_of_sides(&self.boundary_faces, index),
             };
         }
         Ok(())

@@ -5,67 +5,83 @@
 
 use std::collections::BTreeMap;
 
-use super::bodies::Wall;
+use super::bodies::{Geometry, Wall};
 use super::boundaries::Boundaries;
 use super::boundary_face::BoundaryFace;
 use super::conductance::FaceConductance;
 use super::fixed::Holder;
 use super::jumps::Jumps;
-use super::quasilinear::Quasilinear;
+use super::quasilinear::{Frozen, Quasilinear};
 use super::tensor::{CrossFlows, InteractionRegions, Resistivity};
 use crate::mesh::{Index, Mesh, Sampler};
 use crate::problem::{Field, Problem, Result, Side};
+use crate::runtime::ThreadPool;
 
 /// A solution with all that is needed to evaluate its fluxes.
 pub(super) struct Flows<'a> {
-    problem: &'a Problem<'a>,
+    pub problem: &'a Problem<'a>,
+    /// These are present if k depends on u.
+    pub quasilinear: Option<&'a Quasilinear>,
+    pub frozen: Option<&'a Frozen>,
     pub mesh: &'a Mesh,
     pub k: &'a FaceConductance<'a>,
     pub boundaries: Boundaries,
     /// The inverse of k, if that is a tensor with entries off its diagonal, and what those add to the flows.
     pub resistivity: Option<Resistivity>,
     cross_flows: CrossFlows,
-    jumps: Jumps,
-    u: &'a [f64],
+    pub jumps: Jumps,
+    pub u: &'a [f64],
     f: Sampler<'a>,
-    c: Sampler<'a>,
-    b: Vec<Sampler<'a>>,
+    pub c: Sampler<'a>,
+    pub b: Vec<Sampler<'a>>,
 }
 
 impl Flows<'_> {
     /// Lends `work` the flows of the solution `u` for the source `f`.
     pub fn of<R>(problem: &Problem, f: &Field, u: &Field, work: impl FnOnce(&Flows) -> Result<R>) -> Result<R> {
+        Self::in_pool(&problem.mesh()?.pool(None)?, problem, f, u, work)
+    }
+
+    pub fn in_pool<R>(
+        pool: &ThreadPool,
+        problem: &Problem,
+        f: &Field,
+        u: &Field,
+        work: impl FnOnce(&Flows) -> Result<R>,
+    ) -> Result<R> {
         let mesh = &problem.mesh()?;
-        let pool = &mesh.pool(None)?;
         let sampler = Sampler::new("u", u, &mesh.points)?;
         let u = &sampler.values(pool)?;
         sampler.range(pool, u, f64::MIN, "finite")?;
-        let frozen = Quasilinear::new(problem, pool)?.map(|problem| problem.frozen_at(u)).transpose()?;
-        let resistivity = Resistivity::of(problem, mesh, pool)?;
-        let k = &FaceConductance::of(frozen.as_ref().map_or(problem, |frozen| &frozen.problem), mesh, pool)?;
-        let mut boundaries = Boundaries::new(problem, mesh, k, pool)?;
+        let quasilinear = Quasilinear::new(problem, pool)?;
+        let frozen = quasilinear.as_ref().map(|problem| problem.frozen_at(u)).transpose()?;
+        let (quasilinear, frozen) = (quasilinear.as_ref(), frozen.as_ref());
+        let (resistivity, geometry) = (Resistivity::of(problem, mesh, pool)?, Geometry::find(problem, mesh, pool)?);
+        let cleared = geometry.cleared(frozen.map_or(problem, |frozen| &frozen.problem), mesh, pool)?;
+        let (k, jumps) = (&FaceConductance::of(&cleared, mesh, pool)?, Jumps::new(&problem.sides, mesh));
+        let mut boundaries = Boundaries::new(problem, mesh, k, geometry, pool)?;
         boundaries.sides.iter_mut().try_for_each(|side| side.read_values(&problem.sides, mesh))?;
         boundaries.bodies.read_values(problem, mesh)?;
-        let (f, c) = (Sampler::new("f", f, &mesh.points)?, Sampler::new("c", &problem.c, &mesh.points)?);
-        let b = problem.b.iter().flatten().map(|b| Sampler::new("b", b, &mesh.points)).collect::<Result<_>>()?;
-        let jumps = Jumps::new(&problem.sides, mesh);
+        boundaries.bodies.recover_floating_values(mesh, u, &jumps);
+        let (f, c) = (Sampler::new("f", f, &mesh.points)?, Sampler::new("c", &cleared.c, &mesh.points)?);
+        let b = cleared.b.iter().flatten().map(|b| Sampler::new("b", b, &mesh.points)).collect::<Result<_>>()?;
         let regions =
             resistivity.as_ref().map(|of_k| InteractionRegions::new(mesh, pool, of_k, &boundaries.sides, jumps));
         let cross_flows = regions.map(|regions| regions.flows(u)).transpose()?.unwrap_or_default();
-        work(&Flows { problem, mesh, k, boundaries, resistivity, cross_flows, jumps, u, f, c, b })
+        work(&Flows { problem, quasilinear, frozen, mesh, k, boundaries, resistivity, cross_flows, jumps, u, f, c, b })
     }
 
-    fn u(&self, index: Index) -> f64 {
+    pub fn u(&self, index: Index) -> f64 {
         self.u[self.mesh.points.offset(index)]
     }
 
     /// The neighbour of a point. The only point of a periodic axis is its own.
-    fn neighbour(&self, index: Index, axis: usize, end: usize) -> Option<Index> {
+    pub fn neighbour(&self, index: Index, axis: usize, end: usize) -> Option<Index> {
         self.mesh.neighbour(index, axis, end).or(self.mesh.periodic[axis].then_some(index))
     }
 
     /// The value of the neighbour towards one end of an axis, or the point's own if it has none.
-    fn u_towards(&self, index: Index, axis: usize, end: usize) -> f64 {
+    pub fn u_towards(&self, index: Index, axis: usize, end: usize) -> f64 {
         self.u(self.neighbour(index, axis, end).unwrap_or(index)) + self.jumps.towards(self.mesh, axis, index, end)
     }
 
@@ -80,7 +96,7 @@ impl Flows<'_> {
 
     /// Whether a point is dead: no face of it conducts and nothing gives it a row sum. It is then no unknown, and a flux
     /// that is prescribed on its sides has nowhere to go.
-    fn is_dead(&self, index: Index) -> bool {
+    pub fn is_dead(&self, index: Index) -> bool {
         let (Boundaries { sides, bodies, holders, .. }, offset) = (&self.boundaries, self.mesh.points.offset(index));
         let conducts = |[axis, user, end]: [usize; 3]| {
             let is_carried = |next| self.b.get(user).is_some_and(|b| b.at(index) != 0.0 || b.at(next) != 0.0);
@@ -144,7 +160,7 @@ impl Flows<'_> {
             0.0 => 0.0,
             _ if self.is_dead(index) => 0.0,
             _ if term.fixed_factor != 0.0 && holders.at(offset).is_some() => 0.0,
-            _ if term.fixed_factor != 0.0 => -self.plain_flux(index, axis, 1 - end),
+            _ if side.is_balanced(index) => -self.plain_flux(index, axis, 1 - end),
             area => -(term.inflow(u) + side.nonlinear_inflow(index, u).map_or(0.0, |inflow| inflow.value)) / area,
         }
     }
@@ -158,14 +174,11 @@ impl Flows<'_> {
 
     /// The flux out of a point through one face, per unit of its open area.
     ///
-    /// A vertex on a Dirichlet side has no equation, so the flux through that side is whatever balances its control
-    /// volume. Where Dirichlet sides meet they take equal parts.
+    /// A vertex on a Dirichlet side has no equation, and a solution does not hold the values of an open side. So the flux
+    /// through such a side is whatever balances the control volume. Where they meet they take equal parts.
     pub fn flux(&self, index: Index, axis: usize, end: usize) -> Result<f64> {
         let (mesh, offset, flux) = (self.mesh, self.mesh.points.offset(index), self.plain_flux(index, axis, end));
-        let fixes = |side: &&BoundaryFace| side.fixed_value(index).is_some();
-        if self.side(axis, end).filter(fixes).is_none() || self.boundaries.holders.at(offset).is_some() {
-            return Ok(flux);
-        }
+        let Some(sides) = self.balancing_sides(index, axis, end) else { return Ok(flux) };
         let g = self.problem.g.as_ref().map_or(0.0, |g| g.value(mesh.points.position(index), self.u(index)));
         // A formula may be singular on a Dirichlet side, where the solve did not need it.
         let f = self.f.finite_at(index).or_else(|error| if self.f.is_function() { Ok(0.0) } else { Err(error) })?;
@@ -175,23 +188,38 @@ impl Flows<'_> {
                 / (2.0 * mesh.extent(axis, index));
         }
         let excess = source * mesh.volume(index) * self.boundaries.openings.volume(offset) - self.net_outflow(index);
-        let sides = self.boundaries.sides.iter().filter(fixes).count();
-        Ok(flux + excess / sides as f64 / self.open_area(index, axis, end))
+        Ok(flux + excess / sides / self.open_area(index, axis, end))
+    }
+
+    /// The number of sides that balance a point's control volume, if the one towards this end of an axis is among them.
+    pub fn balancing_sides(&self, index: Index, axis: usize, end: usize) -> Option<f64> {
+        let is_free = self.boundaries.holders.at(self.mesh.points.offset(index)).is_none();
+        self.side(axis, end).filter(|side| is_free && side.is_balanced(index))?;
+        Some(self.boundaries.sides.iter().filter(|side| side.is_balanced(index)).count() as f64)
+    }
+
+    /// Yields this rank's outermost points at one end of an axis, but for those from which a body keeps the flow.
+    pub fn crossing(&self, axis: usize, end: usize) -> impl Iterator<Item = Index> {
+        let (mesh, bodies) = (self.mesh, &self.boundaries.bodies);
+        let outermost = mesh.side(axis, end).indices().map(move |mut index| {
+            index[axis] = end * (mesh.points.shape[axis] - 1);
+            index
+        });
+        outermost.filter(move |&index| {
+            let wall = |index, end| bodies.wall_towards(mesh.points.offset(index), axis, end).is_some();
+            mesh.owns(index)
+                && !(wall(index, end) && mesh.neighbour(index, axis, end).is_none_or(|next| wall(next, 1 - end)))
+        })
     }
 
     /// The total that leaves the box through one end of an axis.
     pub fn through_side(&self, axis: usize, end: usize) -> Result<f64> {
-        let flows = self.mesh.side(axis, end).indices().map(|mut index| {
-            index[axis] = end * (self.mesh.points.shape[axis] - 1);
-            let wall = self.boundaries.bodies.wall_towards(self.mesh.points.offset(index), axis, end);
-            let is_covered = wall.is_some_and(|wall| !wall.cuts_link());
-            Ok(if is_covered || !self.mesh.owns(index) {
-                0.0
-            } else {
-                self.open_area(index, axis, end) * self.flux(index, axis, end)?
-            })
-        });
-        Ok(flows.sum::<Result<f64>>()? * self.mesh.mean_volume())
+        let flows =
+            self.crossing(axis, end).map(|index| Ok(self.open_area(index, axis, end) * self.flux(index, axis, end)?));
+        let bridges = self.boundaries.bodies.bridges.iter().filter(|bridge| bridge.far.is_none());
+        let bridges =
+            bridges.filter(|bridge| (bridge.link.axis, bridge.link.end) == (axis, end)).map(|bridge| Ok(bridge.flow()));
+        Ok(flows.chain(bridges).sum::<Result<f64>>()? * self.mesh.mean_volume())
     }
 
     fn totals(&self) -> Result<BTreeMap<String, f64>> {
@@ -199,6 +227,10 @@ impl Flows<'_> {
         let mut into_bodies = vec![0.0; self.problem.bodies.len()];
         let walls = bodies.walls.iter().filter(|wall| self.mesh.owns_offset(wall.offset));
         walls.for_each(|wall| into_bodies[wall.body] += unit * self.through_wall(wall));
+        for bridge in &bodies.bridges {
+            into_bodies[bridge.near.0] -= unit * bridge.flow();
+            bridge.far.into_iter().for_each(|(far, _)| into_bodies[far] += unit * bridge.flow());
+        }
         let mut totals: BTreeMap<_, _> = bodies.names().map(String::from).zip(into_bodies).collect();
         for [axis, user, end] in self.mesh.ends() {
             totals.insert(Side::at(user, end).to_string(), self.through_side(axis, end)?);

@@ -24,7 +24,7 @@ impl Flows<'_> {
             // By symmetry, nothing flows across an axis on which vertices lie.
             (None, Some(_)) if mesh.layout == Layout::Vertex && !mesh.has_area(axis, end) => 0.0,
             _ if self.open_area(index, axis, end) == 0.0 => return None,
-            (None, Some(side)) if side.fixed_value(index).is_some() => return None,
+            (None, Some(side)) if side.is_balanced(index) => return None,
             (None, Some(_)) => mesh.scale(axis, index) * mesh.half(axis, index[axis], end),
             (None, None) => 0.5 * mesh.distance(axis, index, end),
         };
@@ -34,7 +34,8 @@ impl Flows<'_> {
     /// Extrapolates the flux to a point from two faces towards one end of an axis.
     fn one_sided(&self, index: Index, axis: usize, end: usize, near: Sample) -> f64 {
         let next = self.mesh.neighbour(index, axis, end);
-        let next = next.filter(|&next| !self.boundaries.holders.is_in_body(self.mesh.points.offset(next)));
+        let next =
+            next.filter(|_| self.boundaries.bodies.wall_towards(self.mesh.points.offset(index), axis, end).is_none());
         let far = next.and_then(|next| self.sample(next, axis, end));
         far.map_or(near.1, |far| at_zero(near, (2.0 * near.0 + far.0, far.1)))
     }

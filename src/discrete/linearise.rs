@@ -58,6 +58,7 @@ impl System {
             events: Vec::new(),
             survey: Survey { has_jumps: true, has_insulators: true, ..self.survey },
             cross_terms: None,
+            open: None,
             g: None,
             has_nonlinear_sides: false,
             has_constant_coefficients: false,

@@ -22,21 +22,37 @@ impl System {
         Ok(())
     }
 
-    /// Multiplies the given values of a linear system, and the sources that are loaded from now on, by a power of two.
-    /// Returns a function that restores them.
-    pub fn magnify(&mut self, factor: f64) -> impl FnOnce(&mut Self) + use<> {
+    /// Returns a function that restores the given values to what they are now.
+    pub fn saved_values(&self) -> impl FnOnce(&mut Self) + use<> {
         let before = (self.boundary_faces.clone(), self.bodies.clone(), self.fixed.clone(), self.jumps);
-        self.boundary_faces.iter_mut().for_each(|side| side.magnify(factor));
-        let of_walls = self.bodies.walls.iter_mut().map(|wall| &mut wall.term.value);
-        let of_points = self.fixed.iter_mut().map(|point| &mut point.value);
-        of_walls.chain(of_points).chain(&mut self.jumps.0).for_each(|value| *value *= factor);
-        self.magnification = factor;
-        self.collect_inflow();
         move |system| {
             (system.boundary_faces, system.bodies, system.fixed, system.jumps) = before;
             system.magnification = 1.0;
             system.collect_inflow();
         }
+    }
+
+    /// Multiplies the given values by a factor.
+    pub fn scale_values(&mut self, factor: f64) {
+        self.boundary_faces.iter_mut().for_each(|side| side.magnify(factor));
+        self.bodies.magnify(factor);
+        let of_points = self.fixed.iter_mut().map(|point| &mut point.value);
+        of_points.chain(&mut self.jumps.0).for_each(|value| *value *= factor);
+        self.collect_inflow();
+    }
+
+    /// Multiplies the given values of a linear system, and the sources that are loaded from now on, by a power of two.
+    /// Returns a function that restores them.
+    pub fn magnify(&mut self, factor: f64) -> impl FnOnce(&mut Self) + use<> {
+        let restore = self.saved_values();
+        self.scale_values(factor);
+        self.magnification = factor;
+        restore
+    }
+
+    /// Adds a multiple of what the given values contribute to a right-hand side, apart from periodic jumps.
+    pub fn add_inflow(&self, factor: f64, rhs: &mut [f64]) {
+        self.inflow.iter().for_each(|&(offset, amount)| rhs[offset] += factor * amount);
     }
 
     /// Samples the boundary values, fixed values and bounds.
@@ -150,8 +166,10 @@ impl System {
             probe
         });
         if probes.iter().any(|probe| *probe != 0.0) {
-            // A function may be singular at points that are not unknowns, but an array must be finite everywhere.
-            let matters = |index| !sampler.is_function() || self.is_unknown(index);
+            // A function may be singular at points that are not unknowns, but an array must be finite outside the electrodes.
+            let matters = |index| {
+                if sampler.is_function() { self.is_unknown(index) } else { !self.is_in_electrode(points.offset(index)) }
+            };
             if let Some((index, _)) =
                 points.indices().zip(&*rhs).find(|(index, value)| !value.is_finite() && matters(*index))
             {
@@ -178,7 +196,7 @@ impl System {
             count: counts[kind] as usize,
             first: mesh.user_index_of(-firsts[kind] as usize),
         });
-        self.inflow.iter().for_each(|&(offset, amount)| rhs[offset] += amount);
+        self.add_inflow(1.0, rhs);
         if !self.is_linear() {
             // Nonlinear relaxation also runs in the halo.
             mesh.share(rhs);

@@ -4,6 +4,7 @@
 //! Rows are kept in difference form, `row_sum·u + Σ weight·(u − neighbour)`, which loses no digits to cancellation.
 //! Fixed points are eliminated into the row sums and the right-hand side.
 
+mod adjoint;
 mod assemble;
 mod balance;
 mod bodies;
@@ -24,6 +25,8 @@ mod lift;
 mod linearise;
 mod load;
 mod media;
+mod open;
+mod probe;
 mod quasilinear;
 mod reaction;
 mod regions;
@@ -39,11 +42,16 @@ mod uniform;
 mod upstream;
 mod volumes;
 
+pub use adjoint::Sensitivities;
+pub(crate) use adjoint::{Adjoint, Partials};
 pub(crate) use balance::Balance;
+pub(crate) use bodies::UngroundedGroup;
 pub(crate) use faces::Faces;
 pub use flux::Fluxes;
 pub(crate) use jacobian::Jacobian;
 pub use media::Medium;
+pub(crate) use open::Exterior;
+pub use probe::{Probe, Samples};
 pub(crate) use quasilinear::{Frozen, Quasilinear};
 pub(crate) use scales::Scales;
 pub(crate) use survey::Survey;

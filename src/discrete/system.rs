@@ -4,6 +4,7 @@ use super::bodies::Bodies;
 use super::boundary_face::BoundaryFace;
 use super::fixed::{EliminatedLink, FixedPoint};
 use super::jumps::Jumps;
+use super::open::OpenMedium;
 use super::regions::Regions;
 use super::row_residual::UniformWeights;
 use super::tensor::CrossTerms;
@@ -64,6 +65,8 @@ pub(crate) struct System {
     pub stencil: Stencil,
     /// What a full tensor k adds to the operator of its diagonal. Residuals include it, and rows do not.
     pub cross_terms: Option<std::sync::Arc<CrossTerms>>,
+    /// What lies along the sides, if they are open.
+    pub open: Option<OpenMedium>,
     pub regions: Regions,
     /// The number of unknowns in the whole grid.
     pub unknowns: usize,

@@ -16,6 +16,7 @@ mod grid;
 mod image;
 mod npy;
 mod numbers;
+mod points;
 mod problem;
 mod scan;
 mod slices;

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use super::document::{Item, Source, Table};
 use super::fields::{self, FieldReader};
 use super::grid::{self, EdgeFormulas};
+use super::points::{self, PointSources};
 use super::{read_bytes, refuse, text};
 use crate::collocation;
 use crate::problem::{Body, Boundary, Field, Grid, Options, Problem, Result, Side, fold, tensor_entries};
@@ -51,10 +52,12 @@ pub enum Equation {
 pub struct ProblemFile {
     /// The grid, the coefficients and the sides.
     pub equation: Equation,
-    /// The source.
+    /// The source, with any point sources in it.
     pub f: Field<'static>,
     /// The exact solution, if the file gives it.
     pub exact: Option<Field<'static>>,
+    /// The positions of `[sample]`, one in each row, at which the command reports u and its gradient.
+    pub samples: Option<ndarray::Array2<f64>>,
     /// The settings of `[solver]`.
     pub options: Options,
     /// How field files were read where they left room for doubt. The command adds these to the report's notes.
@@ -63,6 +66,7 @@ pub struct ProblemFile {
     #[doc(hidden)]
     pub origin: (String, Vec<PathBuf>),
     edge_formulas: EdgeFormulas,
+    point_sources: Option<PointSources>,
 }
 
 impl ProblemFile {
@@ -107,6 +111,8 @@ impl ProblemFile {
             "body",
             "fixed",
             "bounds",
+            "point_source",
+            "sample",
             "solver",
         ])?;
         let (grid, edge_formulas) = grid::read(&root, source)?;
@@ -126,8 +132,13 @@ impl ProblemFile {
         let conditions = sides.0.iter().map(|item| boundary(item, &sides, read)).collect::<Result<Vec<_>>>()?;
         let sides = conditions.into_iter().flatten();
 
+        if let Some(item) = root.get("point_source").or(root.get("sample")).filter(|_| part.is_some()) {
+            return Err(item.error("cannot be used on several ranks"));
+        }
         let (equation, terms) = if root.get("collocation").is_some() {
-            if let Some(item) = ["equation", "body", "fixed", "bounds"].iter().find_map(|key| root.get(key)) {
+            if let Some(item) =
+                ["equation", "body", "fixed", "bounds", "point_source", "sample"].iter().find_map(|key| root.get(key))
+            {
                 return Err(item.error("cannot be used with [collocation]"));
             }
             let terms = root.section("collocation", &["uxx", "uyy", "ux", "uy", "u", "f", "exact"])?;
@@ -147,15 +158,21 @@ impl ProblemFile {
             (Equation::Differences(with_constraints(with_terms(problem, &terms, read)?, &root, read)?), terms)
         };
         let [f, exact] = ["f", "exact"].map(|key| terms.get(key).map(|item| read.field(&item)).transpose());
-        let record = source.record.take();
+        let (record, mut f) = (source.record.take(), f?.unwrap_or(0.0.into()));
+        let point_sources = PointSources::read(&root, &f, shape.len())?;
+        if let (Equation::Differences(problem), Some(sources)) = (&equation, &point_sources) {
+            f = sources.source(problem)?;
+        }
         Ok(Self {
             equation,
-            f: f?.unwrap_or(0.0.into()),
+            f,
+            samples: points::samples(&root, shape.len())?,
             exact: exact?,
             options: options(&root.section("solver", &SOLVER_KEYS)?)?,
             notes: record.notes.into_iter().collect(),
             origin: (source.text.into(), record.field_files),
             edge_formulas,
+            point_sources,
         })
     }
 
@@ -175,6 +192,10 @@ impl ProblemFile {
             Equation::Differences(problem) => Equation::Differences(problem.with_grid(grid)),
             Equation::Collocation(problem) => Equation::Collocation(problem.with_grid(grid)),
         };
+        if let (Equation::Differences(problem), Some(sources)) = (&self.equation, &self.point_sources) {
+            // A source that this grid cannot hold makes the solve refuse f.
+            self.f = sources.source(problem).unwrap_or(f64::NAN.into());
+        }
         self
     }
 }
@@ -210,17 +231,22 @@ fn boundary(item: &Item, all: &Table, read: FieldReader) -> Result<Vec<(Side, Bo
 
 /// Reads the condition for one side.
 fn condition(item: &Item, read: FieldReader) -> Result<Boundary<'static>> {
-    const FORMS: &str = "must be \"periodic\", or a table with one of dirichlet, neumann, robin, oblique and periodic, such as { dirichlet = 0 }";
+    const FORMS: &str = "must be \"periodic\", \"open\", or a table with one of dirichlet, neumann, robin, floating, oblique and periodic, such as { dirichlet = 0 }";
     if let Some(word) = item.value.as_str() {
-        return if fold(word) == "periodic" { Ok(Boundary::periodic()) } else { Err(item.error(FORMS)) };
+        return match fold(word).as_str() {
+            "periodic" => Ok(Boundary::periodic()),
+            "open" => Ok(Boundary::open()),
+            _ => Err(item.error(FORMS)),
+        };
     }
-    let [kind] = item.table(&["dirichlet", "neumann", "robin", "oblique", "periodic"])?.0[..] else {
+    let [kind] = item.table(&["dirichlet", "neumann", "robin", "floating", "oblique", "periodic"])?.0[..] else {
         return Err(item.error(FORMS));
     };
     let term = |table: &Table, key: &str| read.or_zero(table.get(key));
     Ok(match kind.key {
         "dirichlet" => Boundary::dirichlet(read.field(&kind)?),
         "neumann" => Boundary::neumann(read.maybe_nonlinear(&kind)?),
+        "floating" => Boundary::floating(read.field(&kind)?.constant().ok_or_else(|| kind.error("must be a number"))?),
         "periodic" => Boundary::periodic_with_jump(match kind.table(&["jump"])?.get("jump") {
             Some(jump) => read.field(&jump)?.constant().ok_or_else(|| jump.error("must be a number"))?,
             None => 0.0,

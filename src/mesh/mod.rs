@@ -5,6 +5,7 @@ mod layout;
 mod metric;
 mod partition;
 mod points;
+mod positions;
 mod sampler;
 mod span;
 mod window;

@@ -2,7 +2,8 @@
 
 use crate::problem::{Boundary, Condition, Error, Field, Result, Side};
 
-/// A body, given by a level set. Its condition holds on its true surface, to second order.
+/// A body, given by a level set. Its condition holds on its true surface, to second order. It holds however thin it is, and
+/// goes on across a periodic side. A shape that is only ever 0 or 1 is a mask, with 1 inside.
 ///
 /// Arrays have the shape of the problem's points, and are interpolated between them. With a Neumann or Robin
 /// condition the points just inside the surface are unknowns too, so k, c and f must be given there.

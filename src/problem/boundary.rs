@@ -53,6 +53,8 @@ pub(crate) enum Condition<'a> {
     Robin { alpha: Field<'a>, beta: Field<'a>, value: Field<'a> },
     Oblique { ux: Field<'a>, uy: Field<'a>, u: Field<'a>, value: Field<'a> },
     Periodic { jump: f64 },
+    Floating { charge: f64 },
+    Open,
 }
 
 impl<'a> Condition<'a> {
@@ -68,6 +70,9 @@ impl<'a> Condition<'a> {
             Self::Neumann(value) if self.is_nonlinear() => Some(("nonlinear neumann", [0.0.into(), 1.0.into(), value])),
             Self::Neumann(value) => Some(("neumann", [0.0.into(), 1.0.into(), value])),
             Self::Robin { alpha, beta, value } => Some(("robin", [alpha, beta, value])),
+            // The solver finds the values of these two.
+            Self::Floating { .. } => Some(("floating", [1.0, 0.0, 0.0].map(Field::from))),
+            Self::Open => Some(("open", [1.0, 0.0, 0.0].map(Field::from))),
             Self::Oblique { .. } | Self::Periodic { .. } => None,
         }
     }
@@ -84,6 +89,8 @@ impl<'a> Condition<'a> {
                 Condition::Oblique { ux: map(ux)?, uy: map(uy)?, u: map(u)?, value: map(value)? }
             }
             &Self::Periodic { jump } => Condition::Periodic { jump },
+            &Self::Floating { charge } => Condition::Floating { charge },
+            Self::Open => Condition::Open,
         })
     }
 }
@@ -114,6 +121,25 @@ impl<'a> Boundary<'a> {
         Self(Condition::Oblique { ux: ux.into(), uy: uy.into(), u: u.into(), value: value.into() })
     }
 
+    /// For a [`Body`](crate::Body): u has one unknown value all over it, and the flow out of it is `charge`.
+    ///
+    /// ```
+    /// use vcycle::{Body, Boundary, Field, Grid, Options, Problem};
+    /// let plate = Body::new(Field::expression("abs(x - 0.5) - 0.1")?, Boundary::floating(5.0));
+    /// let u = vcycle::solve(&Problem::new(Grid::new([20])).body(plate), 0.0, &Options::new())?.u;
+    /// assert!((u[[10]] - 1.0).abs() < 1e-6);
+    /// # Ok::<(), vcycle::Error>(())
+    /// ```
+    pub fn floating(charge: f64) -> Self {
+        Self(Condition::Floating { charge })
+    }
+
+    /// For all the sides: the medium goes on for ever. Far away u falls to zero, or in 2D tends to `−Q/(2πk)·ln r` for the net
+    /// source Q. Along the sides k must be one constant, with no b, c, g or body there.
+    pub fn open() -> Self {
+        Self(Condition::Open)
+    }
+
     /// Joins the two sides of an axis.
     pub fn periodic() -> Self {
         Self::periodic_with_jump(0.0)
@@ -135,6 +161,16 @@ impl<'a> Sides<'a> {
         self.0.iter().any(|(_, boundary)| boundary.0.is_nonlinear())
     }
 
+    /// Whether the user has given one end of an axis a condition.
+    pub fn is_named(&self, axis: usize, end: usize) -> bool {
+        self.0.iter().any(|(side, _)| side.covers(axis, end))
+    }
+
+    /// Whether some side of a grid of this many dimensions is open.
+    pub fn are_open(&self, dimensions: usize) -> bool {
+        (0..2 * dimensions.min(3)).any(|side| matches!(self.condition(side / 2, side % 2), Condition::Open))
+    }
+
     pub fn set(&mut self, side: Side, boundary: Boundary<'a>) {
         self.0.retain(|(other, _)| *other != side);
         self.0.push((side, boundary));
@@ -154,8 +190,10 @@ impl<'a> Sides<'a> {
 
     /// Which axes are periodic, after checking that the sides fit a grid of this many dimensions.
     pub fn periodic(&self, dimensions: usize) -> Result<[bool; 3]> {
-        for (side, _) in &self.0 {
-            if !(0..dimensions).any(|axis| side.covers(axis, 0) || side.covers(axis, 1)) {
+        for (side, boundary) in &self.0 {
+            if matches!(boundary.0, Condition::Floating { .. }) {
+                return Err(Error::invalid(side.to_string(), "a side cannot float; only a body can"));
+            } else if !(0..dimensions).any(|axis| side.covers(axis, 0) || side.covers(axis, 1)) {
                 return Err(Error::invalid("boundary", format!("a {dimensions}D grid has no side {side}")));
             }
         }

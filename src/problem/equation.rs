@@ -1,6 +1,6 @@
 //! The equation, its sides and its constraints.
 
-use crate::problem::{Body, Boundary, Error, Field, Grid, Reaction, Result, Side, Sides};
+use crate::problem::{Body, Boundary, Condition, Error, Field, Grid, Reaction, Result, Side, Sides};
 
 /// Everything in `-div(k grad u) + b·grad u + c u + g(u) = f`, `lower <= u <= upper` but the source f.
 ///
@@ -245,6 +245,12 @@ impl<'a> Problem<'a> {
     pub(crate) fn unusual_nonlinearity(&self) -> Option<&'static str> {
         let in_k = self.k.is_nonlinear().then_some("a k that depends on u");
         in_k.or(self.has_nonlinear_flux().then_some("a Neumann value that depends on u"))
+    }
+
+    /// The kind of boundary value that the solver itself must find, if the problem has one.
+    pub(crate) fn unknown_values(&self) -> Option<&'static str> {
+        let floats = self.bodies.iter().any(|body| matches!(body.condition, Condition::Floating { .. }));
+        self.sides.are_open(self.grid.cells.len()).then_some("open sides").or(floats.then_some("floating bodies"))
     }
 
     /// The grid.

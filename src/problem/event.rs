@@ -52,8 +52,10 @@ pub(crate) enum Event {
     ResidualsOnHost { cause: &'static str },
     /// The mask of fixed points is zero everywhere.
     EmptyMask,
-    /// No point, or no corner of a control volume, lies inside the body with this name.
+    /// No link, and no edge of a control volume, meets the body with this name.
     UnseenBody(String),
+    /// Near this point a part of a body slips through the grid, or its array cannot show whether one does.
+    UnresolvedBody { name: String, index: Vec<usize>, is_array: bool },
     /// No voxel of a sample has this label, which was given a k.
     AbsentLabel(f64),
     /// A sample of integers came without phases, and does not consist of zero and one other value.
@@ -94,6 +96,16 @@ impl fmt::Display for Event {
                 f,
                 "ignored the body \"{name}\", because it is too small for the grid to see or lies outside the box; \
                  refine the grid, and check that its shape is negative inside"
+            ),
+            Self::UnresolvedBody { name, index, is_array: true } => write!(
+                f,
+                "ignored what the body \"{name}\" has between the points near index {index:?}, because an array cannot show \
+                 a wall or a gap that is thinner than a cell; give the shape as an expression, or refine the grid"
+            ),
+            Self::UnresolvedBody { name, index, is_array: false } => write!(
+                f,
+                "ignored a part of the body \"{name}\" near index {index:?}, because it is too small for the grid to see; \
+                 refine the grid"
             ),
             Self::AbsentLabel(label) => write!(f, "ignored the phase {label}, because no voxel has that label"),
             Self::LabelsTakenForK => {

@@ -22,6 +22,7 @@ fn obstacle(problem: &Problem, options: &Options) -> Option<&'static str> {
         (problem.c.constant().is_none_or(|c| c < 0.0), "a c in the problem that varies or is negative"),
         (problem.has_convection(), "convection"),
         (!problem.bodies.is_empty(), "bodies"),
+        (problem.unknown_values().is_some(), "open sides"),
         (problem.g.is_some() || problem.has_nonlinear_flux(), "nonlinear terms"),
         (problem.bounds.iter().any(Option::is_some), "bounds"),
         (options.method != Method::Auto, "a method other than auto"),

@@ -40,7 +40,8 @@ impl Solver {
         let count = if is_on_cpu { pool.threads() } else { SOLVES_PER_DEVICE }.min(sources.len());
         let is_plain = self.system.is_linear() && self.quasilinear.is_none() && self.options.method == Method::Auto;
         let is_small = self.system.len() <= MAX_POINTS_PER_THREAD * count;
-        let workers = (count > 1 && is_plain && is_small).then(|| self.workers(count).ok());
+        let workers =
+            (count > 1 && is_plain && is_small && !self.has_unknown_values()).then(|| self.workers(count).ok());
         let Some(mut workers) = workers.flatten() else { return sources.iter().map(|f| self.solve(f)).collect() };
         workers[0].unreported = std::mem::take(&mut self.unreported);
         self.state.events.clear();
@@ -67,7 +68,7 @@ impl Solver {
         self.state.share(&system, count)?.into_iter().map(|state| self.worker(state, system.clone())).collect()
     }
 
-    fn worker(&self, state: SolverState, system: System) -> Result<Self> {
+    pub(super) fn worker(&self, state: SolverState, system: System) -> Result<Self> {
         Ok(Self {
             state,
             rhs: memory::zeroed(system.len())?,
@@ -76,6 +77,7 @@ impl Solver {
             options: self.options.clone(),
             jacobian: None,
             workspace: Workspace::default(),
+            unknown_values: Default::default(),
             anderson: Anderson::default(),
             barrier: None,
             enclosure: None,

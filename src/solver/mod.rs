@@ -20,7 +20,9 @@ pub(crate) mod policy;
 mod preconditioner;
 mod quasilinear;
 mod run;
+mod sensitivities;
 mod state;
+mod unknown_values;
 mod workspace;
 
 use std::fmt;
@@ -32,6 +34,7 @@ use std::time::Instant;
 pub use device_solver::DeviceSolver;
 use ndarray::{ArrayD, ArrayRef, ArrayViewD, ArrayViewMutD, Dimension};
 pub use preconditioner::Preconditioner;
+pub use unknown_values::Capacitance;
 
 use self::state::BackendChoice;
 pub(crate) use self::state::SolverState;
@@ -76,6 +79,7 @@ pub struct Solver {
     state: SolverState,
     /// The Jacobian that the levels were built for. Without one they are those of the system itself.
     jacobian: Option<Jacobian>,
+    unknown_values: unknown_values::UnknownValues,
     rhs: Vec<f64>,
     workspace: Workspace,
     anderson: Anderson,
@@ -132,6 +136,7 @@ impl Solver {
         options.validate()?;
         crate::multigrid::monotone::check_factor(options)?;
         policy::check_method(problem, options)?;
+        unknown_values::check(problem, options, is_symmetric_cycle)?;
         let pool = problem.mesh()?.pool(options.threads)?;
         let quasilinear = Quasilinear::new(problem, &pool)?.map(Arc::new);
         let stand_in = quasilinear.as_deref().map(Quasilinear::stand_in).transpose()?;
@@ -160,6 +165,7 @@ impl Solver {
             state,
             jacobian,
             workspace,
+            unknown_values: Default::default(),
             anderson: Anderson::default(),
             barrier: None,
             enclosure: None,
@@ -180,6 +186,7 @@ impl Solver {
         self.check_grid(problem)?;
         self.state.check(problem)?;
         policy::check_method(problem, &self.options)?;
+        unknown_values::check(problem, &self.options, self.state.plan.is_symmetric_cycle)?;
         let quasilinear = Quasilinear::new(problem, &self.system.pool)?.map(Arc::new);
         let stand_in = quasilinear.as_deref().map(Quasilinear::stand_in).transpose()?;
         self.assemble(stand_in.as_ref().unwrap_or(problem))?;
@@ -199,6 +206,7 @@ impl Solver {
         self.system = timed("assembly", || System::new(problem, &pool, Some(&mut self.system)))
             .inspect_err(|_| self.state.has_lost_system |= self.system.is_uniform() != was_uniform)?;
         (self.barrier, self.enclosure, self.jacobian) = (None, None, None);
+        self.unknown_values.forget_coefficients();
         self.state.has_lost_system = false;
         Ok(())
     }
@@ -312,7 +320,7 @@ impl Solver {
         if let Some(guess) = guess {
             self.read_guess(guess, &mut u)?;
         }
-        let mut report = self.run(source, &mut u, guess.is_none(), observer)?;
+        let mut report = self.run_whole(source, &mut u, guess.is_none(), observer)?;
         let u = points.user_array(u);
         self.complete(&mut report, started);
         Solution { u, report }.checked()
@@ -341,16 +349,18 @@ impl Solver {
             && self.system.is_linear()
             && self.quasilinear.is_none()
             && !self.system.drifts()
+            && !self.has_unknown_values()
             && self.options.method == Method::Auto;
         let mut report = match stored.as_slice_mut().filter(|_| in_place) {
             Some(values) => {
                 let is_zero = self.check_guess(&points.view(values).into(), values)?;
-                self.run(source, values, is_zero, observer)?
+                self.run_whole(source, values, is_zero, observer)?
             }
             None => {
                 let mut values = self.workspace.lend(points.len())?;
                 let is_zero = self.read_guess(&u.view().into(), &mut values)?;
-                let report = self.run(source, &mut values, is_zero && self.options.method == Method::Auto, observer)?;
+                let report =
+                    self.run_whole(source, &mut values, is_zero && self.options.method == Method::Auto, observer)?;
                 u.assign(&points.view(&values));
                 report
             }

@@ -33,6 +33,8 @@ impl Solver {
             return Err(Error::unsupported("a solve on device buffers needs method = \"auto\""));
         } else if self.quasilinear.is_some() {
             return Err(Error::unsupported("a solve on device buffers does not cover a k that depends on u"));
+        } else if self.has_unknown_values() {
+            return Err(Error::unsupported("a solve on device buffers does not cover open sides or floating bodies"));
         } else if self.system.cross_terms.is_some() {
             return Err(Error::unsupported(
                 "a solve on device buffers does not cover a tensor k with entries off the diagonal",

@@ -51,6 +51,27 @@ fn pipelines_are_saved_between_runs_and_a_damaged_file_is_replaced() {
 }
 
 #[test]
+fn a_floating_plate_has_its_capacitances_and_feels_a_point_source() {
+    let desk = Desk::with(
+        "[grid]\ncells = [50]\n[[body]]\nname = 'plate'\nshape = 'abs(x - 0.25)'\nboundary = { floating = 1 }\n\
+         [[body]]\nname = 'end'\nshape = '0.75 - x'\nboundary = { dirichlet = 0 }\n\
+         [[point_source]]\nat = [0.5]\nrate = 4\n[sample]\npoints = [[0.24], [0.1]]\n",
+    );
+    let is_near = |found: &Value, exact: f64| (found.as_f64().unwrap() - exact).abs() < 1e-5;
+    let found = desk.json("$V capacitance p.toml --json", 0);
+    assert_eq!(found["bodies"], serde_json::json!(["plate", "end"]));
+    for (row, column, exact) in [(0, 0, 6.0), (0, 1, -2.0), (1, 0, -2.0), (1, 1, 2.0)] {
+        assert!(is_near(&found["capacitance"][row][column], exact), "{found}");
+    }
+    // Half of the source flows to the plate, which then stands at (1 + 2) / 6.
+    let samples = &desk.json("$V solve p.toml --json", 0)["samples"];
+    assert!(is_near(&samples["u"][0], 0.48) && is_near(&samples["gradient"][1][0], 2.0), "{samples}");
+    assert_eq!(Desk::with(SQUARE).run("$V capacitance p.toml").0, 2);
+    let open = Desk::with(&format!("{SQUARE}[boundary]\nall = 'open'\n")).json("$V solve p.toml --json", 0);
+    assert!(is_near(&open["outflow"].as_object().unwrap().values().filter_map(Value::as_f64).sum::<f64>().into(), 1.0));
+}
+
+#[test]
 fn verbose_gives_the_time_of_each_phase_and_level() {
     let desk = Desk::with("[grid]\ncells = [60, 50]\n[equation]\nf = 1\nk = 'where(x < y, 1, 1e3)'\n");
     let (status, output, _) = desk.run("$V solve p.toml --verbose --backend cpu");

@@ -2,6 +2,7 @@
 
 #[cfg(feature = "gpu")]
 mod bench;
+mod capacitance;
 mod charts;
 #[cfg(feature = "gpu")]
 mod check;
@@ -51,6 +52,8 @@ enum Command {
     Solve(solve::Arguments),
     /// Find the effective conductivity and tortuosity of an image
     Conductivity(conductivity::Arguments),
+    /// Find the capacitance matrix of the bodies in a problem file
+    Capacitance(capacitance::Arguments),
     /// Measure error, order, convergence and time over a range of sizes
     Study(study::Arguments),
     /// Print a commented problem file to start from
@@ -137,6 +140,7 @@ fn main() -> ExitCode {
     let outcome = match command {
         Command::Solve(arguments) => solve::run(&arguments),
         Command::Conductivity(arguments) => conductivity::run(&arguments),
+        Command::Capacitance(arguments) => capacitance::run(&arguments),
         Command::Study(arguments) => study::run(&arguments),
         Command::Example => {
             say(EXAMPLE.trim_end());

@@ -178,7 +178,7 @@ fn solve(world: &World, arguments: &Arguments) -> Outcome {
     }
     let (levels, outflow) = (solver.to_string(), solver.outflow(problem, &file.f, &u).ok());
     if world.is_root() {
-        arguments.print(&Summary { report, levels, shape: shape.clone(), range, error_max, outflow });
+        arguments.print(&Summary { samples: None, report, levels, shape: shape.clone(), range, error_max, outflow });
     }
     failure.map_or(Ok(()), Err)?;
     let drafts = arguments.out.iter().map(|path| write(world, path, &shape, &own, &u)).collect::<Outcome<Vec<_>>>()?;

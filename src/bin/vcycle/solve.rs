@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use vcycle::files::{Equation, ProblemFile};
-use vcycle::{Medium, Options};
+use vcycle::{Medium, Options, Probe};
 
 use crate::summary::{self, Summary};
 use crate::{EXAMPLE, EXAMPLE_NAME, Hardware, Outcome, job, map, output, plot, say};
@@ -68,7 +68,12 @@ pub fn run(arguments: &Arguments) -> Outcome {
 
     let answer = job::solve(&file, false)?;
     let problem = if let Equation::Differences(problem) = &file.equation { Some(problem) } else { None };
+    let samples =
+        problem.zip(file.samples.as_ref()).map(|(problem, points)| Probe::new(problem)?.sample(&answer.u, points));
+    let (samples, refusal) =
+        samples.transpose().map_or_else(|error| (None, Some(error.into())), |samples| (samples, None));
     arguments.print(&Summary {
+        samples,
         report: answer.report,
         levels: answer.levels,
         shape: answer.u.shape().into(),
@@ -96,5 +101,6 @@ pub fn run(arguments: &Arguments) -> Outcome {
         }
         drafts.push(map::field(path, "u", file.grid(), &shown)?);
     }
-    drafts.into_iter().try_for_each(output::Draft::publish)
+    // A position outside the box should not cost the results of a long solve.
+    drafts.into_iter().try_for_each(output::Draft::publish).and(refusal.map_or(Ok(()), Err))
 }

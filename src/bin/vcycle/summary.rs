@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
-use vcycle::Report;
+use vcycle::{Report, Samples};
 
 use crate::say;
 
@@ -18,6 +18,8 @@ pub struct Summary {
     pub error_max: Option<f64>,
     /// The flow through each side and into each body, which collocation does not have.
     pub outflow: Option<BTreeMap<String, f64>>,
+    /// The solution at the positions that the file asks for.
+    pub samples: Option<Samples>,
 }
 
 pub fn to_json(summary: &Summary) -> Value {
@@ -52,6 +54,10 @@ pub fn to_json(summary: &Summary) -> Value {
     if let Some(outflow) = outflow {
         object["outflow"] = json!(outflow);
     }
+    if let Some(Samples { u, gradient, .. }) = &summary.samples {
+        let rows: Vec<_> = gradient.rows().into_iter().map(|row| row.to_vec()).collect();
+        object["samples"] = json!({ "u": u.to_vec(), "gradient": rows });
+    }
     if let Some(counters) = report.counters {
         object["counters"] = json!({
             "dispatches": counters.dispatches,
@@ -66,7 +72,7 @@ pub fn to_json(summary: &Summary) -> Value {
 }
 
 pub fn print(summary: &Summary, verbose: bool) {
-    let Summary { report, levels, shape, range: [low, high], error_max, outflow } = summary;
+    let Summary { report, levels, shape, range: [low, high], error_max, outflow, samples } = summary;
     if verbose {
         say(levels);
         report
@@ -83,5 +89,9 @@ pub fn print(summary: &Summary, verbose: bool) {
     }
     for (line, (name, flow)) in outflow.iter().flatten().filter(|(_, flow)| **flow != 0.0).enumerate() {
         say(format!("  {:<11} {flow:>13.6e}  {name}", if line == 0 { "outflow" } else { "" }));
+    }
+    for (number, (u, gradient)) in samples.iter().flat_map(|all| all.u.iter().zip(all.gradient.rows())).enumerate() {
+        let gradient: Vec<_> = gradient.iter().map(|component| format!("{component:.6e}")).collect();
+        say(format!("  sample {:<4} {u:>13.6e}  with the gradient [{}]", number + 1, gradient.join(", ")));
     }
 }

@@ -1,203 +1,125 @@
-//! Bodies with curved surfaces. Both kinds keep the symmetric M-matrix, and are second order.
+//! Bodies with curved surfaces, of any thickness. Both kinds keep the symmetric M-matrix, and are second order.
 //!
-//! The points inside a Dirichlet body are fixed, and each link into it ends at its surface. A Neumann or Robin body takes
-//! its share of each control volume and face, and its condition acts on the patch of surface in each cell that it cuts
-//! (Papac, Gibou and Ratsch, 2010). Either way a point gets a boundary term, which is called a wall here.
+//! An electrode is a Dirichlet or a floating body. The points inside it are fixed, and each link that meets it ends at its
+//! surface. A Neumann or Robin body takes its share of each control volume and face, and its condition acts on the patch of
+//! surface in each cell that it cuts (Papac, Gibou and Ratsch, 2010). Either way a point gets a boundary term, which is
+//! called a wall here.
 
+mod arrays;
+mod bridge;
+mod carve;
+mod condition;
+mod contact;
 mod cut_cell;
+mod electrodes;
+mod geometry;
+mod lattice;
 mod links;
 mod openings;
+mod place;
+mod segment;
+mod shape;
 mod simplex;
+mod thin_cell;
+mod ungrounded;
+mod wall;
 
-use self::cut_cell::Patch;
-use self::links::CutLink;
+use std::sync::Arc;
+
+use self::bridge::Bridge;
+pub(super) use self::condition::{BodyCondition, given_u};
+pub(super) use self::geometry::Geometry;
+use self::links::{Cut, CutLink};
 pub(super) use self::openings::Openings;
+pub(super) use self::place::Place;
+pub(super) use self::segment::Union;
+pub(super) use self::shape::{Position, Shape, between};
+pub(crate) use self::ungrounded::UngroundedGroup;
+pub(super) use self::wall::Wall;
 use super::Faces;
-use super::boundary_term::{BoundaryTerm, LEAST_RESISTANCE_SHARE};
 use super::conductance::FaceConductance;
-use super::fixed::Holders;
 use super::jumps::Jumps;
-use crate::mesh::{Index, Mesh, Points, Sampler};
+use crate::mesh::Mesh;
 use crate::problem::expression::Dual;
-use crate::problem::{Body, Error, Event, Field, Problem, Reaction, Result};
-use crate::runtime::ThreadPool;
-
-/// A Robin wall keeps at least the resistance of this share of a cell, also where beta is zero.
-const LEAST_DEPTH: f64 = 1e-3;
-
-/// The condition of one body in the equation of one point.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Wall {
-    pub offset: usize,
-    pub body: usize,
-    /// Where on the surface the condition is evaluated. It may lie beyond a periodic side.
-    position: [f64; 3],
-    /// This is present for a Dirichlet body.
-    pub link: Option<CutLink>,
-    pub term: BoundaryTerm,
-}
-
-impl Wall {
-    /// Whether the wall takes the place of a neighbour.
-    pub fn cuts_link(&self) -> bool {
-        self.link.is_some_and(|link| !link.is_to_side)
-    }
-
-    /// Where the weights of the link that it cuts are stored: the axis, and the offset of the lower point.
-    fn face(&self, mesh: &Mesh) -> Option<(CutLink, usize)> {
-        let link = self.link.filter(|_| self.cuts_link())?;
-        let below =
-            || mesh.neighbour(mesh.points.index(self.offset), link.axis, 0).map(|index| mesh.points.offset(index));
-        Some((link, if link.end == 0 { below()? } else { self.offset }))
-    }
-}
-
-/// The condition of a body in its Robin form.
-pub(super) struct BodyCondition {
-    name: String,
-    kind: &'static str,
-    /// Alpha, beta and the value, which is zero if the flux is nonlinear.
-    fields: [Field<'static>; 3],
-    flux: Option<Reaction>,
-}
-
-impl BodyCondition {
-    pub fn samplers(&self, points: &Points) -> Result<[Sampler<'_>; 3]> {
-        let sampler = |what: &str, field| Sampler::new(format!("{what} of the body \"{}\"", self.name), field, points);
-        let [alpha, beta, value] = &self.fields;
-        Ok([sampler("alpha", alpha)?, sampler("beta", beta)?, sampler(&format!("the {} value", self.kind), value)?])
-    }
-}
-
-#[derive(Clone, Debug)]
-struct Found {
-    name: String,
-    kind: &'static str,
-    flux: Option<Reaction>,
-    is_seen: bool,
-}
+use crate::problem::{Error, Event, Problem, Result};
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Bodies {
-    found: Vec<Found>,
+    pub conditions: Vec<BodyCondition>,
+    pub shapes: Arc<[Shape]>,
     /// These are sorted by their offsets.
     pub walls: Vec<Wall>,
+    pub bridges: Vec<Bridge>,
+    /// What the grid could not show.
+    pub events: Vec<Event>,
 }
 
 impl Bodies {
-    pub fn conditions(problem: &Problem) -> Result<Vec<BodyCondition>> {
-        let condition = |(body, name): (&Body, String)| {
-            let refusal =
-                || Error::invalid(format!("the body \"{name}\""), "needs a dirichlet, neumann or robin boundary");
-            let (kind, mut fields) = body.condition.as_robin().ok_or_else(refusal)?;
-            let flux = fields[2].nonlinear().filter(|_| body.condition.is_nonlinear()).cloned();
-            if flux.is_some() {
-                fields[2] = 0.0.into();
-            }
-            Ok(BodyCondition { name, kind, fields, flux })
-        };
-        problem.bodies.iter().zip(Body::names(&problem.bodies)?).map(condition).collect()
-    }
-
-    /// Finds the walls, and adds the points inside Dirichlet bodies to `holders`.
-    pub fn find(
-        problem: &Problem,
-        mesh: &Mesh,
-        k: &FaceConductance,
-        holders: &mut Holders,
-        pool: &ThreadPool,
-    ) -> Result<(Self, Openings)> {
-        let (points, conditions) = (&mesh.points, Self::conditions(problem)?);
-        let (mut bodies, mut openings) = (Self::default(), Openings::default());
-        let (mut links, mut patches) = (Vec::new(), Vec::new());
-        for (number, (body, BodyCondition { name, kind, fields, .. })) in
-            problem.bodies.iter().zip(&conditions).enumerate()
-        {
-            let shape = Sampler::new(format!("the shape of the body \"{name}\""), &body.shape, points)?;
-            let is_seen = if fields[1].constant() == Some(0.0) {
-                let levels = shape.values(pool)?;
-                let [least, _] = shape.range(pool, &levels, f64::MIN, "finite")?;
-                let cut = links::find(mesh, &shape, &levels);
-                holders.add_body(number, &levels);
-                links.extend(cut.iter().map(|&(offset, link)| (offset, number, link)));
-                least <= 0.0 || !cut.is_empty()
-            } else {
-                let cut = openings.subtract(mesh, &shape, pool)?;
-                patches.extend(cut.iter().flatten().map(|&cell| (number, cell)));
-                cut.is_some()
-            };
-            bodies.found.push(Found { name: name.clone(), kind, flux: None, is_seen: mesh.team().any(is_seen) });
-        }
-        let is_covered = |at: usize| holders.is_in_body(at) || openings.volume(at) == 0.0 || !mesh.owns_offset(at);
-        if !problem.bodies.is_empty() && mesh.team().all((0..points.len()).all(is_covered)) {
-            return Err(Error::invalid(
-                "body",
-                "covers everything in the box; a shape must be negative inside and positive outside",
-            ));
-        }
-
+    /// Gives the cuts and the patches of a geometry their terms. The values are zero until they are read.
+    pub fn new(problem: &Problem, mesh: &Mesh, k: &FaceConductance, geometry: &Geometry) -> Result<Self> {
+        let (Geometry { shapes, holders, openings, cuts, patches, events }, points) = (geometry, &mesh.points);
+        let (conditions, mut walls, mut bridges) = (BodyCondition::all(problem)?, Vec::new(), Vec::new());
         let samplers = conditions.iter().map(|body| body.samplers(points)).collect::<Result<Vec<_>>>()?;
-        // Where bodies overlap, a link ends at the nearest surface. The mask wins over all of them.
-        links.sort_by(|a, b| {
-            (a.0, a.2.axis, a.2.end).cmp(&(b.0, b.2.axis, b.2.end)).then(a.2.fraction.total_cmp(&b.2.fraction))
-        });
-        links.dedup_by_key(|(offset, _, link)| (*offset, link.axis, link.end));
-        for (offset, body, link @ CutLink { axis, end, .. }) in links {
+        for cut @ &Cut { offset, link: link @ CutLink { axis, end, .. }, start, body, is_insulated } in cuts {
             let (index, open) = (points.index(offset), openings.face(offset, axis, end));
-            let ends_in_body =
-                mesh.neighbour(index, axis, end).is_none_or(|next| holders.is_in_body(points.offset(next)));
-            if ends_in_body && !holders.is_in_body(offset) && open > 0.0 {
-                let position = link.position(mesh, index, link.fraction);
-                let alpha = samplers[body][0].finite_between(mesh, mesh.wrapped(position))?;
-                let (area, k, length) =
-                    (open * mesh.area(axis, index, end), k.at_point(axis, index, end), link.length(mesh, index));
-                let (conductance, resistance) = (area * k / length, link.fraction * length / k);
-                let gain = conductance / link.fraction / alpha;
-                let term = BoundaryTerm { gain, alpha, area, conductance, resistance, ..BoundaryTerm::default() };
-                bodies.walls.push(Wall { offset, body, position, link: Some(link), term });
+            match body.filter(|_| start.is_none()) {
+                _ if open == 0.0 => {}
+                Some(body) if !holders.is_in_body(offset) => {
+                    let place = Place::new(&shapes[body], mesh, link.position(mesh, index, link.fraction));
+                    let k = if is_insulated { 0.0 } else { k.at_point(axis, index, end) };
+                    let alpha = place.sample(&samplers[body][0], mesh)?;
+                    walls.push(Wall::on_link(mesh, (offset, body, place), link, [open, k, alpha]));
+                }
+                _ if is_insulated || !mesh.owns_offset(offset) => {}
+                _ => bridges.extend(Bridge::new((problem, k), (mesh, shapes, holders), cut, open)),
             }
         }
-        for (body, (offset, patch, own_share)) in patches {
-            // Other bodies hide as much of the patch as they do of the cell.
-            let area = patch.area * openings.volume(offset) / own_share;
-            if area > 0.0 && !holders.is_in_body(offset) {
-                let [alpha, beta] = [0, 1].map(|field| samplers[body][field].finite_between(mesh, patch.centroid));
-                let term = patch_term(mesh, k, points.index(offset), &Patch { area, ..patch }, [alpha?, beta?]);
-                bodies.walls.push(Wall { offset, body, position: patch.centroid, link: None, term });
-            }
+        let is_exposed = |offset: usize| openings.volume(offset) > 0.0 && !holders.is_in_body(offset);
+        for &(offset, body, ref patch) in
+            patches.iter().filter(|(offset, _, patch)| patch.area > 0.0 && is_exposed(*offset))
+        {
+            let point = points.position(points.index(offset));
+            let step = mesh.step(point, patch.centroid);
+            let place = Place::new(&shapes[body], mesh, [0, 1, 2].map(|user| point[user] + step[user]));
+            let law = [place.sample(&samplers[body][0], mesh)?, place.sample(&samplers[body][1], mesh)?];
+            walls.push(Wall::on_patch(mesh, (offset, body, place), (patch, k), law));
         }
-        if let Some(wall) = bodies.walls.iter().find(|wall| !wall.term.gain.is_finite()) {
+        if let Some(wall) = walls.iter().find(|wall| !wall.term.gain.is_finite()) {
             return Err(samplers[wall.body][0]
                 .refuse(points.index(wall.offset), "such that alpha and beta determine u or its flux"));
         }
-        bodies.walls.sort_by_key(|wall| wall.offset);
-        Ok((bodies, openings))
+        drop(samplers);
+        walls.sort_by_key(|wall| wall.offset);
+        Ok(Self { conditions, shapes: shapes.clone(), walls, bridges, events: events.clone() })
     }
 
     /// Samples the values of the conditions, which may change between solves.
     pub fn read_values(&mut self, problem: &Problem, mesh: &Mesh) -> Result<()> {
-        let (conditions, jumps) = (Self::conditions(problem)?, Jumps::new(&problem.sides, mesh));
-        if !conditions.iter().map(|body| body.kind).eq(self.found.iter().map(|body| body.kind)) {
+        let (conditions, jumps) = (BodyCondition::all(problem)?, Jumps::new(&problem.sides, mesh));
+        if !conditions.iter().map(|body| body.kind).eq(self.conditions.iter().map(|body| body.kind)) {
             return Err(Error::invalid("body", "adding or removing a body, or changing its kind, takes a full update"));
         }
-        self.found.iter_mut().zip(&conditions).for_each(|(found, condition)| found.flux = condition.flux.clone());
         let samplers = conditions.iter().map(|body| body.samplers(&mesh.points)).collect::<Result<Vec<_>>>()?;
-        for Wall { body, position, link, term, .. } in &mut self.walls {
-            let in_box = mesh.wrapped(*position);
-            let jump =
-                link.filter(|_| in_box != *position).map_or(0.0, |link| [-1.0, 1.0][link.end] * jumps.0[link.axis]);
-            term.value = samplers[*body][2].finite_between(mesh, in_box)? + term.alpha * jump;
+        for Wall { body, place, term, .. } in &mut self.walls {
+            term.value = place.sample(&samplers[*body][2], mesh)? + term.alpha * place.lift(&jumps);
         }
+        self.bridges.iter_mut().try_for_each(|bridge| bridge.read_values(problem, mesh, &samplers, &jumps))?;
+        drop(samplers);
+        self.conditions = conditions;
         Ok(())
     }
 
-    pub fn names(&self) -> impl Iterator<Item = &str> {
-        self.found.iter().map(|body| body.name.as_str())
+    /// Multiplies all the given values by a factor.
+    pub fn magnify(&mut self, factor: f64) {
+        self.walls.iter_mut().for_each(|wall| wall.term.value *= factor);
+        self.bridges
+            .iter_mut()
+            .flat_map(|bridge| [&mut bridge.u, &mut bridge.term.value])
+            .for_each(|value| *value *= factor);
     }
 
-    /// Yields an event for each body that has no effect.
-    pub fn unseen(&self) -> impl Iterator<Item = Event> {
-        self.found.iter().filter(|body| !body.is_seen).map(|body| Event::UnseenBody(body.name.clone()))
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.conditions.iter().map(|body| body.name.as_str())
     }
 
     pub fn walls_at(&self, offset: usize) -> &[Wall] {
@@ -212,39 +134,35 @@ impl Bodies {
 
     /// What a nonlinear flux through a wall brings to a point with the value `u`, and its derivative.
     pub fn nonlinear_inflow(&self, wall: &Wall, u: f64) -> Option<Dual> {
-        wall.term.nonlinear_inflow(self.found[wall.body].flux.as_ref()?, wall.position, u)
+        wall.term.nonlinear_inflow(self.conditions[wall.body].flux.as_ref()?, wall.place.position, u)
     }
 
-    /// Gives each link into a body the k of its outer point, since k inside means nothing.
-    pub fn cut_links(&self, mesh: &Mesh, faces: &mut Faces) {
-        for wall in &self.walls {
-            wall.face(mesh).into_iter().for_each(|(link, face)| faces.forward[link.axis][face] = wall.term.conductance);
+    /// Gives each cut link the k of its outer point, since k inside means nothing. A link that a thin body cuts from both
+    /// of its ends takes the larger. Returns the weight of each wall's link.
+    pub fn cut_links(&self, mesh: &Mesh, faces: &mut Faces) -> Vec<f64> {
+        let cut = || self.walls.iter().filter_map(|wall| Some((wall, wall.face(mesh)?)));
+        cut().for_each(|(_, (link, face))| faces.forward[link.axis][face] = 0.0);
+        for (wall, (link, face)) in cut() {
+            faces.forward[link.axis][face] = faces.forward[link.axis][face].max(wall.term.conductance);
         }
+        self.walls
+            .iter()
+            .map(|wall| wall.face(mesh).map_or(0.0, |(link, face)| faces.forward[link.axis][face]))
+            .collect()
     }
 
-    /// Adds the walls to the row sums. A cut link hands over its weight, with any convection in it, divided by its
-    /// fraction, which extrapolates u linearly through the value on the surface.
-    pub fn add_walls(&mut self, mesh: &Mesh, faces: &mut Faces) {
-        for wall in &mut self.walls {
-            if let Some((link, face)) = wall.face(mesh) {
-                wall.term.gain = faces.take_link(link.axis, face)[link.end] / link.fraction / wall.term.alpha;
+    /// Adds the walls to the row sums, and removes the links that they cut. A wall extrapolates u linearly through the value
+    /// on the surface, so convection changes its gain by the factor by which it has changed the link's `diffusive` weight.
+    pub fn add_walls(&mut self, mesh: &Mesh, faces: &mut Faces, diffusive: &[f64]) {
+        for (wall, &diffusive) in self.walls.iter_mut().zip(diffusive) {
+            if let Some((link, face)) = wall.face(mesh).filter(|_| diffusive > 0.0) {
+                wall.term.gain *= [faces.backward(), &faces.forward][link.end][link.axis][face] / diffusive;
             }
             faces.row_sum[wall.offset] += wall.term.row_sum();
         }
+        self.walls
+            .iter()
+            .filter_map(|wall| wall.face(mesh))
+            .for_each(|(link, face)| _ = faces.take_link(link.axis, face));
     }
-}
-
-/// The term of a Neumann or Robin patch. The gap between the point and the surface is in series with the Robin resistance.
-fn patch_term(mesh: &Mesh, k: &FaceConductance, index: Index, patch: &Patch, [alpha, beta]: [f64; 2]) -> BoundaryTerm {
-    let along_normal = |value: &dyn Fn(usize) -> f64| {
-        mesh.axes().map(|(axis, _)| patch.normal[axis].powi(2) * value(axis)).sum::<f64>()
-    };
-    let (k, depth) = (along_normal(&|axis| k.within(axis, index)), along_normal(&|axis| mesh.extent(axis, index)));
-    let (resistance, own) = (if k > 0.0 { patch.distance / k } else { 0.0 }, beta / alpha);
-    let gain = match alpha {
-        0.0 => patch.area / beta,
-        _ if own < 0.0 => patch.area / alpha / (own + resistance).min(LEAST_RESISTANCE_SHARE * own),
-        _ => patch.area / alpha / (own + resistance).max(LEAST_RESISTANCE_SHARE * own).max(LEAST_DEPTH * depth / k),
-    };
-    BoundaryTerm { gain, alpha, area: patch.area, resistance, ..BoundaryTerm::default() }
 }

@@ -1,18 +1,21 @@
 //! How much of each control volume and face lies outside the Neumann and Robin bodies (Ng, Min and Gibou, 2009).
 
-use super::cut_cell::{Patch, Shares, cut};
+use super::cut_cell::{Patch, Shares};
 use crate::discrete::Faces;
-use crate::mesh::{Index, Mesh, Sampler};
+use crate::mesh::Mesh;
 use crate::problem::Result;
-use crate::runtime::{ThreadPool, memory};
+use crate::runtime::memory;
 
 const WHOLE: Shares = Shares { volume: 1.0, faces: [1.0; 6] };
-const COVERED: Shares = Shares { volume: 0.0, faces: [0.0; 6] };
+pub(super) const COVERED: Shares = Shares { volume: 0.0, faces: [0.0; 6] };
 /// Where those two are among the shares. All cells that no surface cuts point to one of them.
 const WHOLE_SLOT: u32 = 0;
 const COVERED_SLOT: u32 = 1;
 
-/// The default leaves every cell whole.
+/// A patch of surface, with the offset of the point whose control volume it bounds and the number of its body.
+pub(super) type PlacedPatch = (usize, usize, Patch);
+
+/// The default leaves every cell whole. A share is above one where a cell has taken over a piece of its neighbour.
 #[derive(Debug, Default)]
 pub(in crate::discrete) struct Openings {
     /// For each point, an index into `shares`.
@@ -20,30 +23,22 @@ pub(in crate::discrete) struct Openings {
     shares: Vec<Shares>,
 }
 
-/// Samples a level set at the corners of the control volumes, and returns the levels with their strides.
-fn corner_levels(mesh: &Mesh, shape: &Sampler, pool: &ThreadPool) -> Result<(Vec<f64>, Index)> {
-    let mut corners = mesh.points.clone();
-    for (axis, _) in mesh.axes() {
-        // Both ends of a periodic axis are the same corner, so that its seam is open alike from either side.
-        let period = corners.shape[axis] + usize::from(!mesh.periodic[axis]);
-        corners.shape[axis] += 1;
-        corners.listed[axis] = Some((0..corners.shape[axis]).map(|i| mesh.face_coordinate(axis, i % period)).collect());
-    }
-    let position = |at: usize| mesh.wrapped(corners.position(corners.index(at)));
-    let mut levels = memory::zeroed::<f64>(corners.len())?;
-    pool.update(&mut levels, |at, _| shape.between(mesh, position(at)));
-    levels
-        .iter()
-        .position(|level| !level.is_finite())
-        .map(|at| shape.finite_between(mesh, position(at)))
-        .transpose()?;
-    let strides = corners.strides();
-    Ok((levels, [0, 1, 2].map(|axis| corners.axes[axis].map_or(0, |_| strides[axis]))))
-}
-
 impl Openings {
+    /// Whole cells that can be changed.
+    pub(super) fn new(mesh: &Mesh) -> Result<Self> {
+        Ok(Self { slots: memory::zeroed(mesh.points.len())?, shares: vec![WHOLE, COVERED] })
+    }
+
     pub fn are_whole(&self) -> bool {
         self.slots.is_empty()
+    }
+
+    pub fn is_whole(&self, offset: usize) -> bool {
+        self.slots.get(offset).is_none_or(|&slot| slot == WHOLE_SLOT)
+    }
+
+    pub(super) fn is_covered(&self, offset: usize) -> bool {
+        self.slots.get(offset) == Some(&COVERED_SLOT)
     }
 
     #[inline]
@@ -76,52 +71,52 @@ impl Openings {
         }
     }
 
-    /// Takes a body out. Where several cut one cell, their shares are multiplied.
-    ///
-    /// Returns each cell that it cuts, with the patch of its surface there and the share of the volume that it leaves,
-    /// or `None` if the body reaches no corner of any cell.
-    pub(super) fn subtract(
-        &mut self,
-        mesh: &Mesh,
-        shape: &Sampler,
-        pool: &ThreadPool,
-    ) -> Result<Option<Vec<(usize, Patch, f64)>>> {
-        let ((levels, strides), [_, rows, columns]) = (corner_levels(mesh, shape, pool)?, mesh.points.shape);
-        if levels.iter().all(|&level| level > 0.0) {
-            return Ok(None);
-        } else if self.are_whole() {
-            (self.slots, self.shares) = (memory::zeroed(mesh.points.len())?, vec![WHOLE, COVERED]);
+    pub(super) fn cover(&mut self, offset: usize) {
+        self.slots[offset] = COVERED_SLOT;
+    }
+
+    /// The shares of one cell, to be changed.
+    pub(super) fn own(&mut self, offset: usize) -> &mut Shares {
+        if self.slots[offset] <= COVERED_SLOT {
+            self.shares.push(*self.shares(offset));
+            self.slots[offset] = self.shares.len() as u32 - 1;
         }
-        let offset = |index: Index| index[0] * strides[0] + index[1] * strides[1] + index[2] * strides[2];
-        let steps: [usize; 8] = std::array::from_fn(|corner| offset([0, 1, 2].map(|axis| corner >> axis & 1)));
-        let parts = pool.rows(&mut self.slots, columns, |lines, part| {
-            let mut cells = Vec::new();
-            for (line, slots) in lines.zip(part.chunks_exact_mut(columns)) {
-                for (column, slot) in slots.iter_mut().enumerate().filter(|(_, slot)| **slot != COVERED_SLOT) {
-                    let index = [line / rows, line % rows, column];
-                    let corners = steps.map(|step| levels[offset(index) + step]);
-                    match corners.iter().filter(|&&level| level > 0.0).count() {
-                        0 => *slot = COVERED_SLOT,
-                        8 => {}
-                        _ => cells.push((line * columns + column, cut(mesh, index, corners))),
-                    }
+        &mut self.shares[self.slots[offset] as usize]
+    }
+
+    /// Changes the share of a face for the cells on both sides of it, unless one of those is covered.
+    pub(super) fn change_face(&mut self, mesh: &Mesh, offset: usize, face: usize, change: impl Fn(f64) -> f64) {
+        let next = mesh.neighbour(mesh.points.index(offset), face / 2, face % 2).map(|next| mesh.points.offset(next));
+        let is_closed = self.is_covered(offset) || next.is_some_and(|next| self.is_covered(next));
+        let share = if is_closed { 0.0 } else { change(self.shares(offset).faces[face]) };
+        for (offset, face) in [(offset, face)].into_iter().chain(next.map(|next| (next, face ^ 1))) {
+            if !self.is_covered(offset) {
+                self.own(offset).faces[face] = share;
+            }
+        }
+    }
+
+    /// Takes out the whole control volumes in which `voxels` is one, and adds the faces that this closes to `patches`.
+    pub(super) fn remove_voxels(&mut self, mesh: &Mesh, body: usize, voxels: &[f64], patches: &mut Vec<PlacedPatch>) {
+        (0..voxels.len()).filter(|&offset| voxels[offset] == 1.0).for_each(|offset| self.cover(offset));
+        for (offset, index) in mesh.points.indices().enumerate().filter(|&(offset, _)| voxels[offset] == 0.0) {
+            for [axis, user, end] in mesh.ends() {
+                let is_wall =
+                    mesh.neighbour(index, axis, end).is_some_and(|next| voxels[mesh.points.offset(next)] == 1.0);
+                if is_wall && self.face(offset, axis, end) > 0.0 {
+                    let area =
+                        std::mem::take(&mut self.own(offset).faces[2 * axis + end]) * mesh.area(axis, index, end);
+                    let (mut centroid, mut normal, half) =
+                        (mesh.points.position(index), [0.0; 3], mesh.half(axis, index[axis], end));
+                    normal[axis] = [-1.0, 1.0][end];
+                    centroid[user] += normal[axis] * half;
+                    patches.push((
+                        offset,
+                        body,
+                        Patch { area, centroid, normal, distance: half * mesh.scale(axis, index) },
+                    ));
                 }
             }
-            cells
-        });
-        let mut patches = Vec::new();
-        for (offset, (own, patch)) in parts.into_iter().flatten() {
-            let before = *self.shares(offset);
-            self.slots[offset] = self.shares.len() as u32;
-            let faces = std::array::from_fn(|side| before.faces[side] * own.faces[side]);
-            // Two bodies that close all the faces between them leave nothing of the cell.
-            self.shares.push(if faces == COVERED.faces {
-                COVERED
-            } else {
-                Shares { volume: before.volume * own.volume, faces }
-            });
-            patches.push((offset, patch, own.volume));
         }
-        Ok(Some(patches))
     }
 }

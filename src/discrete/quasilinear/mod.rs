@@ -40,7 +40,7 @@ pub(crate) struct Frozen {
     /// k at the points, for each of its fields.
     k: Vec<Vec<f64>>,
     /// For each half of each link, the derivative of the flow by the value at its point, over the frozen weight.
-    rates: HalfLinks,
+    pub rates: HalfLinks,
     /// The field that has the largest k(u), which stands for them all in the shape of a step, and that largest value.
     leading: usize,
     largest: f64,
@@ -104,7 +104,12 @@ impl Quasilinear {
                 self.gaps.extend((term.alpha != 0.0 || gap.flux.is_some()).then_some(gap));
             }
         }
-        for (wall, link) in system.bodies.walls.iter().filter_map(|wall| Some((wall, wall.link?))) {
+        for (wall, link) in system
+            .bodies
+            .walls
+            .iter()
+            .filter_map(|wall| Some((wall, wall.link.filter(|_| wall.term.conductance > 0.0)?)))
+        {
             // Convection changes the gain of a wall, but not that its value is given.
             let mut term = wall.term;
             term.gain = term.area / term.resistance / term.alpha;

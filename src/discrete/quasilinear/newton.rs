@@ -70,8 +70,8 @@ impl Quasilinear {
         (frozen.leading, self.problem.k.fields()[frozen.leading].nonlinear().expect("it depends on u"))
     }
 
-    /// The factors of the columns that leave the Jacobian most nearly symmetric.
-    fn column_scales(&self, system: &System, frozen: &Frozen, u: &[f64]) -> Result<Vec<f64>> {
+    /// The factors of the columns that leave the Jacobian most nearly symmetric. With `keeps_u` the unknown must stay near u itself.
+    pub fn column_scales(&self, system: &System, frozen: &Frozen, u: &[f64], keeps_u: bool) -> Result<Vec<f64>> {
         let ((number, law), mesh) = (self.leading_law(frozen), &self.mesh);
         let (k, largest) = (&frozen.k[number], frozen.largest.max(LEAST_K));
         let scales_of = |scale: &(dyn Fn(usize) -> f64 + Sync)| {
@@ -81,7 +81,7 @@ impl Quasilinear {
         };
         let rates = || frozen.rates.as_flattened().iter().filter(|all| !all.is_empty());
         let least = |at: usize| LEAST_RATE / rates().fold(LEAST_RATE, |rate, all| all[at].min(rate)).max(1e-12);
-        if !system.is_linear() || !system.is_symmetric() {
+        if keeps_u {
             return scales_of(&least);
         } else if !law.uses_position() && frozen.k.len() == 1 {
             return scales_of(&|at| largest / k[at]);
@@ -119,7 +119,8 @@ impl Quasilinear {
             diagonals.fill(Diagonal { diffusion: 0.0, own: 1.0, scaled: 1.0 });
             return Ok(diagonals);
         }
-        let (scales, was_symmetric) = (self.column_scales(system, frozen, u)?, system.is_symmetric());
+        let was_symmetric = system.is_symmetric();
+        let scales = self.column_scales(system, frozen, u, !system.is_linear() || !was_symmetric)?;
         let Stencil::Varying(Faces { forward, backward, row_sum, .. }) = &mut system.stencil else {
             unreachable!("k is frozen")
         };

@@ -4,6 +4,7 @@
 //! derivative in u that Newton's method needs along with the value. For a GPU it is translated to WGSL.
 
 mod dual;
+mod interval;
 mod link;
 mod parse;
 #[cfg(feature = "gpu")]
@@ -12,12 +13,16 @@ mod wgsl;
 use std::sync::{Arc, OnceLock};
 
 pub(crate) use dual::Dual;
+pub(crate) use interval::Bounds;
 pub(crate) use parse::is_reserved;
 #[cfg(feature = "files")]
 pub(crate) use parse::words;
 
 use self::link::Program;
 use crate::problem::{Fields, PositionFunction, Result};
+
+/// An expression is evaluated at every grid point, so one whose stack is no higher than this avoids allocating.
+const USUAL_HEIGHT: usize = 16;
 
 /// The points that [`Expression::evaluate_batch`] takes at a time.
 pub(crate) const BATCH: usize = 128;
@@ -144,8 +149,6 @@ impl Expression {
 
     /// Returns the value and its derivative in u.
     pub fn evaluate(&self, position: [f64; 3], u: f64) -> Dual {
-        // This runs once for every grid point, so all but unusually deep expressions avoid allocating.
-        const USUAL_HEIGHT: usize = 16;
         let program = self.program();
         if program.stack_height <= USUAL_HEIGHT {
             program.run(position, u, &mut [Dual::constant(0.0); USUAL_HEIGHT])
