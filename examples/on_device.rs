@@ -12,7 +12,7 @@ const STEPS: i32 = 40;
 const RATE: f64 = 1000.0;
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
-    // An application would pass its own with `Gpu::new(device, queue)`.
+    // An application would pass its own with `Gpu::new(device, queue)`, as two_phase.rs does.
     let gpu = Gpu::open()?;
     let (device, queue) = (gpu.device(), gpu.queue());
     let problem = Problem::new(Grid::new([CELLS; 2]).layout(Layout::Cell)).c(RATE);

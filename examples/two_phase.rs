@@ -1,9 +1,9 @@
 //! Drops of water fall through air in a closed box, wholly on the device. Each step's advection, the update of the
 //! solver for the new density, the pressure solve and the projection share one encoder, and nothing is read back until
-//! the end.
+//! the end. The application opens the device itself, and lends it to the solver.
 
 use vcycle::interop::wgpu::util::{BufferInitDescriptor, DeviceExt, DownloadBuffer};
-use vcycle::interop::{DeviceArray, DeviceSolver, Gpu, wgpu};
+use vcycle::interop::{DeviceArray, DeviceSolver, DeviceStatus, Gpu, wgpu};
 use vcycle::{Boundary, Grid, Layout, Options, Problem, Side};
 
 const N: usize = 96;
@@ -16,6 +16,7 @@ const DROPS: [[f32; 3]; 3] = [[0.25, 0.7, 0.08], [0.55, 0.8, 0.1], [0.8, 0.6, 0.
 
 /// A cell's two velocities, its share of water, and padding.
 type Cell = [f32; 4];
+type Outcome<T> = Result<T, Box<dyn std::error::Error>>;
 
 fn at_rest(index: usize) -> Cell {
     let [x, y] = [index / N, index % N].map(|i| (i as f32 + 0.5) * H);
@@ -67,17 +68,36 @@ fn kernels(device: &wgpu::Device, buffers: [&wgpu::Buffer; 4]) -> impl Fn(&mut w
     }
 }
 
-fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let gpu = Gpu::open()?;
-    let (device, queue) = (gpu.device(), gpu.queue());
+/// WebGPU's default limits and no feature would do. The adapter's own allow larger grids and fewer dispatches.
+async fn open_device() -> Outcome<(wgpu::Device, wgpu::Queue)> {
+    let adapter = wgpu::Instance::default().request_adapter(&Default::default()).await?;
+    let (required_features, required_limits) = (adapter.features() & wgpu::Features::SHADER_F64, adapter.limits());
+    Ok(adapter
+        .request_device(&wgpu::DeviceDescriptor { required_features, required_limits, ..Default::default() })
+        .await?)
+}
+
+fn download<T: bytemuck::Pod>(gpu: &Gpu, slice: wgpu::BufferSlice) -> Outcome<Vec<T>> {
+    let (sender, receiver) = std::sync::mpsc::channel();
+    DownloadBuffer::read_buffer(gpu.device(), gpu.queue(), &slice, move |bytes| {
+        drop(sender.send(bytes.map(|bytes| bytes.to_vec())))
+    });
+    gpu.device().poll(wgpu::PollType::wait_indefinitely())?;
+    Ok(bytemuck::pod_collect_to_vec(&receiver.recv()??))
+}
+
+fn main() -> Outcome<()> {
+    let (device, queue) = &pollster::block_on(open_device())?;
+    let gpu = Gpu::new(device.clone(), queue.clone());
     let tank = Problem::new(Grid::new([N; 2]).layout(Layout::Cell)).boundary(Side::All, Boundary::neumann(0.0));
-    let mut solver = DeviceSolver::new(&tank, &Options::new().gpu(&gpu))?;
+    let mut solver = DeviceSolver::new(&tank, &Options::new().gpu(&gpu).tolerance(1e-4))?;
 
     let usage = wgpu::BufferUsages::STORAGE | wgpu::BufferUsages::COPY_SRC;
     let buffer = |contents: &[u8]| device.create_buffer_init(&BufferInitDescriptor { label: None, contents, usage });
     let start: Vec<Cell> = (0..N * N).map(at_rest).collect();
     let state = buffer(bytemuck::cast_slice(&start.repeat(2)));
     let [k, f, pressure] = [(); 3].map(|()| buffer(&[0; 4 * N * N]));
+    let status = buffer(bytemuck::bytes_of(&DeviceStatus::default()));
     let record = kernels(device, [&state, &k, &f, &pressure]);
 
     for _ in 0..STEPS {
@@ -85,17 +105,21 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         record(&mut encoder, "advect");
         record(&mut encoder, "diverge");
         solver.record_update(&mut encoder, DeviceArray::f32(&k), None)?;
-        solver.record_cycles(&mut encoder, DeviceArray::f32(&f), DeviceArray::f32(&pressure), ITERATIONS)?;
+        solver.record_checked_cycles(
+            &mut encoder,
+            DeviceArray::f32(&f),
+            DeviceArray::f32(&pressure),
+            ITERATIONS,
+            &status,
+        )?;
         record(&mut encoder, "project");
         queue.submit([encoder.finish()]);
     }
 
-    let (sender, receiver) = std::sync::mpsc::channel();
-    DownloadBuffer::read_buffer(device, queue, &state.slice(..state.size() / 2), move |bytes| {
-        drop(sender.send(bytes.map(|bytes| bytes.to_vec())))
-    });
-    device.poll(wgpu::PollType::wait_indefinitely())?;
-    let end: Vec<Cell> = bytemuck::pod_collect_to_vec(&receiver.recv()??);
+    let last: DeviceStatus = download(&gpu, status.slice(..))?[0];
+    println!("The last pressure solve left a residual of {:.1e}", last.residual);
+    assert_eq!(last.flags, DeviceStatus::CONVERGED);
+    let end: Vec<Cell> = download(&gpu, state.slice(..state.size() / 2))?;
     let (fall, free_fall) = (height(&start) - height(&end), 0.5 * (STEP * STEPS as f32).powi(2));
     let divergence = relative_divergence(&end);
     println!(

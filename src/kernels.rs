@@ -5,13 +5,15 @@ use ndarray::ArrayD;
 
 use crate::discrete::System;
 #[cfg(feature = "gpu")]
-pub use crate::gpu::{KernelCost, finish_profile, start_profile};
+pub use crate::gpu::{finish_profile, start_profile};
 use crate::mesh::Sampler;
 use crate::multigrid::backend::HostArrays;
 use crate::multigrid::backend::Vector::{self, Base, Correction, Lower, Rhs, Upper};
 use crate::multigrid::cycle::{Leg, coarse_correction, cycle};
 use crate::problem::{Cycle, Error, Field, Method, Options, Problem, Report, Result};
 use crate::solver::{Solver, SolverState};
+#[cfg(feature = "gpu")]
+pub use crate::webgpu::profile::KernelCost;
 
 /// The vector that copies and products are written to.
 const OUTPUT: Vector = Vector::Krylov(0);
@@ -162,6 +164,6 @@ impl Kernels {
 
 /// The WGSL of every pipeline compiled on a device so far that needs no f64.
 #[cfg(feature = "gpu")]
-pub fn portable_shaders(gpu: &crate::gpu::Gpu) -> Vec<String> {
+pub fn portable_shaders(gpu: &crate::webgpu::Gpu) -> Vec<String> {
     gpu.context.portable_sources()
 }

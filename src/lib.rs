@@ -3,6 +3,9 @@
 #![deny(unsafe_op_in_unsafe_fn)]
 
 // Each module imports only from the groups above its own, which `scripts/check-imports` enforces.
+#[cfg(feature = "gpu")]
+mod webgpu;
+
 mod problem;
 
 mod runtime;

@@ -2,17 +2,17 @@
 // leader's tally. A lone point follows its strongest links until it meets a piece, or another that chooses it in turn.
 
 fn is_lone(id: u32) -> bool {
-    return family[p.members + id] != 0u;
+    return graph[p.members + id] != 0u;
 }
 
 // Ties go to the first point, so that choices cannot run in a circle.
 fn strongest_neighbour(level: Level, id: u32) -> u32 {
-    var best = Link(ABSENT, p.strong_share / values[resistance_at(level, id)]);
+    var best = Link(ABSENT, p.strong_share / resistances[id - level.first]);
     let links = links_of(id);
     for (var entry = links.x; entry < links.y; entry++) {
         let link = link_at(id, entry);
         let is_better = link.weight > best.weight || (link.weight == best.weight && link.to < best.to);
-        if is_better && values[resistance_at(level, link.to)] != 0.0 {
+        if is_better && resistances[link.to - level.first] != 0.0 {
             best = link;
         }
     }
@@ -35,11 +35,11 @@ fn leader_of(level: Level, id: u32) -> u32 {
 
 fn at_point(level: Level, id: u32) {
     var leader = ABSENT;
-    if values[resistance_at(level, id)] != 0.0 {
+    if resistances[id - level.first] != 0.0 {
         leader = leader_of(level, id);
         let axes = vec3<u32>(cell_of(id) != cell_of(leader));
-        atomicAdd(&counts[tally_at(level, leader)], 1u);
-        atomicOr(&counts[tally_at(level, leader)], (axes.x | (axes.y << 1u) | (axes.z << 2u)) << FIRST_AXIS_BIT);
+        atomicAdd(&tallies[leader - level.first], 1u);
+        atomicOr(&tallies[leader - level.first], (axes.x | (axes.y << 1u) | (axes.z << 2u)) << FIRST_AXIS_BIT);
     }
-    family[id] = leader;
+    graph[p.parents + id] = leader;
 }

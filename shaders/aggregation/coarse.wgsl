@@ -1,17 +1,13 @@
-// A coarse level as a graph. `values` holds the row sums of all coarse points, and then the weights of their links.
+// A coarse level as a graph. `entries` starts with one for each coarse point, which holds where its links start and its row sum.
 
 fn links_of(id: u32) -> vec2<u32> {
-    return vec2(graph[word_of(id, ROW_START)], graph[word_of(id, ROW_END)]);
+    return vec2(entries[id - p.finest].to, graph[p.row_ends + id - p.finest]);
 }
 
 fn link_at(id: u32, entry: u32) -> Link {
-    return Link(graph[p.columns + entry], values[p.capacity + entry]);
+    return entries[entry];
 }
 
 fn row_sum_of(id: u32) -> real {
-    return values[id - p.finest];
-}
-
-fn cell_of(id: u32) -> vec3<u32> {
-    return vec3(graph[word_of(id, CELL)], graph[word_of(id, CELL + 1u)], graph[word_of(id, CELL + 2u)]);
+    return entries[id - p.finest].weight;
 }

@@ -1,18 +1,18 @@
 // Step 5 of coarsening. Each point learns its parent from its leader, and takes a place among that parent's members.
 
 fn at_point(level: Level, id: u32) {
-    let leader = family[id];
+    let leader = parent_of(id);
     if leader == ABSENT {
         return;
     }
-    let parent = atomicLoad(&counts[label_at(level, leader)]);
-    family[id] = parent;
+    let parent = atomicLoad(&labels[leader - level.first]);
+    graph[p.parents + id] = parent;
     if parent != ABSENT {
-        family[p.members + atomicAdd(&counts[tally_at(level, leader)], 1u)] = id;
+        graph[p.members + atomicAdd(&tallies[leader - level.first], 1u)] = id;
         let members = members_of(parent);
         // An aggregate of one point has no resistance inside it.
         if members.y == members.x + 1u {
-            values[resistance_at(level, id)] = 0.0;
+            resistances[id - level.first] = 0.0;
         }
     }
 }

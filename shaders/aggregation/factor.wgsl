@@ -1,6 +1,6 @@
 // Factors the coarsest level in one workgroup, with a thread for each row, by the elimination of src/multigrid/elimination.rs.
-// The result is a unit triangle M and a diagonal D such that the inverse is Mᵀ D⁻¹ M. They are stored from p.triangle on, M as
-// a full matrix and then D⁻¹.
+// The result is a unit triangle M and a diagonal D such that the inverse is Mᵀ D⁻¹ M. `factors` gets M as a
+// full matrix and then D⁻¹.
 
 // The lower triangle, in the order of the pivots. The columns before the present pivot hold M, and the others hold the
 // remaining weights, with the row sums on the diagonal.
@@ -84,8 +84,8 @@ fn main(@builtin(local_invocation_index) point: u32) {
     if point < size {
         let share = select(real(0.0), sums.x / max(sums.y, 1e-36), last != row);
         for (var other = 0u; other < size; other++) {
-            values[p.triangle + point * DENSE + other] = entry_of(row, places[other]) - share * entry_of(last, places[other]);
+            factors[point * DENSE + other] = entry_of(row, places[other]) - share * entry_of(last, places[other]);
         }
-        values[p.triangle + DENSE * DENSE + point] = triangle[at(row, row)];
+        factors[DENSE * DENSE + point] = triangle[at(row, row)];
     }
 }

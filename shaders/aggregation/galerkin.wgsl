@@ -17,12 +17,12 @@ struct Batch {
 // The members arrived in any order. Sorting them makes every sum the same in each run.
 fn sort(members: vec2<u32>) {
     for (var next = members.x + 1u; next < members.y; next++) {
-        let member = family[next];
+        let member = graph[next];
         var place = next;
-        for (; place > members.x && family[place - 1u] > member; place--) {
-            family[place] = family[place - 1u];
+        for (; place > members.x && graph[place - 1u] > member; place--) {
+            graph[place] = graph[place - 1u];
         }
-        family[place] = member;
+        graph[place] = member;
     }
 }
 
@@ -54,13 +54,13 @@ fn collect(fine: Level, id: u32, lane: u32, after: u32) -> Batch {
     var batch = Batch();
     let members = members_of(id);
     for (var place = members.x; place < members.y; place++) {
-        let member = family[place];
+        let member = graph[place];
         let links = links_of(member);
         for (var entry = links.x; entry < links.y; entry++) {
             let link = link_at(member, entry);
-            let other = family[link.to];
+            let other = parent_of(link.to);
             if link.weight != 0.0 && other != id && other > after {
-                var inside = values[resistance_at(fine, member)] + values[resistance_at(fine, link.to)];
+                var inside = resistances[member - fine.first] + resistances[link.to - fine.first];
                 // On the finest level, only neighbours across a seam of odd length have the same colour.
                 if p.level == 1u && other != ABSENT && dot(cell_of(member) ^ cell_of(link.to), vec3(1u)) % 4u == 0u {
                     inside = 0.0;
@@ -94,23 +94,21 @@ fn at_point(level: Level, id: u32) {
     }
     var row_sum = batch.to_fixed;
     for (var place = members.x; place < members.y; place++) {
-        let own = row_sum_of(family[place]);
-        row_sum += own / (1.0 + p.half_gamma * min(own * values[resistance_at(fine, family[place])], 2.0));
+        let own = row_sum_of(graph[place]);
+        row_sum += own / (1.0 + p.half_gamma * min(own * resistances[graph[place] - fine.first], 2.0));
     }
-    values[id - p.finest] = row_sum;
 
-    let start = atomicAdd(&counts[0], count);
+    let start = atomicAdd(&labels[p.finest], count);
     if start + count > p.entries {
         give_up(p.level, level.first);
         return;
     }
-    graph[word_of(id, ROW_START)] = start;
-    graph[word_of(id, ROW_END)] = start + count;
+    entries[id - p.finest] = Link(start, row_sum);
+    graph[p.row_ends + id - p.finest] = start + count;
     for (var i = 0u; i < count; i++) {
         if count >= TABLE && i % TABLE == 0u {
             collect(fine, id, lane, select(last_in_table(lane), 0u, i == 0u));
         }
-        graph[p.columns + start + i] = neighbours[i % TABLE * GROUP + lane];
-        values[p.capacity + start + i] = weights[i % TABLE * GROUP + lane];
+        entries[start + i] = Link(neighbours[i % TABLE * GROUP + lane], weights[i % TABLE * GROUP + lane]);
     }
 }

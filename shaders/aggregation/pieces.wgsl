@@ -13,7 +13,7 @@ fn unite(level: Level, a: u32, b: u32) {
     while pair.x != pair.y {
         let earlier = min(pair.x, pair.y);
         let later = max(pair.x, pair.y);
-        let previous = atomicMin(&counts[label_at(level, later)], earlier);
+        let previous = atomicMin(&labels[later - level.first], earlier);
         pair = vec2(earlier, select(previous, earlier, previous == later));
     }
 }
@@ -23,7 +23,7 @@ fn at_point(level: Level, id: u32) {
     let links = links_of(id);
     for (var entry = links.x; entry < links.y; entry++) {
         let link = link_at(id, entry);
-        let resistance = min(values[resistance_at(level, id)], values[resistance_at(level, link.to)]);
+        let resistance = min(resistances[id - level.first], resistances[link.to - level.first]);
         if link.weight * resistance >= p.strong_share && share_block(cell_of(id), cell_of(link.to)) {
             is_lone = false;
             if link.to < id {
@@ -31,5 +31,5 @@ fn at_point(level: Level, id: u32) {
             }
         }
     }
-    family[p.members + id] = u32(is_lone);
+    graph[p.members + id] = u32(is_lone);
 }

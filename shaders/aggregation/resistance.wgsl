@@ -10,11 +10,11 @@ fn at_point(level: Level, id: u32) {
         largest = max(largest, weight);
         total += weight;
     }
-    values[resistance_at(level, id)] = select(real(0.0), 1.0 / largest, p.dominant_row_sum * total > row_sum_of(id));
-    atomicStore(&counts[label_at(level, id)], id);
-    atomicStore(&counts[tally_at(level, id)], 0u);
+    resistances[id - level.first] = select(real(0.0), 1.0 / largest, p.dominant_row_sum * total > row_sum_of(id));
+    atomicStore(&labels[id - level.first], id);
+    atomicStore(&tallies[id - level.first], 0u);
     if id == 0u {
-        atomicStore(&counts[0], 0u);
+        atomicStore(&labels[p.finest], p.capacity);
         graph[p.has_overflowed] = 0u;
     }
 }

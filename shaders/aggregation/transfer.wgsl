@@ -9,10 +9,10 @@ fn at_point(level: Level, id: u32) {
         var sum = real(0.0);
         let members = members_of(id);
         for (var place = members.x; place < members.y; place++) {
-            sum += fine[slot_of(family[place])];
+            sum += fine[slot_of(graph[place])];
         }
-        vectors[place_in(RHS, id)] = sum;
-    } else if family[id] != ABSENT {
-        fine[slot_of(id)] += vectors[place_in(CORRECTION, family[id])];
+        receive(level, id, sum);
+    } else {
+        fine[slot_of(id)] += inherited(program[p.program.x].coarse, id, level_at(1u).end);
     }
 }

@@ -1,8 +1,6 @@
-// The three vectors that each coarse level has in `vectors`. A visit leaves its result in the correction, and keeps it in
-// the halfway vector between the sweeps on the way down and those on the way up.
+// The three vectors that each coarse level has in `vectors`. Its correction is in one of the first two, and each sweep
+// takes it to the other.
 
-const CORRECTION = 0u;
-const HALFWAY = 1u;
 const RHS = 2u;
 
 fn place_in(vector: u32, id: u32) -> u32 {

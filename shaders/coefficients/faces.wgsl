@@ -1,11 +1,15 @@
-// Gives each point the weight towards its upper neighbour along p.axis. A link to a fixed point has none.
+// Gives the finest level its row sums, and each point's weights towards its upper neighbours, from `material.wgsl`.
 
 fn visit(point: u32) {
     let index = index_of(point, p.shape.y, p.shape.z);
-    let other = neighbour(index, p.axis, 1u);
-    var weight = float64();
-    if has_neighbour(index, p.axis, 1u) && !f64_is_zero(volumes[point]) && !f64_is_zero(volumes[other]) {
-        weight = face_weight(index, p.axis, other);
+    let slot = point_slot(p.steps, index);
+    for (var turn = 0u; turn < p.axis_count; turn++) {
+        let weight = narrow(f64_multiply(weight_towards(index, p.axes[turn], 1u), p.inverse_scale));
+        switch p.axes[turn] {
+            case 0u: { faces0[slot] = weight; }
+            case 1u: { faces1[slot] = weight; }
+            default: { faces2[slot] = weight; }
+        }
     }
-    keep(index, weight);
+    packed[slot] = narrow(f64_multiply(row_sum_at(point), p.inverse_scale));
 }

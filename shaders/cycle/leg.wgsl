@@ -1,5 +1,6 @@
-// One leg of the cycle on a 2D level, fused into one pass through memory. Going DOWN it runs red-black sweeps and
-// restricts the residual by full weighting. Going up it adds the interpolated correction and runs the sweeps.
+// One leg of the cycle on a 2D level, fused into one pass through memory. Going DOWN it runs red-black sweeps and hands the
+// residual on. Going up it adds the coarse correction and runs the sweeps. Either `leg_transfer.wgsl` or `leg_alone.wgsl`
+// defines `prolong`, `store` and `restrict_residual`.
 //
 // A workgroup takes a tile. Each thread keeps a block of DEPTH planes by eight columns in registers, and exchanges only
 // its halo with its neighbours. Each colour pass invalidates one more layer at the edge of the tile, so tiles overlap
@@ -21,23 +22,6 @@ fn site_of(plane: u32, column_quad: u32, colour: u32) -> Site {
     var site = site_at(vec3(origin.x + plane, 0u, origin.y + column_quad), (plane + colour) & 1u);
     site.slot = select(p.steps.x + p.steps.z, site.slot, is_present(plane, column_quad));
     return site;
-}
-
-// Returns the coarse correction, interpolated along an even fine plane.
-fn coarse_plane(plane: u32, column_quad: u32) -> Halves {
-    let j = (origin.x + plane) / 2u;
-    let exists = j < p.coarse_shape.x && origin.y + column_quad < p.shape.w;
-    let row = interpolated_row(select(0u, j, exists), 0u, select(0u, origin.y + column_quad, exists));
-    return Halves(select(quad(0.0), row.even, exists), select(quad(0.0), row.odd, exists));
-}
-
-// Stores four columns of coarse plane j. `column_quad` counts from the level's start.
-fn store_coarse(j: u32, column_quad: u32, sums: quad) {
-    if j < p.coarse_shape.x && 4u * column_quad < p.coarse_shape.z {
-        let start = 2u * row_slot(p.coarse_steps, j, 0u) + column_quad;
-        coarse[start] = sums.xz;
-        coarse[start + 2u * p.coarse_steps.z] = sums.yw;
-    }
 }
 
 // One colour's values just outside a thread's block.
@@ -117,25 +101,6 @@ fn load(colour: u32) {
     }
 }
 
-// A point that is no unknown has no weight in any row, and its first relaxation clears it.
-fn add(plane: u32, colour: u32, change: quad) {
-    values[plane][colour] += change;
-}
-
-// Adds the bilinear interpolant of the coarse correction to the block.
-fn prolong() {
-    var lower = coarse_plane(0u, 0u);
-    for (var plane = 0u; plane < DEPTH; plane += 2u) {
-        let upper = coarse_plane(plane + 2u, 0u);
-        let weight = upper_weight(vec4((origin.x + plane) / 2u), 0u);
-        add(plane, 0u, lower.even);
-        add(plane, 1u, lower.odd);
-        add(plane + 1u, 1u, weight * lower.even + 0.5 * upper.even);
-        add(plane + 1u, 0u, weight * lower.odd + 0.5 * upper.odd);
-        lower = upper;
-    }
-}
-
 fn masked_residual(plane: u32, colour: u32) -> quad {
     let w = fresh_weights(plane, colour);
     return at_unknowns(w, residual_of(w, plane, colour));
@@ -144,35 +109,6 @@ fn masked_residual(plane: u32, colour: u32) -> quad {
 // Whether a plane of the block belongs to this tile rather than to its overlap.
 fn is_owned(plane: u32) -> bool {
     return thread % SIDE - 1u < SIDE - 2u && thread / SIDE * DEPTH + plane - p.halo < SIDE * DEPTH - 2u * p.halo;
-}
-
-// Restricts the residual by full weighting, first along each plane and then across the planes.
-fn restrict_residual() {
-    var rows: array<quad, DEPTH>;
-    var ends: array<real, DEPTH>;
-    for (var plane = 0u; plane < DEPTH; plane++) {
-        let fine = Halves(masked_residual(plane, plane & 1u), masked_residual(plane, 1u - (plane & 1u)));
-        rows[plane] = gathered_row(fine, origin.y);
-        ends[plane] = 0.5 * fine.odd.w;
-    }
-    for (var plane = 0u; plane < DEPTH; plane += 4u) {
-        edges[plane / 4u][thread] = quad(ends[plane], ends[plane + 1u], ends[plane + 2u], ends[plane + 3u]);
-    }
-    last_planes[thread] = rows[DEPTH - 1u];
-    workgroupBarrier();
-    var below = last_planes[beside(-i32(SIDE))];
-    below.x += edges[DEPTH / 4u - 1u][beside(-i32(SIDE) - 1)].w;
-    for (var plane = 0u; plane < DEPTH; plane += 2u) {
-        let from_left = edges[plane / 4u][beside(-1)];
-        let own = rows[plane] + quad(from_left[plane % 4u], 0.0, 0.0, 0.0);
-        let above = rows[plane + 1u] + quad(from_left[plane % 4u + 1u], 0.0, 0.0, 0.0);
-        let j = (origin.x + plane) / 2u;
-        let sum = own + 0.5 * below + upper_weight(vec4(j), 0u) * above;
-        if is_owned(plane) {
-            store_coarse(j, origin.y, sum);
-        }
-        below = above;
-    }
 }
 
 @compute @workgroup_size(GROUP)
@@ -203,8 +139,8 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
     origin.x += p.zero;
     for (var plane = 0u; plane < DEPTH; plane++) {
         if is_owned(plane) && is_present(plane, 0u) {
-            output[site_of(plane, 0u, 0u).slot] = values[plane][0];
-            output[site_of(plane, 0u, 1u).slot] = values[plane][1];
+            store(site_of(plane, 0u, 0u).slot, values[plane][0]);
+            store(site_of(plane, 0u, 1u).slot, values[plane][1]);
         }
     }
     if DOWN {

@@ -5,19 +5,18 @@
 // boundary conditions add to the source.
 
 fn visit(point: u32) {
-    let offset = p.first_point + point;
-    let line = offset / p.shape.z;
-    let at = line / p.shape.y * p.strides.x + line % p.shape.y * p.strides.y + offset % p.shape.z * p.strides.z;
-    let volume = volumes[point];
+    let index = index_of(point, p.shape.y, p.shape.z);
+    let entry = entry_of(point);
+    let volume = volumes[select(entry, point, p.is_dense != 0u)];
     if ANSWER && f64_is_zero(volume) {
-        store(at, boundary_terms[point]);
+        store(index, boundary_terms[entry]);
     } else if ANSWER {
-        store(at, values[p.halo + point]);
+        store(index, values[p.halo + point]);
     } else if f64_is_zero(volume) {
         values[p.halo + point] = float64();
     } else if SOURCE {
-        values[p.halo + point] = f64_add(f64_multiply(fetch(at), volume), boundary_terms[point]);
+        values[p.halo + point] = f64_add(f64_multiply(fetch(index), volume), boundary_terms[entry]);
     } else {
-        values[p.halo + point] = fetch(at);
+        values[p.halo + point] = fetch(index);
     }
 }

@@ -1,32 +1,26 @@
-// The finest level's variable-coefficient operator in f64, laid out like u. Each axis's array holds the
-// weights towards the upper neighbours, and from p.backward on the weights back from them.
+// The finest level's variable-coefficient operator in f64. Either `stored.wgsl` or `coefficients/material.wgsl` defines
+// `weight_towards` and `row_sum_at`.
 
-fn face_weight(axis: u32, at: u32) -> float64 {
-    switch axis {
-        case 0u: { return faces0[at]; }
-        case 1u: { return faces1[at]; }
-        default: { return faces2[at]; }
-    }
-}
-
+// The number of ends is a parameter, so that a driver compiles the weight only once.
 fn add_axis(row: Row, axis: u32, index: vec3<u32>) -> Row {
-    let at = offset_of(index);
-    let next = neighbours_along(axis, index);
-    let down = face_weight(axis, next.x + p.backward);
-    let up = face_weight(axis, at);
-    var flows = array(f64_multiply(down, difference(u[at], u[next.x])), f64_multiply(up, difference(u[at], u[next.y])));
-    if SEAMS_APART && (index[axis] == 0u || index[axis] + 1u == p.shape[axis]) {
-        let end = u32(index[axis] != 0u);
-        across_seams = f64_add(across_seams, flows[end]);
-        flows[end] = float64();
+    var is_unknown = row.is_unknown;
+    var outflow = float64();
+    let seam = select(u32(index[axis] != 0u), 2u, index[axis] != 0u && index[axis] + 1u != p.shape[axis]);
+    for (var end = 0u; end < p.ends; end++) {
+        let weight = weight_towards(index, axis, end);
+        let flow = f64_multiply(weight, difference(u[offset_of(index)], u[neighbours_along(axis, index)[end]]));
+        is_unknown = is_unknown || !f64_is_zero(weight);
+        if SEAMS_APART && end == seam {
+            across_seams = f64_add(across_seams, flow);
+        } else {
+            outflow = f64_add(outflow, flow);
+        }
     }
-    let outflow = f64_add(flows[0], flows[1]);
-    let has_weight = !f64_is_zero(down) || !f64_is_zero(up);
-    return Row(row.is_unknown || has_weight, row.row_sum, f64_add(row.outflow, outflow));
+    return Row(is_unknown, row.row_sum, f64_add(row.outflow, outflow));
 }
 
 fn row_of(index: vec3<u32>) -> Row {
-    let row_sum = row_sums[offset_of(index)];
+    let row_sum = row_sum_at(offset_of(index));
     return with_all_axes(Row(!f64_is_zero(row_sum), row_sum, float64()), index);
 }
 

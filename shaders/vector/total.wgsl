@@ -11,6 +11,10 @@ fn merged_batch(first: u32, end: u32) -> quad {
 }
 
 fn term(thread: u32) -> quad {
+    // The last dispatch of a submission does the work of `common/tick.wgsl`.
+    if thread == 0u && p.ticks != 0u {
+        ticks[0] += 1u;
+    }
     let start = thread / GROUP * p.run;
     let end = min(start + p.run, p.count);
     var result = quad(0.0);

@@ -24,6 +24,10 @@ pub(crate) struct Balance {
 }
 
 impl System {
+    /// The limit of [`Self::check_imbalance`], for a device that checks by itself.
+    #[cfg(feature = "gpu")]
+    pub const MAX_IMBALANCE: f64 = MAX_IMBALANCE;
+
     /// Compares the net source of each floating region with its total absolute source.
     pub fn weigh(&self, nets: Vec<f64>, totals: Vec<f64>, negligible: f64) -> Balance {
         let sums = nets.iter().zip(&totals).zip(&self.regions.floating);

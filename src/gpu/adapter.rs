@@ -5,11 +5,24 @@ use std::sync::atomic::Ordering;
 use std::sync::{Mutex, OnceLock};
 
 use super::Gpu;
-use super::context::lock;
 use crate::problem::{Error, Reaction, Result};
+use crate::webgpu::context::lock;
 
 /// This tells identical cards apart, for example one for each rank.
 const INDEX_VARIABLE: &str = "VCYCLE_ADAPTER_INDEX";
+
+impl Gpu {
+    /// The device that [`Backend::Gpu`](crate::Backend::Gpu) uses: the first of [`adapters`](crate::interop::adapters), or the one
+    /// at the index in the environment variable `VCYCLE_ADAPTER_INDEX`.
+    pub fn open() -> Result<Self> {
+        open()
+    }
+
+    /// The device of the adapter at this index among the [`adapters`](crate::interop::adapters).
+    pub fn open_at(index: usize) -> Result<Self> {
+        open_at(index)
+    }
+}
 
 /// Mesa looks for a Wayland display whenever adapters are listed, and libwayland then prints an error if there is no
 /// `XDG_RUNTIME_DIR`. Setting that variable would race with the caller's threads, so the library's log is turned off

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use super::context::Context;
-use super::launch::Launch;
 use super::recorder::Recorder;
-use super::shader::Shader;
 use crate::problem::Result;
+use crate::webgpu::context::Context;
+use crate::webgpu::launch::Launch;
+use crate::webgpu::shader::Shader;
 
 const PAIRS: usize = 256;
 /// The f64 residual in integers, as AMD's compiler builds it. Native f64 is shorter, but each instruction is as many times slower.

@@ -3,9 +3,10 @@
 use bytemuck::Pod;
 use wgpu::BufferUsages;
 
-use super::context::Context;
 use super::recorder::Recorder;
 use crate::problem::Result;
+use crate::webgpu::Gpu;
+use crate::webgpu::context::Context;
 
 const UPLOAD_PIECE: usize = 16 << 20;
 /// An upload waits for the device once this many bytes are staged, as running out of staging memory loses the device.
@@ -122,5 +123,29 @@ impl Recorder {
                 Err(format!("it dropped work: {completed} of {expected} submissions ran"))
             }
         })
+    }
+}
+
+/// What an application does with its own buffers, but with every fault turned into an error.
+impl Gpu {
+    pub(crate) fn buffer_of<V: Pod>(&self, values: &[V]) -> Result<wgpu::Buffer> {
+        let mut recorder = Recorder::new(self.context.clone());
+        let buffer = recorder.allocate(size_of_val(values) as u64)?;
+        recorder.upload(&buffer, 0, values);
+        recorder.status().map(|()| buffer)
+    }
+
+    pub(crate) fn submit(&self, record: impl FnOnce(&mut wgpu::CommandEncoder) -> Result<()>) -> Result<()> {
+        let mut recorder = Recorder::new(self.context.clone());
+        let encoder = recorder.attempt(|context| Ok(context.device.create_command_encoder(&Default::default())));
+        if let Some(mut encoder) = encoder {
+            record(&mut encoder)?;
+            recorder.attempt(|context| Ok(context.queue.submit([encoder.finish()])));
+        }
+        recorder.status()
+    }
+
+    pub(crate) fn read<V: Pod>(&self, buffer: &wgpu::Buffer, values: &mut [V]) -> Result<()> {
+        Recorder::new(self.context.clone()).download(vec![(buffer, 0, values)])
     }
 }

@@ -1,21 +1,17 @@
-//! Assembles the finest operator on the device, from k at the points. That comes from the caller's buffers, with c, or
-//! from the host, where it is a third of the bytes of the weights or less.
+//! A finest operator that the device keeps as k at the points. That is a third of the bytes of the f64 weights or less, on the
+//! bus and in memory, and the kernels compute the weights as they need them.
 
-use super::launch::Launch;
-use super::reduction::Merge;
-use super::shader::Shader;
-use super::store::{Array, MAX_RESULTS};
-use super::{Device, DeviceArray};
+use super::Device;
+use super::exceptions::Exceptions;
+use super::stencil::WEIGHTS;
+use super::store::{Array, WHOLE};
 use crate::discrete::{Faces, System};
-use crate::multigrid::hierarchy::BlockId;
-use crate::problem::{Error, Result};
-
-/// The survey of k is kept in the last of the results, which no iteration overwrites.
-const SURVEY_RESULT: usize = MAX_RESULTS - 1;
-const WHOLE: BlockId = BlockId { level: 0, index: 0 };
+use crate::problem::Result;
+use crate::webgpu::launch::Launch;
+use crate::webgpu::shader::Shader;
 
 /// The kernels can take the harmonic mean of values in this range.
-const RANGE_OF_K: std::ops::RangeInclusive<f64> = 1e-18..=1e18;
+pub(crate) const RANGE_OF_K: std::ops::RangeInclusive<f64> = 1e-18..=1e18;
 
 /// The operator of a system, if it is given by a k from which the kernels can form the weights.
 pub(super) fn plain_conductivity(system: &System) -> Option<&Faces> {
@@ -25,138 +21,80 @@ pub(super) fn plain_conductivity(system: &System) -> Option<&Faces> {
     (system.max(|at| is_beyond_range(at).into()) == 0.0).then_some(faces)
 }
 
-impl Device {
-    /// Sends all that an update needs and that does not depend on k or c.
-    pub fn prepare_for_coefficients(&mut self, system: &System) -> Result<()> {
-        self.send_boundary_terms(system)?;
-        if self.f64_blocks.len() > 1 {
-            return Err(Error::DeviceLimit { reason: "an f64 array of the grid is larger than one binding".into() });
-        }
-        self.provide(WHOLE, Array::Conductivity, 8 * system.len())?;
-        self.send(WHOLE, Array::SideLaws, &[&system.side_laws()])?;
-        self.review_levels(true)?;
-        self.recorder.status()
-    }
-
-    fn import(&mut self, system: &System, from: DeviceArray, to: Array) {
-        let launch = self.for_each(Shader::Import, system.len()).on_grid(&self.structured_levels[0]);
-        let launch = launch.with_f64(&self.gpu.context).with_user_buffer(&system.mesh.points, from);
-        self.recorder.dispatch(launch.writes("values", "float64", self.buffers.shared(to)));
-    }
-
-    /// Adds `conductance.wgsl`, an array that is zero at the fixed points, and the two forms of the array that a kernel fills.
-    fn with_conductance(&self, launch: Launch, system: &System, [mask, exact, packed]: [Array; 3]) -> Launch {
-        let (mesh, layout) = (&system.mesh, &self.structured_levels[0]);
-        let names = ["strength0", "strength1", "strength2"].into_iter().zip(mesh.points.spacing);
+impl Launch {
+    /// Adds `conductance.wgsl` to a kernel that has the grid and f64.
+    pub(super) fn with_conductance(self, system: &System) -> Self {
+        let names = ["strength0", "strength1", "strength2"].into_iter().zip(system.mesh.points.spacing);
         names
-            .fold(launch.with(Shader::Conductance), |launch, (name, h)| launch.float64(name, 1.0 / (h * h)))
-            .on_grid(layout)
-            .with_f64(&self.gpu.context)
+            .fold(self.with(Shader::Conductance), |launch, (name, h)| launch.float64(name, 1.0 / (h * h)))
             .with_reciprocal()
-            .float64("inverse_scale", 1.0 / system.scale)
-            .per_axis("periodic", |axis| layout.periodic[axis].into())
-            .per_axis("halved", |axis| (mesh.width(axis, 0) < 1.0).into())
-            .reads("k", "float64", self.buffers.shared(Array::Conductivity))
-            .reads("volumes", "float64", self.buffers.shared(mask))
-            .writes("exact", "float64", self.buffers.shared(exact))
-            .writes("packed", "real", self.buffers.shared(packed))
+            .per_axis("periodic", |axis| system.mesh.periodic[axis].into())
+            .per_axis("halved", |axis| (system.mesh.width(axis, 0) < 1.0).into())
     }
 
-    /// The kernel for the row sums. Without a buffer for c, it is the system's constant.
-    fn rows(&self, system: &System, has_c: bool) -> Launch {
-        let (mesh, jumps) = (&system.mesh, system.periodic_jumps());
-        // The only point of a periodic axis has no face along it.
-        let axes =
-            mesh.axes().map(|(axis, _)| axis).filter(|&axis| !mesh.periodic[axis] || mesh.points.shape[axis] > 1);
-        let axes: Vec<_> = axes.collect();
-        let launch = Launch::new(Shader::Rows, system.len(), self.is_double);
-        let launch = self.with_conductance(launch, system, [Array::Volumes, Array::F64RowSums, Array::RowSums]);
-        (["jump0", "jump1", "jump2"].into_iter().zip(jumps))
-            .fold(launch, |launch, (name, jump)| launch.float64(name, jump))
-            .flag("HAS_C", has_c)
-            .float64("c", system.uniform.reaction)
-            .index("side_count", [2 * axes.len()])
-            .per_axis("axes", |turn| axes.get(turn).copied().unwrap_or(0))
-            .per_axis("lower_sides", |axis| system.side_law_start(axis, 0))
-            .per_axis("upper_sides", |axis| system.side_law_start(axis, 1))
-            .reads("sides", "float64", self.buffers.shared(Array::SideLaws))
-            .writes("boundary_terms", "float64", self.buffers.shared(Array::BoundaryTerms))
+    /// Lists the axes that have faces.
+    pub(super) fn along_faces(self, system: &System) -> Self {
+        let axes: Vec<_> = (0..3).filter(|&axis| system.mesh.points.shape[axis] > 1).collect();
+        self.index("axis_count", [axes.len()]).per_axis("axes", |turn| axes.get(turn).copied().unwrap_or(0))
     }
+}
 
-    /// Computes the weights from k, once the row sums are in place.
-    fn assemble_weights(&mut self, system: &System, mask: Array) {
-        let layout = self.structured_levels[0];
-        for axis in (0..3).filter(|&axis| axis == 2 || layout.shape[axis] > 1) {
-            let launch = self.for_each(Shader::Faces, system.len()).index("axis", [axis]);
-            let arrays = [mask, Array::F64Weights(axis), Array::Weights(axis)];
-            self.recorder.dispatch(self.with_conductance(launch, system, arrays));
-            self.wrap_array(&layout, WHOLE, Array::Weights(axis));
+impl Device {
+    /// The f64 row sums, and whether there is one for every point.
+    pub(super) fn f64_row_sums(&self) -> (&wgpu::Buffer, bool) {
+        match self.buffers.find(WHOLE, Array::F64RowSums) {
+            Some(dense) => (dense, true),
+            None => (self.buffers.shared(Array::UnusualRowSums), false),
         }
-        self.wrap_array(&layout, WHOLE, Array::RowSums);
+    }
+
+    /// Adds `material.wgsl` and its arrays.
+    pub(super) fn with_material(&self, launch: Launch, system: &System) -> Launch {
+        let (row_sums, is_dense) = self.f64_row_sums();
+        self.with_exceptions(
+            launch.with(Shader::Material).with_conductance(system),
+            WHOLE,
+            Array::RowSumPlaces,
+            is_dense,
+        )
+        .reads("k", "float64", self.buffers.shared(Array::Conductivity))
+        .reads("row_sums", "float64", row_sums)
+    }
+
+    /// A kernel over the points of the grid that fills arrays of the finest level.
+    pub(super) fn assembly(&self, launch: Launch, system: &System) -> Launch {
+        launch
+            .on_grid(&self.structured_levels[0])
+            .with_f64(&self.gpu.context)
+            .float64("inverse_scale", 1.0 / system.scale)
+    }
+
+    /// Refreshes the ghosts of the finest operator along its periodic axes.
+    pub(super) fn wrap_operator(&mut self) {
+        let layout = self.structured_levels[0];
+        let weights = (0..3).filter(|&axis| layout.shape[axis] > 1).map(Array::Weights);
+        weights.chain([Array::RowSums]).for_each(|array| self.wrap_array(&layout, WHOLE, array));
     }
 
     /// Sends a [`plain_conductivity`] and the row sums, and computes the rest.
     pub(super) fn assemble_from(&mut self, system: &System, faces: &Faces) -> Result<()> {
-        let (k, layout, real) = (&faces.k[..], self.structured_levels[0], if self.is_double { 8 } else { 4 });
+        let (layout, bytes) = (self.structured_levels[0], self.structured_levels[0].len() * self.real_bytes());
         for axis in 0..3 {
-            let has_faces = usize::from(axis == 2 || layout.shape[axis] > 1);
-            self.provide(WHOLE, Array::F64Weights(axis), has_faces * 8 * k.len())?;
-            self.provide(WHOLE, Array::Weights(axis), has_faces * real * layout.len())?;
+            self.provide(WHOLE, Array::Weights(axis), usize::from(axis == 2 || layout.shape[axis] > 1) * bytes)?;
         }
-        self.provide(WHOLE, Array::F64RowSums, 8 * k.len())?;
-        self.provide(WHOLE, Array::RowSums, real * layout.len())?;
-        self.send(WHOLE, Array::Conductivity, &[k])?;
+        self.provide(WHOLE, Array::RowSums, bytes)?;
+        self.send(WHOLE, Array::Conductivity, &[&faces.k])?;
         // With a constant c, only the points at the sides and next to fixed ones differ from the middle.
         let usual = faces.row_sum[system.mesh.points.offset(layout.shape.map(|len| len / 2))];
-        let unusual = (0_u32..).zip(faces.row_sum.iter().copied()).filter(|&(_, row_sum)| row_sum != usual);
-        let (offsets, row_sums): (Vec<_>, Vec<_>) = unusual.unzip();
-        self.send(WHOLE, Array::UnusualOffsets, &[&offsets])?;
-        self.send(WHOLE, Array::UnusualRowSums, &[&row_sums])?;
-        let launch = self
-            .for_each(Shader::RowSums, k.len())
-            .float64("usual", usual)
-            .index("count", [offsets.len()])
-            .reads("offsets", "u32", self.buffers.shared(Array::UnusualOffsets))
-            .reads("exceptions", "float64", self.buffers.shared(Array::UnusualRowSums));
-        let arrays = [Array::Conductivity, Array::F64RowSums, Array::RowSums];
-        self.recorder.dispatch(self.with_conductance(launch, system, arrays));
-        self.assemble_weights(system, Array::Conductivity);
+        let unusual = Exceptions::among(system.len(), |at| faces.row_sum[at] != usual);
+        self.send(WHOLE, Array::RowSumPlaces, &[&unusual.places()])?;
+        self.send(WHOLE, Array::UnusualRowSums, &[&unusual.array(usual, |at| faces.row_sum[at])])?;
+        let launch = self.assembly(self.for_each(Shader::Faces, system.len()), system).along_faces(system);
+        let outputs = WEIGHTS.into_iter().zip([0, 1, 2].map(Array::Weights)).chain([("packed", Array::RowSums)]);
+        let bind = |launch: Launch, (name, array)| launch.writes(name, "real", self.buffers.shared(array));
+        self.recorder.dispatch(outputs.fold(self.with_material(launch, system), bind).serial_waits(12));
+        self.wrap_operator();
         self.has_f64_operator = true;
         Ok(())
-    }
-
-    /// Records the whole update into the caller's encoder.
-    pub fn record_coefficients(
-        &mut self,
-        system: &System,
-        (k, c): (DeviceArray, Option<DeviceArray>),
-        encoder: &mut wgpu::CommandEncoder,
-    ) -> Result<()> {
-        self.borrow(system, "k", k)?;
-        c.map(|c| self.borrow(system, "c", c)).transpose()?;
-        self.recorder.hold();
-        self.import(system, k, Array::Conductivity);
-        c.inspect(|&c| self.import(system, c, Array::F64RowSums));
-        self.reduce(vec![self.rows(system, c.is_some())], Merge::SumsAndMaxima, SURVEY_RESULT);
-        self.assemble_weights(system, Array::Volumes);
-        self.coarsen_all();
-        self.factor_coarsest();
-        self.recorder.release(encoder)
-    }
-
-    /// Checks the coefficients of the last update that ran.
-    pub fn check_coefficients(&mut self) -> Result<()> {
-        match self.results(MAX_RESULTS)?[SURVEY_RESULT] {
-            [0.0, _, largest, largest_inverse] => {
-                self.contrast = Some(largest * largest_inverse).filter(|&contrast| contrast > 0.0);
-                Ok(())
-            }
-            [faults, ..] => Err(Error::invalid(
-                "k and c",
-                format!(
-                    "at {faults} points of the buffers, k is not between 1e-18 and 1e18, or c not between 0 and 1e36"
-                ),
-            )),
-        }
     }
 }

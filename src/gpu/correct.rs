@@ -3,11 +3,9 @@
 use std::ops::Range;
 use std::time::Instant;
 
-use super::launch::Launch;
 use super::reduction::Merge;
-use super::shader::Shader;
 use super::stencil::{WEIGHTS, quad_threads};
-use super::store::{Array, CONJUGATE_RESULT};
+use super::store::Array;
 use super::{Device, Gpu, arithmetic};
 use crate::discrete::{Scales, System};
 use crate::mesh::{Mesh, StorageLayout};
@@ -16,9 +14,13 @@ use crate::multigrid::hierarchy::{Block, BlockId};
 use crate::multigrid::stopping::Step;
 use crate::problem::{Error, Reaction, Result};
 use crate::runtime::simd::{Real, power_of_two_below};
+use crate::webgpu::launch::Launch;
+use crate::webgpu::shader::Shader;
 
 /// Signatures that differ by this share differ only by rounding.
 const SAME_SIGNATURE: f64 = 1e-13;
+/// The residual's second sum of squares is of this many times its values, for where those of the first vanish in f32.
+pub(super) const SMALL_NORM_FACTOR: f64 = (1_u64 << 63) as f64;
 
 /// A block of the finest level, as the f64 arrays hold it: in the natural order of the points, and
 /// with one ghost plane at each end if the level is split.
@@ -179,9 +181,18 @@ impl Device {
             let factors_before = |axis: usize| mesh.points.shape[..axis].iter().sum::<usize>();
             launch = launch
                 .with(Shader::F64Varying)
+                .index("ends", [2])
                 .flag("UNEQUAL_CELLS", !mesh.is_uniform())
-                .per_axis("volume_factors", |axis| block.len() + factors_before(axis) + [planes.start, 0, 0][axis])
-                .index("backward", [if system.is_symmetric() { 0 } else { block.len() }]);
+                .per_axis("volume_factors", |axis| block.len() + factors_before(axis) + [planes.start, 0, 0][axis]);
+            if self.buffers.find(block.id, Array::Conductivity).is_some() {
+                let instructions = 3 * launch.work.instructions;
+                return self
+                    .with_material(launch, system)
+                    .instructions(instructions)
+                    .serial_waits(2 * (10 + 2 * axes.len()));
+            }
+            launch =
+                launch.with(Shader::F64Stored).index("backward", [if system.is_symmetric() { 0 } else { block.len() }]);
             for (axis, name) in WEIGHTS.into_iter().enumerate() {
                 launch = launch.reads(name, "float64", self.buffers.get(block.id, Array::F64Weights(axis)));
             }
@@ -222,6 +233,7 @@ impl Device {
                 .flag("TERMS", of_terms)
                 .flag("SEAMS_APART", !of_terms && system.has_periodic_jumps())
                 .float64("scale", scale)
+                .real("magnification", [SMALL_NORM_FACTOR])
                 .writes("output", "real", self.buffers.get(block.id, Vector::Rhs))
         };
         self.f64_blocks.iter().map(residual).collect()
@@ -248,10 +260,13 @@ impl Device {
     /// Waits for a step whose residual these kernels compute, after its updates have left this many partial results.
     fn finish_step(&mut self, residuals: Vec<Launch>, updated: usize, [factor, scale]: [f64; 2]) -> Result<Step> {
         self.stored_signature = None;
-        self.reduce_after(updated, volatile(residuals), Merge::SumsAndMaxima, 0);
-        let results = self.results(self.conjugate_step_length.map_or(1, |_| CONJUGATE_RESULT + 1))?;
+        self.reduce_last(updated, volatile(residuals), Merge::SumsAndMaxima);
+        let results = self.results(self.conjugate_step_length.map_or(1, |_| self.conjugate_result + 1))?;
         let [squares, _, largest, _] = results[0];
-        self.conjugate_step_length = results.get(CONJUGATE_RESULT).map(|scalars| scalars[1]);
+        self.conjugate_step_length = self.conjugate_step_length.map(|_| results[self.conjugate_result][1]);
+        if factor != 0.0 {
+            self.judge_cycle(squares.sqrt() / scale);
+        }
         Ok(Step { residual: squares.sqrt() / scale, largest_change: factor.abs() * largest })
     }
 
@@ -282,6 +297,7 @@ fn signature(HostArrays { system, u, .. }: &HostArrays) -> f64 {
 impl F64Kernels for Device {
     fn load(&mut self, host: &HostArrays, from_zero: bool) -> Result<()> {
         self.prepare_f64(host.system)?;
+        self.start_cycles(true);
         // A mistake here would only change the first guess.
         let is_last_answer = |stored: f64| (signature(host) - stored).abs() < SAME_SIGNATURE * stored.abs();
         let has_guess = self.stored_signature.take().is_some_and(|stored| !from_zero && is_last_answer(stored));

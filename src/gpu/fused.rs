@@ -1,16 +1,18 @@
 //! A whole leg of a 2D level in one dispatch, on overlapping tiles.
 
-use super::launch::Launch;
-use super::shader::Shader;
 use super::stencil::quads_per_row;
 use super::transfer::{is_regular, tensor_transfer};
 use super::{Device, Tuning};
+use crate::mesh::StorageLayout;
+use crate::multigrid::backend::Kernels;
 use crate::multigrid::backend::Vector::{Correction, Rhs, Work};
 use crate::multigrid::cycle::Leg;
-use crate::multigrid::hierarchy::Block;
+use crate::multigrid::hierarchy::{Block, Transfer};
 use crate::multigrid::plan::Smoothing;
 use crate::problem::Smoother;
 use crate::runtime::simd::Real;
+use crate::webgpu::launch::Launch;
+use crate::webgpu::shader::Shader;
 
 /// More sweeps would spoil more than the eight columns by which tiles overlap.
 const MAX_FUSED_SWEEPS: usize = 3;
@@ -29,18 +31,26 @@ impl Device {
             && shared_bytes <= limits.max_compute_workgroup_storage_size as usize
     }
 
-    /// The dispatch for a leg, if the level and the device allow one. It writes to the work vector.
-    pub(super) fn tiled_leg<T: Real>(&self, blocks: [&Block<T>; 2], leg: Leg, smoothing: Smoothing) -> Option<Launch> {
-        let ([fine, coarse], tensor) = tensor_transfer(blocks, leg)?;
+    /// Runs a leg, and returns whether the level and the device allow that.
+    pub(super) fn tiled_leg<T: Real>(
+        &mut self,
+        blocks @ [fine, coarse]: [&Block<T>; 2],
+        leg: Leg,
+        smoothing: Smoothing,
+        from_zero: bool,
+    ) -> bool {
+        let is_down = leg == Leg::Down;
+        let tensor = tensor_transfer(blocks, leg)
+            .filter(|(_, tensor)| is_regular(tensor) && [0, 2].iter().all(|&axis| tensor.axes[axis].pattern.is_some()));
+        let can_be_alone = matches!(fine.transfer, Some(Transfer::OnDevice(_))) && is_down == from_zero;
+        let is_2d =
+            |layout: &&StorageLayout| layout.shape[0] > 1 && layout.shape[1] == 1 && layout.periodic == [false; 3];
         let fits = self.can_fuse(SIDE * SIDE, (8 + DEPTH) * SIDE * SIDE * size_of::<T>());
-        let is_2d = fine.shape[1] == 1 && [0, 2].iter().all(|&axis| tensor.axes[axis].pattern.is_some());
         let is_short = smoothing.smoother == Smoother::RedBlack && (1..=MAX_FUSED_SWEEPS).contains(&smoothing.sweeps);
-        if !(fits && is_2d && is_short && is_regular(tensor)) {
-            return None;
-        }
-        let (is_down, [block, below]) = (leg == Leg::Down, blocks.map(|block| block.id));
+        let suits = fits && is_short && (tensor.is_some() || can_be_alone);
+        let Some(layout) = fine.operator.layout().filter(is_2d).filter(|_| suits) else { return false };
         let halo = 2 * smoothing.sweeps + if is_down { 2 } else { 0 };
-        let tiles = [fine.shape[0].div_ceil(SIDE * DEPTH - 2 * halo), quads_per_row(fine).div_ceil(SIDE - 2)];
+        let tiles = [layout.shape[0].div_ceil(SIDE * DEPTH - 2 * halo), quads_per_row(layout).div_ceil(SIDE - 2)];
         let launch = Launch::in_groups(Shader::Leg, tiles[0] * tiles[1] * SIDE * SIDE, SIDE * SIDE, self.is_double)
             .instructions(2000 * smoothing.sweeps)
             .serial_waits(2 + (2 * smoothing.sweeps + 2) * DEPTH)
@@ -49,15 +59,27 @@ impl Device {
             .index("zero", [0])
             .index("sweeps", [smoothing.sweeps])
             .index("tiles_across", [tiles[1]]);
+        let [rhs, x, output] = [Rhs, Correction, Work].map(|vector| self.buffers.get(fine.id, vector));
         let launch = self
-            .with_stencil(launch, blocks[0], smoothing.factor)
-            .towards(coarse, tensor)
+            .with_stencil(launch, fine, smoothing.factor)
             .flag("DOWN", is_down)
+            .flag("FROM_ZERO", from_zero)
             .flag("REVERSED", smoothing.reversed)
-            .reads("rhs", "quad", self.buffers.get(block, Rhs))
-            .reads("x", "quad", self.buffers.get(block, Correction))
-            .writes("output", "quad", self.buffers.get(block, Work))
-            .writes("coarse", "vec2<real>", self.buffers.get(below, if is_down { Rhs } else { Correction }));
-        Some(launch)
+            .reads("rhs", "quad", rhs)
+            .writes("output", "quad", output);
+        if let Some(([_, coarser], tensor)) = tensor {
+            let below = self.buffers.get(coarse.id, if is_down { Rhs } else { Correction });
+            let launch = launch.with(Shader::LegTransfer).towards(coarser, tensor).reads("x", "quad", x);
+            self.recorder.dispatch(launch.writes("coarse", "vec2<real>", below));
+        } else if is_down {
+            self.recorder.dispatch(launch.with(Shader::LegAlone).writes("x", "quad", x));
+            self.restrict(fine, coarse);
+            return true;
+        } else {
+            self.recorder.dispatch(self.transfer(blocks, leg));
+            self.recorder.dispatch(launch.with(Shader::LegAlone).writes("x", "quad", x));
+        }
+        self.buffers.adopt_work(fine.id);
+        true
     }
 }

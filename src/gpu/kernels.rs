@@ -1,11 +1,9 @@
 //! The kernels that the multigrid driver asks for, as dispatches.
 
 use super::Device;
-use super::launch::Launch;
 use super::reduction::Merge;
-use super::shader::Shader;
 use super::stencil::quad_threads;
-use super::store::{Array, CONJUGATE_RESULT, Matrix};
+use super::store::{Array, CONJUGATE_RESULTS, Matrix};
 use crate::discrete::System;
 use crate::multigrid::DirectSolver;
 use crate::multigrid::backend::Vector::{Correction, Rhs, Work};
@@ -21,6 +19,8 @@ use crate::multigrid::sliced::SLICE;
 use crate::multigrid::stopping::Step;
 use crate::problem::Result;
 use crate::runtime::simd::Real;
+use crate::webgpu::launch::Launch;
+use crate::webgpu::shader::Shader;
 
 /// Views the start of a staging array, which grows as needed, as `len` values.
 fn staged<T: Real>(staging: &mut Vec<f64>, len: usize) -> &mut [T] {
@@ -115,7 +115,7 @@ impl Device {
     /// `to = keep·to + factor·from`, for two arrays of a block. With `keep` zero, `to` is not read.
     pub(super) fn combination(&self, block: BlockId, to: Array, keep: f64, (factor, from): (f64, Array)) -> Launch {
         let [to, from] = [to, from].map(|array| self.buffers.get(block, array));
-        self.for_each(Shader::Combine, to.size().min(from.size()) as usize / if self.is_double { 32 } else { 16 })
+        self.for_each(Shader::Combine, to.size().min(from.size()) as usize / (4 * self.real_bytes()))
             .flag("KEEPS", keep != 0.0)
             .real("keep", [keep])
             .real("factor", [factor])
@@ -199,23 +199,18 @@ impl<T: Real> Kernels<T> for Device {
 
     fn conjugate_step(&mut self, blocks: &[Block<T>], direction: Vector, is_first: bool) -> bool {
         self.reduce_products(blocks, direction);
-        let results = self.buffers.shared(Array::Results);
-        let launch = self
-            .for_each(Shader::Conjugate, 1)
-            .count("SCALARS", CONJUGATE_RESULT)
-            .index("is_first", [is_first.into()])
-            .real("least_step", [LEAST_CG_STEP])
-            .real("most_overlap", [MOST_CG_OVERLAP]);
-        self.recorder.dispatch(launch.writes("results", "quad", results));
+        let previous = self.conjugate_result;
+        self.conjugate_result = CONJUGATE_RESULTS[usize::from(!is_first && previous == CONJUGATE_RESULTS[0])];
         for block in blocks {
-            let launch = self.for_each(Shader::Direction, block.operator.len() / 4).count("SCALARS", CONJUGATE_RESULT);
             let [direction, z] = [direction, Correction].map(|vector| self.buffers.get(block.id, vector));
-            self.recorder.dispatch(
-                launch
-                    .reads("results", "quad", results)
-                    .updates("direction", "quad", direction)
-                    .updates("z", "quad", z),
-            );
+            let launch = self
+                .for_each(Shader::Direction, block.operator.len() / 4)
+                .index("previous", [if is_first { 0 } else { previous }])
+                .index("scalars", [self.conjugate_result])
+                .real("least_step", [LEAST_CG_STEP])
+                .real("most_overlap", [MOST_CG_OVERLAP])
+                .writes("results", "quad", self.buffers.shared(Array::Results));
+            self.recorder.dispatch(launch.updates("direction", "quad", direction).updates("z", "quad", z));
         }
         self.conjugate_step_length = Some(1.0);
         true
@@ -260,12 +255,7 @@ impl<T: Real> Kernels<T> for Device {
     }
 
     fn fused_leg(&mut self, blocks: [&Block<T>; 2], leg: Leg, smoothing: Smoothing, from_zero: bool) -> bool {
-        let Some(launch) = self.tiled_leg(blocks, leg, smoothing) else {
-            return self.marching_leg(blocks, leg, smoothing, from_zero);
-        };
-        self.recorder.dispatch(launch.flag("FROM_ZERO", from_zero));
-        self.buffers.adopt_work(blocks[0].id);
-        true
+        self.tiled_leg(blocks, leg, smoothing, from_zero) || self.marching_leg(blocks, leg, smoothing, from_zero)
     }
 
     fn solve_directly(&mut self, block: &Block<T>, direct: &DirectSolver) {

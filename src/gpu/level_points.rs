@@ -3,13 +3,13 @@
 //! On a structured level most of these are products of one factor for each axis, and then only the factors cross the bus.
 
 use super::Device;
-use super::shader::Shader;
 use super::store::Array;
 use crate::mesh::{Index, StorageLayout};
 use crate::multigrid::hierarchy::Block;
 use crate::multigrid::level_points::LevelPoints;
 use crate::problem::{PositionFunction, Result};
 use crate::runtime::simd::Real;
+use crate::webgpu::shader::Shader;
 
 /// The factors of the three axes, end to end, if their products give these values to within the working precision.
 fn factors<T: Real>(layout: &StorageLayout, values: &[T]) -> Option<Vec<T>> {

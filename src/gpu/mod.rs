@@ -5,28 +5,28 @@ mod aggregation;
 mod arithmetic;
 mod bus;
 mod coefficients;
-mod context;
 mod correct;
+mod device_array;
+mod exceptions;
 mod fused;
-mod handle;
 mod kernels;
-mod launch;
 mod level_points;
 mod nonlinear;
-mod pipeline_cache;
 mod profile;
 mod reaction;
 mod recorder;
 mod reduction;
 mod regions;
 mod rendezvous;
-mod shader;
 mod siblings;
+mod snapshot;
+mod status;
 mod stencil;
 mod store;
 #[cfg(test)]
 pub(crate) mod tests;
 mod transfer;
+mod update;
 mod user_buffers;
 mod wavefront;
 
@@ -34,20 +34,25 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub(crate) use adapter::{adapters, check_reaction, hardware, open};
-pub use handle::{Gpu, Tuning};
-pub use profile::{KernelCost, finish_profile, start_profile};
-pub use user_buffers::DeviceArray;
+pub(crate) use coefficients::RANGE_OF_K;
+pub use device_array::DeviceArray;
+pub use profile::{finish_profile, start_profile};
+pub(crate) use snapshot::Snapshot;
+pub use status::DeviceStatus;
+pub(crate) use update::{DeviceK, out_of_range};
 
 use self::aggregation::Aggregation;
 use self::correct::F64Block;
-use self::launch::Launch;
 use self::reaction::Coarsest;
 use self::recorder::Recorder;
 use self::regions::Rounds;
-use self::shader::Shader;
 use self::store::Buffers;
+use self::update::Updates;
 use crate::mesh::StorageLayout;
 use crate::problem::{Backend, Counters, Event, Report, Result};
+use crate::webgpu::launch::Launch;
+use crate::webgpu::shader::Shader;
+use crate::webgpu::{Gpu, Tuning};
 
 /// One solver's buffers on a device, and the kernels that run on them.
 pub(crate) struct Device {
@@ -76,6 +81,8 @@ pub(crate) struct Device {
     coarsest: Coarsest,
     /// The length of the last step of conjugate gradients that the device took by itself.
     conjugate_step_length: Option<f64>,
+    /// The result that holds its scalars.
+    conjugate_result: usize,
     /// The largest k over the least, if that came from the caller's buffer.
     pub contrast: Option<f64>,
     /// Why the host keeps the iterate, unless the problem or the caller asked for that.
@@ -86,6 +93,7 @@ pub(crate) struct Device {
     has_boundary_terms: bool,
     /// How the sums over floating regions are taken, which is planned with the boundary terms.
     rounds: Rounds,
+    updates: Updates,
     /// The caller's buffers that bind groups are kept for.
     borrowed: Vec<wgpu::Buffer>,
     /// Vectors on their way across the bus. The element type only aligns them.
@@ -110,12 +118,14 @@ impl Device {
             slopes: Vec::new(),
             coarsest: Coarsest::default(),
             conjugate_step_length: None,
+            conjugate_result: 0,
             contrast: None,
             f64_blocks: Vec::new(),
             host_residual_cause: None,
             has_f64_operator: false,
             has_boundary_terms: false,
             rounds: Rounds::default(),
+            updates: Updates::default(),
             borrowed: Vec::new(),
             staging: Vec::new(),
         }
@@ -124,6 +134,11 @@ impl Device {
     /// A kernel in the working precision whose first shader defines `visit(thread)`.
     fn for_each(&self, shader: Shader, threads: usize) -> Launch {
         Launch::new(shader, threads, self.is_double).with(Shader::Each)
+    }
+
+    /// The size of a value in the working precision.
+    fn real_bytes(&self) -> usize {
+        if self.is_double { 8 } else { 4 }
     }
 
     /// Waits for all the work so far.

@@ -1,8 +1,6 @@
 //! The kernels of the full approximation scheme, as dispatches.
 
 use super::Device;
-use super::launch::Launch;
-use super::shader::Shader;
 use super::stencil::steps;
 use super::store::Array;
 use crate::multigrid::backend::Vector::{self, Base, Correction, Diagonal, Lower, Upper, Work};
@@ -10,6 +8,8 @@ use crate::multigrid::backend::{HUGE, Injection, PointStep};
 use crate::multigrid::hierarchy::Block;
 use crate::multigrid::operator::Operator;
 use crate::runtime::simd::Real;
+use crate::webgpu::launch::Launch;
+use crate::webgpu::shader::Shader;
 
 const NO_REACTION: &str = "fn reaction(at: Place) -> Value { return Value(); }";
 

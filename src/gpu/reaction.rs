@@ -6,7 +6,6 @@ use std::sync::Arc;
 use super::Device;
 use super::correct::F64Block;
 use super::recorder::MAX_PENDING_INSTRUCTIONS;
-use super::shader::Shader;
 use super::store::Array;
 use crate::discrete::System;
 use crate::mesh::Index;
@@ -14,6 +13,7 @@ use crate::multigrid::backend::Vector::{Rhs, Work};
 use crate::multigrid::hierarchy::BlockId;
 use crate::problem::expression::Expression;
 use crate::problem::{Reaction, Result};
+use crate::webgpu::shader::Shader;
 
 /// The terms of each Taylor series in `shaders/float64/functions.wgsl`.
 const TERMS: usize = 14;

@@ -9,11 +9,11 @@ use std::time::{Duration, Instant};
 
 use wgpu::BufferUsages;
 
-use super::context::{Context, Pipeline, lock};
-use super::launch::{Launch, Variant, Work};
 use super::rendezvous::Rendezvous;
-use super::shader::Shader;
 use crate::problem::{Counters, Error, Result};
+use crate::webgpu::context::{Context, Pipeline, lock};
+use crate::webgpu::launch::{Dispatch, Launch, Variant};
+use crate::webgpu::shader::Shader;
 
 /// Driver watchdogs kill submissions after some two seconds. An integrated GPU runs this many instructions in a tenth of one.
 pub(super) const MAX_PENDING_INSTRUCTIONS: usize = 1 << 35;
@@ -25,7 +25,7 @@ const PARAMETER_ALIGNMENT: usize = 32;
 
 /// A pipeline, its buffers, and whether the launch is volatile. Volatile launches have their own bindings, so that they
 /// cannot overwrite parameters that are recorded in the caller's encoder.
-type Key = (Variant, Vec<wgpu::Buffer>, bool);
+type Key = (Variant, Vec<(wgpu::Buffer, u64)>, bool);
 
 /// A pipeline's buffers with one set of parameters.
 struct Binding {
@@ -34,23 +34,6 @@ struct Binding {
     group: wgpu::BindGroup,
     /// The last submission that used it.
     used_in: u64,
-}
-
-/// A launch that is ready to be encoded.
-pub(super) struct Dispatch {
-    pub kernel: Shader,
-    pub work: Work,
-    pipeline: wgpu::ComputePipeline,
-    group: wgpu::BindGroup,
-    groups: [usize; 2],
-}
-
-impl Dispatch {
-    pub fn encode(&self, pass: &mut wgpu::ComputePass) {
-        pass.set_pipeline(&self.pipeline);
-        pass.set_bind_group(0, &self.group, &[]);
-        pass.dispatch_workgroups(self.groups[0] as u32, self.groups[1] as u32, 1);
-    }
 }
 
 pub(super) struct Recorder {
@@ -64,6 +47,8 @@ pub(super) struct Recorder {
     /// detect work that was dropped.
     pub ticks: Option<wgpu::Buffer>,
     pub submitted: u64,
+    /// Whether the dispatch that was queued last increments it.
+    pub has_ticked: bool,
     /// The mappable buffer through which readbacks pass.
     pub staging: Option<wgpu::Buffer>,
     /// Bytes sent since the last wait, which wgpu holds in staging memory.
@@ -87,6 +72,7 @@ impl Recorder {
             is_holding: false,
             ticks: None,
             submitted: 0,
+            has_ticked: false,
             staging: None,
             in_flight: 0,
             rendezvous: None,
@@ -134,7 +120,7 @@ impl Recorder {
 
     /// Drops the bind groups that refer to discarded buffers, which they would otherwise keep alive.
     pub fn forget_bindings(&mut self, is_gone: impl Fn(&wgpu::Buffer) -> bool) {
-        self.bindings.retain(|(_, buffers, _), _| !buffers.iter().any(&is_gone));
+        self.bindings.retain(|(_, buffers, _), _| !buffers.iter().any(|(buffer, _)| is_gone(buffer)));
     }
 
     /// Submits the queued work, and allows the parameter buffers used so far to be overwritten.
@@ -191,7 +177,7 @@ impl Recorder {
                 if index == cached.len() {
                     let uniform =
                         context.buffer(parameters.len() as u64, BufferUsages::UNIFORM | BufferUsages::COPY_DST);
-                    let group = context.bind_group(&pipeline, &[std::slice::from_ref(&uniform), &key.1].concat());
+                    let group = context.bind_group(&pipeline, &[&[(uniform.clone(), 0)], &key.1[..]].concat());
                     cached.push(Binding { parameters: Vec::new(), uniform, group, used_in: 0 });
                 }
                 context.queue.write_buffer(&cached[index].uniform, 0, &parameters);
@@ -248,7 +234,9 @@ impl Recorder {
             return None;
         }
         let ticks = self.ticks()?;
-        self.enqueue(Launch::new(Shader::Tick, 1, false).with(Shader::Each).writes("ticks", "u32", &ticks));
+        if !std::mem::take(&mut self.has_ticked) {
+            self.enqueue(Launch::new(Shader::Tick, 1, false).with(Shader::Each).writes("ticks", "u32", &ticks));
+        }
         let mut encoder = self.attempt(|context| Ok(context.device.create_command_encoder(&Default::default())))?;
         self.encode(&mut encoder);
         self.submitted += 1;

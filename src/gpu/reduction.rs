@@ -1,11 +1,11 @@
 //! Sums and maxima over a level, in rounds. The first is that of the kernels that find the terms.
 
 use super::Device;
-use super::launch::{GROUP, Launch};
-use super::shader::Shader;
 use super::store::Array;
 use crate::multigrid::hierarchy::BlockId;
 use crate::problem::Result;
+use crate::webgpu::launch::{GROUP, Launch};
+use crate::webgpu::shader::Shader;
 
 /// In a later round a thread loads this many results at a time, and does so at most this often.
 const BATCH: usize = 16;
@@ -41,28 +41,34 @@ impl Device {
 
     /// Runs some kernels in turn, and merges all their terms into the result at `index`.
     pub(super) fn reduce(&mut self, launches: Vec<Launch>, merge: Merge, index: usize) {
-        self.reduce_after(0, launches, merge, index);
+        let count = self.reduce_partly(0, launches, merge);
+        self.total(Array::Partials, count, merge, index, false);
     }
 
-    /// The same, with this many results that [`Self::reduce_partly`] has left already.
-    pub(super) fn reduce_after(&mut self, earlier: usize, launches: Vec<Launch>, merge: Merge, index: usize) {
+    /// The same into the first result, with this many that [`Self::reduce_partly`] has left already. The caller must wait for
+    /// it at once, since its last round ends the submission.
+    pub(super) fn reduce_last(&mut self, earlier: usize, launches: Vec<Launch>, merge: Merge) {
         let count = self.reduce_partly(earlier, launches, merge);
-        self.total(Array::Partials, count, merge, index);
+        self.total(Array::Partials, count, merge, 0, true);
     }
 
-    fn total(&mut self, from: Array, count: usize, merge: Merge, index: usize) {
+    fn total(&mut self, from: Array, count: usize, merge: Merge, index: usize, is_last: bool) {
+        let Some(ticks) = self.recorder.ticks() else { return };
         let groups = count.div_ceil(RUN).max(1);
         let (to, first) = if groups > 1 { (Array::Subtotals, 0) } else { (Array::Results, index) };
         let launch = Launch::new(Shader::Total, groups * GROUP, self.is_double)
             .count("BATCH", BATCH)
             .index("run", [RUN])
             .index("count", [count])
+            .index("ticks", [(is_last && groups == 1).into()])
+            .writes("ticks", "u32", &ticks)
             .reads("partials", "quad", self.buffers.shared(from))
             .moving(16 * count)
             .serial_waits(1 + count.min(RUN).div_ceil(GROUP * BATCH));
         self.recorder.dispatch(launch.reducing(merge, self.buffers.shared(to), first));
+        self.recorder.has_ticked = is_last && groups == 1;
         if groups > 1 {
-            self.total(to, groups, merge, index);
+            self.total(to, groups, merge, index, is_last);
         }
     }
 
@@ -84,7 +90,7 @@ mod tests {
             (Device::new(&fresh(), false), (0..count).map(|i| [1.0, (i % 3) as f32, i as f32, 0.0]));
         device.send(whole, Array::Partials, &[&partials.collect::<Vec<_>>()]).unwrap();
         [Array::Subtotals, Array::Results].into_iter().for_each(|array| _ = device.provide(whole, array, 64).unwrap());
-        device.total(Array::Partials, count, Merge::SumsAndMaxima, 1);
+        device.total(Array::Partials, count, Merge::SumsAndMaxima, 1, true);
         let thirds = (0..count).map(|i| i % 3).sum::<usize>();
         assert_eq!(device.results(2).unwrap()[1], [count, thirds, count - 1, 0].map(|figure| figure as f64));
     }

@@ -4,11 +4,10 @@
 
 use super::Device;
 use super::correct::F64Block;
-use super::shader::Shader;
-use super::store::Array;
+use super::store::{Array, WHOLE};
 use crate::discrete::System;
-use crate::multigrid::hierarchy::BlockId;
 use crate::problem::Result;
+use crate::webgpu::shader::Shader;
 
 /// The most values that a thread adds up.
 const TERMS: usize = 128;
@@ -18,6 +17,8 @@ const TERMS: usize = 128;
 pub(super) struct Rounds {
     first: Vec<usize>,
     later: Vec<usize>,
+    /// Whether one region has all the points, so that the first round needs neither labels nor lists.
+    is_whole: bool,
 }
 
 /// The lists of `shaders/float64/sum.wgsl` for values with these labels, and the label of each thread's sum. Labels from
@@ -38,14 +39,23 @@ fn lists(labels: &[u32], regions: usize) -> (Vec<u32>, Vec<u32>) {
 impl Device {
     /// Sends the labels and the volumes of the floating regions, and the lists for summing over them.
     pub(super) fn send_regions(&mut self, system: &System) -> Result<()> {
-        let (floating, shared, mut sums) = (&system.regions.floating, BlockId::default(), Vec::new());
+        let (floating, mut sums) = (&system.regions.floating, Vec::new());
         self.rounds = Rounds::default();
         if floating.is_empty() {
             return Ok(());
         }
+        self.rounds.is_whole = (0..system.len()).all(|offset| system.regions.label(offset) == 0);
         for block in self.f64_blocks.clone() {
-            let labels: Vec<u32> = block.points.map(|offset| system.regions.label(offset) as u32).collect();
-            let (lists, more) = lists(&labels, floating.len());
+            let labels: Vec<u32> = block
+                .points
+                .clone()
+                .filter(|_| !self.rounds.is_whole)
+                .map(|at| system.regions.label(at) as u32)
+                .collect();
+            let (lists, mut more) = lists(&labels, floating.len());
+            if self.rounds.is_whole {
+                more.resize(block.points.len().div_ceil(TERMS), 0);
+            }
             self.send(block.id, Array::Labels, &[&labels])?;
             self.send(block.id, Array::SumLists(0), &[&lists])?;
             self.rounds.first.push(more.len());
@@ -54,26 +64,32 @@ impl Device {
         // Even single sums take a second round, which puts them in the order of the regions.
         while self.rounds.later.is_empty() || sums.len() > floating.len() {
             let (round, (lists, fewer)) = (self.rounds.later.len(), lists(&sums, floating.len()));
-            self.provide(shared, Array::Sums(round), 8 * sums.len())?;
-            self.send(shared, Array::SumLists(round + 1), &[&lists])?;
+            self.provide(WHOLE, Array::Sums(round), 8 * sums.len())?;
+            self.send(WHOLE, Array::SumLists(round + 1), &[&lists])?;
             self.rounds.later.push(fewer.len());
             sums = fewer;
         }
-        self.provide(shared, Array::Totals, 16 * floating.len())?;
-        self.send(
-            shared,
-            Array::InverseVolumes,
-            &[&floating.iter().map(|region| 1.0 / region.volume).collect::<Vec<_>>()],
-        )
+        self.provide(WHOLE, Array::Totals, 16 * floating.len())?;
+        self.send_region_volumes(system)
+    }
+
+    pub(super) fn send_region_volumes(&mut self, system: &System) -> Result<()> {
+        let inverses: Vec<_> = system.regions.floating.iter().map(|region| 1.0 / region.volume).collect();
+        self.send(WHOLE, Array::InverseVolumes, &[&inverses])
     }
 
     /// Sums the iterate by volume, or the source, into the first half of the totals, or absolute values into the second.
+    /// The sum of the open volumes replaces the inverse volume instead.
     fn sum(&mut self, array: Array, absolute: bool) {
         let round = |block: &F64Block, round: usize, threads: usize, first: usize| {
             let input = round.checked_sub(1).map_or(array, Array::Sums);
-            let output = if round < self.rounds.later.len() { Array::Sums(round) } else { Array::Totals };
+            let last = if array == Array::OpenVolumes { Array::InverseVolumes } else { Array::Totals };
+            let output = if round < self.rounds.later.len() { Array::Sums(round) } else { last };
             self.over_volumes(Shader::F64Sum, threads, block)
+                .with_reciprocal()
                 .serial_waits(2 * TERMS)
+                .flag("INVERTS", output == Array::InverseVolumes)
+                .index("whole", [usize::from(round == 0 && self.rounds.is_whole) * block.points.len()])
                 .flag("ABSOLUTE", absolute)
                 .flag("FIRST_ROUND", round == 0)
                 .flag("BY_VOLUME", input == Array::Iterate)
@@ -102,6 +118,7 @@ impl Device {
             let launch = self
                 .over_volumes(Shader::F64Balance, block.points.len(), block)
                 .flag("BY_VOLUME", array == Array::Source)
+                .index("whole", [self.rounds.is_whole.into()])
                 .index("regions", [system.regions.floating.len()])
                 .reads("labels", "u32", self.buffers.get(block.id, Array::Labels))
                 .reads("inverse_volumes", "float64", self.buffers.shared(Array::InverseVolumes))
@@ -111,16 +128,30 @@ impl Device {
         }
     }
 
-    /// Balances the source, and waits to learn the largest share of it that a region has lost, and that region's first point.
-    pub(super) fn balance_and_weigh(&mut self, system: &System) -> Result<(f64, usize)> {
-        let mut nets = vec![0.0_f64; 2 * system.regions.floating.len()];
-        if !nets.is_empty() {
+    /// Follows the solids that an update has found in a closed box.
+    pub(super) fn measure_open_volume(&mut self, system: &System) {
+        if !system.regions.floating.is_empty() {
+            self.sum(Array::OpenVolumes, false);
+        }
+    }
+
+    /// Balances the source, and leaves each region's net and absolute source in the totals.
+    pub(super) fn weigh(&mut self, system: &System) {
+        if !system.regions.floating.is_empty() {
             self.sum(Array::Source, true);
             self.balance(system, Array::Source);
+        }
+    }
+
+    /// The same, and waits to learn the largest share of the source that a region has lost, and that region's first point.
+    pub(super) fn balance_and_weigh(&mut self, system: &System, negligible: f64) -> Result<(f64, usize)> {
+        let mut nets = vec![0.0_f64; 2 * system.regions.floating.len()];
+        self.weigh(system);
+        if !nets.is_empty() {
             self.recorder.download(vec![(self.buffers.shared(Array::Totals), 0, &mut nets[..])])?;
         }
         let totals = nets.split_off(nets.len() / 2);
-        Ok(system.weigh(nets, totals, 0.0).worst)
+        Ok(system.weigh(nets, totals, negligible).worst)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 
-use super::context::lock;
+use crate::webgpu::context::lock;
 
 #[derive(Debug, Default)]
 struct Attendance {

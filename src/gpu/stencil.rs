@@ -1,8 +1,6 @@
 //! Tells a kernel the layout and the operator of a structured block.
 
 use super::Device;
-use super::launch::Launch;
-use super::shader::Shader;
 use super::store::Array;
 use crate::mesh::StorageLayout;
 use crate::multigrid::aggregation::SAME_COLOUR_WEIGHT;
@@ -10,6 +8,8 @@ use crate::multigrid::backend::Vector;
 use crate::multigrid::hierarchy::{Block, BlockId};
 use crate::multigrid::operator::Operator;
 use crate::runtime::simd::Real;
+use crate::webgpu::launch::Launch;
+use crate::webgpu::shader::Shader;
 
 /// The names by which shaders know the weights along each axis.
 pub(super) const WEIGHTS: [&str; 3] = ["faces0", "faces1", "faces2"];

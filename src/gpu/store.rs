@@ -7,10 +7,8 @@ use bytemuck::Pod;
 use super::Device;
 use super::aggregation::Part;
 use super::coefficients::plain_conductivity;
-use super::launch::{GROUP, Launch};
 use super::reaction::Coarsest;
 use super::reduction::MAX_SUBTOTALS;
-use super::shader::Shader;
 use crate::discrete::System;
 use crate::multigrid::DirectSolver;
 use crate::multigrid::backend::{Kernels, Output, Vector};
@@ -21,11 +19,18 @@ use crate::multigrid::operator::Operator;
 use crate::problem::expression::Expression;
 use crate::problem::{Error, PositionFunction, Reaction, Result};
 use crate::runtime::simd::Real;
+use crate::webgpu::launch::{GROUP, Launch};
+use crate::webgpu::shader::Shader;
 
 /// The most reductions that are read back together.
 pub(super) const MAX_RESULTS: usize = 16;
-/// The scalars of conjugate gradients are kept in this one of them, which their iteration does not overwrite.
-pub(super) const CONJUGATE_RESULT: usize = 2;
+/// The scalars of conjugate gradients take turns in these two of them, which their iteration does not otherwise write to.
+pub(super) const CONJUGATE_RESULTS: [usize; 2] = [2, 3];
+/// These keep the norms of the first and the last residual of recorded cycles, and the last the survey of the caller's k.
+pub(super) const NORM_RESULTS: [usize; 2] = [4, 5];
+pub(super) const SURVEY_RESULT: usize = MAX_RESULTS - 1;
+/// The block that also keeps the buffers which serve the whole solver.
+pub(super) const WHOLE: BlockId = BlockId { level: 0, index: 0 };
 /// The most arrays that any kernel binds, which is also WebGPU's default limit.
 const STORAGE_BINDINGS: u32 = 8;
 
@@ -74,15 +79,17 @@ pub(super) enum Array {
     ReactionNumbers,
     F64Weights(usize),
     F64RowSums,
-    /// For solves in the caller's buffers; see `shaders/float64/user_buffer.wgsl`.
+    /// For solves in the caller's buffers (see `shaders/float64/user_buffer.wgsl`), and the places of their exceptions.
     BoundaryTerms,
     Volumes,
-    /// What the finest operator is assembled from: k in f64, and the laws of the sides or else the offsets and the values
-    /// of the row sums that differ from the usual one.
+    TermPlaces,
+    /// The volume of every point, where the caller's k on the faces may close some.
+    OpenVolumes,
+    /// An operator that is kept as k in f64, with the row sums that differ from the usual one and their places.
     Conductivity,
-    SideLaws,
-    UnusualOffsets,
     UnusualRowSums,
+    RowSumPlaces,
+    SideLaws,
     Aggregation(Part),
     /// For the floating regions: each point's label, one over each volume, and the lists and the results of each round of
     /// the sums over them.
@@ -132,7 +139,7 @@ impl Buffers {
 
     /// A buffer that serves the whole solver.
     pub fn shared(&self, array: Array) -> &wgpu::Buffer {
-        self.get(BlockId::default(), array)
+        self.get(WHOLE, array)
     }
 
     /// Makes the work vector, which a kernel has just filled, the block's correction.
@@ -174,6 +181,13 @@ impl Device {
         Ok(true)
     }
 
+    /// Frees a buffer that serves the whole solver, if there is one.
+    pub(super) fn discard(&mut self, array: Array) {
+        if let Some(old) = self.buffers.live.remove(&(WHOLE, array)) {
+            self.recorder.forget_bindings(|buffer| *buffer == old);
+        }
+    }
+
     pub(super) fn erase(&mut self, block: BlockId, array: Array) {
         let buffer = self.buffers.get(block, array);
         let launch = Launch::new(Shader::Clear, buffer.size() as usize / 16, false).with(Shader::Each);
@@ -193,9 +207,9 @@ impl Device {
 
     pub(super) fn send_inverse(&mut self, inverse: &[f64]) -> Result<()> {
         if self.is_double {
-            return self.send(BlockId::default(), Array::Inverse, &[inverse]);
+            return self.send(WHOLE, Array::Inverse, &[inverse]);
         }
-        self.send(BlockId::default(), Array::Inverse, &[&inverse.iter().map(|&entry| entry as f32).collect::<Vec<_>>()])
+        self.send(WHOLE, Array::Inverse, &[&inverse.iter().map(|&entry| entry as f32).collect::<Vec<_>>()])
     }
 
     fn send_matrix<T: Real>(&mut self, block: BlockId, matrix: Matrix, rows: &SparseRows<T>) -> Result<()> {
@@ -260,20 +274,20 @@ impl Device {
                 }
             }
         }
-        let (first, previous) = (BlockId::default(), self.aggregation.take());
+        let previous = self.aggregation.take();
         // The largest reduction is that of two kernels whose threads take two points each.
         let groups = levels[0].iter().map(|block| 2 * super::correct::pairs_in(block.finest_layout()).div_ceil(GROUP));
         for (array, count) in
             [(Array::Partials, groups.sum()), (Array::Subtotals, MAX_SUBTOTALS), (Array::Results, MAX_RESULTS)]
         {
-            self.provide(first, array, count * 4 * size_of::<T>())?;
+            self.provide(WHOLE, array, count * 4 * size_of::<T>())?;
         }
         if let Some(Transfer::OnDevice(shape)) = levels[0][0].transfer {
             self.aggregate(previous, shape, levels[1][0].smoothing)?;
         }
         if let Some(DirectSolver { inverse: Some(inverse), matrix, .. }) = direct {
             self.send_inverse(inverse)?;
-            self.send(first, Array::Slots, &[&matrix.slots])?;
+            self.send(WHOLE, Array::Slots, &[&matrix.slots])?;
             self.coarsest = Coarsest { level: levels.len() - 1, inverse: inverse.clone(), slots: matrix.slots.clone() };
         }
         self.conjugate_step_length = None;

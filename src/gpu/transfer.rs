@@ -1,8 +1,6 @@
 //! Restriction and prolongation as dispatches of their own.
 
 use super::Device;
-use super::launch::Launch;
-use super::shader::Shader;
 use super::stencil::{quad_threads, quads_per_row, steps};
 use super::store::{Array, Matrix};
 use crate::mesh::StorageLayout;
@@ -12,6 +10,8 @@ use crate::multigrid::hierarchy::{Block, BlockId, Transfer};
 use crate::multigrid::transfer::TensorTransfer;
 use crate::problem::Result;
 use crate::runtime::simd::Real;
+use crate::webgpu::launch::Launch;
+use crate::webgpu::shader::Shader;
 
 /// Whether `transfer.wgsl` can work out the weights, so that no tables are needed.
 pub(super) fn is_regular(tensor: &TensorTransfer) -> bool {

@@ -1,50 +1,17 @@
 //! Solves whose source and answer are in the caller's buffers.
 
-use super::Device;
 use super::correct::F64Block;
-use super::launch::Launch;
+use super::exceptions::Exceptions;
 use super::reduction::Merge;
-use super::shader::Shader;
 use super::store::Array;
+use super::{Device, DeviceArray};
 use crate::discrete::System;
-use crate::mesh::Points;
+use crate::mesh::Index;
 use crate::multigrid::backend::Term;
 use crate::problem::{Error, Result};
 use crate::runtime::memory;
-
-/// Bind groups are kept for this many of the caller's buffers.
-const MAX_BORROWED: usize = 8;
-
-/// A `STORAGE` buffer with one value per point, in the order of a standard ndarray: the last index
-/// runs fastest, with no padding.
-#[derive(Clone, Copy, Debug)]
-pub struct DeviceArray<'a> {
-    buffer: &'a wgpu::Buffer,
-    is_f64: bool,
-}
-
-impl<'a> DeviceArray<'a> {
-    /// A buffer of f32 values.
-    pub fn f32(buffer: &'a wgpu::Buffer) -> Self {
-        Self { buffer, is_f64: false }
-    }
-
-    /// A buffer of f64 values. The adapter need not have f64.
-    pub fn f64(buffer: &'a wgpu::Buffer) -> Self {
-        Self { buffer, is_f64: true }
-    }
-}
-
-impl Launch {
-    /// Binds one of the caller's buffers, with its strides along the internal axes and the functions that access it.
-    pub(super) fn with_user_buffer(self, points: &Points, array: DeviceArray) -> Self {
-        let (element, access) = if array.is_f64 { ("float64", Shader::UserF64) } else { ("f32", Shader::UserF32) };
-        let shape = points.user_shape();
-        self.with(access)
-            .per_axis("strides", |axis| points.axes[axis].map_or(0, |user| shape[user + 1..].iter().product()))
-            .writes("user_buffer", element, array.buffer)
-    }
-}
+use crate::webgpu::launch::Launch;
+use crate::webgpu::shader::Shader;
 
 /// What one of the caller's buffers is to a solve.
 #[derive(Clone, Copy, PartialEq)]
@@ -58,13 +25,15 @@ impl Device {
     /// Checks that the problem and the caller's buffers suit a solve on the device, and prepares for one.
     pub fn accept_buffers(&mut self, system: &System, f: DeviceArray, u: DeviceArray) -> Result<()> {
         self.stored_signature = None;
-        self.borrow(system, "f", f)?;
-        self.borrow(system, "u", u)?;
-        self.send_boundary_terms(system)
+        self.check_solve_in_buffers(system)?;
+        self.borrow("f", f, &system.mesh.points)?;
+        self.borrow("u", u, &system.mesh.points)?;
+        u.check_writable("u", &system.mesh.points)?;
+        self.prepare_f64(system)?;
+        if self.has_boundary_terms { Ok(()) } else { self.send_boundary_terms(system, None).map(drop) }
     }
 
-    /// Sends what the sides and the fixed points contribute, and the f64 operator, unless they are up to date.
-    pub(super) fn send_boundary_terms(&mut self, system: &System) -> Result<()> {
+    pub fn check_solve_in_buffers(&self, system: &System) -> Result<()> {
         let obstacles = [
             (!system.is_linear(), "g or bounds"),
             (system.drifts(), "a closed region with convection"),
@@ -75,23 +44,40 @@ impl Device {
                 "a solve on device buffers cannot have {obstacle}; use Solver::solve"
             )));
         }
-        self.prepare_f64(system)?;
-        if self.has_boundary_terms {
-            return Ok(());
-        }
+        Ok(())
+    }
+
+    /// Sends what the sides and the fixed points contribute, and returns the points of the last block that have entries for
+    /// that. Where the device is to compute those terms itself, `is_special` names the points that may get one, and each also
+    /// gets room for a leak.
+    pub(super) fn send_boundary_terms(
+        &mut self,
+        system: &System,
+        is_special: Option<&dyn Fn(Index) -> bool>,
+    ) -> Result<Exceptions> {
         let mut terms = memory::zeroed(system.len())?;
         system.load_source(&0.0.into(), &mut terms)?;
         system.add_jumps(&mut terms);
         system.admit(&mut terms);
-        let volume = |index| if system.is_unknown(index) { system.volume(index) } else { 0.0 };
-        let volumes: Vec<_> = system.mesh.points.indices().map(volume).collect();
+        let (points, mut last) = (&system.mesh.points, Exceptions::among(0, |_| false));
         for block in self.f64_blocks.clone() {
-            self.send(block.id, Array::BoundaryTerms, &[&terms[block.points.clone()]])?;
-            self.send(block.id, Array::Volumes, &[&volumes[block.points]])?;
+            let (index, terms) =
+                (|point: usize| points.index(block.points.start + point), &terms[block.points.clone()]);
+            let volume =
+                |point| Some(index(point)).filter(|&at| system.is_unknown(at)).map_or(0.0, |at| system.volume(at));
+            last = Exceptions::among(terms.len(), |point| {
+                terms[point] != 0.0
+                    || volume(point) != 1.0
+                    || is_special.is_some_and(|is_special| is_special(index(point)))
+            });
+            let leaks = vec![0.0; is_special.map_or(0, |_| last.entries())];
+            self.send(block.id, Array::TermPlaces, &[&last.places()])?;
+            self.send(block.id, Array::BoundaryTerms, &[&last.array(0.0, |point| terms[point]), &leaks])?;
+            self.send(block.id, Array::Volumes, &[&last.array(1.0, volume)])?;
         }
         self.send_regions(system)?;
         self.has_boundary_terms = true;
-        Ok(())
+        Ok(last)
     }
 
     /// Says that the boundary or fixed values have changed.
@@ -99,29 +85,13 @@ impl Device {
         self.has_boundary_terms = false;
     }
 
-    pub(super) fn borrow(&mut self, system: &System, name: &str, array: DeviceArray) -> Result<()> {
-        let (needed, size, usage) =
-            (system.len() as u64 * if array.is_f64 { 8 } else { 4 }, array.buffer.size(), array.buffer.usage());
-        if size < needed || !usage.contains(wgpu::BufferUsages::STORAGE) {
-            let reason = format!("must be a STORAGE buffer of at least {needed} bytes, and has {size} with {usage:?}");
-            return Err(Error::invalid(name, reason));
-        } else if needed > self.gpu.context.max_binding() {
-            return Err(Error::DeviceLimit { reason: format!("the buffer {name} is larger than one binding") });
-        }
-        if !self.borrowed.contains(array.buffer) {
-            self.borrowed.push(array.buffer.clone());
-        }
-        if self.borrowed.len() > MAX_BORROWED {
-            let oldest = self.borrowed.remove(0);
-            self.recorder.forget_bindings(|buffer| *buffer == oldest);
-        }
-        Ok(())
-    }
-
     /// A kernel over the points of a block, which knows their volumes.
     pub(super) fn over_volumes(&self, shader: Shader, threads: usize, block: &F64Block) -> Launch {
         let launch = self.for_each(shader, threads).with_f64(&self.gpu.context).index("halo", [block.halo]);
-        launch.reads("volumes", "float64", self.buffers.get(block.id, Array::Volumes))
+        let open = self.buffers.find(block.id, Array::OpenVolumes);
+        self.with_exceptions(launch, block.id, Array::TermPlaces, open.is_some())
+            .reads("volumes", "float64", open.unwrap_or(self.buffers.get(block.id, Array::Volumes)))
+            .serial_waits(12)
     }
 
     fn convert(&mut self, system: &System, role: Role, array: DeviceArray) {
@@ -132,20 +102,21 @@ impl Device {
                 .over_volumes(Shader::UserBuffer, block.points.len(), block)
                 .flag("SOURCE", role == Role::Source)
                 .flag("ANSWER", role == Role::Answer)
-                .index("first_point", [block.points.start])
-                .per_axis("shape", |axis| points.shape[axis])
+                .on_grid(&block.layout)
                 .reads("boundary_terms", "float64", self.buffers.get(block.id, Array::BoundaryTerms))
-                .writes("values", "float64", self.buffers.get(block.id, own))
-                .with_user_buffer(points, array);
-            self.recorder.dispatch(launch);
+                .writes("values", "float64", self.buffers.get(block.id, own));
+            let planes = block.first_plane..block.first_plane + block.layout.shape[0];
+            self.recorder.dispatch(self.with_user_buffer(launch, array, points, planes));
         }
     }
 
-    /// Takes the source from the caller's buffer, with an iterate of zero. Returns the worst imbalance of a floating region.
-    pub fn import_source(&mut self, system: &System, f: DeviceArray) -> Result<(f64, usize)> {
+    /// Takes the source from the caller's buffer, with an iterate of zero. Returns the worst imbalance of a floating region
+    /// whose mean source is above `negligible`.
+    pub fn import_source(&mut self, system: &System, f: DeviceArray, negligible: f64) -> Result<(f64, usize)> {
+        self.start_cycles(true);
         self.convert(system, Role::Source, f);
         self.f64_blocks.clone().iter().for_each(|block| self.erase(block.id, Array::Iterate));
-        self.balance_and_weigh(system)
+        self.balance_and_weigh(system, negligible)
     }
 
     pub fn import_guess(&mut self, system: &System, u: DeviceArray) {
@@ -157,11 +128,18 @@ impl Device {
         self.convert(system, Role::Answer, u);
     }
 
-    /// Holds back all dispatches for the caller's encoder, beginning with those that read `f` and `u`.
-    pub fn start_recording(&mut self, system: &System, f: DeviceArray, u: DeviceArray) {
+    /// Holds back all dispatches for the caller's encoder, beginning with those that read `f` and `u`. If there is
+    /// to be a status, the source is measured too.
+    pub fn start_recording(&mut self, system: &System, f: DeviceArray, u: DeviceArray, has_status: bool) {
+        self.start_cycles(false);
         self.recorder.hold();
         self.convert(system, Role::Source, f);
-        self.balance(system, Array::Source);
+        if has_status {
+            self.weigh(system);
+            self.record_reference(system);
+        } else {
+            self.balance(system, Array::Source);
+        }
         self.import_guess(system, u);
     }
 

@@ -1,8 +1,6 @@
 //! The legs of a 3D level, with all their sweeps in one dispatch. See `shaders/cycle/wavefront.wgsl`.
 
 use super::Device;
-use super::launch::Launch;
-use super::shader::Shader;
 use super::stencil::quads_per_row;
 use super::transfer::{is_regular, tensor_transfer};
 use crate::mesh::StorageLayout;
@@ -13,6 +11,8 @@ use crate::multigrid::hierarchy::Block;
 use crate::multigrid::plan::Smoothing;
 use crate::problem::Smoother;
 use crate::runtime::simd::Real;
+use crate::webgpu::launch::Launch;
+use crate::webgpu::shader::Shader;
 
 /// More sweeps would need too many registers, and leave too little of a tile outside its overlap.
 const MAX_SWEEPS: usize = 2;

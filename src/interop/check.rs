@@ -2,7 +2,9 @@
 
 use std::fmt;
 
-use super::{Gpu, Tuning};
+use ndarray::ArrayD;
+
+use super::{DeviceArray, DeviceSolver, DeviceStatus, Gpu, Tuning};
 use crate::problem::{
     Backend, Boundary, Coarsening, Field, Grid, Layout, Options, Problem, Reaction, Result, Side, Solution,
 };
@@ -77,6 +79,12 @@ fn cases() -> Result<Vec<Case>> {
             Tuning::Hardware,
         ),
         (
+            "a reaction, by Newton's method",
+            small.clone().g(Reaction::expression("20 * sinh(u)")?),
+            Options::new().sweeps([2, 2]),
+            Tuning::Hardware,
+        ),
+        (
             "a reaction on an obstacle, by FAS",
             small.g(Reaction::expression("20 * sinh(u)")?).upper(0.004),
             usual,
@@ -84,6 +92,12 @@ fn cases() -> Result<Vec<Case>> {
         ),
     ];
     Ok(cases.into_iter().map(|(name, problem, options, tuning)| Case { name, problem, options, tuning }).collect())
+}
+
+fn difference(u: &ArrayD<f64>, expected: &ArrayD<f64>) -> Option<String> {
+    let largest = |values: &ArrayD<f64>| values.iter().map(|value| value.abs()).max_by(f64::total_cmp).unwrap_or(0.0);
+    let gap = largest(&(u - expected)) / largest(expected);
+    (!gap.le(&SAME_ANSWER)).then(|| format!("the answer is off by {gap:.1e} of its size"))
 }
 
 /// Says how the GPU differs from the CPU on one problem, if it does.
@@ -95,10 +109,8 @@ fn compare(gpu: &Gpu, Case { problem, options, tuning, .. }: &Case) -> Result<Op
     let expected = Solver::new(problem, &options.clone().backend(Backend::Cpu))?.solve(f.clone())?;
     let mut solver = Solver::new(problem, &options.gpu(&gpu.clone().tuning(*tuning)))?;
     let Solution { u, report } = solver.solve(f.clone())?;
-    let largest = |values: &ndarray::ArrayD<f64>| values.fold(0.0, |size: f64, value| size.max(value.abs()));
-    let gap = largest(&(&u - &expected.u)) / largest(&expected.u);
-    if gap > SAME_ANSWER {
-        return Ok(Some(format!("the answer is off by {gap:.1e} of its size")));
+    if let Some(fault) = difference(&u, &expected.u) {
+        return Ok(Some(fault));
     } else if report.iterations.abs_diff(expected.report.iterations) > SAME_ITERATIONS {
         return Ok(Some(format!(
             "{} iterations, where the CPU takes {}",
@@ -118,11 +130,51 @@ fn compare(gpu: &Gpu, Case { problem, options, tuning, .. }: &Case) -> Result<Op
     Ok(None)
 }
 
+/// The same for a time step that is recorded into an encoder, in a closed box with a solid in it.
+fn compare_in_buffers(gpu: &Gpu) -> Result<Option<String>> {
+    const CELLS: [usize; 2] = [60, 52];
+    let tank = Problem::new(Grid::new(CELLS).layout(Layout::Cell)).boundary(Side::All, Boundary::neumann(0.0));
+    let k = [[1, 0], [0, 1]].map(|[a, b]| {
+        let k_at = |(i, j): (usize, usize)| {
+            f64::from(i.abs_diff(20).max(j.abs_diff(30)) > 6) * (1 + (i / 7 + j / 5) % 9) as f64
+        };
+        ndarray::Array2::from_shape_fn((CELLS[0] + a, CELLS[1] + b), k_at)
+    });
+    let (options, f) =
+        (Options::new().tolerance(TOLERANCE).remove_imbalance(true), tank.sample(Field::expression("x * y")?)?);
+    let expected = Solver::new(&tank.clone().k_on_faces(&k), &options.clone().backend(Backend::Cpu))?.solve(&f)?;
+    let mut solver = DeviceSolver::new(&tank, &options.gpu(gpu))?;
+    let send = |values: &mut dyn Iterator<Item = &f64>| gpu.buffer_of(&Vec::from_iter(values.copied()));
+    let (k, source) = ([send(&mut k[0].iter())?, send(&mut k[1].iter())?], send(&mut f.iter())?);
+    let mut first = None;
+    for repeat in 1..=REPEATS {
+        let (mut values, mut status) = (vec![0.0; f.len()], [DeviceStatus::default()]);
+        let (u, verdict) = (gpu.buffer_of(&values)?, gpu.buffer_of(&status)?);
+        gpu.submit(|encoder| {
+            let cycles = expected.report.iterations + SAME_ITERATIONS;
+            solver.record_update_on_faces(encoder, &k.each_ref().map(DeviceArray::f64), None)?;
+            solver.record_checked_cycles(encoder, DeviceArray::f64(&source), DeviceArray::f64(&u), cycles, &verdict)
+        })?;
+        gpu.read(&u, &mut values).and_then(|()| gpu.read(&verdict, &mut status))?;
+        let u = ArrayD::from_shape_vec(f.shape(), values).expect("the shapes agree");
+        if status[0].flags != DeviceStatus::CONVERGED {
+            return Ok(Some(format!("the cycles ended with {:?}", status[0])));
+        } else if *first.get_or_insert(u.clone()) != u {
+            return Ok(Some(format!("run {repeat} gave other bits than the first")));
+        }
+    }
+    Ok(first.and_then(|u| difference(&u, &expected.u)))
+}
+
 /// Solves a set of small problems several times on a GPU, and compares them with the CPU's. Most of its time goes to compiling.
 pub fn check(gpu: &Gpu) -> Check {
     let info = gpu.device().adapter_info();
-    let outcome = |case: &Case| (case.name.into(), compare(gpu, case).unwrap_or_else(|error| Some(error.to_string())));
-    let problems = cases().expect("the expressions are valid").iter().map(outcome).collect();
+    let cases = cases().expect("the expressions are valid");
+    let outcomes = cases.iter().map(|case| (case.name, compare(gpu, case)));
+    let outcomes = outcomes.chain([("cut cells, recorded on buffers", compare_in_buffers(gpu))]);
+    let problems = outcomes
+        .map(|(name, outcome)| (name.into(), outcome.unwrap_or_else(|error| Some(error.to_string()))))
+        .collect();
     Check { adapter: gpu.name(), driver: format!("{} {}", info.driver, info.driver_info).trim().into(), problems }
 }
 

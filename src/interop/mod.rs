@@ -25,8 +25,9 @@ mod check;
 pub use wgpu;
 
 pub use self::check::{Check, check};
-pub use crate::gpu::{DeviceArray, Gpu, Tuning};
+pub use crate::gpu::{DeviceArray, DeviceStatus};
 pub use crate::solver::DeviceSolver;
+pub use crate::webgpu::{Gpu, Tuning};
 
 /// The adapters that can run vcycle and that `WGPU_BACKEND` and `WGPU_ADAPTER_NAME` allow, the best
 /// first. The search is made once per process.

@@ -141,9 +141,9 @@ pub struct Options {
     pub(crate) blocks: usize,
     /// Whether a device will replace k and c, and build the levels itself.
     pub(crate) has_device_coefficients: bool,
-    /// The caller's device. Its type is erased, so that this module need not know the GPU back end.
+    /// The caller's device.
     #[cfg(feature = "gpu")]
-    pub(crate) gpu: Option<std::sync::Arc<dyn std::any::Any + Send + Sync>>,
+    pub(crate) gpu: Option<crate::webgpu::Gpu>,
 }
 
 impl Default for Options {
@@ -271,6 +271,12 @@ impl Options {
     pub(crate) fn replace_absolute_tolerance(&mut self, tolerance: f64) -> Result<f64> {
         self.clone().absolute_tolerance(tolerance).validate()?;
         Ok(std::mem::replace(&mut self.absolute_tolerance, tolerance))
+    }
+
+    /// Runs on this device, rather than on one that the library opens.
+    #[cfg(feature = "gpu")]
+    pub fn gpu(self, gpu: &crate::webgpu::Gpu) -> Self {
+        Self { gpu: Some(gpu.clone()), backend: Backend::Gpu, ..self }
     }
 
     pub(crate) fn validate(&self) -> Result<()> {

@@ -9,6 +9,8 @@ mod device_newton;
 mod device_solver;
 mod enclosure;
 mod extremes;
+#[cfg(feature = "gpu")]
+mod host_levels;
 mod many;
 mod monotone;
 mod newton;

@@ -53,7 +53,7 @@ impl Solver {
         let started = Instant::now();
         self.accept_buffers(f, u)?;
         let Self { system, state, options, workspace, .. } = self;
-        let worst @ (imbalance, _) = device(state)?.import_source(system, f)?;
+        let worst @ (imbalance, _) = device(state)?.import_source(system, f, options.absolute_tolerance)?;
         system.check_imbalance(worst, options.remove_imbalance)?;
         let (host, krylov) = (HostArrays { system, rhs: &[], u: &mut [] }, state.plan.krylov);
         let mut method = DefectCorrection::new(state, host, workspace, krylov)?;
@@ -94,8 +94,20 @@ impl Solver {
         u: DeviceArray,
         cycles: usize,
     ) -> Result<()> {
+        self.record(encoder, [f, u], cycles, None)
+    }
+
+    /// The same, and then a [`DeviceStatus`](crate::gpu::DeviceStatus) if there is a buffer for one.
+    pub(super) fn record(
+        &mut self,
+        encoder: &mut wgpu::CommandEncoder,
+        [f, u]: [DeviceArray; 2],
+        cycles: usize,
+        status: Option<&wgpu::Buffer>,
+    ) -> Result<()> {
         self.accept_buffers(f, u)?;
-        let Self { system, state, workspace, .. } = self;
+        let Self { system, state, workspace, options, .. } = self;
+        status.map(|status| device(state)?.accept_status(status)).transpose()?;
         if state.multigrid.handoff_level().is_some() {
             return Err(Error::unsupported(
                 "recorded cycles cannot hand levels to the CPU; leave `handoff` and `max_levels` unset, and keep c from being very negative",
@@ -103,11 +115,14 @@ impl Solver {
         }
         let krylov = if state.plan.krylov == Krylov::Cg { Krylov::Cg } else { Krylov::None };
         let mut method = DefectCorrection::new(state, HostArrays { system, rhs: &[], u: &mut [] }, workspace, krylov)?;
-        device(method.state)?.start_recording(system, f, u);
+        device(method.state)?.start_recording(system, f, u, status.is_some());
         for done in 0..cycles {
             device(method.state)?.record_residual(system);
             let step = method.next_step(done)?;
             device(method.state)?.record_update(step);
+        }
+        if let Some(status) = status {
+            device(state)?.record_status(system, options, status);
         }
         device(state)?.finish_recording(system, u, encoder)
     }

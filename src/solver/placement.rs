@@ -55,9 +55,11 @@ impl Solver {
 #[cfg(all(test, feature = "gpu"))]
 mod tests {
     use super::*;
-    use crate::gpu::tests::{Fault, take_turn};
-    use crate::gpu::{Gpu, adapters};
+    use crate::gpu::adapters;
+    use crate::gpu::tests::take_turn;
     use crate::problem::{Field, Grid, Options, Problem, Solution};
+    use crate::webgpu::Gpu;
+    use crate::webgpu::faults::Fault;
 
     fn own_device() -> Gpu {
         let adapter = adapters().first().expect("no GPU adapter: scripts/test installs the software ones");

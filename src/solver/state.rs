@@ -5,13 +5,15 @@ use super::policy::{self, Facts};
 use crate::cpu::{self, Cpu};
 use crate::discrete::System;
 #[cfg(feature = "gpu")]
-use crate::gpu::{self, Device, Gpu};
+use crate::gpu::{self, Device};
 use crate::multigrid::driver::{Driver, Multigrid};
 use crate::multigrid::plan::Plan;
 use crate::multigrid::stopping::{Monitor, Trust};
 use crate::problem::{Backend, Error, Event, Fallback, Options, Precision, Problem, Report, Result, Stop};
 use crate::runtime::simd::Real;
 use crate::runtime::{log_time, timed};
+#[cfg(feature = "gpu")]
+use crate::webgpu::Gpu;
 
 /// Where the finest levels run.
 #[derive(Clone, Debug)]
@@ -30,7 +32,7 @@ impl BackendChoice {
             Some(if is_discrete { policy::Hardware::Discrete } else { policy::Hardware::Integrated })
         }) {
             gpu::check_reaction(system.g.as_ref())?;
-            let gpu = options.own_gpu().cloned().map_or_else(gpu::open, Ok)?;
+            let gpu = options.gpu.clone().map_or_else(gpu::open, Ok)?;
             if options.precision == Precision::Double && !gpu.has_f64() {
                 let name = gpu.name();
                 let reason =

@@ -70,6 +70,10 @@ fn bubbles_in_the_callers_buffers_take_few_iterations_and_waits() {
     assert!(first == again && largest(&(&again - &expected.u)) < 1e-6 * largest(&expected.u));
     assert!(pinned(&report).abs_diff(expected.report.iterations) <= 2 && bus_bytes(&report) < source.len() as f64);
     assert!(report.counters.unwrap().waits as usize <= report.iterations + 12, "{:?}", report.counters);
+    let counters = report.counters.unwrap();
+    assert!(counters.dispatches as usize <= 60 * report.iterations, "{counters:?}");
+    // The buffer for readbacks and the spare room of a small grid do not grow with it.
+    assert!(counters.device_bytes as usize <= 100 * source.len() + (700 << 10), "{counters:?}");
 }
 
 #[test]
@@ -118,4 +122,109 @@ fn points_that_an_update_sets_free_keep_their_values_as_a_guess() {
     let mut u = solver.solve(3e-4).unwrap().u;
     solver.update(&held.boundary(Side::XUpper, Boundary::neumann(0.0))).unwrap();
     assert!(solver.solve_into(3e-4, &mut u).unwrap().history[0] < 1e-6);
+}
+
+#[test]
+fn a_material_that_the_short_cycle_is_slow_on_gets_the_full_one() {
+    let tank = closed_tank(&[250, 220]).boundary(Side::YUpper, Boundary::dirichlet(0.0));
+    let (grains, f) = (noise(&[50, 44], 2), noise(&[250, 220], 1));
+    let k = ndarray::Array2::from_shape_fn((250, 220), |(i, j)| if grains[[i / 5, j / 5]] > 0.12 { 1e-6 } else { 1.0 });
+    let [on_cpu, on_gpu] = [cpu(), Options::new().gpu(&gpus()[0])]
+        .map(|options| vcycle::solve(&tank.clone().k(&k), &f, &options.fallback(false)).unwrap());
+    assert!(largest(&(&on_gpu.u - &on_cpu.u)) < 1e-6 * largest(&on_cpu.u));
+    let (iterations, dispatches) = (pinned(&on_gpu.report), on_gpu.report.counters.unwrap().dispatches as usize);
+    println!("ZZ {iterations} {} {dispatches}", on_cpu.report.iterations);
+    assert!(iterations <= on_cpu.report.iterations + 2 && dispatches > 60 * iterations, "{}", on_gpu.report);
+}
+
+// ZZ
+#[test]
+#[ignore]
+fn zz_counts() {
+    let gpu = &vcycle::interop::Gpu::open().unwrap();
+    for job in std::env::var("JOBS").unwrap().split(' ') {
+        let words: Vec<_> = job.split(':').collect();
+        let (d, n): (usize, usize) = (words[1].parse().unwrap(), words[2].parse().unwrap());
+        let cells = vec![n; d];
+        let tank = closed_tank(&cells).boundary(Side::YUpper, Boundary::dirichlet(0.0));
+        let mut k = tank.sample(bubbles(d, 0.0)).unwrap();
+        if words[0] != "bubbles" {
+            let mut rng = fastrand::Rng::with_seed(3);
+            let (r, inside): (f64, f64) = if words[0] == "grains" { (6.0, 1e-6) } else { (9.0, 1e-3) };
+            k.fill(1.0);
+            let share = if words[0] == "grains" { if d == 2 { 0.2 } else { 0.25 } } else { 0.08 };
+            for _ in 0..(share * (n as f64 / r).powi(d as i32)) as usize {
+                let c: Vec<f64> = (0..d).map(|_| rng.f64() * n as f64).collect();
+                let low: Vec<usize> = c.iter().map(|c| (c - r).max(0.0) as usize).collect();
+                let mut part =
+                    k.slice_each_axis_mut(|a| (low[a.axis.0]..((c[a.axis.0] + r) as usize + 1).min(n)).into());
+                for (at, k) in part.indexed_iter_mut() {
+                    if (0..d).map(|a| ((at[a] + low[a]) as f64 - c[a]).powi(2)).sum::<f64>() < r * r {
+                        *k = inside
+                    }
+                }
+            }
+        }
+        let source = noise(&cells, 1);
+        let mut solver = DeviceSolver::new(&tank, &Options::new().gpu(gpu)).unwrap();
+        let (k0, z0, z1) = (buffer(gpu, &k, true), buffer(gpu, &(&k * 0.0), true), buffer(gpu, &k, true));
+        submit(gpu, |encoder| solver.record_update(encoder, DeviceArray::f64(&k0), None).unwrap());
+        solver.solve(DeviceArray::f64(&z0), DeviceArray::f64(&z1)).unwrap();
+        let [kb, f] = [&k, &source].map(|values| buffer(gpu, values, true));
+        for config in words[3].split(',') {
+            let started = std::time::Instant::now();
+            let (once, skip) = config.split_once('/').unwrap_or(("0", "0"));
+            unsafe {
+                std::env::set_var("ONCE", once);
+                std::env::set_var("SKIP", skip);
+            }
+            vcycle::kernels::start_profile(gpu);
+            let report = if config == "cpu" || config == "host" {
+                let mut solver =
+                    Solver::new(&tank.clone().k(&k), &if config == "cpu" { cpu() } else { Options::new().gpu(gpu) })
+                        .unwrap();
+                let report = solver.solve(&source).unwrap().report;
+                println!(
+                    "{}",
+                    solver
+                        .to_string()
+                        .lines()
+                        .skip(1)
+                        .map(|l| l.split_whitespace().nth(1).unwrap())
+                        .collect::<Vec<_>>()
+                        .join(" ")
+                );
+                report
+            } else {
+                let u = buffer(gpu, &vcycle::ndarray::ArrayD::zeros(&cells[..]), true);
+                submit(gpu, |encoder| solver.record_update(encoder, DeviceArray::f64(&kb), None).unwrap());
+                solver.solve(DeviceArray::f64(&f), DeviceArray::f64(&u)).unwrap()
+            };
+            let costs = vcycle::kernels::finish_profile(gpu).unwrap();
+            let c = report.counters.unwrap_or_default();
+            let ms: f64 = costs
+                .values()
+                .map(|c| c.bytes as f64 / 4e8 + 5e-3 * c.dispatches as f64 + 1.5e-4 * c.serial_waits as f64)
+                .sum::<f64>()
+                + 0.05 * c.waits as f64;
+            println!(
+                "{} {cells:?} {config}: {} its ({:.1e}), {} disp = {:.1}, {:.1} B/pt, bus {:.2}, model {ms:.1} ms, most waits {:?}, {:.1?}",
+                words[0],
+                report.iterations,
+                report.residual,
+                c.dispatches,
+                c.dispatches as f64 / report.iterations as f64,
+                c.device_bytes as f64 / k.len() as f64,
+                (c.bytes_up + c.bytes_down) as f64 / k.len() as f64,
+                costs.values().map(|c| c.most_serial_waits).max(),
+                started.elapsed()
+            );
+            if std::env::var("KERNELS").is_ok() {
+                println!(
+                    "{:?}",
+                    costs.iter().map(|(n, c)| (n, c.dispatches, c.bytes >> 20, c.serial_waits)).collect::<Vec<_>>()
+                );
+            }
+        }
+    }
 }

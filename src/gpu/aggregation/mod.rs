@@ -4,31 +4,30 @@
 //! recorded into a caller's encoder. The dispatches of a cycle are planned for the sizes that the levels had when the host
 //! last looked, and are right for any others too.
 
+mod coarsen;
 mod cycle;
 mod storage;
 #[cfg(test)]
 mod tests;
 
-use self::storage::MAX_NUMBERING_GROUPS;
-pub(super) use self::storage::{Part, Room};
-use super::launch::{GROUP, Launch};
-use super::shader::Shader;
-use super::stencil::WEIGHTS;
-use super::store::Array;
+use self::cycle::{Schedule, Step};
+pub(super) use self::storage::Part;
+use self::storage::{Room, uniform_sizes};
+use super::store::{Array, WHOLE};
 use super::{Device, Gpu};
 use crate::mesh::Index;
-use crate::multigrid::aggregation::{COARSEST_POINTS, DOMINANT_ROW_SUM, GAMMA, LONGEST_CHAIN, STRONG_SHARE};
-use crate::multigrid::hierarchy::BlockId;
+use crate::multigrid::aggregation::COARSEST_POINTS;
 use crate::multigrid::plan::Smoothing;
 use crate::problem::{Cycle, Error, Result};
+use crate::webgpu::launch::Launch;
 
 /// The threads of the one workgroup that visits the small levels.
 const SMALL_LEVEL_THREADS: usize = 256;
-/// It keeps their three vectors in at most this much workgroup memory.
+/// It keeps two values for each of their points in at most this much workgroup memory.
 const SMALL_LEVEL_BYTES: usize = 32 << 10;
 /// The levels may grow by this factor and by this many, before the host next looks at their sizes. The second pair is for
 /// those of a uniform k, which stand in for a material that is still to come.
-const GROWTH: [(f64, usize); 2] = [(1.25, 1), (4.0, 3)];
+const GROWTH: [(f64, usize); 2] = [(1.5, 1), (6.0, 3)];
 
 /// What the host knows of the levels.
 #[derive(Clone, Debug)]
@@ -36,12 +35,15 @@ pub(super) struct Aggregation {
     room: Room,
     /// The number of points on each level, the finest first.
     sizes: Vec<usize>,
-    /// The last level that is built and visited, and the first that the one workgroup takes.
+    /// The last level that is built and visited.
     depth: usize,
-    first_small_level: usize,
     shape: Cycle,
     smoothing: [Smoothing; 2],
-    steps: Vec<cycle::Step>,
+    steps: Vec<Step>,
+    full: Schedule,
+    short: Schedule,
+    /// The residuals of the present solve, for as long as that has the short cycle.
+    short_residuals: Option<Vec<f64>>,
 }
 
 impl Gpu {
@@ -49,7 +51,8 @@ impl Gpu {
     pub(crate) fn can_aggregate(&self, shape: Index, is_double: bool) -> bool {
         let limits = &self.context.limits;
         let threads = limits.max_compute_invocations_per_workgroup.min(limits.max_compute_workgroup_size_x);
-        threads as usize >= SMALL_LEVEL_THREADS && Room::first(shape).fits(is_double, self.context.max_binding())
+        threads as usize >= SMALL_LEVEL_THREADS
+            && Room::first(shape).largest_bytes(if is_double { 8 } else { 4 }) <= self.context.max_binding()
     }
 }
 
@@ -61,7 +64,7 @@ impl Device {
     /// The number of points whose vectors fit in the memory of one workgroup.
     fn small_points(&self) -> usize {
         SMALL_LEVEL_BYTES.min(self.gpu.context.limits.max_compute_workgroup_storage_size as usize)
-            / if self.is_double { 24 } else { 12 }
+            / (2 * self.real_bytes())
     }
 
     /// Builds the coarse levels of the finest operator, which is on the device. They get visits of this shape.
@@ -75,11 +78,14 @@ impl Device {
         if !self.gpu.can_aggregate(grid, self.is_double) {
             return Err(Error::DeviceLimit { reason: "the coarse levels of the grid do not fit in a binding".into() });
         }
-        let (room, depth) = previous
-            .map_or((Room::first(grid), Room::first(grid).last_level()), |previous| (previous.room, previous.depth));
+        let (room, depth, sizes) = previous.map_or_else(
+            || (Room::first(grid), uniform_sizes(grid).len().min(Room::first(grid).last_level()), uniform_sizes(grid)),
+            |previous| (previous.room, previous.depth, previous.sizes),
+        );
         self.provide_room(room)?;
-        let (sizes, first_small_level, steps) = Default::default();
-        self.aggregation = Some(Aggregation { room, sizes, depth, first_small_level, shape, smoothing, steps });
+        let (steps, full, short, short_residuals) = Default::default();
+        self.aggregation =
+            Some(Aggregation { room, sizes, depth, shape, smoothing, steps, full, short, short_residuals });
         self.coarsen_all();
         self.review_levels(false)
     }
@@ -94,9 +100,10 @@ impl Device {
             self.recorder.download(vec![(&graph, 0, &mut header[..])])?;
             let (levels, has_overflowed) = header.as_chunks();
             aggregation.sizes =
-                levels[..=depth].iter().map(|&[first, _, end]| end.saturating_sub(first) as usize).collect();
+                levels[..=depth].iter().map(|&[first, _, end, _]| end.saturating_sub(first) as usize).collect();
             let coarsest = (1..=depth).find(|&level| aggregation.sizes[level] <= COARSEST_POINTS);
-            if has_overflowed != [0] && room.larger().fits(self.is_double, self.gpu.context.max_binding()) {
+            if has_overflowed != [0] && room.larger().largest_bytes(self.real_bytes()) <= self.gpu.context.max_binding()
+            {
                 aggregation.room = room.larger();
                 self.provide_room(room.larger())?;
             } else if coarsest.is_some() || depth == room.last_level() {
@@ -107,74 +114,33 @@ impl Device {
             self.coarsen_all();
         };
         let (growth, more_levels) = GROWTH[usize::from(are_stand_ins)];
-        let fits = |&first: &usize| {
-            growth * aggregation.sizes[first..=coarsest].iter().sum::<usize>() as f64 <= self.small_points() as f64
-        };
-        aggregation.first_small_level = (1..coarsest).find(fits).unwrap_or(coarsest);
-        aggregation.depth = (coarsest + more_levels).min(aggregation.room.last_level());
+        // The short cycle runs only on levels that the host has just looked at.
+        let [with_room, as_they_are] = [growth, 1.0].map(|growth| {
+            let points = |first: usize| aggregation.sizes[first..=coarsest].iter().sum::<usize>() as f64;
+            (1..coarsest).find(|&first| growth * points(first) <= self.small_points() as f64).unwrap_or(coarsest)
+        });
+        let stays_coarsest = !are_stand_ins && 3 * aggregation.sizes[coarsest] <= COARSEST_POINTS;
+        aggregation.depth =
+            (coarsest + if stays_coarsest { 0 } else { more_levels }).min(aggregation.room.last_level());
         aggregation.sizes.truncate(coarsest + 1);
         aggregation.sizes.resize(aggregation.depth + 1, 0);
-        aggregation.steps = aggregation.record_visit();
-        self.send(BlockId::default(), Array::Aggregation(Part::Program), &[&aggregation.steps])?;
+        let mut steps = Vec::new();
+        aggregation.full = aggregation.schedule(with_room, false, &mut steps);
+        aggregation.short = aggregation.schedule(as_they_are, true, &mut steps);
+        if steps != aggregation.steps {
+            self.send(WHOLE, Array::Aggregation(Part::Program), &[&steps])?;
+        }
+        aggregation.steps = steps;
         self.aggregation = Some(aggregation);
         self.factor_coarsest();
         Ok(())
     }
 
-    /// A step of coarsening that reads the graph of the level `fine`.
-    fn coarsening(&self, launch: Launch, fine: usize) -> Launch {
-        let launch = launch
-            .with(Shader::Workspace)
-            .count("LONGEST_CHAIN", LONGEST_CHAIN)
-            .real("strong_share", [STRONG_SHARE])
-            .real("dominant_row_sum", [DOMINANT_ROW_SUM])
-            .real("half_gamma", [0.5 * GAMMA])
-            .writes("graph", "u32", self.part(Part::Graph))
-            .writes("family", "u32", self.part(Part::Family))
-            .writes("values", "real", self.part(Part::Values))
-            .writes("counts", "atomic<u32>", self.part(Part::Counts));
-        if fine > 0 {
-            return launch.with(Shader::CoarseGraph);
-        }
-        let arrays = WEIGHTS.into_iter().zip([0, 1, 2].map(Array::Weights)).chain([("row_sums", Array::RowSums)]);
-        let launch = launch.with(Shader::FinestGraph).on_grid(&self.structured_levels[0]);
-        arrays.fold(launch, |launch, (name, array)| launch.reads(name, "real", self.buffers.shared(array)))
-    }
-
-    /// Queues the steps that make each level from the one before.
-    pub(super) fn coarsen_all(&mut self) {
-        let Aggregation { room, depth, .. } = *self.aggregation();
-        // A level that is left empty must give no correction.
-        self.erase(BlockId::default(), Array::Aggregation(Part::Vectors));
-        for fine in 0..depth {
-            let threads = |level: usize| (room.finest >> level).max(GROUP).next_multiple_of(GROUP);
-            let each_point =
-                |shader, level| self.on_level(self.for_each(shader, threads(level)).with(Shader::EachPoint), level);
-            let numbering = |is_first_pass| {
-                let groups = threads(fine).div_ceil(4 * GROUP).min(MAX_NUMBERING_GROUPS);
-                let launch = Launch::new(Shader::Number, groups * GROUP, self.is_double);
-                self.on_level(launch.flag("FIRST_PASS", is_first_pass), fine)
-            };
-            let steps = [
-                each_point(Shader::Resistance, fine),
-                each_point(Shader::Pieces, fine),
-                each_point(Shader::Adopt, fine),
-                numbering(true),
-                numbering(false),
-                each_point(Shader::Enlist, fine),
-                each_point(Shader::Galerkin, fine + 1),
-            ];
-            steps.into_iter().for_each(|step| self.recorder.dispatch(self.coarsening(step, fine)));
-        }
-    }
-
-    pub(super) fn factor_coarsest(&mut self) {
-        let launch = Launch::new(Shader::Factor, GROUP, self.is_double).with(Shader::CoarseGraph);
-        let launch = self
-            .on_level(launch, self.aggregation().first_small_level)
+    /// Adds what a kernel needs to tell whether the levels have outgrown their room or the plan of their cycle.
+    pub(super) fn with_plan_of_levels(&self, launch: Launch) -> Launch {
+        self.on_level(launch, self.aggregation().full.first_small_level)
+            .count("SMALL_POINTS", self.small_points())
             .reads("graph", "u32", self.part(Part::Graph))
-            .writes("values", "real", self.part(Part::Values));
-        self.recorder.dispatch(launch);
     }
 
     /// The number of points on each coarse level, down to the one that is solved directly.

@@ -4,94 +4,106 @@
 //! the one before it ends. `shaders/aggregation/levels.wgsl` describes what they hold.
 
 use super::{Aggregation, COARSEST_POINTS, Device};
-use crate::gpu::launch::Launch;
-use crate::gpu::shader::Shader;
-use crate::gpu::store::Array;
+use crate::gpu::store::{Array, WHOLE};
 use crate::mesh::Index;
-use crate::multigrid::hierarchy::BlockId;
 use crate::problem::Result;
+use crate::webgpu::launch::Launch;
+use crate::webgpu::shader::Shader;
 
 /// The coarse points for each point of the grid that there is room for at first, in one, two and three dimensions. A
 /// uniform material needs 1, 1/3 and 1/7.
-const FIRST_ROOM: [f64; 3] = [1.2, 0.5, 0.3];
-/// The words of the graph for each coarse point.
-const WORDS_PER_POINT: usize = 7;
+const FIRST_ROOM: [f64; 3] = [1.2, 0.45, 0.23];
+/// On a small grid more of the blocks are cut by an interface, so it gets up to a third more, but at most this many.
+const SPARE_POINTS: usize = 4000;
 /// The most workgroups that number the aggregates of a level.
 pub(super) const MAX_NUMBERING_GROUPS: usize = 2048;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(in crate::gpu) enum Part {
     Graph,
-    Family,
-    Values,
-    Counts,
+    Entries,
     Vectors,
+    Factors,
     Program,
 }
 
 /// How much there is room for.
 #[derive(Clone, Copy, Debug)]
-pub(in crate::gpu) struct Room {
-    /// The points of the grid.
-    pub(super) finest: usize,
-    /// The points of all coarse levels together, and the links for each.
-    pub(super) points: usize,
-    links_per_point: usize,
+pub(super) struct Room {
+    /// The points of the grid, and those of all coarse levels together.
+    pub finest: usize,
+    pub points: usize,
+    /// The links of a point of a regular grid, which is how many a thread loads at a time. There is room for one more.
+    pub batch: usize,
 }
 
 impl Room {
     pub fn first(shape: Index) -> Self {
         let (finest, dimensions) = (shape.iter().product(), shape.iter().filter(|&&len| len > 1).count().max(1));
-        let points = (FIRST_ROOM[dimensions - 1] * finest as f64) as usize + 2 * COARSEST_POINTS;
-        Self { finest, points, links_per_point: 2 * dimensions + 2 }
+        let points = (FIRST_ROOM[dimensions - 1] * finest as f64) as usize;
+        // Along an axis that has shrunk to one point, the levels of a thin box stop shrinking.
+        let uniform: usize = uniform_sizes(shape)[1..].iter().sum();
+        let points = (points + SPARE_POINTS.min(points / 3)).max(uniform + uniform / 5) + 2 * COARSEST_POINTS;
+        Self { finest, points, batch: 2 * dimensions }
     }
 
     /// Half as much again.
-    pub(super) fn larger(self) -> Self {
+    pub fn larger(self) -> Self {
         Self { points: self.points + self.points / 2, ..self }
     }
 
     /// Aggregates have two members or more, but for a few, so this many coarse levels lead to a small one.
-    pub(super) fn last_level(self) -> usize {
+    pub fn last_level(self) -> usize {
         self.finest.div_ceil(COARSEST_POINTS).ilog2() as usize + 2
     }
 
+    /// Each point has one for its row sum, and then come the links.
     fn entries(self) -> usize {
-        self.links_per_point * self.points
+        (self.batch + 2) * self.points
     }
 
-    /// The words at the start of the graph: three for each level, and one that says whether some level did not fit.
-    pub(super) fn header_len(self) -> usize {
-        3 * (self.last_level() + 1) + 1
+    /// About how many words a pass over a level moves for each point: its entries, its place in the graph and its vectors.
+    pub fn words_of_row(self) -> usize {
+        2 * (self.batch + 2) + 6
     }
 
-    /// Where the words of the points and the columns of the links start in the graph, and where they end.
-    pub(super) fn graph(self) -> [usize; 3] {
-        let words = self.header_len() + 3 * MAX_NUMBERING_GROUPS;
-        [words, words + WORDS_PER_POINT * self.points, words + WORDS_PER_POINT * self.points + self.entries()]
+    /// The words at the start of the graph: four for each level, and one that says whether some level did not fit.
+    pub fn header_len(self) -> usize {
+        4 * (self.last_level() + 1) + 1
     }
 
-    /// Where the resistances and the factors start among the values, and where they end.
-    fn values(self) -> [usize; 3] {
-        let resistances = self.points + self.entries();
-        [resistances, resistances + self.finest, resistances + self.finest + (COARSEST_POINTS + 1) * COARSEST_POINTS]
+    /// Where the ends of the rows, the first members, the parents and the members start in the graph, and where it ends.
+    pub fn graph(self) -> [usize; 5] {
+        let (mut end, all) = (self.header_len(), self.finest + self.points);
+        [4 * MAX_NUMBERING_GROUPS, self.points, self.points + 1, all, all].map(|len| {
+            end += len;
+            end
+        })
     }
 
-    fn bytes(self, is_double: bool) -> [(Part, usize); 5] {
-        let real = if is_double { 8 } else { 4 };
+    fn bytes(self, real: usize) -> [(Part, usize); 4] {
         [
-            (Part::Graph, 4 * self.graph()[2]),
-            (Part::Family, 8 * (self.finest + self.points)),
-            (Part::Values, real * self.values()[2]),
-            (Part::Counts, 4 * (1 + 2 * self.finest)),
+            (Part::Graph, 4 * self.graph()[4]),
+            (Part::Entries, 2 * real * self.entries()),
             (Part::Vectors, real * 3 * self.points),
+            (Part::Factors, real * (COARSEST_POINTS + 1) * COARSEST_POINTS),
         ]
     }
 
-    /// Whether each buffer fits in a binding of this size.
-    pub fn fits(self, is_double: bool, binding: u64) -> bool {
-        self.bytes(is_double).into_iter().all(|(_, bytes)| bytes as u64 + 32 <= binding)
+    /// The size of the largest buffer, if a value has this many bytes.
+    pub fn largest_bytes(self, real: usize) -> u64 {
+        self.bytes(real).into_iter().fold(0, |most, (_, bytes)| most.max(bytes as u64 + 32))
     }
+}
+
+/// The number of points on each level of a uniform material, the finest first.
+pub(super) fn uniform_sizes(mut shape: Index) -> Vec<usize> {
+    let mut sizes = vec![shape.iter().product()];
+    while sizes[sizes.len() - 1] > COARSEST_POINTS {
+        shape = shape.map(|len| len.div_ceil(2));
+        sizes.push(shape.iter().product());
+    }
+    sizes
 }
 
 impl Device {
@@ -101,20 +113,20 @@ impl Device {
 
     /// Makes the buffers, and describes the finest level in the graph.
     pub(super) fn provide_room(&mut self, room: Room) -> Result<()> {
-        for (part, bytes) in room.bytes(self.is_double) {
-            self.provide(BlockId::default(), Array::Aggregation(part), bytes)?;
+        for (part, bytes) in room.bytes(self.real_bytes()) {
+            self.provide(WHOLE, Array::Aggregation(part), bytes)?;
         }
         let graph = self.part(Part::Graph).clone();
-        self.recorder.upload(&graph, 0, &[0, room.finest as u32, room.finest as u32]);
+        self.recorder.upload(&graph, 0, &[0, room.finest as u32, room.finest as u32, 0]);
         Ok(())
     }
 
     /// Adds `levels.wgsl` and its parameters, for work on one level. The caller binds the buffers.
     pub(super) fn on_level(&self, launch: Launch, level: usize) -> Launch {
         let Aggregation { room, depth, .. } = *self.aggregation();
-        let ([words, columns, _], [resistances, factors, _]) = (room.graph(), room.values());
-        launch
-            .with(Shader::Levels)
+        let starts = ["row_ends", "first_members", "parents", "members"].into_iter().zip(room.graph());
+        starts
+            .fold(launch.with(Shader::Levels), |launch, (name, start)| launch.index(name, [start]))
             .count("DENSE", COARSEST_POINTS)
             .index("level", [level])
             .index("last_level", [depth])
@@ -123,10 +135,5 @@ impl Device {
             .index("entries", [room.entries()])
             .index("has_overflowed", [room.header_len() - 1])
             .index("partials", [room.header_len()])
-            .index("words", [words])
-            .index("columns", [columns])
-            .index("members", [room.finest + room.points])
-            .index("resistances", [resistances])
-            .index("triangle", [factors])
     }
 }

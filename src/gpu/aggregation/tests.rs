@@ -3,12 +3,13 @@
 use super::Part;
 use crate::cpu::restrict_field;
 use crate::discrete::System;
+use crate::gpu::Device;
 use crate::gpu::tests::take_turn;
-use crate::gpu::{Device, Gpu};
 use crate::multigrid::hierarchy::Hierarchy;
 use crate::multigrid::plan::{LevelKind, Plan};
 use crate::problem::{Boundary, Grid, Krylov, Layout, Options, Precision, Problem, Side};
 use crate::runtime::ThreadPool;
+use crate::webgpu::Gpu;
 
 fn hierarchy(system: &System, aggregates_on_device: bool) -> Hierarchy<f32> {
     let plan = Plan {
@@ -34,14 +35,14 @@ fn first_level_on_device(system: &System) -> [Vec<f64>; 2] {
     let mut device = Device::new(&Gpu::open().expect("no GPU adapter: scripts/test installs the software ones"), false);
     device.upload_levels(system, &hierarchy(system, true).levels, None).unwrap();
     let (room, points) = (device.aggregation().room, device.aggregation().sizes[1]);
-    let [graph_buffer, value_buffer] = [Part::Graph, Part::Values].map(|part| device.part(part).clone());
-    let (mut graph, mut values) =
-        (vec![0_u32; graph_buffer.size() as usize / 4], vec![0.0_f32; value_buffer.size() as usize / 4]);
-    device.recorder.download(vec![(&graph_buffer, 0, &mut graph[..])]).unwrap();
-    device.recorder.download(vec![(&value_buffer, 0, &mut values[..])]).unwrap();
-    let word = |word: usize, point: usize| graph[room.graph()[0] + word * room.points + point] as usize;
-    let weights = (0..points).flat_map(|point| word(0, point)..word(1, point)).map(|entry| values[room.points + entry]);
-    [weights.map(f64::from).collect(), values[..points].iter().copied().map(f64::from).collect()]
+    let [graph, entries] = [Part::Graph, Part::Entries].map(|part| {
+        let (buffer, mut words) = (device.part(part).clone(), vec![0_u32; device.part(part).size() as usize / 4]);
+        device.recorder.download(vec![(&buffer, 0, &mut words[..])]).unwrap();
+        words
+    });
+    let weight = |entry: usize| f64::from(f32::from_bits(entries[2 * entry + 1]));
+    let links = (0..points).flat_map(|point| entries[2 * point] as usize..graph[room.graph()[0] + point] as usize);
+    [links.map(weight).collect(), (0..points).map(weight).collect()]
 }
 
 #[test]

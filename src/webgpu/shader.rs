@@ -3,14 +3,14 @@
 macro_rules! shaders {
     ($($name:ident $path:literal)+) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-        pub(super) enum Shader { $($name),+ }
+        pub(crate) enum Shader { $($name),+ }
 
         impl Shader {
             #[cfg(test)]
             const ALL: &[Self] = &[$(Self::$name),+];
 
             pub fn source(self) -> &'static str {
-                match self { $(Self::$name => include_str!(concat!("../../shaders/", $path, ".wgsl"))),+ }
+                match self { $(Self::$name => std::fs::read_to_string(concat!("/tmp/w/at/shaders/", $path, ".wgsl")).unwrap().leak()),+ }
             }
         }
     };
@@ -18,6 +18,7 @@ macro_rules! shaders {
 
 shaders! {
     Each "common/each"
+    Exceptions "common/exceptions"
     Grid "common/grid"
     Owned "common/owned"
     Reduce "common/reduce"
@@ -33,6 +34,8 @@ shaders! {
     Gather "cycle/gather"
     Interpolate "cycle/interpolate"
     Leg "cycle/leg"
+    LegAlone "cycle/leg_alone"
+    LegTransfer "cycle/leg_transfer"
     Multiply "cycle/multiply"
     NoProlongation "cycle/no_prolongation"
     Products "cycle/products"
@@ -48,6 +51,7 @@ shaders! {
     Wrap "cycle/wrap"
 
     Adopt "aggregation/adopt"
+    Cells "aggregation/cells"
     CoarseGraph "aggregation/coarse"
     EachPoint "aggregation/each_point"
     Enlist "aggregation/enlist"
@@ -55,6 +59,7 @@ shaders! {
     FinestGraph "aggregation/finest"
     FinestTransfer "aggregation/transfer"
     Galerkin "aggregation/galerkin"
+    InStorage "aggregation/in_storage"
     LargeAggregates "aggregation/large_level"
     Levels "aggregation/levels"
     Number "aggregation/number"
@@ -65,11 +70,15 @@ shaders! {
     Vectors "aggregation/vectors"
     Workspace "aggregation/workspace"
 
+    Axis "coefficients/axis"
     Conductance "coefficients/conductance"
+    Constant "coefficients/constant"
     Faces "coefficients/faces"
     Import "coefficients/import"
+    Material "coefficients/material"
+    Range "coefficients/range"
     Rows "coefficients/rows"
-    RowSums "coefficients/row_sums"
+    Solids "coefficients/solids"
 
     Contact "nonlinear/contact"
     ContactForce "nonlinear/contact_force"
@@ -79,8 +88,8 @@ shaders! {
     Slopes "nonlinear/slopes"
 
     Clear "vector/clear"
+    ClearThree "vector/clear_three"
     Combine "vector/combine"
-    Conjugate "vector/conjugate"
     Copy "vector/copy"
     Direction "vector/direction"
     Dot "vector/dot"
@@ -98,10 +107,12 @@ shaders! {
     F64Row "float64/row"
     F64Scales "float64/scales"
     F64SelfTest "float64/selftest"
+    F64Stored "float64/stored"
     F64Sum "float64/sum"
     F64Uniform "float64/uniform"
     F64Update "float64/update"
     F64Varying "float64/varying"
+    Status "float64/status"
     UserBuffer "float64/user_buffer"
     UserF32 "float64/user_f32"
     UserF64 "float64/user_f64"

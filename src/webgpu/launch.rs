@@ -10,7 +10,7 @@ use super::shader::Shader;
 
 /// Everything that determines the source of a kernel, and so the key of its pipeline in the cache.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub(super) struct Variant {
+pub(crate) struct Variant {
     pub shaders: Vec<Shader>,
     is_double: bool,
     /// The number of threads in a workgroup.
@@ -75,9 +75,10 @@ fn unrolled(source: &str, counts: &[(&str, usize)]) -> String {
 
 /// A kernel with the buffers, parameter values and number of threads for one dispatch.
 #[derive(Clone)]
-pub(super) struct Launch {
+pub(crate) struct Launch {
     pub variant: Variant,
-    pub buffers: Vec<wgpu::Buffer>,
+    /// Each buffer, with the byte at which its binding starts.
+    pub buffers: Vec<(wgpu::Buffer, u64)>,
     pub parameters: Vec<u8>,
     /// Whether the parameters change from one iteration to the next.
     pub is_volatile: bool,
@@ -85,9 +86,26 @@ pub(super) struct Launch {
     pub work: Work,
 }
 
+/// A launch that is ready to be encoded.
+pub(crate) struct Dispatch {
+    pub kernel: Shader,
+    pub work: Work,
+    pub pipeline: wgpu::ComputePipeline,
+    pub group: wgpu::BindGroup,
+    pub groups: [usize; 2],
+}
+
+impl Dispatch {
+    pub fn encode(&self, pass: &mut wgpu::ComputePass) {
+        pass.set_pipeline(&self.pipeline);
+        pass.set_bind_group(0, &self.group, &[]);
+        pass.dispatch_workgroups(self.groups[0] as u32, self.groups[1] as u32, 1);
+    }
+}
+
 /// Estimates of what a dispatch costs, which bound a submission and feed the model of `vcycle bench`.
 #[derive(Clone, Copy)]
-pub(super) struct Work {
+pub(crate) struct Work {
     /// The instructions of one thread, with those in f64 counted as their emulation in integers would be.
     pub instructions: usize,
     /// The bytes that it moves. Unless the kernel says otherwise, each of its arrays is read or written once.
@@ -102,7 +120,7 @@ const PLAIN_WORK: Work = Work { instructions: 500, bytes: 0, serial_waits: 2 };
 /// Every adapter allows at least this many workgroups along one dimension.
 const MAX_GROUPS_ACROSS: usize = 65_535;
 /// The default number of threads in a workgroup.
-pub(super) const GROUP: usize = 64;
+pub(crate) const GROUP: usize = 64;
 
 impl Launch {
     /// `is_double` says whether the shaders' type `real` is f64.
@@ -178,7 +196,7 @@ impl Launch {
 
     fn bind(mut self, name: &'static str, element: &'static str, buffer: &wgpu::Buffer, is_written: bool) -> Self {
         self.variant.arrays.push((name, element, is_written));
-        self.buffers.push(buffer.clone());
+        self.buffers.push((buffer.clone(), 0));
         self.work.bytes += buffer.size() as usize;
         self
     }
@@ -195,6 +213,12 @@ impl Launch {
     pub fn updates(mut self, name: &'static str, element: &'static str, buffer: &wgpu::Buffer) -> Self {
         self.work.bytes += buffer.size() as usize;
         self.writes(name, element, buffer)
+    }
+
+    /// Lets the array that was bound last start at this byte of its buffer.
+    pub fn starting_at(mut self, byte: u64) -> Self {
+        self.buffers.last_mut().expect("an array has been bound").1 = byte;
+        self
     }
 
     /// Appends a parameter. WGSL aligns scalars, and vectors of two or four, to their size.

@@ -3,14 +3,13 @@
 use std::sync::Arc;
 
 use super::context::Context;
-use crate::problem::{Backend, Options, Result};
 
 /// A device and its queue. Clones share their compiled pipelines, so make one and keep it.
 #[derive(Clone, Debug)]
 pub struct Gpu {
     pub(crate) context: Arc<Context>,
-    pub(super) tuning: Tuning,
-    pub(super) host_residuals: bool,
+    pub(crate) tuning: Tuning,
+    pub(crate) host_residuals: bool,
 }
 
 /// Which kernels run. All give the same answers up to rounding.
@@ -31,17 +30,6 @@ impl Gpu {
     /// [`wgpu::Features::PIPELINE_CACHE`].
     pub fn new(device: wgpu::Device, queue: wgpu::Queue) -> Self {
         Self { context: Context::new(device, queue).into(), tuning: Tuning::Hardware, host_residuals: false }
-    }
-
-    /// The device that [`Backend::Gpu`](crate::Backend::Gpu) uses: the first of [`adapters`](crate::interop::adapters), or the one
-    /// at the index in the environment variable `VCYCLE_ADAPTER_INDEX`.
-    pub fn open() -> Result<Self> {
-        super::open()
-    }
-
-    /// The device of the adapter at this index among the [`adapters`](crate::interop::adapters).
-    pub fn open_at(index: usize) -> Result<Self> {
-        super::adapter::open_at(index)
     }
 
     /// Chooses the kernels.
@@ -73,17 +61,5 @@ impl Gpu {
 
     pub(crate) fn has_f64(&self) -> bool {
         self.context.has_f64()
-    }
-}
-
-impl Options {
-    /// Runs on this device, rather than on one that the library opens.
-    pub fn gpu(mut self, gpu: &Gpu) -> Self {
-        self.gpu = Some(Arc::new(gpu.clone()));
-        self.backend(Backend::Gpu)
-    }
-
-    pub(crate) fn own_gpu(&self) -> Option<&Gpu> {
-        self.gpu.as_ref()?.downcast_ref()
     }
 }

@@ -10,7 +10,7 @@ use super::pipeline_cache::PipelineCache;
 use super::profile::Profile;
 
 #[derive(Clone, Debug)]
-pub(super) struct Pipeline {
+pub(crate) struct Pipeline {
     pub compute: wgpu::ComputePipeline,
     pub layout: wgpu::BindGroupLayout,
 }
@@ -24,17 +24,17 @@ pub(crate) struct Context {
     /// This is set after any fault, so that the library opens a new device for the next solver.
     pub has_failed: AtomicBool,
     /// Whether the f64 arithmetic of the shaders gave the host's answers.
-    pub(super) is_exact: OnceLock<bool>,
-    pub(super) profile: Mutex<Option<Profile>>,
+    pub(crate) is_exact: OnceLock<bool>,
+    pub(crate) profile: Mutex<Option<Profile>>,
     pipelines: Mutex<HashMap<Variant, Pipeline>>,
     /// The driver's own cache, which outlasts the process.
     saved_pipelines: Option<PipelineCache>,
     #[cfg(test)]
-    pub staged: super::tests::StagedFault,
+    pub staged: super::faults::StagedFault,
 }
 
 /// Locks a mutex even if it is poisoned, since wgpu may panic while one is held.
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
@@ -64,13 +64,13 @@ impl Context {
     }
 
     /// Returns the size in bytes of the largest array that a kernel can bind.
-    pub(super) fn max_binding(&self) -> u64 {
+    pub(crate) fn max_binding(&self) -> u64 {
         // Shaders count scalars in 32 bits, some of them signed.
         self.limits.max_storage_buffer_binding_size.min(self.limits.max_buffer_size).min(u32::MAX.into())
     }
 
     /// Runs calls to wgpu, and turns its errors, and its panics on a lost device, into an error message.
-    pub(super) fn guarded<R>(&self, work: impl FnOnce() -> Result<R, String>) -> Result<R, String> {
+    pub(crate) fn guarded<R>(&self, work: impl FnOnce() -> Result<R, String>) -> Result<R, String> {
         // OpenGL has a single context, and wgpu panics if a thread waits long for it, so threads queue here instead.
         static GL: Mutex<()> = Mutex::new(());
         let _guard = (self.info.backend == wgpu::Backend::Gl).then(|| lock(&GL));
@@ -101,12 +101,12 @@ impl Context {
     }
 
     /// Blocks until the device has finished all submitted work.
-    pub(super) fn wait(&self) -> Result<(), String> {
+    pub(crate) fn wait(&self) -> Result<(), String> {
         let everything = wgpu::PollType::Wait { submission_index: None, timeout: None };
         self.device.poll(everything).map(drop).map_err(|error| error.to_string())
     }
 
-    pub(super) fn buffer(&self, size: u64, usage: wgpu::BufferUsages) -> wgpu::Buffer {
+    pub(crate) fn buffer(&self, size: u64, usage: wgpu::BufferUsages) -> wgpu::Buffer {
         self.device.create_buffer(&wgpu::BufferDescriptor {
             label: Some("vcycle"),
             size,
@@ -115,14 +115,15 @@ impl Context {
         })
     }
 
-    /// Binds `buffers` in order. The first is the uniform buffer of parameters.
-    pub(super) fn bind_group(&self, pipeline: &Pipeline, buffers: &[wgpu::Buffer]) -> wgpu::BindGroup {
-        let entry = |(buffer, binding): (&'_ wgpu::Buffer, u32)| {
-            (binding, (buffer.size() / 4 * 4).min(self.max_binding() / 16 * 16))
-        };
-        let entries = buffers.iter().zip(buffers.iter().zip(0..).map(entry)).map(|(buffer, (binding, size))| {
-            let whole = wgpu::BufferBinding { buffer, offset: 0, size: wgpu::BufferSize::new(size) };
-            wgpu::BindGroupEntry { binding, resource: wgpu::BindingResource::Buffer(whole) }
+    /// Binds `buffers` in order, each from some byte on and as far as a binding reaches. The first is the uniform buffer of
+    /// parameters.
+    pub(crate) fn bind_group(&self, pipeline: &Pipeline, buffers: &[(wgpu::Buffer, u64)]) -> wgpu::BindGroup {
+        let entries = buffers.iter().zip(0..).map(|(&(ref buffer, offset), binding)| {
+            let size = wgpu::BufferSize::new(((buffer.size() - offset) / 4 * 4).min(self.max_binding() / 16 * 16));
+            wgpu::BindGroupEntry {
+                binding,
+                resource: wgpu::BindingResource::Buffer(wgpu::BufferBinding { buffer, offset, size }),
+            }
         });
         let entries: Vec<_> = entries.collect();
         self.device.create_bind_group(&wgpu::BindGroupDescriptor {
@@ -133,11 +134,11 @@ impl Context {
     }
 
     /// Returns a variant's pipeline if it is in the cache.
-    pub(super) fn compiled(&self, variant: &Variant) -> Option<Pipeline> {
+    pub(crate) fn compiled(&self, variant: &Variant) -> Option<Pipeline> {
         lock(&self.pipelines).get(variant).cloned()
     }
 
-    pub(super) fn compile(&self, variant: &Variant) -> Result<Pipeline, String> {
+    pub(crate) fn compile(&self, variant: &Variant) -> Result<Pipeline, String> {
         let pipeline = self.guarded(|| {
             let pipeline = self.create(variant);
             if self.is_software() { self.warm_up(variant, &pipeline) } else { Ok(()) }.map(|()| pipeline)
@@ -147,7 +148,7 @@ impl Context {
         Ok(pipeline)
     }
 
-    pub(super) fn save_pipelines(&self) {
+    pub(crate) fn save_pipelines(&self) {
         self.saved_pipelines.iter().for_each(PipelineCache::save);
     }
 
@@ -198,7 +199,7 @@ impl Context {
     fn warm_up(&self, variant: &Variant, pipeline: &Pipeline) -> Result<(), String> {
         let usages =
             [wgpu::BufferUsages::UNIFORM].into_iter().chain(variant.arrays.iter().map(|_| wgpu::BufferUsages::STORAGE));
-        let dummies: Vec<_> = usages.map(|usage| self.buffer(1024, usage)).collect();
+        let dummies: Vec<_> = usages.map(|usage| (self.buffer(1024, usage), 0)).collect();
         let mut encoder = self.device.create_command_encoder(&Default::default());
         let mut pass = encoder.begin_compute_pass(&Default::default());
         pass.set_pipeline(&pipeline.compute);
