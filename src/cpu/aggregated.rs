@@ -3,10 +3,10 @@
 
 use super::band::{Band, Neighbourhood};
 use super::stencil::{Arrays, Stencil, vectors, vectors_mut};
-use crate::multigrid::aggregation::{Aggregated, Aggregates, Link, lanes};
+use crate::multigrid::aggregation::{Aggregated, Link};
 use crate::multigrid::backend::Relaxation;
 use crate::runtime::ThreadPool;
-use crate::runtime::simd::{Fma, LANES, Lanes, Real, keep_in_memory, kernel};
+use crate::runtime::simd::{Fma, Lanes, Real, kernel};
 
 /// Stores `rhs − A x` at the points of one colour, or at all points. It may store anything at the others.
 pub(super) fn residual<T: Real>(
@@ -28,11 +28,18 @@ pub(super) fn residual<T: Real>(
             }
         });
         for links in &level.rows[thread][kind][colour.map_or(0..2, |colour| colour..colour + 1)] {
-            for &Link { from, to, weight } in links {
-                out[from as usize - first] += weight * (x[to as usize] - x[from as usize]);
-            }
+            kernel!(|fma| add_links(fma, links, (x, first), out));
         }
     });
+}
+
+/// Adds the flows along some links to the part of a level that starts at the slot `first`.
+#[inline(always)]
+fn add_links<T: Real>(fma: Fma, links: &[Link<T>], (x, first): (&[T], usize), out: &mut [T]) {
+    let own = &x[first..][..out.len()];
+    for &Link { from, to, weight } in links {
+        out[from as usize] = fma.scalar(weight, x[to as usize] - own[from as usize], out[from as usize]);
+    }
 }
 
 /// `out` holds some whole planes, from the slot `first` on.
@@ -45,7 +52,8 @@ fn residual_of_grid<T: Real, const IS_3D: bool>(
     first: usize,
     out: &mut [T],
 ) {
-    let (layout, stencil) = (&level.layout, Arrays::new(&level.layout, &level.weights));
+    let (layout, stencil) =
+        (&level.layout, Arrays { layout: &level.layout, varying: &level.weights, inverse: &level.inverse });
     for band in Band::covering(layout, layout.planes_of(first..first + out.len())) {
         let x = Neighbourhood::new(layout, &band, (x, 0));
         let (rhs, out) = (vectors(rhs, band.start, x.own.len()), vectors_mut(out, band.start - first, x.own.len()));
@@ -82,61 +90,4 @@ pub(super) fn relax<T: Real>(
             }
         })
     });
-}
-
-/// Restriction: gives each coarse point the sum over its aggregate.
-pub(super) fn restrict<T: Real>(
-    pool: &ThreadPool,
-    aggregates: &Aggregates,
-    coarse: &Aggregated<T>,
-    fine: &[T],
-    out: &mut [T],
-) {
-    coarse.each_part(pool, out, &|thread, kind, out| {
-        let slots = coarse.parts[thread][kind].clone();
-        match kind {
-            0 => kernel!({
-                for plane in coarse.layout.planes_of(slots.clone()) {
-                    for row in 0..coarse.layout.shape[1] {
-                        let start = coarse.layout.row_start(plane, row);
-                        sum_main_pieces(aggregates, [plane, row], fine, &mut out[start - slots.start..]);
-                    }
-                }
-            }),
-            _ => out.fill(T::ZERO),
-        }
-        for &[parent, slot] in &aggregates.strays[thread][kind] {
-            out[parent as usize - slots.start] += fine[slot as usize];
-        }
-    });
-}
-
-/// Sums, over each block of a row, the points whose parent is in that block's own slot.
-#[inline(always)]
-fn sum_main_pieces<T: Real>(
-    Aggregates { parents, blocks, .. }: &Aggregates,
-    [plane, row]: [usize; 2],
-    fine: &[T],
-    out: &mut [T],
-) {
-    let corners = blocks.corners(plane, row);
-    for first in (0..blocks.coarse.shape[2]).step_by(LANES) {
-        let (own, mut sums) = (blocks.coarse_slots(blocks.coarse.row_start(plane, row), first), [T::ZERO; LANES]);
-        for start in corners.iter().flatten() {
-            blocks.prefetch(parents, start + first);
-            blocks.prefetch(fine, start + first);
-            let (parents, values) = (lanes(parents, start + first), lanes(fine, start + first));
-            for lane in 0..LANES {
-                sums[lane] += values[lane].if_only(parents[lane] == own[lane]);
-            }
-            keep_in_memory(&mut sums);
-        }
-        blocks.store(sums, first, out);
-    }
-}
-
-/// Prolongation: adds to each fine point the value of its parent. A ghost has the parent of the point that it stands for.
-#[inline(always)]
-pub(super) fn prolong<T: Real>(parents: &[u32], coarse: &[T], x: &mut [T]) {
-    x.iter_mut().zip(parents).for_each(|(value, &parent)| *value += coarse[parent as usize]);
 }

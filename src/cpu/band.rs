@@ -53,6 +53,11 @@ impl Band {
         )
     }
 
+    #[inline(always)]
+    pub fn planes(&self) -> Range<usize> {
+        if self.axis == 1 { self.across..self.across + 1 } else { self.lines.clone() }
+    }
+
     /// The plane and the row of one of the lines.
     #[inline(always)]
     pub fn index(&self, line: usize) -> [usize; 2] {
@@ -94,10 +99,20 @@ pub(super) struct Site {
 }
 
 impl Site {
-    /// The site this many vectors further along the half row.
+    /// The values of the left neighbours in a band, and one more, so that those of the right ones follow a slot later.
+    #[inline(always)]
+    pub fn beside<V>(self, band: &[[V; LANES]]) -> &[V] {
+        &band.as_flattened()[self.left as usize..self.left as usize + LANES + 1]
+    }
+
+    /// The site this many vectors further on. A sum in 32 bits makes the compiler index all arrays by it, where it would
+    /// otherwise compute a pointer into each of them for every half row.
     #[inline(always)]
     pub fn plus(self, vectors: usize) -> Self {
-        Self { vector: self.vector + vectors, left: self.left + (vectors * LANES) as u32 }
+        Self {
+            vector: (self.vector as u32).wrapping_add(vectors as u32) as usize,
+            left: self.left + (vectors * LANES) as u32,
+        }
     }
 }
 
@@ -147,13 +162,13 @@ impl<'a, S> Neighbourhood<'a, S> {
 
     /// The values at a site, and those of the neighbours towards each side.
     #[inline(always)]
-    pub fn at<T: Real, const IS_3D: bool>(&self, Site { vector, left }: Site) -> (Lanes<T>, [Lanes<T>; 6])
+    pub fn at<T: Real, const IS_3D: bool>(&self, site @ Site { vector, .. }: Site) -> (Lanes<T>, [Lanes<T>; 6])
     where
         S: Slot<T>,
     {
         let (own, [below, above, before, after]) = (load(&self.own[vector]), self.moved);
         let [before, after] = if IS_3D { [load(&before[vector]), load(&after[vector])] } else { [own; 2] };
-        let beside = &self.own.as_flattened()[left as usize..left as usize + LANES + 1];
+        let beside = site.beside(self.own);
         let [left, right] = [load(&vectors(beside, 0, 1)[0]), load(&vectors(beside, 1, 1)[0])];
         (own, [load(&below[vector]), load(&above[vector]), before, after, left, right])
     }

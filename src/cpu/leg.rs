@@ -1,9 +1,11 @@
 //! Strings the kernels of a structured level into whole passes.
 
-use super::aggregated;
+use std::sync::atomic::AtomicU64;
+
+use super::aggregates;
 use super::band::Band;
-use super::conjugate::add_products;
-use super::pipeline::{self, Sliced};
+use super::conjugate::Products;
+use super::pipeline::{self, Sliced, Window};
 use super::prolong::Prolongator;
 use super::residual::evaluate_band;
 use super::restrict::{Restrictor, row_scratch_len};
@@ -11,11 +13,12 @@ use super::smooth::{relax, relax_from_zero};
 use super::stencil::{Arrays, Stencil};
 use super::store::Store;
 use crate::mesh::StorageLayout;
+use crate::multigrid::aggregation::Aggregates;
 use crate::multigrid::backend::{Output, Vector};
 use crate::multigrid::operator::Operator;
 use crate::runtime::ThreadPool;
 use crate::runtime::memory::with_scratch;
-use crate::runtime::simd::{Lanes, Real, kernel, total};
+use crate::runtime::simd::{Real, kernel};
 
 /// What a pass adds to the correction before its sweeps.
 #[derive(Clone, Copy, Default)]
@@ -23,10 +26,7 @@ pub(super) enum First<'a, T> {
     #[default]
     Nothing,
     Prolong(Prolongator<'a, T>),
-    AddAggregates {
-        parents: &'a [u32],
-        values: &'a [T],
-    },
+    AddAggregates(&'a Aggregates, &'a [T]),
 }
 
 /// What a pass does after its sweeps.
@@ -35,6 +35,8 @@ pub(super) enum Last<'a, T> {
     #[default]
     Nothing,
     Restrict(Restrictor<'a>, &'a mut [T]),
+    /// Restricts the regular points, and keeps the residuals of the strays.
+    SumAggregates(&'a Aggregates, &'a [AtomicU64], &'a mut [T]),
     StoreResidual(&'a mut [T]),
     /// Takes the inner products of conjugate gradients with this direction.
     Products(&'a [T]),
@@ -61,9 +63,9 @@ macro_rules! with_stencil {
                 true => $kernel::<T, true>($pool, table, layout, $($argument),+),
                 false => $kernel::<T, false>($pool, table, layout, $($argument),+),
             },
-            (Operator::Varying(layout, arrays), _) => match layout.shape[1] > 1 {
-                true => $kernel::<T, true>($pool, &Arrays::new(layout, arrays), layout, $($argument),+),
-                false => $kernel::<T, false>($pool, &Arrays::new(layout, arrays), layout, $($argument),+),
+            (Operator::Varying(layout, varying), _) => match (layout.shape[1] > 1, &Arrays { layout, varying, inverse: &$store.inverse }) {
+                (true, arrays) => $kernel::<T, true>($pool, arrays, layout, $($argument),+),
+                (false, arrays) => $kernel::<T, false>($pool, arrays, layout, $($argument),+),
             },
             _ => unreachable!("the block is structured"),
         }
@@ -99,82 +101,73 @@ fn run_stages<T: Real, const IS_3D: bool>(
     rhs: &[T],
     x: &mut [T],
 ) -> [f64; 4] {
-    let Pass { first, from_zero, first_colour, colour_passes, factor, last } = pass;
+    let Pass { first, from_zero, first_colour, colour_passes, factor, mut last } = pass;
     // Stage 0 prolongs, or clears the coarse level. Then come the colours, and last the residual.
     let stages = 1 + colour_passes + usize::from(!matches!(last, Last::Nothing));
-    let direction = if let Last::Products(direction) = last { Some(direction) } else { None };
-    let (restrictor, output) = match last {
-        Last::Nothing | Last::Products(_) => (None, &mut [][..]),
-        Last::Restrict(restrictor, coarse) => (Some(restrictor), coarse),
-        Last::StoreResidual(residual) => (None, residual),
+    let output = match &mut last {
+        Last::Nothing | Last::Products(_) => &mut [],
+        Last::Restrict(_, output) | Last::SumAggregates(.., output) | Last::StoreResidual(output) => {
+            std::mem::take(output)
+        }
     };
     let own_start = |plane| layout.plane_start(plane);
-    let output_start = |plane| restrictor.map_or(own_start(plane), |restrictor| restrictor.coarse_start(plane));
-    let factor = T::of(factor);
-    let arrays = (Sliced(x, &own_start), Sliced(output, &output_start));
+    let output_start = |plane: usize| match &last {
+        Last::Restrict(restrictor, _) => restrictor.coarse_start(plane),
+        Last::SumAggregates(aggregates, ..) => aggregates.blocks.coarse.plane_start(plane / 2),
+        _ => own_start(plane),
+    };
+    let (factor, arrays) = (T::of(factor), (Sliced(x, &own_start), Sliced(output, &output_start)));
     let parts = pipeline::run(pool, layout, stages, arrays, &|x| layout.wrap_ends(x), &|wave, x, output| {
-        let (residual_len, transfer_len) = match (&first, restrictor) {
-            (First::Prolong(prolongator), _) => (0, prolongator.scratch_len()),
-            (_, Some(_)) => (wave.band_len(), row_scratch_len(layout)),
-            _ => (0, 0),
+        let band_len = if matches!(last, Last::Nothing | Last::StoreResidual(_)) { 0 } else { wave.band_len() };
+        let transfer_len = match (&first, &last) {
+            (First::Prolong(prolongator), _) => prolongator.scratch_len(),
+            (_, Last::Restrict(..)) => row_scratch_len(layout),
+            _ => 0,
         };
-        let mut sums = [Lanes::splat(0.0); 4];
-        with_scratch(residual_len + transfer_len, |scratch: &mut [T]| {
+        let mut sums = Products::default();
+        with_scratch(band_len + transfer_len, |scratch: &mut [T]| {
             scratch.fill(T::ZERO);
-            let (residual, scratch) = scratch.split_at_mut(residual_len);
+            let (values, scratch) = scratch.split_at_mut(band_len);
             // Each kernel is compiled on its own, which leaves it all the registers.
             wave.each(|stage, band| {
                 let (colour, in_x) = ((band, first_colour + stage + 1), band.start - x.start);
-                match (stage, &first, &restrictor) {
+                let evaluate = |output, x: &Window<T>, out: &mut [T]| {
+                    evaluate_band::<T, IS_3D>(stencil, (layout, band), output, (rhs, (x.data, x.start)), out)
+                };
+                match (stage, &first, &last) {
                     (0, First::Prolong(prolongator), _) => {
-                        kernel!(|_| prolongator.add_band::<IS_3D>(stencil, band, scratch, x))
+                        kernel!(prolongator.add_band::<IS_3D>(stencil, band, scratch, x))
                     }
-                    (0, First::AddAggregates { parents, values }, _) => {
-                        for row in (0..band.len).step_by(layout.row_len) {
-                            for half in [row, row + layout.odd_start()] {
-                                let parents = &parents[band.start + half..][..layout.shape[2].div_ceil(2)];
-                                aggregated::prolong(parents, values, &mut x.data[in_x + half..]);
-                            }
-                        }
+                    (0, First::AddAggregates(aggregates, values), _) => {
+                        aggregates::prolong_band(aggregates, band, values, &mut x.data[in_x..])
                     }
-                    (0, _, Some(restrictor)) => return restrictor.clear(band, output),
+                    (0, _, Last::Restrict(restrictor, _)) => return restrictor.clear(band, output),
+                    (0, _, Last::SumAggregates(aggregates, ..)) => {
+                        return aggregates::clear_band(&aggregates.blocks.coarse, band, output);
+                    }
                     (0, ..) => return,
                     (1, ..) if from_zero => {
-                        kernel!(|_| relax_from_zero::<T, IS_3D>(stencil, layout, colour, (stage, factor), rhs, x))
+                        kernel!(relax_from_zero::<T, IS_3D>(stencil, layout, colour, (stage, factor), rhs, x))
                     }
                     _ if stage <= colour_passes => {
                         kernel!(|fma| relax::<T, _, IS_3D>(fma, stencil, layout, colour, (stage, factor), rhs, x))
                     }
-                    (.., Some(restrictor)) if !restrictor.takes(band) => return,
-                    _ => {
-                        if let Some(p) = direction {
-                            return add_products::<T, IS_3D>(
-                                stencil,
-                                (layout, band),
-                                (x.data, x.start),
-                                [p, rhs, &[]],
-                                &mut sums,
-                            );
-                        }
-                        let out = if restrictor.is_some() {
-                            &mut *residual
-                        } else {
-                            &mut output.data[band.start - output.start..]
-                        };
-                        kernel!(|fma| evaluate_band::<T, IS_3D>(
-                            fma,
-                            stencil,
-                            (layout, band),
-                            Output::Residual,
-                            rhs,
-                            (x.data, x.start),
-                            out
-                        ));
-                        if let Some(restrictor) = &restrictor {
-                            kernel!(|_| restrictor.add_band(band, residual, scratch, output));
-                        }
-                        return;
+                    (.., Last::Restrict(restrictor, _)) if !restrictor.takes(band) => return,
+                    (.., Last::Restrict(restrictor, _)) => {
+                        evaluate(Output::Residual, x, values);
+                        return kernel!(restrictor.add_band(band, values, scratch, output));
                     }
+                    (.., Last::SumAggregates(aggregates, kept, _)) => {
+                        evaluate(Output::Residual, x, values);
+                        aggregates::keep_strays(aggregates, band, values, kept);
+                        return aggregates::restrict_band(aggregates, band, values, output);
+                    }
+                    (.., Last::Products(p)) => {
+                        evaluate(Output::Product, x, values);
+                        let vectors = [&x.data[in_x..], &p[band.start..], &rhs[band.start..], &values[..band.len]];
+                        return sums.add(layout, 0..layout.shape[2], vectors);
+                    }
+                    _ => return evaluate(Output::Residual, x, &mut output.data[band.start - output.start..]),
                 }
                 layout.wrap_columns(&mut x.data[in_x..][..band.len]);
                 if layout.periodic[1] {
@@ -182,9 +175,9 @@ fn run_stages<T: Real, const IS_3D: bool>(
                 }
             })
         });
-        sums.map(total)
+        sums
     });
-    [0, 1, 2, 3].map(|product| parts.iter().map(|sums| sums[product]).sum())
+    Products::total(&parts)
 }
 
 fn evaluate_planes<T: Real, const IS_3D: bool>(
@@ -196,9 +189,7 @@ fn evaluate_planes<T: Real, const IS_3D: bool>(
     out: &mut [T],
 ) {
     layout.each_plane(pool, out, |plane, slots| {
-        let band = Band::of_plane(layout, plane);
-        kernel!(|fma| {
-            evaluate_band::<T, IS_3D>(fma, stencil, (layout, &band), output, rhs, (x, 0), &mut slots[layout.steps[1]..])
-        })
+        let place = (layout, &Band::of_plane(layout, plane));
+        evaluate_band::<T, IS_3D>(stencil, place, output, (rhs, (x, 0)), &mut slots[layout.steps[1]..])
     });
 }

@@ -1,9 +1,11 @@
 //! The CPU back end, which is also the reference that the GPU is checked against.
 
 mod aggregated;
+mod aggregates;
 mod band;
 mod conjugate;
 mod correct;
+mod diagonal;
 mod fas;
 mod leg;
 mod newton;
@@ -88,7 +90,10 @@ impl<T: Real> Kernels<T> for Cpu<T> {
         self.stores.0.resize_with(first + levels.len(), Vec::new);
         for (stores, blocks) in self.stores.0[first..].iter_mut().zip(levels) {
             stores.resize_with(blocks.len(), Store::default);
-            stores.iter_mut().zip(blocks).try_for_each(|(store, block)| store.fit(block, system.has_bounds()))?;
+            stores
+                .iter_mut()
+                .zip(blocks)
+                .try_for_each(|(store, block)| store.fit(&self.pool, block, system.has_bounds()))?;
         }
         for block in levels.iter().flatten().filter(|block| block.points.is_some()) {
             self.evaluate(block, Output::Diagonal, [Correction, Diagonal], None);
@@ -213,10 +218,7 @@ impl<T: Real> Kernels<T> for Cpu<T> {
                 sparse::multiply(&self.pool, restriction, &store[Work], &mut below[Rhs], fine.is_split())
             }
             Some(Transfer::Aggregates(aggregates)) => {
-                let Operator::Aggregated(level) = &coarse.operator else {
-                    unreachable!("aggregates make such a level")
-                };
-                aggregated::restrict(&self.pool, aggregates, level, &store[Work], &mut below[Rhs])
+                aggregates::restrict(&self.pool, aggregates, &store[Work], &mut below[Rhs])
             }
             Some(Transfer::OnDevice(_)) | None => unreachable!("the host has the transfer to the coarser level"),
         }
@@ -230,9 +232,7 @@ impl<T: Real> Kernels<T> for Cpu<T> {
                 sparse::multiply(&self.pool, prolongation, values, x, true);
                 fine.operator.layout().inspect(|layout| layout.wrap(&self.pool, x));
             }
-            Some(Transfer::Aggregates(aggregates)) => {
-                self.pool.rows(x, 1, |slots, x| aggregated::prolong(&aggregates.parents[slots], values, x));
-            }
+            Some(Transfer::Aggregates(aggregates)) => aggregates::prolong(&self.pool, aggregates, values, x),
             _ => drop(self.fused_leg([fine, coarse], Leg::Up, Smoothing::NONE, false)),
         }
     }
@@ -264,7 +264,15 @@ impl<T: Real> Kernels<T> for Cpu<T> {
                 pass.first = First::Prolong(Prolongator { fine, coarse, tensor, values: &next[Correction] });
             }
             (Some(Transfer::Aggregates(aggregates)), Leg::Up) => {
-                pass.first = First::AddAggregates { parents: &aggregates.parents, values: &next[Correction] };
+                pass.first = First::AddAggregates(aggregates, &next[Correction]);
+            }
+            (Some(Transfer::Aggregates(aggregates)), Leg::Down) => {
+                let strays = std::mem::take(&mut store.strays);
+                let last = Last::SumAggregates(aggregates, &strays, &mut next[Rhs]);
+                leg::run(&self.pool, &block.operator, store, Pass { last, ..pass });
+                aggregates::restrict_strays(aggregates, aggregates::kept(&strays), &mut next[Rhs]);
+                (store.strays, store[Work]) = (strays, work);
+                return true;
             }
             (Some(Transfer::Sparse { prolongation, .. }), Leg::Up) => {
                 sparse::multiply(&self.pool, prolongation, &next[Correction], &mut store[Correction], true);
@@ -325,11 +333,12 @@ impl<T: Real> Kernels<T> for Cpu<T> {
         scale: f64,
     ) -> Result<Option<Step>> {
         // With constant coefficients the f64 pass costs no more.
-        let Operator::Varying(layout, weights) = &block.operator else { return Ok(None) };
-        let (factor, system, stencil) = (step.0, host.system, Arrays::new(layout, weights));
+        let Operator::Varying(layout, varying) = &block.operator else { return Ok(None) };
+        let (factor, system) = (step.0, host.system);
         Ok(Some(self.stores.of(block.id).writing(Rhs, |store, r| {
             let (p, largest) =
                 (&store[step.1][..], correct::add_step(&self.pool, layout, (factor, &store[step.1]), host.u));
+            let stencil = Arrays { layout, varying, inverse: &store.inverse };
             let kernel = if layout.shape[1] > 1 { recurrence::<T, true> } else { recurrence::<T, false> };
             let norm = kernel(&self.pool, &stencil, layout, &system.mesh, (factor * scale * system.scale, p), r);
             Step { residual: norm / scale, largest_change: factor.abs() * largest }

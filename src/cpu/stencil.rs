@@ -5,9 +5,8 @@ use std::ops::Range;
 use super::band::{Band, Site};
 use crate::discrete::{AxisOperator, Uniform};
 use crate::mesh::StorageLayout;
-use crate::multigrid::aggregation::SAME_COLOUR_WEIGHT;
 use crate::multigrid::operator::Varying;
-use crate::runtime::simd::{Fma, LANES, Lanes, Real, prefetch};
+use crate::runtime::simd::{Fma, LANES, Lanes, Real};
 
 pub(super) type Vectors<'a, T> = &'a [[T; LANES]];
 
@@ -21,7 +20,7 @@ pub(super) fn vectors_mut<T>(data: &mut [T], start: usize, count: usize) -> &mut
     &mut data[start..start + count * LANES].as_chunks_mut().0[..count]
 }
 
-/// The rows of one vector of points. The diagonal and its inverse are zero where there is no unknown.
+/// The rows of one vector of points. The inverse of the diagonal is zero where there is no unknown.
 #[derive(Clone, Copy, Debug)]
 #[repr(align(64))]
 pub(super) struct Weights<T> {
@@ -51,9 +50,7 @@ fn sum_over_sides<T: Real, const IS_3D: bool>(
 
 impl<T: Real> Weights<T> {
     #[inline(always)]
-    fn new(toward: [Lanes<T>; 6], row_sum: Lanes<T>, inside: Lanes<T>) -> Self {
-        let diagonal = (row_sum + (toward[0] + toward[1]) + (toward[2] + toward[3]) + (toward[4] + toward[5])) * inside;
-        let inverse = (Lanes::splat(T::of(1.0)) / diagonal).unless_zero(diagonal);
+    fn new(toward: [Lanes<T>; 6], row_sum: Lanes<T>, [diagonal, inverse]: [Lanes<T>; 2]) -> Self {
         let shares = six(
             #[inline(always)]
             |side| toward[side] * inverse,
@@ -108,9 +105,11 @@ pub(super) trait Stencil<T>: Sync {
     const IS_UNIFORM: bool;
     /// How many vectors of a half row hold unknowns.
     fn count(&self) -> usize;
-    /// Prefetches a slot of one half of the operator's arrays, if it has any.
+    /// The arrays that are worth fetching ahead of some planes. Any of them may be empty.
     #[inline(always)]
-    fn prefetch(&self, _half: usize, _slot: usize) {}
+    fn arrays(&self, _planes: Range<usize>) -> [&[T]; 5] {
+        [&[]; 5]
+    }
     /// Zeroes the values of a band at the points inside the box that are no unknowns, if there can be any.
     #[inline(always)]
     fn clear_holes<const IS_3D: bool>(&self, _band: &Band, _x: &mut [T]) {}
@@ -153,7 +152,8 @@ impl<T: Real> Table<T> {
                             .for_each(|(all, &one)| all.0[lane] = T::of(one));
                     }
                 }
-                Weights::new(six(|side| lanes[side]), lanes[6], Lanes::splat(T::of(1.0)))
+                let diagonal = lanes[6] + (lanes[0] + lanes[1]) + (lanes[2] + lanes[3]) + (lanes[4] + lanes[5]);
+                Weights::new(six(|side| lanes[side]), lanes[6], [diagonal, diagonal.reciprocal()])
             }));
         }
         Self { layout: *layout, axes: [0, 1].map(|axis| uniform.axes[axis].clone()), count, tail, weights }
@@ -202,48 +202,17 @@ impl<T: Real> Stencil<T> for Table<T> {
 
 /// A varying operator's arrays.
 pub(super) struct Arrays<'a, T> {
-    layout: &'a StorageLayout,
-    /// The weights towards each side, then the row sum.
-    sources: [&'a [T]; 7],
-    /// One in the lanes of the last vector that are points, by parity.
-    inside: [Lanes<T>; 2],
-    damped: [[bool; 2]; 3],
+    pub layout: &'a StorageLayout,
+    pub varying: &'a Varying<T>,
+    /// See [`invert_diagonal`](super::diagonal::invert_diagonal).
+    pub inverse: &'a [T],
 }
 
-impl<'a, T: Real> Arrays<'a, T> {
-    pub fn new(layout: &'a StorageLayout, varying: &'a Varying<T>) -> Self {
-        let sources = std::array::from_fn(|side| match side {
-            6 => &varying.row_sum[..],
-            _ if side % 2 == 0 => &varying.backward()[side / 2][..],
-            _ => &varying.forward[side / 2][..],
-        });
-        let is_inside = |parity: usize, lane: usize| 2 * (layout.half - LANES + lane) + parity < layout.shape[2];
-        let inside = [0, 1].map(|parity| Lanes(std::array::from_fn(|lane| T::of(is_inside(parity, lane).into()))));
-        Self { layout, sources, inside, damped: varying.damped }
-    }
-
-    /// What the links across damped sides add to the diagonals of one vector of a band.
+impl<'a, T> Arrays<'a, T> {
+    /// The weights towards one side. That towards a lower neighbour is stored with the neighbour.
     #[inline(always)]
-    fn damping(&self, band: &Band, (parity, i, site): (usize, usize, Site), toward: &[Lanes<T>; 6]) -> Lanes<T> {
-        let (layout, mut sum) = (self.layout, Lanes::splat(T::ZERO));
-        let (slot, last) = (site.vector * LANES, layout.shape[2] - 1);
-        let along = [
-            band.lines.start == 0 && slot < layout.row_len,
-            band.lines.end == layout.shape[band.axis] && slot + layout.row_len >= band.len,
-        ];
-        let across = [band.across == 0, band.across + 1 == layout.shape[1 - band.axis]];
-        for (side, &weights) in toward[..4].iter().enumerate() {
-            if self.damped[side / 2][side % 2] && (if side / 2 == band.axis { along } else { across })[side % 2] {
-                sum = sum + weights;
-            }
-        }
-        // A damped row has an odd length, so both of its ends are even columns.
-        for (end, column) in [0, last / 2].into_iter().enumerate() {
-            if self.damped[2][end] && parity == 0 && i == column / LANES {
-                sum = sum + toward[4 + end] * Lanes(std::array::from_fn(|lane| T::of((lane == column % LANES).into())));
-            }
-        }
-        sum * Lanes::splat(T::of(SAME_COLOUR_WEIGHT - 1.0))
+    pub fn towards(&self, side: usize) -> &'a [T] {
+        if side.is_multiple_of(2) { &self.varying.backward()[side / 2] } else { &self.varying.forward[side / 2] }
     }
 }
 
@@ -257,7 +226,7 @@ impl<T: Real> Stencil<T> for Arrays<'_, T> {
             band,
             None,
             #[inline(always)]
-            |site, weights| Lanes(x[site.vector]).unless_zero(weights.diagonal).store(&mut x[site.vector]),
+            |site, weights| Lanes(x[site.vector]).unless_zero(weights.inverse).store(&mut x[site.vector]),
         );
     }
 
@@ -267,50 +236,48 @@ impl<T: Real> Stencil<T> for Arrays<'_, T> {
     }
 
     #[inline(always)]
-    fn prefetch(&self, half: usize, slot: usize) {
-        prefetch(self.sources[[6, 5][half % 2]].as_ptr().wrapping_add(slot));
-        if let values @ [_, ..] = self.sources[[1, 3][half % 2]] {
-            prefetch(values.as_ptr().wrapping_add(slot));
-        }
+    fn arrays(&self, planes: Range<usize>) -> [&[T]; 5] {
+        let Varying { forward: [a, b, c], row_sum, .. } = self.varying;
+        [a, b, c, self.inverse, if self.varying.are_hollow(planes) { &[] } else { row_sum }]
     }
 
+    /// The loop over a half row has no branches. With any, the weights would not stay in registers.
     #[inline(always)]
     fn each<const IS_3D: bool>(&self, band: &Band, colour: Option<usize>, mut visit: impl FnMut(Site, &Weights<T>)) {
         let (layout, count, len) = (self.layout, self.count(), band.len / LANES);
-        let row_sum = vectors(self.sources[6], band.start, len);
-        // The weight towards a lower neighbour is stored with that neighbour. Along a row that is found from the site.
+        let (row_sum, inverse) =
+            (vectors(&self.varying.row_sum, band.start, len), vectors(self.inverse, band.start, len));
+        // Along an absent axis a point is its own neighbour, so any weight will do outside the diagonal.
         let toward = six(
             #[inline(always)]
-            |side| match self.sources[side] {
+            |side| match self.towards(side) {
                 [] => row_sum,
                 all => vectors(all, band.start - if side == 0 || side == 2 { layout.steps[side / 2] } else { 0 }, len),
             },
         );
-        let (zero, one) = (Lanes::splat(T::ZERO), Lanes::splat(T::of(1.0)));
-        let is_damped = self.damped.as_flattened().contains(&true);
-        let has_planes = if layout.steps[0] == 0 { zero } else { one };
+        let has_planes = Lanes::splat(T::of((layout.steps[0] > 0).into()));
+        // A hollow band reads its first vector of zeros again and again.
+        let row_sum_mask = if self.varying.are_hollow(band.planes()) { 0 } else { usize::MAX };
         band.each_half_row(
             layout,
             band.lines.clone(),
             colour,
             #[inline(always)]
-            |parity, first| {
+            |_, first| {
                 for i in 0..count {
-                    let site @ Site { vector, left } = first.plus(i);
+                    let site @ Site { vector, .. } = first.plus(i);
                     let toward = six(
                         #[inline(always)]
                         |side| match side {
-                            0 | 1 => Lanes(toward[side][vector]) * has_planes,
-                            2 | 3 if !IS_3D => zero,
-                            4 => Lanes(vectors(toward[side].as_flattened(), left as usize, 1)[0]),
+                            4 => Lanes(vectors(site.beside(toward[side]), 0, 1)[0]),
                             _ => Lanes(toward[side][vector]),
                         },
                     );
-                    let inside = if i + 1 == count { self.inside[parity] } else { one };
-                    let row_sum = Lanes(row_sum[vector]);
-                    let damped =
-                        if is_damped { row_sum + self.damping(band, (parity, i, site), &toward) } else { row_sum };
-                    visit(site, &Weights { row_sum, ..Weights::new(toward, damped, inside) });
+                    let row_sum = Lanes(row_sum[vector & row_sum_mask]);
+                    let across_rows = if IS_3D { toward[2] + toward[3] } else { Lanes::splat(T::ZERO) };
+                    let diagonal =
+                        row_sum + (toward[0] + toward[1]) * has_planes + across_rows + (toward[4] + toward[5]);
+                    visit(site, &Weights::new(toward, row_sum, [diagonal, Lanes(inverse[vector])]));
                 }
             },
         );

@@ -1,12 +1,15 @@
 //! The vectors of one block on the CPU.
 
 use std::ops::{Index, IndexMut};
+use std::sync::atomic::AtomicU64;
 
+use super::diagonal::invert_diagonal;
 use super::stencil::Table;
 use crate::multigrid::backend::Vector;
 use crate::multigrid::hierarchy::{Block, Transfer};
 use crate::multigrid::operator::Operator;
 use crate::problem::{Result, Smoother};
+use crate::runtime::ThreadPool;
 use crate::runtime::memory::Aligned;
 use crate::runtime::simd::Real;
 
@@ -16,6 +19,10 @@ pub(super) struct Store<T> {
     vectors: Vec<Aligned<T>>,
     /// Under FAS, g and its slope at the base.
     pub reaction_at_base: Vec<[T; 2]>,
+    /// The bits of each stray's residual, between a leg and the end of its restriction.
+    pub strays: Vec<AtomicU64>,
+    /// One over the diagonal of a varying operator.
+    pub inverse: Aligned<T>,
     /// The weights of a uniform operator.
     pub table: Option<Table<T>>,
 }
@@ -50,9 +57,10 @@ impl<T> IndexMut<Vector> for Store<T> {
 
 impl<T: Real> Store<T> {
     /// Fits the vectors to a block and zeroes them, since kernels skip fixed rows and padding.
-    pub fn fit(&mut self, block: &Block<T>, has_bounds: bool) -> Result<()> {
+    pub fn fit(&mut self, pool: &ThreadPool, block: &Block<T>, has_bounds: bool) -> Result<()> {
         let is_nonlinear = block.points.is_some();
-        let works_in_place = matches!(block.transfer, Some(Transfer::Tensor { .. }))
+        let works_in_place = matches!(block.transfer, Some(Transfer::Tensor { .. } | Transfer::Aggregates(_)))
+            && block.operator.layout().is_some()
             && !is_nonlinear
             && !block.is_split()
             && block.smoothing.iter().all(|leg| leg.smoother == Smoother::RedBlack);
@@ -69,12 +77,23 @@ impl<T: Real> Store<T> {
                 vector.reset(if is_needed { len } else { 0 })?;
             }
         }
-        self.reaction_at_base.resize(if is_nonlinear { len } else { 0 }, [T::ZERO; 2]);
-        self.table = if let Operator::Uniform(layout, uniform) = &block.operator {
-            Some(Table::new(layout, uniform))
-        } else {
-            None
+        let strays = match &block.transfer {
+            Some(Transfer::Aggregates(aggregates)) if block.operator.layout().is_some() => aggregates.strays.len(),
+            _ => 0,
         };
+        self.strays.resize_with(strays, AtomicU64::default);
+        self.reaction_at_base.resize(if is_nonlinear { len } else { 0 }, [T::ZERO; 2]);
+        self.table = None;
+        match &block.operator {
+            Operator::Uniform(layout, uniform) => self.table = Some(Table::new(layout, uniform)),
+            Operator::Varying(layout, varying) => {
+                if self.inverse.len() != len {
+                    self.inverse.reset(len)?;
+                }
+                invert_diagonal(pool, layout, varying, &mut self.inverse);
+            }
+            Operator::Aggregated(_) | Operator::Sparse(_) => {}
+        }
         Ok(())
     }
 

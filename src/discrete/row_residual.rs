@@ -6,7 +6,7 @@ use super::conductance::harmonic_mean;
 use super::faces::factor_of_row;
 use super::{Stencil, System, Uniform};
 use crate::mesh::Index;
-use crate::runtime::simd::{Fma, LANES, Lanes, kernel};
+use crate::runtime::simd::{Fma, LANES, Lanes, kernel, prefetch};
 
 /// A residual that is below the rounding error of `row_sum·u` counts as zero. No f64 value of u could
 /// remove it, and in a row with a large c or alpha it would drown the residuals of all other rows.
@@ -115,6 +115,7 @@ struct FromK<'a> {
     factors: [f64; 3],
     end_widths: [f64; 2],
     is_periodic: bool,
+    plane_len: usize,
 }
 
 impl RowWeights for FromK<'_> {
@@ -139,6 +140,10 @@ impl RowWeights for FromK<'_> {
 
     #[inline(always)]
     fn row_sums(self, i: usize) -> Option<Lanes<f64>> {
+        // This is the row that the next plane will be the first to read.
+        let ahead = self.around[1].as_ptr().wrapping_add(self.plane_len + i);
+        prefetch(ahead);
+        prefetch(ahead.wrapping_add(LANES / 2));
         Some(vector(self.row_sums, i))
     }
 
@@ -277,6 +282,7 @@ impl System {
                     factors: [factor(0), factor(1), factor(2)],
                     end_widths: [mesh.width(2, 0), mesh.width(2, columns - 1)],
                     is_periodic: mesh.periodic[2],
+                    plane_len: rows * columns,
                 };
                 values.fill::<IS_3D>(fma, weights, out, reached);
             }

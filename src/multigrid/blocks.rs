@@ -64,12 +64,13 @@ impl Slab {
         let per_axis = |[a, b, c]: &[Aligned<T>; 3]| Ok([self.copy(a, 1)?, self.copy(b, 1)?, self.copy(c, 1)?]);
         Ok(match whole {
             Operator::Uniform(_, uniform) => Operator::Uniform(self.layout(), uniform.part(self.planes.clone())),
-            Operator::Varying(_, Varying { forward, backward, row_sum, damped }) => {
+            Operator::Varying(_, Varying { forward, backward, row_sum, damped, .. }) => {
                 let (forward, backward) = (per_axis(forward)?, backward.as_ref().map(per_axis).transpose()?);
                 let mut damped = *damped;
                 damped[0] =
                     [damped[0][0] && self.planes.start == 0, damped[0][1] && self.planes.end == self.whole.shape[0]];
-                Operator::Varying(self.layout(), Varying { forward, backward, row_sum: self.copy(row_sum, 1)?, damped })
+                let row_sum = self.copy(row_sum, 1)?;
+                Operator::Varying(self.layout(), Varying { forward, backward, row_sum, damped, is_hollow: Vec::new() })
             }
             Operator::Aggregated(_) | Operator::Sparse(_) => unreachable!("only structured levels are split"),
         })

@@ -16,7 +16,7 @@ use crate::discrete::{AxisOperator, Faces, System, Uniform};
 use crate::mesh::{Index, Partition, StorageLayout};
 use crate::problem::{Prolongation, Restriction, Result, Smoother};
 use crate::runtime::memory::{Aligned, with_scratch};
-use crate::runtime::simd::{Real, kernel};
+use crate::runtime::simd::{Real, is_zero, kernel};
 
 /// An axis is not coarsened while its coupling is below this share of the strongest, because a point smoother does not
 /// smooth the error along it.
@@ -56,6 +56,23 @@ fn pack_forward<T: Real>(system: &System, faces: &Faces, layout: &StorageLayout,
         })
     });
     forward.iter_mut().filter(|all| !all.is_empty()).for_each(|all| layout.wrap(pool, all));
+}
+
+/// Stores the row sums over the system's scale, and returns for each plane whether it has none. Zeros are not written again,
+/// since pages that are never written take no memory.
+fn pack_row_sums<T: Real>(system: &System, row_sums: &[f64], layout: &StorageLayout, out: &mut [T]) -> Vec<bool> {
+    let (pool, [planes, rows, columns]) = (&system.pool, layout.shape);
+    let of_plane = |plane: usize| &row_sums[plane * rows * columns..][..rows * columns];
+    let are_hollow = |planes: std::ops::Range<usize>| planes.map(|plane| kernel!(is_zero(of_plane(plane)))).collect();
+    let is_hollow = pool.map::<_, Vec<bool>>(pool.cut(planes, rows * columns), are_hollow).concat();
+    layout.each_plane(pool, out, |plane, slots| {
+        kernel!(if !(is_hollow[plane] && is_zero(slots)) {
+            for (row, values) in of_plane(plane).chunks_exact(columns).enumerate() {
+                layout.pack_row(values, 1.0 / system.scale, &mut slots[layout.steps[1] + row * layout.row_len..]);
+            }
+        })
+    });
+    is_hollow
 }
 
 /// Builds the levels of a hierarchy from the finest downwards.
@@ -109,7 +126,7 @@ impl<'s, T: Real> Builder<'s, T> {
     /// Returns an array for a layout. A reused one still holds its old values.
     fn array(&mut self, layout: &StorageLayout) -> Result<Aligned<T>> {
         match self.spare.iter().position(|(shape, _)| shape == layout) {
-            Some(found) => Ok(self.spare.swap_remove(found).1),
+            Some(found) => Ok(self.spare.remove(found).1),
             None => Aligned::zeroed(layout.len()),
         }
     }
@@ -139,10 +156,10 @@ impl<'s, T: Real> Builder<'s, T> {
                     .map(|all| self.per_axis(&layout, |axis, out| pack(&all[axis], out)))
                     .transpose()?;
                 let mut row_sum = self.array(&layout)?;
-                pack(&faces.row_sum, &mut row_sum);
+                let is_hollow = pack_row_sums(system, &faces.row_sum, &layout, &mut row_sum);
                 let is_odd_ring = |axis: usize| layout.periodic[axis] && layout.shape[axis] % 2 == 1;
                 let damped = [0, 1, 2].map(|axis| [is_odd_ring(axis) && self.plan.levels == LevelKind::Aggregation; 2]);
-                Operator::Varying(layout, Varying { forward, backward, row_sum, damped })
+                Operator::Varying(layout, Varying { forward, backward, row_sum, damped, is_hollow })
             }
         };
         let points = (!system.is_linear()).then(|| LevelPoints::finest(system, &layout)).transpose()?;

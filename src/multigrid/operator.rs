@@ -28,9 +28,16 @@ pub(crate) struct Varying<T> {
     pub row_sum: Aligned<T>,
     /// For each end of each axis, whether the links across it join points of one colour and so damp their relaxation.
     pub damped: [[bool; 2]; 3],
+    /// For each plane, whether it is known to have no row sums. Most have none, and kernels then save reading them.
+    pub is_hollow: Vec<bool>,
 }
 
 impl<T> Varying<T> {
+    #[inline(always)]
+    pub fn are_hollow(&self, planes: Range<usize>) -> bool {
+        self.is_hollow.get(planes).is_some_and(|planes| !planes.contains(&false))
+    }
+
     #[inline(always)]
     pub fn backward(&self) -> &[Aligned<T>; 3] {
         self.backward.as_ref().unwrap_or(&self.forward)

@@ -64,6 +64,11 @@ pub(crate) fn refit<T: Pod>(values: &mut Vec<T>, len: usize) -> Result<()> {
     Ok(())
 }
 
+/// Lends the first `len` values of a vector, with stale contents. It never shrinks, so that it need not be filled to grow back.
+pub(crate) fn at_least<T: Pod>(values: &mut Vec<T>, len: usize) -> Result<&mut [T]> {
+    refit(values, len.max(values.len())).map(|()| &mut values[..len])
+}
+
 /// Reserves room for an estimated number of further values, if it can. Growing step by step would copy the values and
 /// fault in new pages each time.
 pub(crate) fn expect_more<T>(values: &mut Vec<T>, more: usize) {

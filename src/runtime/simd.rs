@@ -14,7 +14,7 @@ pub(crate) const LANES: usize = 16;
 macro_rules! kernel {
     (|$fma:pat_param| $work:expr) => {{
         use $crate::runtime::simd::Fma;
-        #[multiversion::multiversion(targets("x86_64+avx512f+avx512vl+avx512dq+avx512bw+fma", "x86_64+avx2+fma"))]
+        #[multiversion::multiversion(targets("x86_64+avx2+fma"))]
         fn run<R, F: FnOnce(Fma) -> R>(work: F) -> R {
             work(Fma(multiversion::target::target_cfg_f!(any(target_feature = "fma", target_arch = "aarch64"))))
         }
@@ -177,6 +177,28 @@ impl<T: Real> Lanes<T> {
         Lanes(each_lane!(|lane| self.0[lane].into()))
     }
 
+    /// One over each lane, and zero for zero.
+    #[inline(always)]
+    pub fn reciprocal(self) -> Self {
+        (Self::splat(T::of(1.0)) / self).unless_zero(self)
+    }
+
+    /// Zero in each lane whose bit is not set.
+    #[inline(always)]
+    pub fn only(self, bits: u16) -> Self {
+        // The compiler would test each bit in a way of its own, and then fail to vectorise them.
+        static UNSET: [[u32; 8]; 256] = {
+            let (mut table, mut bit) = ([[0; 8]; 256], 0);
+            while bit < 256 * 8 {
+                table[bit / 8][bit % 8] = (!(bit / 8) >> (bit % 8) & 1) as u32;
+                bit += 1;
+            }
+            table
+        };
+        let unset = [UNSET[usize::from(bits & 255)], UNSET[usize::from(bits >> 8)]];
+        Self(each_lane!(|lane| self.0[lane].if_only(unset[lane / 8][lane % 8] == 0)))
+    }
+
     /// Zero in each lane where `mask` is zero.
     #[inline(always)]
     pub fn unless_zero(self, mask: Self) -> Self {
@@ -213,10 +235,16 @@ pub(crate) fn keep_in_memory<V>(lanes: &mut [V; LANES]) {
     std::hint::black_box(lanes);
 }
 
-/// Whether all the bits of a vector are zero.
+/// Yields the position of each bit that is set.
 #[inline(always)]
-pub(crate) fn is_zero<T: Real>(lanes: &[T; LANES]) -> bool {
-    bytemuck::cast_slice::<T, u32>(lanes).iter().fold(0, |bits, word| bits | word) == 0
+pub(crate) fn bits(mut set: u32) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || (set != 0).then(|| (set.trailing_zeros() as usize, set &= set - 1).0))
+}
+
+/// Whether all the bits of some values are zero.
+#[inline(always)]
+pub(crate) fn is_zero<T: Real>(values: &[T]) -> bool {
+    bytemuck::cast_slice::<T, u32>(values).iter().fold(0, |bits, word| bits | word) == 0
 }
 
 /// The sum of `term(value)`, in an order that vectorises and is the same on every CPU.

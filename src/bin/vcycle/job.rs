@@ -96,5 +96,9 @@ pub fn note_singular(report: &mut Report, singular: usize) {
 /// Samples a source, because the reported times start from arrays. Only a formula may be singular where it is not needed.
 pub fn source(points: &Problem, f: &Field<'static>) -> Outcome<Field<'static>> {
     let values = Some(points.sample(f)?).filter(|values| values.iter().all(|value| value.is_finite()));
-    Ok(values.map_or_else(|| f.clone(), Field::from))
+    let compact = |values: ArrayD<f64>| match values.first() {
+        Some(&first) if values.iter().all(|&value| value == first) => first.into(),
+        _ => Field::from(values),
+    };
+    Ok(values.map_or_else(|| f.clone(), compact))
 }

@@ -15,9 +15,15 @@ pub(super) fn conducts(links: &[u8], axis: usize, offset: usize) -> bool {
     links[offset] >> axis & 1 == 1
 }
 
-#[inline(always)]
-pub(super) fn is_pinned(links: &[u8], offset: usize) -> bool {
-    links[offset] >> ROW_SUM_BIT & 1 == 1
+/// Yields the offsets of the points with a row sum. They are usually few, so runs of points are passed over at once.
+pub(super) fn pinned_points(links: &[u8]) -> impl Iterator<Item = usize> {
+    const RUN: usize = 64;
+    let is_pinned = |bits: u8| bits >> ROW_SUM_BIT & 1 == 1;
+    let runs =
+        links.chunks(RUN).enumerate().filter(move |(_, run)| is_pinned(run.iter().fold(0, |all, bits| all | bits)));
+    runs.flat_map(|(number, run)| (number * RUN..).zip(run))
+        .filter(move |(_, bits)| is_pinned(**bits))
+        .map(|(at, _)| at)
 }
 
 /// Sets the bits of the weights and the row sums that are larger than `weak`.

@@ -7,7 +7,9 @@
 mod links;
 mod spanning;
 
-use self::links::{conducts, is_pinned};
+use std::ops::Range;
+
+use self::links::{conducts, pinned_points};
 use super::volumes::RowVolumes;
 use super::{Faces, Stencil, System};
 use crate::mesh::Index;
@@ -69,7 +71,7 @@ impl Regions {
         let mut labels = if labels.is_empty() { spare_labels } else { labels };
         memory::refit(&mut labels, len)?;
         join_neighbours(system, &links, &mut labels);
-        for offset in (0..len).filter(|&offset| is_pinned(&links, offset) && !mesh.is_on_rim(offset)) {
+        for offset in pinned_points(&links).filter(|&offset| !mesh.is_on_rim(offset)) {
             let root = root(&mut labels, offset, 0);
             labels[root] |= PINNED_ROOT;
         }
@@ -78,6 +80,10 @@ impl Regions {
         // A parent precedes its child, so one pass in order gives every point the label of its root.
         floating.clear();
         dead.clear();
+        if dead.capacity() == 0 {
+            memory::expect_more(&mut dead, kernel!(links.iter().filter(|&&bits| bits == 0).count()));
+        }
+        let is_plain = mesh.window().is_none() && mesh.periodic == [false; 3];
         let ([_, rows, columns], strides) = (mesh.points.shape, mesh.points.strides());
         // A root is the first point of its set, so its links lead forwards, or back across a periodic side.
         let is_coupled = |index: Index, offset: usize| {
@@ -91,6 +97,12 @@ impl Regions {
         for line in 0..len / columns {
             for (column, offset) in (line * columns..(line + 1) * columns).enumerate() {
                 let (parent, index) = ((labels[offset] & !PINNED_ROOT) as usize, [line / rows, line % rows, column]);
+                if is_plain && labels[offset] == offset as u32 && links[offset] == 0 {
+                    // Most of a rock is solid, so its points take this short cut.
+                    dead.push(offset as u32);
+                    labels[offset] = PINNED;
+                    continue;
+                }
                 labels[offset] = if parent != offset {
                     labels[parent]
                 } else if labels[offset] & PINNED_ROOT != 0 {
@@ -119,6 +131,11 @@ impl Regions {
     #[inline(always)]
     pub fn label(&self, offset: usize) -> usize {
         self.labels.get(offset).map_or(0, |&label| label as usize)
+    }
+
+    /// Whether some points are all known to be in no floating region, as most rows of a pore space are.
+    fn are_pinned(&self, offsets: Range<usize>) -> bool {
+        self.labels.get(offsets).is_some_and(|labels| labels.iter().fold(PINNED, |all, label| all & label) == PINNED)
     }
 
     /// Returns the floating regions, and from now on treats them as pinned.
@@ -212,6 +229,9 @@ impl System {
                     sums[0] += inner * kernel!(sum_by(&row[owned], term)) + (outer - inner) * ends;
                     continue;
                 }
+                if self.regions.are_pinned(line * columns..(line + 1) * columns) {
+                    continue;
+                }
                 for (column, &value) in owned.clone().zip(&row[owned]) {
                     if let Some(sum) = sums.get_mut(self.regions.label(line * columns + column)) {
                         *sum += term(value) * volumes.at(column);
@@ -243,6 +263,9 @@ impl System {
                     let amount = inner * means[0];
                     row.iter_mut().for_each(|value| *value -= amount);
                     ends.into_iter().for_each(|(column, value)| row[column] = value);
+                    continue;
+                }
+                if self.regions.are_pinned(line * columns..(line + 1) * columns) {
                     continue;
                 }
                 for (column, value) in row.iter_mut().enumerate() {

@@ -15,15 +15,18 @@ pub(super) struct Fine<'a, T> {
     pub extras: std::ops::Range<usize>,
     /// Empty on the finest level, where each point is a cell.
     pub cells: &'a [Cell],
+    is_periodic: bool,
+    has_odd_seam: bool,
 }
 
 impl<'a, T: Real> Fine<'a, T> {
     pub fn finest(layout: &'a StorageLayout, weights: &'a Varying<T>) -> Self {
-        Self { level: 0, layout, weights, links: &[], extras: 0..0, cells: &[] }
+        let (is_periodic, has_odd_seam) = (layout.periodic.contains(&true), weights.damped != [[false; 2]; 3]);
+        Self { level: 0, layout, weights, links: &[], extras: 0..0, cells: &[], is_periodic, has_odd_seam }
     }
 
     pub fn of(level: u32, Aggregated { layout, weights, links, extras, cells, .. }: &'a Aggregated<T>) -> Self {
-        Self { level, layout, weights, links, extras: extras.clone(), cells }
+        Self { level, links, extras: extras.clone(), cells, ..Self::finest(layout, weights) }
     }
 
     pub fn len(&self) -> usize {
@@ -55,23 +58,35 @@ impl<'a, T: Real> Fine<'a, T> {
         }
     }
 
+    /// Starts on its way what [`Self::faces`] reads, and the values of the point and its neighbours in another array.
+    #[inline(always)]
+    pub fn prefetch_faces<V>(&self, slot: usize, values: &[V]) {
+        let [planes, rows] = self.layout.steps;
+        for (weights, step) in self.weights.forward.iter().zip([planes, rows, self.layout.odd_start()]) {
+            for at in [slot.wrapping_sub(step), slot, slot + step] {
+                prefetch(weights.as_ptr().wrapping_add(at));
+                prefetch(values.as_ptr().wrapping_add(at));
+            }
+        }
+    }
+
     /// Whether two neighbours lie at the two ends of a periodic axis of odd length, and so have the same colour.
     #[inline(always)]
     pub fn crosses_odd_seam(&self, a: usize, b: usize) -> bool {
         let colour = |slot: usize| self.layout.index(slot).iter().sum::<usize>() % 2;
-        self.weights.damped != [[false; 2]; 3] && colour(a) == colour(b)
+        self.has_odd_seam && colour(a) == colour(b)
     }
 
     /// The slot of the point that a ghost across a periodic side stands for, and any other slot unchanged.
     #[inline(always)]
     pub fn original(&self, slot: usize) -> usize {
-        if self.layout.periodic.contains(&true) { self.layout.slot(self.layout.index(slot)) } else { slot }
+        if self.is_periodic { self.layout.slot(self.layout.index(slot)) } else { slot }
     }
 }
 
 /// One vector of an array. It is a copy, so the compiler knows that no later store can change it.
 #[inline(always)]
-pub(crate) fn lanes<V: Copy>(values: &[V], start: usize) -> [V; LANES] {
+pub(super) fn lanes<V: Copy>(values: &[V], start: usize) -> [V; LANES] {
     values[start..start + LANES].as_chunks().0[0]
 }
 
@@ -103,11 +118,13 @@ impl BlockGrid {
         corners
     }
 
-    /// Starts on its way the vector of an array that lies two rows of blocks after this slot. The rows are too short, and too
+    /// Starts on its way the vector of blocks that lies two rows of blocks after this one. The rows are too short, and too
     /// many are read at once, for the hardware to foresee that.
     #[inline(always)]
-    pub fn prefetch<V>(&self, values: &[V], slot: usize) {
-        prefetch(values.as_ptr().wrapping_add(slot + 4 * self.fine.row_len));
+    pub fn prefetch<V>(&self, values: &[V], corners: &[Option<usize>; 8], first_block: usize) {
+        for start in corners.iter().flatten() {
+            prefetch(values.as_ptr().wrapping_add(start + first_block + 4 * self.fine.row_len));
+        }
     }
 
     /// The coarse slots of one vector of blocks, in the coarse row that starts at `row_start`.

@@ -14,18 +14,15 @@
 //! The last block of a periodic axis of odd length is one cell thin. To make up for that, the links across the seam get nothing
 //! in series.
 //!
-//! Between main pieces that is a stencil kernel. The links of strays and the listed links are summed one by one.
+//! Between regular points that is a stencil kernel. The links of strays and the listed links are summed one by one.
 
 use super::GAMMA;
 use super::fine::{BlockGrid, Fine, lanes};
-use super::level::{Aggregated, Link, NO_PARENT};
-use super::strays::{POINTER, Stray};
+use super::level::{Aggregated, LINK_COST, Link, NO_PARENT};
+use super::transfer::{Aggregates, Member};
 use crate::mesh::{Index, StorageLayout};
 use crate::runtime::ThreadPool;
-use crate::runtime::simd::{LANES, Real, is_zero, keep_in_memory, kernel};
-
-/// Marks the parent of a stray while the weights are summed.
-const STRAY: u32 = POINTER;
+use crate::runtime::simd::{LANES, Lanes, Real, is_zero, keep_in_memory, kernel};
 
 /// The weight of a link between two points whose resistances add up to `inside`.
 #[inline(always)]
@@ -49,46 +46,62 @@ pub(super) struct Mail<T> {
     sums: Vec<(Vec<u32>, Vec<Link<T>>)>,
 }
 
+/// One thread's parcels.
+struct Sender<'a, T> {
+    parcels: &'a mut [Vec<Link<T>>],
+    first_ghost: u32,
+}
+
+impl<T> Sender<'_, T> {
+    #[inline(always)]
+    fn send(&mut self, ends: [u32; 2], weight: T) {
+        let (from, to) = (ends[0].min(ends[1]), ends[0].max(ends[1]));
+        // What lies between the points of other ranks is for them to sum.
+        if from != to && (if from == NO_PARENT { to } else { from }) < self.first_ghost {
+            let receiver = (u64::from((to >> 8).wrapping_mul(0x9e37_79b9)) * self.parcels.len() as u64) >> 32;
+            self.parcels[receiver as usize].push(Link { from, to, weight });
+        }
+    }
+}
+
 pub(super) struct Galerkin<'a, T> {
     pub fine: &'a Fine<'a, T>,
-    pub blocks: &'a BlockGrid,
+    pub aggregates: &'a Aggregates,
+    pub parents: &'a [u32],
     pub resistances: &'a [T],
     /// Whether some point with links has no parent. It gets no correction, so it acts on its neighbours as a fixed one.
     pub has_dominated_points: bool,
 }
 
 impl<T: Real> Galerkin<'_, T> {
-    /// Sums the weights and the row sums of a coarse level, and refreshes the ghosts of `parents`.
-    pub fn sum(
-        &self,
-        pool: &ThreadPool,
-        parents: &mut [u32],
-        strays: &[Vec<Stray>],
-        mail: &mut Mail<T>,
-        coarse: &mut Aggregated<T>,
-    ) {
-        let toggle_marks = |parents: &mut [u32]| {
-            strays.iter().flatten().for_each(|stray| parents[stray.slot as usize] ^= STRAY);
-            self.fine.layout.wrap(pool, parents);
-        };
-        toggle_marks(parents);
-        self.sum_grid(pool, parents, coarse);
-        mail.parcels.resize_with(strays.len(), Vec::new);
-        mail.sums.resize_with(strays.len(), Default::default);
-        let first_ghost = coarse.first_ghost() as u32;
-        pool.map(mail.parcels.iter_mut().enumerate().collect(), |(thread, parcels)| {
-            parcels.resize_with(strays.len(), Vec::new);
-            parcels.iter_mut().for_each(Vec::clear);
-            self.each_irregular_link(parents, strays, thread, |ends, weight| {
-                let (from, to) = (ends[0].min(ends[1]), ends[0].max(ends[1]));
-                // What lies between the points of other ranks is for them to sum.
-                if from != to && (if from == NO_PARENT { to } else { from }) < first_ghost {
-                    let receiver = (u64::from((to >> 8).wrapping_mul(0x9e37_79b9)) * strays.len() as u64) >> 32;
-                    parcels[receiver as usize].push(Link { from, to, weight });
-                }
-            });
+    /// Sums the weights and the row sums of a coarse level.
+    pub fn sum(&self, pool: &ThreadPool, mail: &mut Mail<T>, coarse: &mut Aggregated<T>) {
+        let (BlockGrid { fine, coarse: layout, .. }, first_ghost) =
+            (&self.aggregates.blocks, coarse.first_ghost() as u32);
+        let [a, b, c] = &mut coarse.weights.forward;
+        let mut rest =
+            [a, b, c, &mut coarse.weights.row_sum].map(|all| all.get_mut(layout.plane_start(0)..).unwrap_or_default());
+        let work = (fine.points() + LINK_COST * self.fine.links.len()) / layout.shape[0];
+        let cuts = pool.cut(layout.shape[0], work);
+        let threads = cuts.len();
+        mail.parcels.resize_with(threads, Vec::new);
+        mail.sums.resize_with(threads, Default::default);
+        let jobs = cuts.into_iter().zip(&mut mail.parcels).enumerate().map(|(thread, (planes, parcels))| {
+            let len = planes.len() * layout.plane_len;
+            (thread, planes, rest.each_mut().map(|rest| rest.split_off_mut(..len).unwrap_or_default()), parcels)
         });
-        toggle_marks(parents);
+        pool.map(jobs.collect(), |(thread, planes, mut arrays, parcels)| {
+            parcels.resize_with(threads, Vec::new);
+            parcels.iter_mut().for_each(Vec::clear);
+            let sender = &mut Sender { parcels, first_ghost };
+            for plane in planes.clone() {
+                kernel!(self.sum_plane(plane, &mut arrays, layout.plane_start(planes.start)));
+                // The faces of these strays have just come into the cache.
+                let slots = fine.plane_start(2 * plane)..fine.plane_start(fine.shape[0].min(2 * plane + 2));
+                self.send_strays(&self.aggregates.strays[self.aggregates.strays_of_rows(slots)], sender);
+            }
+            self.send_list([thread, threads], sender);
+        });
         pool.map(mail.sums.iter_mut().enumerate().collect(), |(thread, (table, sums))| {
             merge(mail.parcels.iter().map(|parcels| &parcels[thread][..]), table, sums)
         });
@@ -102,115 +115,104 @@ impl<T: Real> Galerkin<'_, T> {
         }
     }
 
-    /// Calls `visit(parents, weight)` for one thread's share of the links and row sums that the stencil kernel leaves out.
+    /// Sends what a link between two fine slots adds to that between their parents.
     #[inline(always)]
-    fn each_irregular_link(
-        &self,
-        parents: &[u32],
-        strays: &[Vec<Stray>],
-        thread: usize,
-        mut visit: impl FnMut([u32; 2], T),
-    ) {
-        let Self { fine, resistances, .. } = *self;
-        let between = |a: usize, b: usize, weight: T| {
-            let inside = (resistances[a] + resistances[b]).if_only(!fine.crosses_odd_seam(a, b));
-            ([parents[a] & !STRAY, parents[b] & !STRAY], in_series(weight, inside))
-        };
-        for slot in strays[thread].iter().map(|stray| stray.slot as usize) {
-            if fine.weights.row_sum[slot] != T::ZERO {
-                visit(
-                    [NO_PARENT, parents[slot] & !STRAY],
-                    row_sum_in_series(fine.weights.row_sum[slot], resistances[slot]),
-                );
-            }
-            fine.faces(slot, |next, weight| {
-                // A link between two strays is summed from its first end.
-                if weight != T::ZERO
-                    && parents[next] != parents[slot]
-                    && (parents[next] < STRAY || fine.original(next) > slot)
-                {
-                    let (ends, weight) = between(slot, next, weight);
-                    visit(ends, weight);
-                }
-            });
-        }
-        let share = |len: usize| len * thread / strays.len()..len * (thread + 1) / strays.len();
-        for link in &fine.links[share(fine.links.len())] {
-            let (ends, weight) = between(link.from as usize, link.to as usize, link.weight);
-            visit(ends, weight);
-        }
-        for axis in (0..3).filter(|&axis| fine.layout.periodic[axis] && axis % strays.len() == thread) {
-            let mut seam = fine.layout.shape;
-            seam[axis] = 1;
-            for mut index in ndarray::indices(seam).into_iter().map(Index::from) {
-                index[axis] = fine.layout.shape[axis] - 1;
-                let (slot, next) = (fine.layout.slot(index), fine.layout.neighbour_slots(index)[2 * axis + 1]);
-                let (ends, weight) = between(slot, next, fine.weights.forward[axis][slot]);
-                if weight != T::ZERO && [slot, next].iter().all(|&end| (NO_PARENT + 1..STRAY).contains(&parents[end])) {
-                    visit(ends, weight);
-                }
-            }
-        }
+    fn send_link(&self, [a, b]: [usize; 2], weight: T, sender: &mut Sender<T>) {
+        let inside = (self.resistances[a] + self.resistances[b]).if_only(!self.fine.crosses_odd_seam(a, b));
+        sender.send([self.parents[a], self.parents[b]], in_series(weight, inside));
     }
 
-    /// Sets the faces and the row sums of the coarse grid to what the main pieces give them.
-    fn sum_grid(&self, pool: &ThreadPool, parents: &[u32], coarse: &mut Aggregated<T>) {
-        let (layout, [a, b, c]) = (&self.blocks.coarse, &mut coarse.weights.forward);
-        let mut rest =
-            [a, b, c, &mut coarse.weights.row_sum].map(|all| all.get_mut(layout.plane_start(0)..).unwrap_or_default());
-        let cuts = pool.cut(layout.shape[0], 2 * self.fine.layout.shape[1] * self.fine.layout.shape[2]).into_iter();
-        let jobs = cuts.map(|planes| {
-            (
-                rest.each_mut().map(|rest| rest.split_off_mut(..planes.len() * layout.plane_len).unwrap_or_default()),
-                planes,
-            )
-        });
-        pool.map(jobs.collect(), |(mut arrays, planes)| {
-            kernel!({
-                for (plane, row) in planes.clone().flat_map(|plane| (0..layout.shape[1]).map(move |row| (plane, row))) {
-                    let (corners, start) = (self.blocks.corners(plane, row), layout.row_start(plane, row));
-                    for first in (0..layout.shape[2]).step_by(LANES) {
-                        for (which, out) in arrays.iter_mut().enumerate().filter(|(_, out)| !out.is_empty()) {
-                            let sums = match which {
-                                3 => self.row_sums(parents, &corners, [start, first]),
-                                axis => self.faces(parents, &corners, [start, first], axis),
-                            };
-                            self.blocks.store(sums, first, &mut out[start - layout.plane_start(planes.start)..]);
+    /// Sends the faces and the row sums of some strays.
+    #[inline(never)]
+    fn send_strays(&self, strays: &[Member], sender: &mut Sender<T>) {
+        let Self { fine, aggregates, parents, resistances, .. } = *self;
+        let plane_of = |slot: u32| (slot / fine.layout.plane_len as u32) as usize - fine.layout.halo;
+        let are_hollow =
+            |(first, last): (&Member, &Member)| fine.weights.are_hollow(plane_of(first.slot)..plane_of(last.slot) + 1);
+        let is_hollow = strays.first().zip(strays.last()).is_some_and(are_hollow);
+        for &Member { slot, parent } in strays {
+            let slot = slot as usize;
+            if !is_hollow && fine.weights.row_sum[slot] != T::ZERO {
+                sender.send([NO_PARENT, parent], row_sum_in_series(fine.weights.row_sum[slot], resistances[slot]));
+            }
+            fine.faces(
+                slot,
+                #[inline(always)]
+                |next, weight| {
+                    if parents[next] != parent && weight != T::ZERO {
+                        // A link between two strays is summed from its first end.
+                        let point = fine.original(next);
+                        if (point > slot) | aggregates.is_regular(point) | (parents[next] == NO_PARENT) {
+                            self.send_link([slot, next], weight, sender);
                         }
                     }
-                }
-            })
-        });
+                },
+            );
+        }
     }
 
-    /// The weights from a vector of blocks to the next along an axis. Their coarse row starts at `start`.
+    /// Sends one thread's share of the extra points, of the listed links, and of the links across periodic seams.
+    fn send_list(&self, [thread, threads]: [usize; 2], sender: &mut Sender<T>) {
+        let (fine, extras) = (self.fine, self.aggregates.strays_of_list());
+        let share = |len: usize| len * thread / threads..len * (thread + 1) / threads;
+        self.send_strays(&extras[share(extras.len())], sender);
+        for link in &fine.links[share(fine.links.len())] {
+            self.send_link([link.from as usize, link.to as usize], link.weight, sender);
+        }
+        for axis in (0..3).filter(|&axis| fine.layout.periodic[axis] && axis % threads == thread) {
+            let mut seam = fine.layout.shape;
+            seam[axis] = 1;
+            for first in ndarray::indices(seam).into_iter().map(Index::from) {
+                let mut last = first;
+                last[axis] = fine.layout.shape[axis] - 1;
+                let ends = [last, first].map(|index| fine.layout.slot(index));
+                let weight = fine.weights.forward[axis][ends[0]];
+                if weight != T::ZERO && ends.iter().all(|&end| self.aggregates.is_regular(end)) {
+                    self.send_link(ends, weight, sender);
+                }
+            }
+        }
+    }
+
+    /// Sets the faces and the row sums of a plane of the coarse grid to what the regular points give them. The arrays start at
+    /// the slot `origin`.
     #[inline(always)]
-    fn faces(
-        &self,
-        parents: &[u32],
-        corners: &[Option<usize>; 8],
-        [start, first]: [usize; 2],
-        axis: usize,
-    ) -> [T; LANES] {
-        let (BlockGrid { fine, coarse, .. }, mut sums) = (self.blocks, [T::ZERO; LANES]);
-        let own = self.blocks.coarse_slots(start, first);
-        let next = match axis {
-            2 => self.blocks.coarse_slots(start, first + 1),
-            _ => self.blocks.coarse_slots(start + coarse.steps[axis], first),
-        };
-        for corner in (0..8).filter(|corner| corner & 4 >> axis != 0) {
+    fn sum_plane(&self, plane: usize, arrays: &mut [&mut [T]; 4], origin: usize) {
+        let blocks @ BlockGrid { fine, coarse, .. } = &self.aggregates.blocks;
+        // Only a point with a row sum can be dominated, and so give one to its neighbours.
+        let mut near = (0..4).map(|step| (2 * plane + fine.shape[0] + step - 1) % fine.shape[0]);
+        let is_hollow = near.all(|plane| self.fine.weights.are_hollow(plane..plane + 1));
+        for row in 0..coarse.shape[1] {
+            let (corners, start) = (blocks.corners(plane, row), coarse.row_start(plane, row) - origin);
+            for first in (0..coarse.shape[2]).step_by(LANES) {
+                self.fine.weights.forward.iter().for_each(|weights| blocks.prefetch(weights, &corners, first));
+                blocks.prefetch(self.resistances, &corners, first + fine.steps[0]);
+                blocks.prefetch(self.parents, &corners, first + fine.steps[0]);
+                for (axis, out) in arrays[..3].iter_mut().enumerate().filter(|(_, out)| !out.is_empty()) {
+                    blocks.store(self.faces(&corners, first, axis), first, &mut out[start..]);
+                }
+                if !is_hollow {
+                    blocks.store(self.row_sums(&corners, first), first, &mut arrays[3][start..]);
+                }
+            }
+        }
+    }
+
+    /// The weights from a vector of blocks to the next along an axis.
+    #[inline(always)]
+    fn faces(&self, corners: &[Option<usize>; 8], first: usize, axis: usize) -> [T; LANES] {
+        let (fine, regular, mut sums) = (self.fine.layout, &self.aggregates.regular, [T::ZERO; LANES]);
+        for corner in [[4, 5, 6, 7], [2, 3, 6, 7], [1, 3, 5, 7]][axis] {
             let Some(lower) = corners[corner].map(|slot| slot + first) else { continue };
             let upper = if axis == 2 { lower + 1 - fine.odd_start() } else { lower + fine.steps[axis] };
-            let weights = lanes(&self.fine.weights.forward[axis], lower);
-            for array in [&self.fine.weights.forward[axis], self.resistances] {
-                self.blocks.prefetch(array, lower);
-            }
-            self.blocks.prefetch(parents, lower);
-            let (of_lower, of_upper) = (lanes(parents, lower), lanes(parents, upper));
+            let of_upper = match regular[upper / LANES] {
+                bits if axis == 2 => bits >> 1 | regular[upper / LANES + 1] << (LANES - 1),
+                bits => bits,
+            };
+            let weights = Lanes(lanes(&self.fine.weights.forward[axis], lower)).only(regular[lower / LANES] & of_upper);
             let (below, above) = (lanes(self.resistances, lower), lanes(self.resistances, upper));
             for lane in 0..LANES {
-                let is_regular = (of_lower[lane] == own[lane]) & (of_upper[lane] == next[lane]);
-                sums[lane] += in_series(weights[lane].if_only(is_regular), below[lane] + above[lane]);
+                sums[lane] += in_series(weights.0[lane], below[lane] + above[lane]);
             }
             keep_in_memory(&mut sums);
         }
@@ -219,12 +221,12 @@ impl<T: Real> Galerkin<'_, T> {
 
     /// The row sums of a vector of blocks.
     #[inline(always)]
-    fn row_sums(&self, parents: &[u32], corners: &[Option<usize>; 8], [start, first]: [usize; 2]) -> [T; LANES] {
-        let (layout, own, mut sums) = (self.fine.layout, self.blocks.coarse_slots(start, first), [T::ZERO; LANES]);
+    fn row_sums(&self, corners: &[Option<usize>; 8], first: usize) -> [T; LANES] {
+        let (layout, mut sums) = (self.fine.layout, [T::ZERO; LANES]);
+        self.aggregates.blocks.prefetch(&self.fine.weights.row_sum, corners, first);
         for (corner, slot) in corners.iter().enumerate().filter_map(|(corner, slot)| Some((corner, (*slot)? + first))) {
             let (row_sums, resistances) = (lanes(&self.fine.weights.row_sum, slot), lanes(self.resistances, slot));
             let mut terms = row_sums;
-            self.blocks.prefetch(&self.fine.weights.row_sum, slot);
             if !self.has_dominated_points && is_zero(&row_sums) {
                 continue;
             }
@@ -240,17 +242,14 @@ impl<T: Real> Galerkin<'_, T> {
             ];
             for axis in (0..3).filter(|&axis| self.has_dominated_points && layout.shape[axis] > 1) {
                 for (next, face) in [(around[axis][0], around[axis][0]), (around[axis][1], slot)] {
-                    let (weights, parents) = (lanes(&self.fine.weights.forward[axis], face), lanes(parents, next));
+                    let (weights, parents) = (lanes(&self.fine.weights.forward[axis], face), lanes(self.parents, next));
                     for lane in 0..LANES {
                         terms[lane] += in_series(weights[lane].if_only(parents[lane] == NO_PARENT), resistances[lane]);
                     }
                     keep_in_memory(&mut terms);
                 }
             }
-            let parents = lanes(parents, slot);
-            for lane in 0..LANES {
-                sums[lane] += terms[lane].if_only(parents[lane] == own[lane]);
-            }
+            sums = (Lanes(sums) + Lanes(terms).only(self.aggregates.regular[slot / LANES])).0;
             keep_in_memory(&mut sums);
         }
         sums

@@ -16,7 +16,7 @@ use crate::runtime::simd::{LANES, Real};
 /// The parent of a point that needs none. It is a slot in the halo of the grid, where every vector is zero.
 pub(crate) const NO_PARENT: u32 = 0;
 /// A listed link costs about as much as this many points of the grid.
-const LINK_COST: usize = 4;
+pub(super) const LINK_COST: usize = 4;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Link<T> {
@@ -44,7 +44,7 @@ pub(crate) struct Aggregated<T> {
     pub inverse: Vec<T>,
     /// The slots of each part.
     pub parts: Parts<Range<usize>>,
-    /// The listed links again, as they lead from the red and from the black points of each part.
+    /// The listed links again, as they lead from the red and from the black points of each part. `from` counts within the part.
     pub rows: Parts<[Vec<Link<T>>; 2]>,
 }
 

@@ -19,21 +19,20 @@ mod transfer;
 
 use std::time::Instant;
 
-pub(crate) use self::fine::lanes;
 use self::fine::{BlockGrid, Fine};
 use self::galerkin::{Galerkin, Mail};
 pub(crate) use self::level::{Aggregated, Link};
 use self::pieces::Pieces;
 use self::ranks::{Ghosts, Ranks};
-use self::strays::{Stray, Strays};
-pub(crate) use self::transfer::Aggregates;
+use self::strays::Strays;
+pub(crate) use self::transfer::{Aggregates, Member};
 use super::hierarchy::{Block, Transfer};
 use super::operator::Operator;
 use super::plan::{Plan, Smoothing};
 use super::sharing::Sharing;
 use crate::discrete::System;
 use crate::problem::Result;
-use crate::runtime::memory::refit;
+use crate::runtime::memory::{at_least, refit};
 use crate::runtime::simd::Real;
 use crate::runtime::{GlobalId, Route, log_time};
 
@@ -102,6 +101,9 @@ pub(super) struct Aggregator<T> {
     /// For each slot of the level built last, one over its largest weight.
     resistances: Vec<T>,
     has_dominated_points: bool,
+    /// The coarse slot of each of those slots.
+    parents: Vec<u32>,
+    members: Vec<Vec<Member>>,
     colours: Vec<u8>,
     strays: Strays<T>,
     mail: Mail<T>,
@@ -137,28 +139,26 @@ impl<T: Real> Aggregator<T> {
         let goes_on = |levels: usize, points: usize| levels < plan.max_levels() && points > least_points;
         while goes_on(levels.len(), points) && !ranks.has_finished() {
             let (started, level, last) = (Instant::now(), levels.len(), &levels[levels.len() - 1]);
-            let (mut aggregates, mut coarse, ghosts) = match (&last.operator, &last.sharing) {
+            let (aggregates, mut coarse, ghosts) = match (&last.operator, &last.sharing) {
                 (Operator::Varying(layout, weights), _) => {
                     let fine = Fine::finest(layout, weights);
-                    refit(&mut self.resistances, fine.len())?;
-                    self.has_dominated_points = strength::of_finest(pool, &fine, &mut self.resistances);
-                    let halos = system.mesh.window().map(|window| {
-                        [true, false].map(|is_whole| window.partition.halo_of_pairs(team.rank(), is_whole, layout))
-                    });
-                    self.coarsen(system, &fine, halos.as_ref().map(|[halo, nearest]| (halo, Some(nearest))))?
+                    let resistances = at_least(&mut self.resistances, fine.len())?;
+                    self.has_dominated_points = strength::of_finest(pool, &fine, resistances);
+                    let halo =
+                        system.mesh.window().map(|window| window.partition.halo_of_pairs(team.rank(), true, layout));
+                    self.coarsen(system, &fine, halo.as_ref())?
                 }
                 (Operator::Aggregated(fine), sharing) => {
-                    let halo = if let Sharing::Ghosts { halo, .. } = sharing { Some((halo, None)) } else { None };
+                    let halo = if let Sharing::Ghosts { halo, .. } = sharing { Some(halo) } else { None };
                     self.coarsen(system, &Fine::of((level as u32 - 1).min(cell::DEEPEST), fine), halo)?
                 }
                 _ => unreachable!("constant coefficients are not aggregated"),
             };
             points = ranks.total(coarse.points)?;
             coarse.divide(pool);
-            aggregates.sort_strays(pool, &self.strays.lists, &coarse);
             let len = coarse.len();
             levels[level - 1].transfer = Some(if plan.needs_matrices {
-                aggregates.as_matrices(len)
+                aggregates.as_matrices(&self.parents[..levels[level - 1].operator.len()], len)
             } else {
                 Transfer::Aggregates(aggregates.into())
             });
@@ -187,23 +187,23 @@ impl<T: Real> Aggregator<T> {
     }
 
     /// Finds the aggregates of this rank's points, whose resistances are known, and sums their weights. `halo` is the route to
-    /// the points of other ranks, and with it that to those of them which touch this rank's in the grid.
+    /// the points of other ranks.
     fn coarsen(
         &mut self,
         system: &System,
         fine: &Fine<T>,
-        halo: Option<(&Route, Option<&Route>)>,
+        halo: Option<&Route>,
     ) -> Result<(Aggregates, Aggregated<T>, Ghosts)> {
-        let Self { resistances, strays, mail, .. } = self;
+        let Self { resistances, parents, strays, mail, members, .. } = self;
         let (pool, level) = (&system.pool, (fine.level + 1).min(cell::DEEPEST));
         let (mut aggregates, mut coarse) =
             (self.spare_aggregates.pop().unwrap_or_default(), self.spare_levels.pop().unwrap_or_default());
         coarse.fit_grid(Aggregated::<T>::layout_of(fine.layout.shape.map(|points| points.div_ceil(2))))?;
         aggregates.blocks = BlockGrid::new(*fine.layout, coarse.layout);
-        let Aggregates { parents, blocks, .. } = &mut aggregates;
-        refit(parents, fine.len())?;
+        let blocks = &aggregates.blocks;
+        let (parents, resistances) = (at_least(parents, fine.len())?, &mut resistances[..fine.len()]);
         // Without a resistance, a point of another rank joins no aggregate here.
-        halo.iter().flat_map(|(halo, _)| halo.received()).for_each(|(_, slot)| resistances[slot] = T::ZERO);
+        halo.iter().flat_map(|halo| halo.received()).for_each(|(_, slot)| resistances[slot] = T::ZERO);
 
         coarse.points =
             Pieces { fine, blocks, resistances, level }.find(pool, parents, &mut coarse.cells, &mut strays.lists);
@@ -211,22 +211,15 @@ impl<T: Real> Aggregator<T> {
         strays.adopt_lone_points(pool, fine, resistances, parents);
         strays.number((fine, level), resistances, parents, &mut coarse);
 
-        let mut ghosts = Ghosts::default();
-        if let Some((halo, nearest)) = halo {
-            ghosts = Ghosts::of_halo(system.mesh.team(), halo, (parents, resistances), &coarse)?;
-            let slots = nearest
-                .iter()
-                .flat_map(|route| route.received())
-                .filter(|&(_, slot)| parents[slot] != level::NO_PARENT);
-            strays.lists[0].extend(slots.map(|(_, slot)| Stray { slot: slot as u32, cell: Default::default() }));
-        }
+        let of_halo = |halo| Ghosts::of_halo(system.mesh.team(), halo, (parents, resistances), &coarse);
+        let ghosts = halo.map(of_halo).transpose()?.unwrap_or_default();
         coarse.fit_list(ghosts.ids.len())?;
+        aggregates.classify(pool, parents, members)?;
+        fine.layout.wrap(pool, parents);
         fine.layout.wrap(pool, resistances);
         let has_dominated_points = self.has_dominated_points || halo.is_some();
-        Galerkin { fine, blocks, resistances, has_dominated_points }.sum(
+        Galerkin { fine, aggregates: &aggregates, parents, resistances, has_dominated_points }.sum(
             pool,
-            parents,
-            &strays.lists,
             mail,
             &mut coarse,
         );
@@ -236,20 +229,19 @@ impl<T: Real> Aggregator<T> {
     /// Colours a level's points as a chessboard, and finds its diagonal and the resistances for the next.
     fn prepare_relaxation(&mut self, system: &System, level: &mut Aggregated<T>, sharing: &Sharing) -> Result<()> {
         let (layout, len) = (level.layout, level.len());
-        refit(&mut self.colours, len)?;
-        refit(&mut self.resistances, len)?;
+        let (colours, resistances) = (at_least(&mut self.colours, len)?, at_least(&mut self.resistances, len)?);
         refit(&mut level.inverse, len)?;
         for (plane, row) in ndarray::indices([layout.shape[0], layout.shape[1]]) {
             let (even, odd) =
-                self.colours[layout.row_start(plane, row)..][..layout.row_len].split_at_mut(layout.odd_start());
+                colours[layout.row_start(plane, row)..][..layout.row_len].split_at_mut(layout.odd_start());
             even.fill(((plane + row) % 2) as u8);
             odd.fill(((plane + row + 1) % 2) as u8);
         }
-        level.extras.clone().for_each(|slot| self.colours[slot] = level.cells[slot].colour());
+        level.extras.clone().for_each(|slot| colours[slot] = level.cells[slot].colour());
         if let Sharing::Ghosts { halo, .. } = sharing {
-            halo.refresh(system.mesh.team(), &mut self.colours)?;
+            halo.refresh(system.mesh.team(), colours)?;
         }
-        self.has_dominated_points = strength::of_coarse(&system.pool, level, &self.colours, &mut self.resistances);
+        self.has_dominated_points = strength::of_coarse(&system.pool, level, colours, resistances);
         Ok(())
     }
 }

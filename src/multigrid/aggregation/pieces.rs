@@ -10,7 +10,7 @@ use super::fine::{BlockGrid, Fine, lanes};
 use super::level::NO_PARENT;
 use super::strays::{LONE, POINTER, Stray};
 use crate::runtime::ThreadPool;
-use crate::runtime::simd::{LANES, Real, keep_in_memory, kernel};
+use crate::runtime::simd::{LANES, Real, bits, keep_in_memory, kernel};
 
 #[inline(always)]
 pub(super) fn is_strong<T: Real>(weight: T, resistances: [T; 2]) -> bool {
@@ -69,12 +69,6 @@ static MAIN_PIECE: [u8; 1 << 12] = {
     }
     table
 };
-
-/// Yields the position of each bit that is set.
-#[inline(always)]
-fn bits(mut set: u32) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || (set != 0).then(|| (set.trailing_zeros() as usize, set &= set - 1).0))
-}
 
 pub(super) struct Pieces<'a, T> {
     pub fine: &'a Fine<'a, T>,
@@ -140,11 +134,11 @@ impl<T: Real> Pieces<'_, T> {
         let half_a_block = 1 << fine.layout.shape.iter().filter(|&&points| points > 1).count() >> 1;
         for first in (0..blocks.coarse.shape[2]).step_by(LANES) {
             let mut sets = [0_u32; LANES];
+            fine.weights.forward.iter().for_each(|weights| blocks.prefetch(weights, &corners, first));
+            blocks.prefetch(resistances, &corners, first);
             for (bit, &(corner, axis)) in LINKS.iter().enumerate() {
                 let (Some(lower), Some(upper)) = (corners[corner], corners[corner + (4 >> axis)]) else { continue };
                 let weights = lanes(&fine.weights.forward[axis], lower + first);
-                blocks.prefetch(&fine.weights.forward[axis], lower + first);
-                blocks.prefetch(resistances, upper + first);
                 let [lower, upper] = [lanes(resistances, lower + first), lanes(resistances, upper + first)];
                 for lane in 0..LANES {
                     sets[lane] |= if is_strong(weights[lane], [lower[lane], upper[lane]]) { 1 << bit } else { 0 };
@@ -198,7 +192,11 @@ impl<T: Real> Pieces<'_, T> {
                     let (slot, leader) = (slot_of(lane, corner), PIECES[sets[lane] as usize][corner]);
                     out.parents[slot - out.first_slot] =
                         if leader == LONE_CORNER { LONE } else { POINTER | slot_of(lane, leader.into()) as u32 };
-                    out.strays.push(Stray { slot: slot as u32, cell: cell_of(lane, corner) });
+                    out.strays.push(Stray {
+                        slot: slot as u32,
+                        cell: cell_of(lane, corner),
+                        is_lone: leader == LONE_CORNER,
+                    });
                 }
             }
         }

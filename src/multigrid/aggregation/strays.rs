@@ -11,17 +11,21 @@ use super::{LONGEST_CHAIN, STRONG_SHARE};
 use crate::problem::Result;
 use crate::runtime::ThreadPool;
 use crate::runtime::memory::refit;
-use crate::runtime::simd::Real;
+use crate::runtime::simd::{Real, prefetch};
 
 /// Marks a label that names a fine slot rather than a coarse one. Slots are below it, as the limit on points ensures.
 pub(super) const POINTER: u32 = 1 << 31;
 /// The label of a point with no strong link in its block.
 pub(super) const LONE: u32 = u32::MAX;
+/// The loops over lists wait for memory, and so fetch what they will need this many entries later.
+const LOOKAHEAD: usize = 12;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Stray {
     pub slot: u32,
     pub cell: Cell,
+    /// Whether it has no strong face in its block.
+    pub is_lone: bool,
 }
 
 /// The coarse slot of a point's piece if it has one, and otherwise a pointer to its root.
@@ -53,15 +57,23 @@ impl<T: Real> Strays<T> {
     pub fn join_by_list(&mut self, fine: &Fine<T>, resistances: &[T], parents: &mut [u32]) -> Result<()> {
         let (threads, extras) = (self.lists.len(), &fine.extras);
         for slot in extras.clone().filter(|&slot| resistances[slot] != T::ZERO) {
-            self.lists[(slot - extras.start) * threads / extras.len()]
-                .push(Stray { slot: slot as u32, cell: fine.cells[slot] });
+            self.lists[(slot - extras.start) * threads / extras.len()].push(Stray {
+                slot: slot as u32,
+                cell: fine.cells[slot],
+                is_lone: true,
+            });
             parents[slot] = LONE;
         }
         let len = if fine.links.is_empty() { 0 } else { fine.len() };
         refit(&mut self.best_weights, len)?;
         refit(&mut self.best_ends, len)?;
         self.best_weights.fill(T::ZERO);
-        for &Link { from, to, weight } in fine.links {
+        for (number, &Link { from, to, weight }) in fine.links.iter().enumerate() {
+            for slot in fine.links.get(number + LOOKAHEAD).into_iter().flat_map(|link| [link.from, link.to]) {
+                prefetch(&resistances[slot as usize]);
+                prefetch(&self.best_weights[slot as usize]);
+                prefetch(&self.best_ends[slot as usize]);
+            }
             let ends = [resistances[from as usize], resistances[to as usize]];
             if is_strong(weight, ends) && fine.cells[from as usize].shares_block(fine.cells[to as usize]) {
                 let roots = [root(parents, from), root(parents, to)];
@@ -112,15 +124,20 @@ impl<T: Real> Strays<T> {
         };
         self.adoptions.resize_with(self.lists.len(), Vec::new);
         pool.map(self.lists.iter().zip(&mut self.adoptions).collect(), |(strays, adoptions)| {
-            let lone = strays.iter().filter(|stray| parents[stray.slot as usize] == LONE);
+            let lone = strays.iter().filter(|stray| stray.is_lone && parents[stray.slot as usize] == LONE);
             adoptions.clear();
-            adoptions.extend(lone.map(|stray| [stray.slot, new_label(stray.slot as usize)]));
+            adoptions.extend(lone.map(|stray| [stray.slot, LONE]));
+            for number in 0..adoptions.len() {
+                if let Some(&[slot, _]) = adoptions.get(number + LOOKAHEAD / 4) {
+                    fine.prefetch_faces(slot as usize, resistances);
+                }
+                adoptions[number][1] = new_label(adoptions[number][0] as usize);
+            }
         });
         self.adoptions.iter().flatten().for_each(|&[slot, label]| parents[slot as usize] = label);
     }
 
-    /// Gives each piece a coarse slot: that of its block if it is still free, or else an extra one. Afterwards the lists
-    /// hold only the points whose parent is not in the slot of their own block.
+    /// Gives each piece a coarse slot: that of its block if it is still free, or else an extra one.
     pub fn number(
         &mut self,
         (fine, level): (&Fine<T>, u32),
@@ -140,7 +157,12 @@ impl<T: Real> Strays<T> {
                 None => coarse.add_extra(cell),
             }
         };
-        for &Stray { slot, cell } in self.lists.iter().flatten() {
+        let mut ahead = self.lists.iter().flatten().skip(LOOKAHEAD);
+        for &Stray { slot, cell, .. } in self.lists.iter().flatten() {
+            if let Some(next) = ahead.next() {
+                prefetch(&parents[next.slot as usize]);
+                prefetch(coarse.cells.as_ptr().wrapping_add(layout.slot(next.cell.index(level))));
+            }
             let mut parent = root(parents, slot);
             if parent == POINTER | slot {
                 continue;
@@ -152,15 +174,11 @@ impl<T: Real> Strays<T> {
             parents[slot as usize] = parent;
             coarse.cells[parent as usize] = coarse.cells[parent as usize].joined(cell, level);
         }
-        for strays in &mut self.lists {
-            strays.retain(|&Stray { slot, cell }| {
-                let slot = slot as usize;
-                if parents[slot] >= POINTER {
-                    // An aggregate of one point has no resistance inside it.
-                    (parents[slot], resistances[slot]) = (found(cell, coarse), T::ZERO);
-                }
-                slot >= fine.layout.len() || block_of(cell) != Some(parents[slot] as usize)
-            });
+        for &Stray { slot, cell, .. } in self.lists.iter().flatten().filter(|stray| stray.is_lone) {
+            if parents[slot as usize] >= POINTER {
+                // An aggregate of one point has no resistance inside it.
+                (parents[slot as usize], resistances[slot as usize]) = (found(cell, coarse), T::ZERO);
+            }
         }
     }
 }

@@ -109,7 +109,7 @@ pub(super) fn of_coarse<T: Real>(
                     let share = if colour == colours[to as usize] { SAME_COLOUR_WEIGHT } else { 1.0 };
                     inverse[kind][at] += T::of(share) * weight;
                     resistances[kind][at] = resistances[kind][at].larger(weight);
-                    rows[kind][usize::from(colour)].push(Link { from, to, weight });
+                    rows[kind][usize::from(colour)].push(Link { from: at as u32, to, weight });
                 }
             }
         }

@@ -1,56 +1,19 @@
-//! A hierarchy on its back ends, as the outer iterations see it: through handles, and in any precision.
+//! Runs a hierarchy on one back end, or on a device that hands its small levels to the CPU.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::backend::{F64Kernels, HostArrays, Kernels, Output, PointStep, Term, Vector};
-use super::cycle::{Levels, coarse_shape, cycle};
-use super::hierarchy::{Hierarchy, RestrictField};
-use super::levels::{Handoff, LevelRunner, NonlinearTerms};
-use super::plan::Plan;
-use super::stopping::Step;
-use crate::discrete::{Scales, System};
+use super::Multigrid;
+use crate::discrete::System;
+use crate::multigrid::backend::{F64Kernels, HostArrays, Kernels, Output, PointStep, Term, Vector};
+use crate::multigrid::cycle::{Levels, coarse_shape, cycle};
+use crate::multigrid::hierarchy::{Hierarchy, RestrictField};
+use crate::multigrid::levels::{Handoff, LevelRunner, NonlinearTerms};
+use crate::multigrid::plan::Plan;
+use crate::multigrid::stopping::Step;
 use crate::problem::{Cycle, Result};
+use crate::runtime::ThreadPool;
 use crate::runtime::simd::Real;
-use crate::runtime::{ThreadPool, memory};
-
-/// Operations on the whole of the finest level, whatever its blocks, back end and precision.
-pub(crate) trait Multigrid: Send {
-    /// Takes new coefficients, keeping every buffer that still fits.
-    fn rebuild(&mut self, system: &System, plan: &Plan) -> Result<()>;
-    fn describe(&self, system: &System) -> String;
-    fn with_levels(&mut self, work: &mut dyn FnMut(&mut dyn Levels));
-    /// Makes room for this many Krylov vectors.
-    fn reserve(&mut self, count: usize) -> Result<()>;
-    /// Sets a vector to `scale` times `values`.
-    fn write(&mut self, to: Vector, values: &[f64], scale: f64);
-    fn read(&mut self, from: Term, values: &mut [f64]) -> Result<()>;
-    /// `to = A from`, with the scaled linear operator.
-    fn apply(&mut self, from: Vector, to: Vector);
-    /// `to = keep·to + term`. With `keep` zero, `to` is not read.
-    fn combine(&mut self, to: Vector, keep: f64, term: Term);
-    fn dots(&mut self, pairs: &[[Vector; 2]]) -> Result<Vec<f64>>;
-    /// See [`Kernels::expect_conjugate_products`].
-    fn expect_conjugate_products(&mut self, direction: Vector);
-    /// See [`Kernels::conjugate_products`].
-    fn conjugate_products(&mut self, direction: Vector) -> Result<[f64; 4]>;
-    /// See [`Kernels::conjugate_step`].
-    fn conjugate_step(&mut self, direction: Vector, is_first: bool) -> bool;
-    fn conjugate_step_length(&self) -> Option<f64>;
-    /// See [`Kernels::correct_by_recurrence`].
-    fn correct_by_recurrence(&mut self, host: &mut HostArrays, step: Term, scale: f64) -> Result<Option<Step>>;
-    /// The back end's own f64 kernels, or else the host's.
-    fn f64_kernels(&mut self) -> &mut dyn F64Kernels;
-    /// Whether they are the back end's own.
-    fn keeps_iterate(&mut self) -> bool;
-    /// The first level that a device leaves to the CPU.
-    fn handoff_level(&self) -> Option<usize>;
-
-    /// Sets [`Vector::Correction`] to one cycle on [`Vector::Rhs`].
-    fn cycle(&mut self, shape: Cycle);
-    /// The time that the host has spent on each level since the last call.
-    fn take_level_times(&mut self) -> Vec<Duration>;
-}
 
 /// `K` is the back end of the finest level, and `H` that of the CPU.
 pub(crate) struct Driver<T, K, H> {
@@ -66,7 +29,7 @@ pub(crate) struct Driver<T, K, H> {
     terms: NonlinearTerms,
     pool: ThreadPool,
     /// One value per point, for f64 residuals on the host. It is empty until they are needed.
-    scratch: Vec<f64>,
+    pub(super) scratch: Vec<f64>,
     level_times: Vec<Duration>,
 }
 
@@ -121,14 +84,6 @@ impl<T: Real, K: Kernels<T>, H: Kernels<T>> Driver<T, K, H> {
             return host.prepare(system, &levels[level..], Some(direct));
         }
         self.kernels.prepare(system, levels, Some(direct))
-    }
-
-    fn with_scratch<R>(&mut self, len: usize, work: impl FnOnce(&mut Self, &mut [f64]) -> Result<R>) -> Result<R> {
-        let mut scratch =
-            if self.scratch.len() == len { std::mem::take(&mut self.scratch) } else { memory::zeroed(len)? };
-        let result = work(self, &mut scratch);
-        self.scratch = scratch;
-        result
     }
 }
 
@@ -246,30 +201,5 @@ impl<T: Real, K: Kernels<T>, H: Kernels<T>> Multigrid for Driver<T, K, H> {
 
     fn handoff_level(&self) -> Option<usize> {
         self.handoff.map(|_| self.coarsest)
-    }
-}
-
-/// The host keeps the iterate, and each step and residual is copied from and to the back end.
-impl<T: Real, K: Kernels<T>, H: Kernels<T>> F64Kernels for Driver<T, K, H> {
-    fn correct(&mut self, host: &mut HostArrays, step: Option<Term>, scale: f64) -> Result<Step> {
-        let pool = &host.system.pool;
-        self.with_scratch(host.u.len(), |driver, scratch| {
-            let mut largest_change = 0.0;
-            if let Some(step) = step {
-                driver.read(step, scratch)?;
-                largest_change = host.system.max(|at| scratch[at].abs());
-                pool.update(host.u, |at, u| u + scratch[at]);
-            }
-            let residual = host.system.residual(host.u, host.rhs, scratch);
-            driver.write(Vector::Rhs, scratch, scale);
-            Ok(Step { residual, largest_change })
-        })
-    }
-
-    fn scales(&mut self, host: &HostArrays, step: Term, _: f64) -> Result<Scales> {
-        self.with_scratch(host.u.len(), |driver, scratch| {
-            driver.read(step, scratch)?;
-            Ok(host.system.scales_after(host.u, host.rhs, scratch))
-        })
     }
 }
