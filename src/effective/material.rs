@@ -9,6 +9,7 @@ use ndarray::{ArrayD, ArrayViewD, ArrayViewMut3, Axis, Slice, s};
 
 use super::image::{Image, Meaning, Voxels};
 use super::percolation::Clusters;
+use super::solves::with_first;
 use crate::mesh::{Index, IndexBox, Mesh, Points};
 use crate::problem::{Conductivity, Error, Field, Problem, Result, Side, tensor_entries};
 use crate::runtime::{ThreadPool, memory};
@@ -78,6 +79,30 @@ impl<'s> Material<'s> {
         }
         let is_idle = memory::zeroed(mesh.points.len())?;
         Ok((Self { mesh, pool, image, voxels, k, directions: Vec::new(), is_idle, unit }, notes))
+    }
+
+    /// The same material on a mesh that has one of its axes moved to the front. It must have no fibres.
+    pub fn turned(&self, first: usize, mesh: Mesh) -> Result<Self> {
+        let (order, old) = (with_first(first, self.image.shape.len()), &self.mesh.points);
+        let strides = mesh.points.axes.map(|user| user.map_or(0, |user| old.strides()[old.in_user_order()[order[user]]]));
+        fn gather<T: Pod + Send + Sync>(of: &Material, mesh: &Mesh, strides: Index, values: &[T]) -> Result<Vec<T>> {
+            let ([_, rows, columns], mut turned) = (mesh.points.shape, memory::zeroed(values.len())?);
+            of.pool.rows(&mut turned, columns, |lines, part| {
+                for (line, row) in lines.zip(part.chunks_exact_mut(columns)) {
+                    let offsets = (line / rows * strides[0] + line % rows * strides[1]..).step_by(strides[2]);
+                    // The first class insulates, as does a k of zero.
+                    row.iter_mut().zip(offsets).for_each(|(value, at)| *value = if of.is_idle[at] == 0 { values[at] } else { T::zeroed() });
+                }
+            });
+            Ok(turned)
+        }
+        let voxels = Cow::Owned(match &*self.voxels {
+            Voxels::Narrow(classes) => Voxels::Narrow(gather(self, &mesh, strides, classes)?),
+            Voxels::Wide(classes) => Voxels::Wide(gather(self, &mesh, strides, classes)?),
+            Voxels::Values(k) => Voxels::Values(gather(self, &mesh, strides, k)?),
+        });
+        let (is_idle, pool, k) = (memory::zeroed(mesh.points.len())?, self.pool.clone(), self.k.clone());
+        Ok(Self { mesh, pool, voxels, k, directions: Vec::new(), is_idle, ..*self })
     }
 
     pub fn has_fibres(&self) -> bool {

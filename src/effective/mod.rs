@@ -166,7 +166,6 @@ impl Sample {
         options: &Options,
         mut observer: impl FnMut(usize, &Progress) -> ControlFlow<()>,
     ) -> Result<EffectiveConductivity> {
-        let problem = self.whole_problem()?;
-        self.solve(&problem, options, &mut observer)
+        self.solve(&|problem, _| Ok(problem), options, &mut observer)
     }
 }

@@ -7,13 +7,38 @@ use ndarray::ArrayD;
 use super::material::Material;
 use super::{EffectiveConductivity, Sample};
 use crate::mesh::Mesh;
-use crate::problem::{Boundary, Error, Event, Grid, Layout, Options, Problem, Progress, Result, Side, Stop};
+use crate::multigrid::iteration::Observer;
+use crate::problem::{Boundary, Error, Event, Grid, Layout, Options, Problem, Progress, Report, Result, Side, Solution, Stop};
 use crate::solver::Solver;
 
 /// The rounding error of a potential of size one, and the share of its row's and column's conductivities by which that may
 /// change an entry of the tensor.
 const ROUNDING: f64 = 1e-15;
 const MAX_ROUNDING_SHARE: f64 = 1e-3;
+
+struct AxisSolution {
+    report: Report,
+    /// The mean flux along each axis.
+    mean_flux: Vec<f64>,
+    /// The potential and the flux, if they are wanted.
+    fields: Option<[ArrayD<f64>; 2]>,
+}
+
+/// Puts a problem on this rank's mesh, given which of its axes runs through the slices.
+type Divide<'a> = &'a dyn Fn(Problem<'static>, usize) -> Result<Problem<'static>>;
+
+/// The axes of a sample, with one of them moved to the front.
+pub(super) fn with_first(first: usize, axes: usize) -> Vec<usize> {
+    [first].into_iter().chain((0..axes).filter(|&axis| axis != first)).collect()
+}
+
+/// Gives the last iterate of a solve that has failed the sample's own order of axes.
+fn turned_back(mut error: Error, first: usize) -> Error {
+    if let Error::NotConverged(last) = &mut error {
+        (0..first).for_each(|axis| last.u.swap_axes(axis, axis + 1));
+    }
+    error
+}
 
 /// The potential of a uniform material, which spares a solve its first few iterations. It varies along one axis, and has a
 /// single value along the others.
@@ -57,8 +82,9 @@ impl Sample {
         Ok((given.iter().copied().cycle().take(axes).collect(), given.iter().copied().fold(f64::MAX, f64::min)))
     }
 
-    /// Checks the sample, and returns its grid with sides that drive no flow. Lengths are in units of a voxel's least size.
-    pub(crate) fn whole_problem(&self) -> Result<Problem<'static>> {
+    /// Checks the sample, and returns its grid with one axis moved to the front, and with sides that drive no flow. Lengths are in
+    /// units of a voxel's least size.
+    fn undriven(&self, first: usize, divide: Divide) -> Result<Problem<'static>> {
         let shape = &self.image.shape;
         if !(1..=3).contains(&shape.len()) || shape.contains(&0) {
             let reason = format!("needs one to three axes with voxels, but has shape {shape:?}");
@@ -70,9 +96,10 @@ impl Sample {
             return Err(Error::invalid("axes", reason));
         }
         let (spacing, unit) = self.voxel()?;
-        let size: Vec<f64> = shape.iter().zip(spacing).map(|(&len, size)| len as f64 * (size / unit)).collect();
+        let (cells, size): (Vec<_>, Vec<_>) =
+            with_first(first, shape.len()).into_iter().map(|axis| (shape[axis], shape[axis] as f64 * (spacing[axis] / unit))).unzip();
         let sides = if self.is_periodic { Boundary::periodic() } else { Boundary::neumann(0.0) };
-        Ok(Problem::new(Grid::new(&shape[..]).upper(size).layout(Layout::Cell)).boundary(Side::All, sides))
+        divide(Problem::new(Grid::new(cells).upper(size).layout(Layout::Cell)).boundary(Side::All, sides), first.min(1))
     }
 
     /// The problem in which u falls by one along an axis.
@@ -103,14 +130,48 @@ impl Sample {
         Ok((material, notes))
     }
 
-    /// Solves along the axes. `undriven` is [`Self::whole_problem`], on the mesh of this rank.
+    /// Solves along one axis, with the solver of the last if the sample is periodic. 
+    fn solve_along(
+        &self,
+        (material, undriven, axis): (&Material, &Problem, usize),
+        (solver, options): (&mut Option<Solver>, &Options),
+        keeps_fields: bool,
+        observer: Observer,
+    ) -> Result<AxisSolution> {
+        let with_k = || material.conductivity().map(|k| Problem { k, ..self.driven(undriven, axis) });
+        let solver = match solver {
+            Some(solver) => solver.update_values(&self.driven(undriven, axis)).map(|()| solver)?,
+            None => solver.insert(Solver::new(&with_k()?, options)?),
+        };
+        let fall = even_fall(&material.mesh, axis);
+        let guess = fall.broadcast(solver.shape()).expect("it has one value along the other axes");
+        let Solution { u, mut report } = solver.solve_observed(0.0, Some(guess.into()), observer)?;
+        // Where rounding has ended a solve, the flow across a seam in a good conductor may be all rounding error. Under
+        // a unit drop the power is the same number, and comes from wherever u does change.
+        let needs_power = self.is_periodic && report.stop == Stop::Rounding;
+        let needs_k = material.has_fibres() || keeps_fields || needs_power;
+        let problem = if needs_k { with_k()? } else { self.driven(undriven, axis) };
+        let mut mean_flux = material.mean_flux(&problem, &u, axis)?;
+        if needs_power {
+            let (whole, along) = (material.mesh.whole(), material.mesh.points.in_user_order()[axis]);
+            let length = whole.points.shape[along] as f64 * whole.points.spacing[along];
+            mean_flux[axis] = problem.dissipation(&u)? * length / (whole.mean_volume() * whole.points.len() as f64);
+        }
+        // That a side of a scan is all solid is no mistake.
+        let sides = Vec::from_iter((0..2 * u.ndim()).map(|side| Event::DroppedSide(Side::at(side / 2, side % 2)).to_string()));
+        report.notes.retain(|note| !sides.contains(note));
+        Ok(AxisSolution { report, mean_flux, fields: keeps_fields.then(|| material.fields(&problem, &u)).transpose()? })
+    }
+
+    /// Solves along the axes.
     pub(crate) fn solve(
         &self,
-        undriven: &Problem,
+        divide: Divide,
         options: &Options,
         observer: &mut dyn FnMut(usize, &Progress) -> ControlFlow<()>,
     ) -> Result<EffectiveConductivity> {
         options.validate()?;
+        let undriven = self.undriven(0, divide)?;
         let ((mut material, notes), axes) = (self.material(undriven.mesh()?, options)?, self.image.shape.len());
         let (porosity, mean_k, (spacing, unit)) = (material.porosity(), material.mean_k(), self.voxel()?);
         let spans = material.find_paths(self.solves_with_fields == 0)?;
@@ -130,37 +191,25 @@ impl Sample {
         let is_wanted = |axis: usize| self.axes.as_ref().is_none_or(|axes| axes.contains(&axis));
         let mut columns =
             Vec::from_iter((0..axes).map(|axis| vec![if is_wanted(axis) { 0.0 } else { f64::NAN }; axes]));
-        let with_k = |axis| material.conductivity().map(|k| Problem { k, ..self.driven(undriven, axis) });
-        let mut solver = None::<Solver>;
+        let mut solver = None;
         for (done, axis) in (0..axes).filter(|&axis| spans[axis] && is_wanted(axis)).enumerate() {
-            let solver = match &mut solver {
-                Some(solver) if self.is_periodic => {
-                    solver.update_values(&self.driven(undriven, axis)).map(|()| solver)?
-                }
-                Some(solver) => solver.update(&with_k(axis)?).map(|()| solver)?,
-                None => solver.insert(Solver::new(&with_k(axis)?, options)?),
+            // A new solver takes less memory than an update, which keeps all the arrays of both the set-up and the solve.
+            solver.take_if(|_| !self.is_periodic);
+            let (keeps_fields, observer) = (done < self.solves_with_fields, &mut |progress: &Progress| observer(axis, progress));
+            // With the drop along the first axis, the sources and the row sums lie in the outermost two planes. The rest of those
+            // arrays is never written, and so takes no memory.
+            let turns = axis > 0 && !(self.is_periodic || keeps_fields || material.has_fibres());
+            let solution = if turns {
+                let undriven = self.undriven(axis, divide)?;
+                let turned = (&material.turned(axis, undriven.mesh()?)?, &undriven, 0);
+                let mut solution = self.solve_along(turned, (&mut solver, options), false, observer).map_err(|error| turned_back(error, axis))?;
+                solution.mean_flux.swap(0, axis);
+                solution
+            } else {
+                self.solve_along((&material, &undriven, axis), (&mut solver, options), keeps_fields, observer)?
             };
-            let fall = even_fall(&material.mesh, axis);
-            let guess = fall.broadcast(solver.shape()).expect("it has one value along the other axes");
-            let mut solution = solver.solve_observed(0.0, Some(guess.into()), |progress| observer(axis, progress))?;
-            let (u, keeps_fields) = (&solution.u, done < self.solves_with_fields);
-            // Where rounding has ended a solve, the flow across a seam in a good conductor may be all rounding error. Under
-            // a unit drop the power is the same number, and comes from wherever u does change.
-            let needs_power = self.is_periodic && solution.report.stop == Stop::Rounding;
-            let needs_k = material.has_fibres() || keeps_fields || needs_power;
-            let problem = if needs_k { with_k(axis)? } else { self.driven(undriven, axis) };
-            columns[axis] =
-                material.mean_flux(&problem, u, axis)?.into_iter().map(|flux| flux * lengths[axis]).collect();
-            if needs_power {
-                columns[axis][axis] = problem.dissipation(u)? * lengths[axis].powi(2) / lengths.iter().product::<f64>();
-            }
-            if keeps_fields {
-                [found.potential[axis], found.flux[axis]] = material.fields(&problem, u)?.map(Some);
-            }
-            // That a side of a scan is all solid is no mistake.
-            let sides =
-                Vec::from_iter((0..2 * axes).map(|side| Event::DroppedSide(Side::at(side / 2, side % 2)).to_string()));
-            solution.report.notes.retain(|note| !sides.contains(note));
+            columns[axis] = solution.mean_flux.into_iter().map(|flux| flux * lengths[axis]).collect();
+            [found.potential[axis], found.flux[axis]] = solution.fields.map_or([None, None], |fields| fields.map(Some));
             found.reports[axis] = Some(solution.report);
         }
         found.conductivity = (0..axes).map(|axis| columns[axis][axis]).collect();
