@@ -84,14 +84,17 @@ impl<'s> Material<'s> {
     /// The same material on a mesh that has one of its axes moved to the front. It must have no fibres.
     pub fn turned(&self, first: usize, mesh: Mesh) -> Result<Self> {
         let (order, old) = (with_first(first, self.image.shape.len()), &self.mesh.points);
-        let strides = mesh.points.axes.map(|user| user.map_or(0, |user| old.strides()[old.in_user_order()[order[user]]]));
+        let strides =
+            mesh.points.axes.map(|user| user.map_or(0, |user| old.strides()[old.in_user_order()[order[user]]]));
         fn gather<T: Pod + Send + Sync>(of: &Material, mesh: &Mesh, strides: Index, values: &[T]) -> Result<Vec<T>> {
             let ([_, rows, columns], mut turned) = (mesh.points.shape, memory::zeroed(values.len())?);
             of.pool.rows(&mut turned, columns, |lines, part| {
                 for (line, row) in lines.zip(part.chunks_exact_mut(columns)) {
                     let offsets = (line / rows * strides[0] + line % rows * strides[1]..).step_by(strides[2]);
                     // The first class insulates, as does a k of zero.
-                    row.iter_mut().zip(offsets).for_each(|(value, at)| *value = if of.is_idle[at] == 0 { values[at] } else { T::zeroed() });
+                    row.iter_mut()
+                        .zip(offsets)
+                        .for_each(|(value, at)| *value = if of.is_idle[at] == 0 { values[at] } else { T::zeroed() });
                 }
             });
             Ok(turned)

@@ -8,7 +8,9 @@ use super::material::Material;
 use super::{EffectiveConductivity, Sample};
 use crate::mesh::Mesh;
 use crate::multigrid::iteration::Observer;
-use crate::problem::{Boundary, Error, Event, Grid, Layout, Options, Problem, Progress, Report, Result, Side, Solution, Stop};
+use crate::problem::{
+    Boundary, Error, Event, Grid, Layout, Options, Problem, Progress, Report, Result, Side, Solution, Stop,
+};
 use crate::solver::Solver;
 
 /// The rounding error of a potential of size one, and the share of its row's and column's conductivities by which that may
@@ -96,8 +98,10 @@ impl Sample {
             return Err(Error::invalid("axes", reason));
         }
         let (spacing, unit) = self.voxel()?;
-        let (cells, size): (Vec<_>, Vec<_>) =
-            with_first(first, shape.len()).into_iter().map(|axis| (shape[axis], shape[axis] as f64 * (spacing[axis] / unit))).unzip();
+        let (cells, size): (Vec<_>, Vec<_>) = with_first(first, shape.len())
+            .into_iter()
+            .map(|axis| (shape[axis], shape[axis] as f64 * (spacing[axis] / unit)))
+            .unzip();
         let sides = if self.is_periodic { Boundary::periodic() } else { Boundary::neumann(0.0) };
         divide(Problem::new(Grid::new(cells).upper(size).layout(Layout::Cell)).boundary(Side::All, sides), first.min(1))
     }
@@ -130,7 +134,7 @@ impl Sample {
         Ok((material, notes))
     }
 
-    /// Solves along one axis, with the solver of the last if the sample is periodic. 
+    /// Solves along one axis, with the solver of the last if the sample is periodic.
     fn solve_along(
         &self,
         (material, undriven, axis): (&Material, &Problem, usize),
@@ -158,7 +162,8 @@ impl Sample {
             mean_flux[axis] = problem.dissipation(&u)? * length / (whole.mean_volume() * whole.points.len() as f64);
         }
         // That a side of a scan is all solid is no mistake.
-        let sides = Vec::from_iter((0..2 * u.ndim()).map(|side| Event::DroppedSide(Side::at(side / 2, side % 2)).to_string()));
+        let sides =
+            Vec::from_iter((0..2 * u.ndim()).map(|side| Event::DroppedSide(Side::at(side / 2, side % 2)).to_string()));
         report.notes.retain(|note| !sides.contains(note));
         Ok(AxisSolution { report, mean_flux, fields: keeps_fields.then(|| material.fields(&problem, &u)).transpose()? })
     }
@@ -195,14 +200,17 @@ impl Sample {
         for (done, axis) in (0..axes).filter(|&axis| spans[axis] && is_wanted(axis)).enumerate() {
             // A new solver takes less memory than an update, which keeps all the arrays of both the set-up and the solve.
             solver.take_if(|_| !self.is_periodic);
-            let (keeps_fields, observer) = (done < self.solves_with_fields, &mut |progress: &Progress| observer(axis, progress));
+            let (keeps_fields, observer) =
+                (done < self.solves_with_fields, &mut |progress: &Progress| observer(axis, progress));
             // With the drop along the first axis, the sources and the row sums lie in the outermost two planes. The rest of those
             // arrays is never written, and so takes no memory.
             let turns = axis > 0 && !(self.is_periodic || keeps_fields || material.has_fibres());
             let solution = if turns {
                 let undriven = self.undriven(axis, divide)?;
                 let turned = (&material.turned(axis, undriven.mesh()?)?, &undriven, 0);
-                let mut solution = self.solve_along(turned, (&mut solver, options), false, observer).map_err(|error| turned_back(error, axis))?;
+                let mut solution = self
+                    .solve_along(turned, (&mut solver, options), false, observer)
+                    .map_err(|error| turned_back(error, axis))?;
                 solution.mean_flux.swap(0, axis);
                 solution
             } else {

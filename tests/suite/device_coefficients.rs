@@ -129,7 +129,7 @@ impl Padded {
     fn new(gpu: &Gpu, values: &ArrayD<f64>) -> Self {
         let shape: Vec<_> = values.shape().iter().rev().map(|len| len + 4).collect();
         let mut padded = ArrayD::from_elem(&shape[..], f64::NAN);
-        padded.slice_each_axis_mut(|_| Slice::from(2..-2)).assign(&values.t());
+        padded.slice_each_axis_mut(|_| Slice::new(2, Some(-2), 1)).assign(&values.t());
         Self { buffer: buffer(gpu, &padded, true), shape }
     }
 
@@ -141,7 +141,7 @@ impl Padded {
 
     fn read(&self, gpu: &Gpu) -> ArrayD<f64> {
         let padded = read(gpu, &self.buffer, &self.shape, true);
-        let values = padded.slice_each_axis(|_| Slice::from(2..-2)).t().to_owned();
+        let values = padded.slice_each_axis(|_| Slice::new(2, Some(-2), 1)).t().to_owned();
         assert_eq!(padded.iter().filter(|value| !value.is_nan()).count(), values.len());
         values
     }
