@@ -9,7 +9,7 @@ module vcycle
   use, intrinsic :: iso_fortran_env, only: error_unit
   implicit none
   private
-  public :: vcycle_problem, vcycle_solver, vcycle_message
+  public :: vcycle_problem, vcycle_solver, vcycle_probe, vcycle_message
 
   integer, parameter, public :: vcycle_ok = 0, vcycle_bad_input = 1, vcycle_not_converged = 2, vcycle_too_large = 3, &
                                 vcycle_device_failed = 4, vcycle_internal_error = 5
@@ -31,8 +31,16 @@ module vcycle
     procedure, private :: create_on_comm, create_on_long_comm, solve_doubles, solve_floats, solve_float_f, solve_float_u
     generic :: create_mpi => create_on_comm, create_on_long_comm
     generic :: solve => solve_doubles, solve_floats, solve_float_f, solve_float_u
-    procedure :: update, update_values, report, report_text
+    procedure :: update, update_values, capacitance, report, report_text
     procedure :: free => solver_free
+  end type
+
+  type :: vcycle_probe
+    type(c_ptr), private :: handle = c_null_ptr
+  contains
+    procedure :: create => probe_create
+    procedure :: sample, point_sources
+    procedure :: free => probe_free
   end type
 
   ! This also stands for vcycle_float_array, which differs only in what data points at.
@@ -128,6 +136,30 @@ module vcycle
     subroutine c_solver_free(solver) bind(c, name="vcycle_solver_free")
       import
       type(c_ptr), value :: solver
+    end subroutine
+    integer(c_int) function c_capacitance(solver, matrix) bind(c, name="vcycle_solver_capacitance")
+      import
+      type(c_ptr), value :: solver
+      type(vcycle_array), intent(in) :: matrix
+    end function
+    integer(c_int) function c_probe_new(problem, probe) bind(c, name="vcycle_probe_new")
+      import
+      type(c_ptr), value :: problem
+      type(c_ptr), intent(out) :: probe
+    end function
+    integer(c_int) function c_sample(probe, u, points, values, gradient) bind(c, name="vcycle_probe_sample")
+      import
+      type(c_ptr), value :: probe
+      type(vcycle_array), intent(in) :: u, points, values, gradient
+    end function
+    integer(c_int) function c_point_sources(probe, points, rates, f) bind(c, name="vcycle_probe_point_sources")
+      import
+      type(c_ptr), value :: probe
+      type(vcycle_array), intent(in) :: points, rates, f
+    end function
+    subroutine c_probe_free(probe) bind(c, name="vcycle_probe_free")
+      import
+      type(c_ptr), value :: probe
     end subroutine
     integer(c_size_t) function c_strlen(text) bind(c, name="strlen")
       import
@@ -392,6 +424,14 @@ contains
     call conclude(c_solve_float_u(solver%handle, of_doubles(f), of_floats(u)), status)
   end subroutine
 
+  ! Maxwell's matrix of the Dirichlet and floating bodies, in their order.
+  subroutine capacitance(solver, matrix, status)
+    class(vcycle_solver), intent(inout) :: solver
+    real(c_double), intent(inout), target :: matrix(:, :)
+    integer, intent(out), optional :: status
+    call conclude(c_capacitance(solver%handle, of_doubles(matrix)), status)
+  end subroutine
+
   ! A number from the report of the last solve, such as "iterations".
   real(c_double) function report(solver, key, status)
     class(vcycle_solver), intent(in) :: solver
@@ -415,5 +455,37 @@ contains
     class(vcycle_solver), intent(inout) :: solver
     call c_solver_free(solver%handle)
     solver%handle = c_null_ptr
+  end subroutine
+
+  subroutine probe_create(probe, problem, status)
+    class(vcycle_probe), intent(inout) :: probe
+    type(vcycle_problem), intent(in) :: problem
+    integer, intent(out), optional :: status
+    call probe%free()
+    call conclude(c_probe_new(problem%handle, probe%handle), status)
+  end subroutine
+
+  ! Reads the solution u and its gradient at the positions points(i, :).
+  subroutine sample(probe, u, points, values, gradient, status)
+    class(vcycle_probe), intent(in) :: probe
+    real(c_double), intent(in), target :: u(..), points(:, :)
+    real(c_double), intent(inout), target :: values(:), gradient(:, :)
+    integer, intent(out), optional :: status
+    call conclude(c_sample(probe%handle, of_doubles(u), of_doubles(points), of_doubles(values), of_doubles(gradient)), status)
+  end subroutine
+
+  ! Writes the field f that holds a source of rates(i) at each position points(i, :).
+  subroutine point_sources(probe, points, rates, f, status)
+    class(vcycle_probe), intent(in) :: probe
+    real(c_double), intent(in), target :: points(:, :), rates(:)
+    real(c_double), intent(inout), target :: f(..)
+    integer, intent(out), optional :: status
+    call conclude(c_point_sources(probe%handle, of_doubles(points), of_doubles(rates), of_doubles(f)), status)
+  end subroutine
+
+  subroutine probe_free(probe)
+    class(vcycle_probe), intent(inout) :: probe
+    call c_probe_free(probe%handle)
+    probe%handle = c_null_ptr
   end subroutine
 end module

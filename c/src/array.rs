@@ -116,6 +116,19 @@ impl<T: Copy + Into<f64>> Checked<T> {
 }
 
 impl Checked<f64> {
+    /// Writes a result, which must have the array's shape.
+    ///
+    /// # Safety
+    /// The elements must be writable, and nothing else may use them meanwhile.
+    pub unsafe fn assign(self, result: ArrayD<f64>) -> Outcome {
+        if self.view.shape() != result.shape() {
+            let (name, found, wanted) = (&self.name, self.view.shape(), result.shape());
+            return Err(bad_input(format!("{name} has shape {found:?}, but must have {wanted:?}")));
+        }
+        // SAFETY: The caller promises it.
+        unsafe { self.writable() }.map(|mut view| view.assign(&result))
+    }
+
     /// A field that reads the elements in place, unless it could share any with `written`.
     ///
     /// # Safety

@@ -7,6 +7,7 @@
 #![expect(clippy::missing_safety_doc, reason = "the promise above is the same for every function")]
 
 mod array;
+mod probe;
 mod problem;
 mod settings;
 mod solver;
@@ -19,6 +20,7 @@ use vcycle::Grid;
 
 use self::array::Checked;
 pub use self::array::{Array, FloatArray};
+pub use self::probe::ProbeHandle;
 pub use self::problem::ProblemHandle;
 pub use self::solver::SolverHandle;
 pub use self::status::Status;
@@ -277,6 +279,18 @@ pub unsafe extern "C" fn vcycle_solver_solve_float_f(
     guarded(|| collective(solver)?.solve(arrays()))
 }
 
+/// Writes Maxwell's capacitance matrix of the n Dirichlet and floating bodies, in their order, to an array of shape (n, n).
+/// Entry [i, j] is the flow out of body i when body j is at 1, and all other values and sources are 0. The report's text
+/// then holds the notes of these solves.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn vcycle_solver_capacitance(solver: Option<&mut SolverHandle>, matrix: Option<&Array>) -> Status {
+    guarded(|| {
+        let (solver, matrix) = (given("solver", solver)?, given("matrix", matrix)?.checked("matrix")?);
+        // SAFETY: The caller promises the elements.
+        unsafe { matrix.assign(solver.capacitance()?) }
+    })
+}
+
 /// Reads a number from the report of the last solve, such as "iterations", "residual" or "error_estimate".
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn vcycle_solver_report(
@@ -295,7 +309,7 @@ pub unsafe extern "C" fn vcycle_solver_report(
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn vcycle_solver_report_text(solver: Option<&SolverHandle>, text: *mut *const c_char) -> Status {
     guarded(|| {
-        let (_, report) = given("solver", solver)?.report()?;
+        let report = given("solver", solver)?.report_text()?;
         // SAFETY: The caller promises the place.
         given("text", (!text.is_null()).then(|| unsafe { text.write(report.as_ptr()) }))
     })

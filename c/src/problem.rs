@@ -29,13 +29,14 @@ const TERMS: [&str; 15] = [
     "upper",
 ];
 const TENSOR: [&str; 6] = ["k.xx", "k.yy", "k.zz", "k.xy", "k.xz", "k.yz"];
-const CONDITIONS: [&str; 6] = ["dirichlet", "neumann", "periodic", "robin.alpha", "robin.beta", "robin.value"];
+const CONDITIONS: [&str; 8] = ["dirichlet", "neumann", "periodic", "floating", "open", "robin.alpha", "robin.beta", "robin.value"];
 
 /// A side's or a body's condition, by the keys in [`CONDITIONS`].
 #[derive(Clone, Default)]
 struct Condition {
     fields: BTreeMap<String, Field<'static>>,
-    jump: Option<f64>,
+    /// A condition that has no field.
+    plain: Option<Boundary<'static>>,
 }
 
 impl Condition {
@@ -43,14 +44,18 @@ impl Condition {
     fn set(&mut self, key: &str, kind: &str, value: Value) -> Outcome {
         if !CONDITIONS.contains(&kind) {
             return Err(bad_input(format!("{key} must end in one of {}", CONDITIONS.join(", "))));
-        } else if kind == "periodic" {
-            *self = Self { jump: Some(value.number(key)?), ..Self::default() };
-            return Ok(());
         }
-        let field = value.field(key)?;
-        self.fields.retain(|other, _| other.starts_with("robin") && kind.starts_with("robin"));
-        self.fields.insert(kind.into(), field);
-        self.jump = None;
+        self.plain = match kind {
+            "periodic" => Some(Boundary::periodic_with_jump(value.number(key)?)),
+            "floating" => Some(Boundary::floating(value.number(key)?)),
+            "open" if value.number(key)? == 1.0 => Some(Boundary::open()),
+            "open" => return Err(bad_input(format!("{key} must be 1; to close a side, give it another condition"))),
+            _ => {
+                self.fields.insert(kind.into(), value.field(key)?);
+                None
+            }
+        };
+        self.fields.retain(|other, _| other == kind || other.starts_with("robin") && kind.starts_with("robin"));
         Ok(())
     }
 
@@ -59,9 +64,9 @@ impl Condition {
             [Some(value), ..] => Boundary::dirichlet(value),
             [_, Some(value), ..] => Boundary::neumann(value),
             [.., Some(alpha), Some(beta), value] => Boundary::robin(alpha, beta, value.cloned().unwrap_or(0.0.into())),
-            _ => Boundary::periodic_with_jump(self.jump.ok_or_else(|| {
+            _ => self.plain.clone().ok_or_else(|| {
                 bad_input(format!("{owner} needs dirichlet, neumann, or both robin.alpha and robin.beta"))
-            })?),
+            })?,
         })
     }
 }

@@ -32,8 +32,8 @@ macro_rules! either {
 pub struct SolverHandle {
     engine: Engine,
     options: Options,
-    /// The last solve's report, also as text.
-    report: Option<(Report, CString)>,
+    /// The last solve's report as text, and in numbers if it was a single solve.
+    report: Option<(Option<Report>, CString)>,
 }
 
 impl SolverHandle {
@@ -107,7 +107,7 @@ impl SolverHandle {
             Err(Error::NotConverged(last)) => Some(&last.report),
             Err(_) => None,
         };
-        self.report = report.map(|report| (report.clone(), c_string(&report.to_string())));
+        self.report = report.map(|report| (Some(report.clone()), c_string(&report.to_string())));
         Ok(result.map(drop)?)
     }
 
@@ -134,12 +134,27 @@ impl SolverHandle {
         outcome
     }
 
-    pub fn report(&self) -> Outcome<&(Report, CString)> {
+    pub fn capacitance(&mut self) -> Outcome<ArrayD<f64>> {
+        self.report = None;
+        let found = match &mut self.engine {
+            Engine::Alone(solver) => solver.capacitance()?,
+            #[cfg(feature = "mpi")]
+            Engine::Shared(_) => return Err(bad_input("a capacitance matrix cannot be found on several ranks")),
+        };
+        self.report = Some((None, c_string(&found.notes.join("\n"))));
+        Ok(found.matrix.into_dyn())
+    }
+
+    fn report(&self) -> Outcome<&(Option<Report>, CString)> {
         self.report.as_ref().ok_or_else(|| bad_input("there is no report, because the last solve did not start"))
     }
 
+    pub fn report_text(&self) -> Outcome<&CString> {
+        self.report().map(|(_, text)| text)
+    }
+
     pub fn figure(&self, key: &str) -> Outcome<f64> {
-        let (report, _) = self.report()?;
+        let report = self.report()?.0.as_ref().ok_or_else(|| bad_input("a capacitance matrix reports only text"))?;
         Ok(match key {
             "converged" => report.converged.into(),
             "iterations" => report.iterations as f64,

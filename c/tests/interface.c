@@ -203,6 +203,43 @@ static void bad_input_is_refused_and_changes_nothing(void) {
     vcycle_problem_free(problem);
 }
 
+/* A charged ring floats round a grounded core, and the space beyond it is open. */
+static void conductors_points_and_open_sides(void) {
+    const double turn = 2 * acos(-1), gap = turn / log(0.5 / 0.2), core = -1 / gap;
+    double matrix[2][2], points[2][2] = {{0.3, 0}, {0, -0.8}}, rates[2] = {2, 3}, at[2], gradient[2][2], sum = 0;
+    const vcycle_array u = {plate_values[0], 2, {PLATE, PLATE}, {PLATE, 1}}, zero = {&(double){0}, 0, {0}, {0}};
+    const vcycle_array where = {points[0], 2, {2, 2}, {2, 1}}, found = {at, 1, {2}, {1}};
+    vcycle_problem *problem;
+    vcycle_solver *solver;
+    vcycle_probe *probe;
+    OK(vcycle_problem_new(2, (int64_t[]){PLATE - 1, PLATE - 1}, (double[]){-1, -1}, (double[]){1, 1}, &problem));
+    OK(vcycle_problem_set_text(problem, "body.core.shape", "hypot(x, y) - 0.2"));
+    OK(vcycle_problem_set_number(problem, "body.core.dirichlet", core));
+    OK(vcycle_problem_set_text(problem, "body.ring.shape", "abs(hypot(x, y) - 0.55) - 0.05"));
+    OK(vcycle_problem_set_number(problem, "body.ring.floating", 1));
+    REFUSED(vcycle_problem_set_number(problem, "all.open", 0), "must be 1");
+    OK(vcycle_problem_set_number(problem, "all.open", 1));
+    OK(vcycle_solver_new(problem, &solver));
+    REFUSED(vcycle_solver_capacitance(solver, &found), "matrix has shape [2], but must have [2, 2]");
+    OK(vcycle_solver_capacitance(solver, &(vcycle_array){matrix[0], 2, {2, 2}, {2, 1}}));
+    REQUIRE(fabs(matrix[0][0] / gap - 1) < 2e-3 && fabs(matrix[1][0] / gap + 1) < 2e-3);
+
+    /* The core takes the opposite charge, so there is no field outside. */
+    OK(vcycle_solver_solve(solver, &zero, &u));
+    OK(vcycle_probe_new(problem, &probe));
+    OK(vcycle_probe_sample(probe, &u, &where, &found, &(vcycle_array){gradient[0], 2, {2, 2}, {2, 1}}));
+    REQUIRE(fabs(at[0] - log(0.3 / 0.5) / turn) < 1e-3 && fabs(at[1]) < 1e-3);
+    REQUIRE(fabs(gradient[0][0] * turn * 0.3 - 1) < 1e-2 && fabs(gradient[1][1]) < 1e-3);
+    REFUSED(vcycle_probe_sample(probe, &u, &found, &found, NULL), "points must have 2 axes");
+    points[0][0] = 0.35;
+    OK(vcycle_probe_point_sources(probe, &where, &(vcycle_array){rates, 1, {2}, {1}}, &u));
+    for (int i = 0; i < PLATE * PLATE; i++) sum += plate_values[i / PLATE][i % PLATE] * pow(2.0 / (PLATE - 1), 2);
+    REQUIRE(fabs(sum - 5) < 1e-9);
+    vcycle_probe_free(probe);
+    vcycle_solver_free(solver);
+    vcycle_problem_free(problem);
+}
+
 static void a_wrong_shape_names_the_rank_and_a_null_solver_puts_calls_out_of_step(void) {
     int rank, ranks;
     MPI_Comm_rank(MPI_COMM_WORLD, &rank);
@@ -259,6 +296,7 @@ int main(int count, char **arguments) {
     strides_in_any_order_and_one_array_for_f_and_u();
     updates_bodies_and_a_solve_that_fails();
     options_on_one_process();
+    conductors_points_and_open_sides();
     bad_input_is_refused_and_changes_nothing();
     return 0;
 }
