@@ -120,7 +120,13 @@ impl ProblemHandle {
                 self.grid = self.grid.clone().edges(axis, edges)
             }
             (_, Some(_), _) => return Err(bad_input(format!("{key} must be an array with one axis"))),
-            ("layout", _, word) => self.grid = self.grid.clone().layout(word.text(key)?.parse()?),
+            ("layout", _, words) => {
+                let words = words.text(key)?.split(',').map(|word| word.trim().parse());
+                self.grid = match words.collect::<Result<Vec<_>, _>>()?[..] {
+                    [layout] => self.grid.clone().layout(layout),
+                    ref layouts => self.grid.clone().layouts(layouts),
+                }
+            }
             ("coordinates", _, word) => self.grid = self.grid.clone().coordinates(word.text(key)?.parse()?),
             ("g", _, text) => self.g = Some(Reaction::expression(text.text(key)?)?),
             (_, _, value) if TERMS.contains(&key) || TENSOR.contains(&key) => {

@@ -55,7 +55,7 @@ pub struct Setup<'py> {
     cells: Vec<usize>,
     lower: Vec<f64>,
     upper: Vec<f64>,
-    layout: String,
+    layout: Vec<String>,
     g: Option<String>,
     terms: Vec<(String, Vec<Input<'py>>)>,
     sides: Vec<(String, String, Vec<Input<'py>>)>,
@@ -84,7 +84,8 @@ fn condition<'a>(kind: &str, inputs: &[Input], fields: &[Field<'a>]) -> Boundary
 impl Setup<'_> {
     pub fn grid(&self) -> Result<Grid> {
         let grid = Grid::new(&self.cells).lower(&self.lower).upper(&self.upper);
-        let mut grid = grid.layout(self.layout.parse()?).coordinates(self.coordinates.parse()?);
+        let layouts = self.layout.iter().map(|word| word.parse()).collect::<Result<Vec<_>, _>>()?;
+        let mut grid = grid.layouts(layouts).coordinates(self.coordinates.parse()?);
         for (axis, edges) in &self.edges {
             grid = match edges {
                 Input::Array(array) => grid.edges(*axis, array.as_array().iter().copied()),

@@ -45,7 +45,7 @@ class Grid(TypedDict, total=False):
     lower: ArrayLike | None
     upper: ArrayLike | None
     spacing: ArrayLike | None
-    layout: Literal["vertex", "cell"] | str | None
+    layout: Literal["vertex", "cell"] | str | Sequence[str] | None
     coordinates: Literal["cartesian", "axisymmetric", "cylindrical", "spherical"] | str | None
     x_edges: Field | None
     y_edges: Field | None

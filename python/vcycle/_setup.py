@@ -36,7 +36,7 @@ class Setup:
     cells: list[int]
     lower: list[float]
     upper: list[float]
-    layout: str
+    layout: list[str]
     g: str | None
     terms: list[tuple[str, list[Input]]]
     sides: list[tuple[str, str, list[Input]]]
@@ -166,7 +166,7 @@ def setup(arguments: Mapping[str, Any]) -> Setup:
         cells=cells,
         lower=lower.tolist(),
         upper=np.atleast_1d(given.get("upper", [1.0] * len(cells))).tolist(),
-        layout=given.get("layout", "vertex"),
+        layout=_layouts(given.get("layout"), len(cells)),
         g=given.get("g"),
         terms=[
             term
@@ -204,7 +204,15 @@ def extra_points(arguments: Mapping[str, Any], axis: int) -> int:
     key = key_for(arguments.get("boundary"), "xyz"[min(axis, 2)] + "_lower")
     condition = arguments["boundary"][key] if key else None
     is_periodic = "periodic" in condition if isinstance(condition, Mapping) else condition == "periodic"
-    return int(str(arguments.get("layout") or "vertex").lower() == "vertex" and not is_periodic)
+    layouts = _layouts(arguments.get("layout"), axis + 1)
+    return int(axis < len(layouts) and layouts[axis].lower() == "vertex" and not is_periodic)
+
+
+def _layouts(given: object, dimensions: int) -> list[str]:
+    """The layout of each axis, from one word or a list of them."""
+    if isinstance(given, list | tuple):
+        return [str(word) for word in given]
+    return [str("vertex" if given is None else given)] * dimensions
 
 
 _gpu_process: int | None = None

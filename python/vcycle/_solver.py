@@ -46,7 +46,8 @@ class Solver:
         cells: The intervals along each of one to three axes. By default they follow from the array arguments.
         lower, upper: The corners of the box. The default is the unit box.
         spacing: The size of a cell, as one number or one for each axis, in place of `upper`.
-        layout: "vertex", with n + 1 points along n cells (n if periodic), or "cell", with n.
+        layout: "vertex", with n + 1 points along n cells (n if periodic), or "cell", with n; or a list with one
+            of those for each axis.
         x_edges, y_edges, z_edges: The n + 1 edges of unequal cells, as a list or an expression in s from 0 to 1.
         coordinates: "cartesian", "axisymmetric" (r, z), "cylindrical" (r, θ, z) or "spherical" (r, θ, φ).
             Expressions and sides still call the axes x, y and z, in that order.

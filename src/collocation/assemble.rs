@@ -33,7 +33,7 @@ impl HermiteMesh {
         grid.validate()?;
         grid.require_uniform("collocation")?;
         let (cells, spacing) = match (&grid.cells[..], &grid.spacing()[..]) {
-            _ if grid.layout != Layout::Vertex => {
+            _ if grid.layouts.contains(&Layout::Cell) => {
                 return Err(Error::unsupported("collocation needs layout = \"vertex\""));
             }
             (&[n], &[h]) => ([0, n], [1.0, h]),

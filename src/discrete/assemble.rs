@@ -264,7 +264,7 @@ fn operator(mesh: &Mesh, boundary_faces: &[BoundaryFace], axis: usize, is_consta
     let laws = mesh.team().maxima(laws);
     for end in (0..2).filter(|&end| laws[end] >= 0.0) {
         let is_dirichlet = laws[end] > 0.0;
-        if is_dirichlet && mesh.layout == Layout::Vertex {
+        if is_dirichlet && mesh.layouts[axis] == Layout::Vertex {
             operator.row_sums[end] = 1.0;
             operator.unknowns = if end == 0 { 1..operator.unknowns.end } else { operator.unknowns.start..len - 1 };
         } else {

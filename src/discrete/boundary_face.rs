@@ -99,12 +99,12 @@ impl BoundaryFace {
             }
             let (alpha, beta) = (alphas.finite_at(on_side)?, betas.finite_at(on_side)?);
             let (k, h) = (k.at_point(axis, index, end), mesh.distance(axis, index, end));
-            let resistance = if mesh.layout == Layout::Cell { 0.5 * h / k } else { 0.0 };
+            let resistance = if mesh.layouts[axis] == Layout::Cell { 0.5 * h / k } else { 0.0 };
             let mut term =
                 BoundaryTerm { alpha, area, conductance: area * k / h, resistance, ..BoundaryTerm::default() };
-            if mesh.layout == Layout::Vertex && beta == 0.0 {
+            if mesh.layouts[axis] == Layout::Vertex && beta == 0.0 {
                 term.fixed_factor = 1.0 / alpha;
-            } else if mesh.layout == Layout::Vertex || alpha == 0.0 {
+            } else if mesh.layouts[axis] == Layout::Vertex || alpha == 0.0 {
                 term.gain = area / beta;
             } else {
                 // A cell centre lies h/2 from the side. Eliminating u on the side puts the resistance h/2k of that

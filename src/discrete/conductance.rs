@@ -132,7 +132,7 @@ impl<'f> FaceConductance<'f> {
                 harmonic_mean(own * (0.5 / share), other * (0.5 / (1.0 - share)))
             }
             // A cell grid has a face on the lower side too, so there the face above point i has the index i + 1.
-            Some(next) => self.stored(axis, if self.mesh.layout == Layout::Cell { next } else { index }),
+            Some(next) => self.stored(axis, if self.mesh.layouts[axis] == Layout::Cell { next } else { index }),
         }
     }
 
@@ -141,7 +141,7 @@ impl<'f> FaceConductance<'f> {
     pub fn row_above(&self, axis: usize, plane: usize, row: usize, out: &mut [f64]) {
         let start = [plane, row, 0];
         let last = out.len() - 1;
-        let has_unequal_halves = self.mesh.layout == Layout::Cell && self.mesh.is_stretched(axis);
+        let has_unequal_halves = self.mesh.layouts[axis] == Layout::Cell && self.mesh.is_stretched(axis);
         match (self.field(axis), self.mesh.neighbour(start, axis, 1)) {
             ((_, values), _)
                 if (has_unequal_halves && matches!(values, Values::Varying(_)))
@@ -154,7 +154,7 @@ impl<'f> FaceConductance<'f> {
                 out[..last].iter_mut().zip(here).zip(there).for_each(|((k, &a), &b)| *k = harmonic_mean(a, b));
             }
             ((points, Values::Varying(values)), Some(next)) => {
-                let first = if self.mesh.layout == Layout::Cell { next } else { start };
+                let first = if self.mesh.layouts[axis] == Layout::Cell { next } else { start };
                 out[..last].copy_from_slice(&values[points.offset(first)..][..last]);
             }
             _ => out.fill(self.above(axis, start)),
@@ -177,7 +177,7 @@ impl<'f> FaceConductance<'f> {
         if self.on_faces {
             let (faces, is_periodic) = (self.field(axis).0.shape[axis], self.mesh.periodic[axis]);
             // One is added here, since the first vertex has no face below it.
-            let after = index[axis] + end + usize::from(self.mesh.layout == Layout::Cell);
+            let after = index[axis] + end + usize::from(self.mesh.layouts[axis] == Layout::Cell);
             index[axis] = if is_periodic { (after + faces - 1) % faces } else { after.clamp(1, faces) - 1 };
         }
         index

@@ -22,7 +22,7 @@ impl Flows<'_> {
         let distance = match (wall.and_then(|wall| wall.link), side) {
             (Some(link), _) => 0.5 * link.fraction * link.length(mesh, index),
             // By symmetry, nothing flows across an axis on which vertices lie.
-            (None, Some(_)) if mesh.layout == Layout::Vertex && !mesh.has_area(axis, end) => 0.0,
+            (None, Some(_)) if mesh.layouts[axis] == Layout::Vertex && !mesh.has_area(axis, end) => 0.0,
             _ if self.open_area(index, axis, end) == 0.0 => return None,
             (None, Some(side)) if side.is_balanced(index) => return None,
             (None, Some(_)) => mesh.scale(axis, index) * mesh.half(axis, index[axis], end),

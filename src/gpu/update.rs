@@ -106,7 +106,7 @@ impl Device {
             .index("is_first", [is_first.into()])
             .index("ends", [2])
             .index("faces", [points.shape[axis]])
-            .index("has_side_faces", [(mesh.layout == Layout::Cell).into()])
+            .index("has_side_faces", [(mesh.layouts[axis] == Layout::Cell).into()])
             .index("sides", [0, 1].map(|end| system.side_law_start(axis, end)))
             .float64("lower_jump", -jump)
             .float64("upper_jump", jump)

@@ -21,7 +21,8 @@ pub(crate) struct Mesh {
     pub points: Points,
     /// Whether each internal axis is periodic.
     pub periodic: [bool; 3],
-    pub layout: Layout,
+    /// Where the points lie along each internal axis.
+    pub layouts: [Layout; 3],
     /// The box's lower and upper corner, in the user's order.
     pub corners: [[f64; 3]; 2],
     /// The widths of the cells along each internal axis on which they differ.
@@ -53,7 +54,7 @@ impl Mesh {
 
     fn of_at_most(limit: f64, grid: &Grid, periodic: [bool; 3]) -> Result<Self> {
         let count = |user: usize| {
-            grid.cells[user].saturating_add(usize::from(grid.layout == Layout::Vertex && !periodic[user]))
+            grid.cells[user].saturating_add(usize::from(grid.layouts[user] == Layout::Vertex && !periodic[user]))
         };
         let mut order: Vec<usize> = (0..grid.cells.len()).collect();
         let lengths: Vec<_> = order.iter().map(|&user| count(user)).collect();
@@ -84,7 +85,7 @@ impl Mesh {
                 is_axisymmetric: grid.coordinate_system() == crate::problem::Coordinates::Axisymmetric,
             },
             periodic: axes.map(|axis| axis.is_some_and(|user| periodic[user])),
-            layout: grid.layout,
+            layouts: axes.map(|user| grid.layouts[user.unwrap_or(0)]),
             corners: [padded(&grid.lower), padded(&grid.upper)],
             widths: axes.map(|user| Some(grid.listed(user?)?.windows(2).map(|cell| cell[1] - cell[0]).collect())),
             metric: None,
@@ -130,7 +131,7 @@ impl Mesh {
     /// otherwise one.
     #[inline]
     pub fn width(&self, axis: usize, i: usize) -> f64 {
-        let bounded = self.layout == Layout::Vertex && !self.periodic[axis] && self.points.axes[axis].is_some();
+        let bounded = self.layouts[axis] == Layout::Vertex && !self.periodic[axis] && self.points.axes[axis].is_some();
         if bounded && (i == 0 || i + 1 == self.points.shape[axis]) { 0.5 } else { 1.0 }
     }
 
@@ -145,7 +146,7 @@ impl Mesh {
     pub fn half(&self, axis: usize, i: usize, end: usize) -> f64 {
         let last = self.points.shape[axis] - 1;
         let cell = match end {
-            _ if self.layout == Layout::Cell || self.points.axes[axis].is_none() => i,
+            _ if self.layouts[axis] == Layout::Cell || self.points.axes[axis].is_none() => i,
             _ if i == end * last && !self.periodic[axis] => return 0.0,
             0 => i.checked_sub(1).unwrap_or(last),
             _ => i,
@@ -187,15 +188,15 @@ impl Mesh {
     /// points and a vertex grid one fewer, unless the axis is periodic.
     pub fn faces(&self, axis: usize) -> Points {
         let mut faces = self.points.clone();
-        let (first, len) = (usize::from(self.layout == Layout::Vertex), faces.shape[axis]);
-        faces.shape[axis] = if self.periodic[axis] { len } else { self.faces_along(len) };
+        let (first, len) = (usize::from(self.layouts[axis] == Layout::Vertex), faces.shape[axis]);
+        faces.shape[axis] = if self.periodic[axis] { len } else { self.faces_along(axis, len) };
         faces.listed[axis] = Some((0..faces.shape[axis]).map(|i| self.face_coordinate(axis, first + i)).collect());
         faces
     }
 
     /// The number of faces across an axis of this many points that is not periodic.
-    pub fn faces_along(&self, points: usize) -> usize {
-        if self.layout == Layout::Cell { points + 1 } else { points - 1 }
+    pub fn faces_along(&self, axis: usize, points: usize) -> usize {
+        if self.layouts[axis] == Layout::Cell { points + 1 } else { points - 1 }
     }
 
     /// Brings a position that has left the box along a periodic axis back into it.

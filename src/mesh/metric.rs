@@ -135,7 +135,7 @@ impl Mesh {
                     "boundary",
                     format!("{name} cannot be periodic in {coordinates} coordinates"),
                 ));
-            } else if self.layout == Layout::Vertex
+            } else if self.layouts[axis] == Layout::Vertex
                 && turns_round
                 && !(self.has_area(axis, 0) && self.has_area(axis, 1))
             {

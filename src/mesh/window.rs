@@ -45,7 +45,7 @@ impl Mesh {
             let widths = self.widths[axis].as_ref();
             part.widths[axis] = widths.map(|widths| stored().filter_map(|cell| widths.get(cell).copied()).collect());
             for end in (0..2).filter(|&end| span.is_cut[end]) {
-                part.corners[end][user] = match self.layout {
+                part.corners[end][user] = match self.layouts[axis] {
                     Layout::Cell => self.face_coordinate(axis, span.start + end * span.len),
                     Layout::Vertex => self.points.coordinate(axis, span.start + end * (span.len - 1)),
                 };

@@ -34,7 +34,7 @@ pub fn solve_observed(
     grid.require_uniform("an M-function")?;
     options.validate()?;
     check_factor(options)?;
-    if grid.layout != Layout::Vertex || options.method == Method::Enclosure {
+    if grid.layouts.contains(&Layout::Cell) || options.method == Method::Enclosure {
         return Err(Error::unsupported(
             "an M-function needs a vertex grid, and has no enclosure; solve from below and from above instead",
         ));

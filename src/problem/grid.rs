@@ -48,7 +48,7 @@ pub struct Grid {
     pub(crate) cells: Vec<usize>,
     pub(crate) lower: Vec<f64>,
     pub(crate) upper: Vec<f64>,
-    pub(crate) layout: Layout,
+    pub(crate) layouts: Vec<Layout>,
     pub(crate) coordinates: Coordinates,
     /// Each axis whose cells are not equal, with their edges.
     pub(crate) listed_edges: Vec<(usize, Vec<f64>)>,
@@ -60,10 +60,10 @@ impl Grid {
         let cells = cells.as_ref().to_vec();
         let (lower, upper) = (vec![0.0; cells.len()], vec![1.0; cells.len()]);
         Self {
+            layouts: vec![Layout::Vertex; cells.len()],
             cells,
             lower,
             upper,
-            layout: Layout::Vertex,
             coordinates: Coordinates::Cartesian,
             listed_edges: Vec::new(),
         }
@@ -83,8 +83,25 @@ impl Grid {
 
     /// Sets where the points lie.
     pub fn layout(mut self, layout: Layout) -> Self {
-        self.layout = layout;
+        self.layouts = vec![layout; self.cells.len()];
         self
+    }
+
+    /// Sets where the points lie along each axis, as a component of a staggered velocity needs.
+    ///
+    /// ```
+    /// use vcycle::{Grid, Layout, Problem};
+    /// let faces_across_x = Grid::new([8, 4]).layouts([Layout::Vertex, Layout::Cell]);
+    /// assert_eq!(Problem::new(faces_across_x).shape()?, [9, 4]);
+    /// # Ok::<(), vcycle::Error>(())
+    /// ```
+    pub fn layouts(mut self, layouts: impl AsRef<[Layout]>) -> Self {
+        self.layouts = layouts.as_ref().to_vec();
+        self
+    }
+
+    fn layout_along(&self, axis: usize) -> Layout {
+        self.layouts.get(axis).copied().unwrap_or_default()
     }
 
     /// Sets what x, y and z mean.
@@ -130,7 +147,7 @@ impl Grid {
 
     /// The position of the point with index zero.
     pub fn origin(&self) -> Vec<f64> {
-        let first = |axis: usize, (lower, h): (&f64, f64)| match (self.layout, self.listed(axis)) {
+        let first = |axis: usize, (lower, h): (&f64, f64)| match (self.layout_along(axis), self.listed(axis)) {
             (Layout::Vertex, _) => *lower,
             (Layout::Cell, Some([first, second, ..])) => 0.5 * (first + second),
             (Layout::Cell, _) => lower + 0.5 * h,
@@ -148,7 +165,7 @@ impl Grid {
     /// solution leaves it out.
     pub fn positions(&self, axis: usize) -> Vec<f64> {
         let edges = self.cell_edges(axis);
-        match self.layout {
+        match self.layout_along(axis) {
             Layout::Vertex => edges,
             Layout::Cell => edges.windows(2).map(|cell| 0.5 * (cell[0] + cell[1])).collect(),
         }
@@ -192,6 +209,10 @@ impl Grid {
                 let reason = format!("needs one number per axis ({dimensions}), not {}", corner.len());
                 return Err(Error::invalid(name, reason));
             }
+        }
+        if self.layouts.len() != dimensions {
+            let reason = format!("needs one word, or a list with one for each axis ({dimensions}), not {}", self.layouts.len());
+            return Err(Error::invalid("layout", reason));
         }
         self.listed_edges.iter().try_for_each(|(axis, edges)| self.check_edges(*axis, edges))?;
         if let Some(axis) = self.spacing().iter().position(|h| !WIDTHS.contains(h)) {

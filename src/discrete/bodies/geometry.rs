@@ -53,7 +53,7 @@ fn trace(
 /// The points on both sides of one of [`Mesh::faces`], or the one point if that lies on a side.
 fn beside_face(mesh: &Mesh, axis: usize, face: Index) -> impl Iterator<Item = Index> {
     // The first face lies below the first cell, but above the first vertex.
-    let is_below = mesh.layout == Layout::Cell;
+    let is_below = mesh.layouts[axis] == Layout::Cell;
     let mut point = face;
     point[axis] = face[axis].min(mesh.points.shape[axis] - 1);
     let other = mesh.neighbour(point, axis, usize::from(!is_below)).filter(|_| point == face);

@@ -109,7 +109,7 @@ impl<'a> Regions<'a> {
                 let jump = if is_periodic && i == 0 { jumps.0[axis] } else { 0.0 };
                 Corner { points, halves: [0, 1].map(|end| half(end) / mesh.points.spacing[axis]), jump }
             };
-            match mesh.layout {
+            match mesh.layouts[axis] {
                 _ if mesh.points.axes[axis].is_none() => {
                     vec![Corner { points: [Some(0); 2], halves: [1.0; 2], jump: 0.0 }]
                 }

@@ -75,7 +75,7 @@ fn check_coverage(problem: &Problem) -> Result<()> {
         (problem.has_convection(), "convection (b)"),
         (problem.bounds.iter().any(Option::is_some), "bounds, which need an M-matrix"),
         (
-            problem.has_nonlinear_flux() && problem.grid.layout == Layout::Cell,
+            problem.has_nonlinear_flux() && problem.grid.layouts.contains(&Layout::Cell),
             "a Neumann value that depends on u on a cell grid; use layout = \"vertex\"",
         ),
     ];
