@@ -10,7 +10,7 @@ macro_rules! shaders {
             const ALL: &[Self] = &[$(Self::$name),+];
 
             pub fn source(self) -> &'static str {
-                match self { $(Self::$name => std::fs::read_to_string(concat!("/tmp/w/at/shaders/", $path, ".wgsl")).unwrap().leak()),+ }
+                match self { $(Self::$name => include_str!(concat!("../../shaders/", $path, ".wgsl"))),+ }
             }
         }
     };
