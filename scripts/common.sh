@@ -45,3 +45,15 @@ need_python() {
     export PATH="$target/venv/bin:$PATH"
     pip install --quiet --disable-pip-version-check "$@"
 }
+
+# Where rustup cannot add the WebAssembly target, conda-forge has a whole toolchain with it.
+need_web() {
+    command -v npm >/dev/null || need_packages nodejs npm
+    [ web/node_modules/.package-lock.json -nt web/package-lock.json ] || npm ci --silent --prefix web
+    if [ ! -d "$(rustc --print target-libdir --target wasm32-unknown-unknown)" ] &&
+        ! rustup target add wasm32-unknown-unknown; then
+        [ -x "$target/wasm-rust/bin/cargo" ] || micromamba create --quiet --yes --prefix "$target/wasm-rust" \
+            --channel conda-forge rust=1.96.0 rust-std-wasm32-unknown-unknown=1.96.0
+        export PATH="$target/wasm-rust/bin:$PATH"
+    fi
+}

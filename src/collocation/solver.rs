@@ -1,7 +1,8 @@
 //! The collocation solver and its outer iteration.
 
 use std::ops::ControlFlow;
-use std::time::Instant;
+
+use web_time::Instant;
 
 use super::assemble::{Equations, HermiteMesh, assemble};
 use super::cycle::Stack;

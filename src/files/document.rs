@@ -24,6 +24,8 @@ pub(super) struct Source<'a> {
     pub text: &'a str,
     pub path: &'a Path,
     pub record: &'a RefCell<Record>,
+    /// The arrays that take the place of field files, if the document is no file either.
+    pub arrays: Option<&'a [Vec<f64>]>,
 }
 
 impl<'a> Source<'a> {

@@ -7,7 +7,7 @@ use ndarray::{ArrayD, Axis};
 use toml::de::DeValue;
 
 use super::document::Item;
-use super::{npy, read_field_with_note};
+use super::{in_memory, npy, read_field_with_note};
 use crate::problem::{Error, Field, Fields, Problem, Result, expression};
 
 /// Reads fields at points of one shape.
@@ -40,6 +40,11 @@ impl<'a> FieldReader<'a> {
     /// Reads a field file whose path is relative to the problem file. A path with backslashes is also tried with
     /// slashes, so that a file written on Windows works elsewhere.
     pub fn file(&self, item: &Item) -> Result<ArrayD<f64>> {
+        if let Some(arrays) = item.source.arrays {
+            let number = item.table(&["array"])?.get("array").map(|number| number.count()).transpose()?;
+            let values = number.and_then(|number| arrays.get(number)).ok_or_else(|| item.error("must be a field"))?;
+            return in_memory::reshape(item.key, values.clone(), self.shape);
+        }
         let name = item.table(&["file"])?.get("file").ok_or_else(|| item.error("needs file = \"...\""))?.text()?;
         let path = item.source.path.with_file_name("").join(name);
         let from_windows = item.source.path.with_file_name("").join(name.replace('\\', "/"));

@@ -14,6 +14,8 @@ mod fields;
 mod folder;
 mod grid;
 mod image;
+#[doc(hidden)]
+pub mod in_memory;
 mod npy;
 mod numbers;
 mod points;

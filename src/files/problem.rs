@@ -8,7 +8,7 @@ use super::grid::{self, EdgeFormulas};
 use super::points::{self, PointSources};
 use super::{read_bytes, refuse, text};
 use crate::collocation;
-use crate::problem::{Body, Boundary, Field, Grid, Options, Problem, Result, Side, fold, tensor_entries};
+use crate::problem::{Body, Boundary, Field, Fields, Grid, Options, Problem, Result, Side, fold, tensor_entries};
 
 const MAX_BYTES: u64 = 1 << 20;
 /// The keys of `[boundary]`. Axis a is at index 1 + a, and its two ends are at 4 + 2a and 5 + 2a.
@@ -67,6 +67,7 @@ pub struct ProblemFile {
     pub origin: (String, Vec<PathBuf>),
     edge_formulas: EdgeFormulas,
     point_sources: Option<PointSources>,
+    names: Fields,
 }
 
 impl ProblemFile {
@@ -81,7 +82,7 @@ impl ProblemFile {
     #[cfg(feature = "mpi")]
     pub fn read_part(path: &Path, text: Option<&str>, rank: usize, ranks: usize) -> Result<Self> {
         let text = text.map_or_else(|| read_text(path), |text| Ok(text.into()))?;
-        Self::parse_on(Source { text: &text, path, record: &Default::default() }, |skeleton| {
+        Self::parse_on(Source { text: &text, path, record: &Default::default(), arrays: None }, |skeleton| {
             let own = skeleton.even_box(rank, ranks)?;
             // An expression that uses a named array is also evaluated in the halo.
             Ok([skeleton.on_points(&own, 0)?, skeleton.on_points(&own, crate::mesh::RANK_HALO)?])
@@ -90,13 +91,13 @@ impl ProblemFile {
 
     /// Parses the text of a problem file. Messages name `path`, and field files are found beside it.
     pub fn parse(text: &str, path: impl AsRef<Path>) -> Result<Self> {
-        Self::parse_on(Source { text, path: path.as_ref(), record: &Default::default() }, |skeleton| {
+        Self::parse_on(Source { text, path: path.as_ref(), record: &Default::default(), arrays: None }, |skeleton| {
             Ok([skeleton.clone(), skeleton])
         })
     }
 
     /// `narrow` takes a problem with the file's points, and returns those at which to read its fields and its named ones.
-    fn parse_on(
+    pub(super) fn parse_on(
         source: Source,
         narrow: impl FnOnce(Problem<'static>) -> Result<[Problem<'static>; 2]>,
     ) -> Result<Self> {
@@ -152,7 +153,8 @@ impl ProblemFile {
             let problem = sides.fold(problem, |problem, (side, condition)| problem.boundary(side, condition));
             (Equation::Collocation(problem), terms)
         } else {
-            let terms = root.section("equation", &["f", "k", "b", "c", "g", "exact"])?;
+            let keys = ["f", "k", "b", "c", "g", "exact", "k_on_faces"];
+            let terms = root.section("equation", &keys[..keys.len() - usize::from(source.arrays.is_none())])?;
             let problem =
                 sides.fold(Problem::new(grid), |problem, (side, condition)| problem.boundary(side, condition));
             (Equation::Differences(with_constraints(with_terms(problem, &terms, read)?, &root, read)?), terms)
@@ -173,7 +175,14 @@ impl ProblemFile {
             origin: (source.text.into(), record.field_files),
             edge_formulas,
             point_sources,
+            names,
         })
+    }
+
+    /// Reads an expression, which may use the names of `[fields]`. The JavaScript package uses this, and it is not stable.
+    #[doc(hidden)]
+    pub fn expression(&self, text: &str) -> Result<Field<'static>> {
+        self.names.field(text)
     }
 
     /// The grid.
@@ -283,6 +292,15 @@ fn with_terms(problem: Problem<'static>, terms: &Table, read: FieldReader) -> Re
                 })?
             }
             "k" => problem.k(read.maybe_nonlinear(item)?),
+            "k_on_faces" => {
+                let (mesh, given) = (problem.mesh()?, item.list());
+                let shapes = Vec::from_iter(mesh.points.in_user_order().into_iter().map(|axis| mesh.faces(axis).user_shape()));
+                if given.len() != shapes.len() {
+                    return Err(item.error(format!("needs one field for each axis ({}), not {}", shapes.len(), given.len())));
+                }
+                let fields = given.iter().zip(&shapes).map(|(item, shape)| FieldReader::new(shape, read.names).field(item));
+                problem.k_on_faces(fields.collect::<Result<Vec<_>>>()?)
+            }
             "b" => problem.b(item.each(|item| read.field(item))?),
             "c" => problem.c(read.field(item)?),
             // Leaving out a g of zero keeps the problem linear.

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
-use std::sync::{Mutex, OnceLock};
+use std::sync::Mutex;
 
 use super::Gpu;
 use crate::problem::{Error, Reaction, Result};
 use crate::webgpu::context::lock;
+use crate::webgpu::waiting;
 
 /// This tells identical cards apart, for example one for each rank.
 const INDEX_VARIABLE: &str = "VCYCLE_ADAPTER_INDEX";
@@ -50,30 +51,39 @@ fn silence_wayland() {
 }
 
 /// The adapters that `WGPU_BACKEND` and `WGPU_ADAPTER_NAME` allow, the best first.
-pub(crate) fn adapters() -> &'static [wgpu::Adapter] {
-    static FOUND: OnceLock<Vec<wgpu::Adapter>> = OnceLock::new();
-    FOUND.get_or_init(|| {
-        let descriptor = wgpu::InstanceDescriptor::new_without_display_handle_from_env();
-        if !descriptor.backends.intersects(wgpu::Instance::enabled_backend_features()) {
-            return Vec::new();
+pub(crate) fn adapters() -> Vec<wgpu::Adapter> {
+    waiting::adapters_by(search).unwrap_or_default()
+}
+
+fn search() -> Result<Vec<wgpu::Adapter>, String> {
+    let descriptor = wgpu::InstanceDescriptor::new_without_display_handle_from_env();
+    if !descriptor.backends.intersects(wgpu::Instance::enabled_backend_features()) {
+        return Ok(Vec::new());
+    }
+    #[cfg(target_os = "linux")]
+    silence_wayland();
+    let mut adapters = waiting::block_on(async {
+        let (backends, instance) = (descriptor.backends, wgpu::Instance::new(descriptor));
+        if cfg!(target_family = "wasm") {
+            // A browser offers one adapter, which on a laptop is the weaker unless it is told otherwise.
+            let power_preference = wgpu::PowerPreference::HighPerformance;
+            let options = wgpu::RequestAdapterOptions { power_preference, ..Default::default() };
+            return Vec::from_iter(instance.request_adapter(&options).await);
         }
-        #[cfg(target_os = "linux")]
-        silence_wayland();
-        let backends = descriptor.backends;
-        let mut adapters = pollster::block_on(wgpu::Instance::new(descriptor).enumerate_adapters(backends));
-        let wanted = std::env::var("WGPU_ADAPTER_NAME").unwrap_or_default().to_lowercase();
-        adapters.retain(|adapter| {
-            adapter.get_info().name.to_lowercase().contains(&wanted)
-                && adapter.get_downlevel_capabilities().flags.contains(wgpu::DownlevelFlags::COMPUTE_SHADERS)
-        });
-        adapters.sort_by_key(|adapter| {
-            use wgpu::DeviceType::{Cpu, DiscreteGpu, IntegratedGpu};
-            let info = adapter.get_info();
-            let kind = info.device_type;
-            (kind == Cpu, kind != DiscreteGpu, kind != IntegratedGpu, info.backend == wgpu::Backend::Gl)
-        });
-        adapters
-    })
+        instance.enumerate_adapters(backends).await
+    })?;
+    let wanted = std::env::var("WGPU_ADAPTER_NAME").unwrap_or_default().to_lowercase();
+    adapters.retain(|adapter| {
+        adapter.get_info().name.to_lowercase().contains(&wanted)
+            && adapter.get_downlevel_capabilities().flags.contains(wgpu::DownlevelFlags::COMPUTE_SHADERS)
+    });
+    adapters.sort_by_key(|adapter| {
+        use wgpu::DeviceType::{Cpu, DiscreteGpu, IntegratedGpu};
+        let info = adapter.get_info();
+        let kind = info.device_type;
+        (kind == Cpu, kind != DiscreteGpu, kind != IntegratedGpu, info.backend == wgpu::Backend::Gl)
+    });
+    Ok(adapters)
 }
 
 /// The place among the [`adapters`] of the one that the library opens by itself.
@@ -93,24 +103,23 @@ pub(super) fn open_at(index: usize) -> Result<Gpu> {
     if let Some(gpu) = open.get(&index).filter(|gpu| !gpu.context.has_failed.load(Ordering::Relaxed)) {
         return Ok(gpu.clone());
     }
-    let adapter = adapters().get(index).ok_or_else(|| {
+    let adapters = waiting::adapters_by(search).map_err(|reason| Error::NoAdapter { reason })?;
+    let adapter = adapters.get(index).cloned().ok_or_else(|| {
         let settings = ["WGPU_BACKEND", "WGPU_ADAPTER_NAME"].into_iter();
         let settings = settings.filter_map(|name| Some(format!(" with {name}={}", std::env::var(name).ok()?)));
-        let reason = match adapters().len() {
+        let reason = match adapters.len() {
             0 => "none was found".into(),
             count => format!("the index {index} is beyond the {count} that were found"),
         };
         Error::NoAdapter { reason: reason + &settings.collect::<String>() }
     })?;
     let useful = wgpu::Features::SHADER_F64 | wgpu::Features::PIPELINE_CACHE | wgpu::Features::TIMESTAMP_QUERY;
-    let request = adapter.request_device(&wgpu::DeviceDescriptor {
-        label: Some("vcycle"),
-        required_features: adapter.features() & useful,
-        required_limits: adapter.limits(),
-        ..Default::default()
+    let request = waiting::block_on(async move {
+        let (required_features, required_limits) = (adapter.features() & useful, adapter.limits());
+        let wanted = wgpu::DeviceDescriptor { label: Some("vcycle"), required_features, required_limits, ..Default::default() };
+        adapter.request_device(&wanted).await.map_err(|error| error.to_string())
     });
-    let (device, queue) =
-        pollster::block_on(request).map_err(|error| Error::NoAdapter { reason: error.to_string() })?;
+    let (device, queue) = request.flatten().map_err(|reason| Error::NoAdapter { reason })?;
     open.insert(index, Gpu::new(device, queue));
     Ok(open[&index].clone())
 }

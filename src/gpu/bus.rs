@@ -5,7 +5,7 @@ use wgpu::BufferUsages;
 
 use super::recorder::Recorder;
 use crate::problem::Result;
-use crate::webgpu::Gpu;
+use crate::webgpu::{Gpu, LOST, waiting};
 use crate::webgpu::context::Context;
 
 const UPLOAD_PIECE: usize = 16 << 20;
@@ -96,20 +96,17 @@ impl Recorder {
         self.in_flight = 0;
         self.counters.bytes_down += end as u64;
         let expected = self.submitted as u32;
-        let (sender, receiver) = std::sync::mpsc::channel();
+        let (on_mapped, mapped) = waiting::callback();
         self.attempt(|_| {
-            staging.map_async(wgpu::MapMode::Read, ..end as u64, move |result| drop(sender.send(result)));
+            staging.map_async(wgpu::MapMode::Read, ..end as u64, on_mapped);
             Ok(())
         })?;
         self.wait();
+        self.status().ok()?;
+        // In a browser this suspends, and no error scope may stay open while the application uses the device.
+        let mapped = mapped();
         self.attempt(|_| {
-            // Another thread's poll may be the one that calls back, a moment later.
-            let mapped = receiver.recv_timeout(std::time::Duration::from_secs(10));
-            let view = mapped
-                .ok()
-                .and_then(std::result::Result::ok)
-                .and_then(|()| staging.get_mapped_range(..end as u64).ok());
-            let view = view.ok_or("the device was lost or destroyed")?;
+            let view = mapped?.ok().and_then(|()| staging.get_mapped_range(..end as u64).ok()).ok_or(LOST)?;
             let (completed, mut rest) = (bytemuck::pod_read_unaligned::<u32>(&view[..4]), &view[HEADER..]);
             for (_, _, piece) in &mut batch {
                 piece.copy_from_slice(&rest[..piece.len()]);

@@ -1,7 +1,8 @@
 //! The f64 iterate on the device, so that no grid crosses the bus between iterations.
 
 use std::ops::Range;
-use std::time::Instant;
+
+use web_time::Instant;
 
 use super::reduction::Merge;
 use super::stencil::{WEIGHTS, quad_threads};

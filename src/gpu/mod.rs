@@ -31,7 +31,7 @@ mod user_buffers;
 mod wavefront;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 pub(crate) use adapter::{adapters, check_reaction, hardware, open};
 pub(crate) use coefficients::RANGE_OF_K;
@@ -40,6 +40,8 @@ pub use profile::{finish_profile, start_profile};
 pub(crate) use snapshot::Snapshot;
 pub use status::DeviceStatus;
 pub(crate) use update::{DeviceK, out_of_range};
+
+use web_time::Instant;
 
 use self::aggregation::Aggregation;
 use self::correct::F64Block;

@@ -109,7 +109,7 @@ impl Device {
         let [calls, erfs] = ["let t", "apply_erf"].map(|word| source.matches(word).count());
         let (len, instructions) = (block.points.len(), INSTRUCTIONS[0] * calls / 2 + INSTRUCTIONS[1] * erfs);
         // One dispatch of a long g could outlast a watchdog by itself.
-        let run = (MAX_PENDING_INSTRUCTIONS / instructions).max(1);
+        let run = (MAX_PENDING_INSTRUCTIONS / instructions as u64).max(1) as usize;
         let subtract = |first: usize| {
             let threads = run.min(len - first);
             at_points(Shader::F64Reaction, threads)

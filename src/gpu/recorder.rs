@@ -5,9 +5,10 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use wgpu::BufferUsages;
+use web_time::Instant;
 
 use super::rendezvous::Rendezvous;
 use crate::problem::{Counters, Error, Result};
@@ -16,9 +17,9 @@ use crate::webgpu::launch::{Dispatch, Launch, Variant};
 use crate::webgpu::shader::Shader;
 
 /// Driver watchdogs kill submissions after some two seconds. An integrated GPU runs this many instructions in a tenth of one.
-pub(super) const MAX_PENDING_INSTRUCTIONS: usize = 1 << 35;
+pub(super) const MAX_PENDING_INSTRUCTIONS: u64 = 1 << 35;
 /// A byte of memory traffic takes it as long as this many.
-const INSTRUCTIONS_PER_BYTE: usize = 16;
+const INSTRUCTIONS_PER_BYTE: u64 = 16;
 const MAX_PENDING_DISPATCHES: usize = 512;
 /// Parameters are padded to the alignment of their widest member.
 const PARAMETER_ALIGNMENT: usize = 32;
@@ -60,7 +61,7 @@ pub(super) struct Recorder {
     /// Bindings last used before this submission may be given other parameters.
     outdated_before: u64,
     pending: Vec<Dispatch>,
-    pending_instructions: usize,
+    pending_instructions: u64,
 }
 
 impl Recorder {
@@ -150,7 +151,8 @@ impl Recorder {
 
     /// Queues a launch, after submitting the queue if it would grow too long.
     pub fn dispatch(&mut self, launch: Launch) {
-        let instructions = launch.threads * launch.work.instructions + INSTRUCTIONS_PER_BYTE * launch.work.bytes;
+        let [threads, each, bytes] = [launch.threads, launch.work.instructions, launch.work.bytes].map(|n| n as u64);
+        let instructions = threads * each + INSTRUCTIONS_PER_BYTE * bytes;
         let is_too_much = self.has_pending() && self.pending_instructions + instructions > MAX_PENDING_INSTRUCTIONS;
         if is_too_much || self.pending.len() >= MAX_PENDING_DISPATCHES {
             self.submit(|_| ());

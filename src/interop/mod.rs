@@ -2,7 +2,7 @@
 //!
 //! Build a [`Solver`](crate::Solver) on your device with [`Options::gpu`](crate::Options::gpu), then call
 //! [`solve_on_device`](crate::Solver::solve_on_device) or [`record_cycles`](crate::Solver::record_cycles).
-//! If k or c is on the device too, use a [`DeviceSolver`].
+//! If k or c is on the device too, use a [`DeviceSolver`]. [`unblock`] gives any call an `async` form.
 //!
 //! ```
 //! use vcycle::interop::{DeviceArray, Gpu, wgpu};
@@ -27,10 +27,11 @@ pub use wgpu;
 pub use self::check::{Check, check};
 pub use crate::gpu::{DeviceArray, DeviceStatus};
 pub use crate::solver::DeviceSolver;
+pub use crate::webgpu::waiting::unblock;
 pub use crate::webgpu::{Gpu, Tuning};
 
 /// The adapters that can run vcycle and that `WGPU_BACKEND` and `WGPU_ADAPTER_NAME` allow, the best
-/// first. The search is made once per process.
+/// first. Natively the search is made once per process.
 pub fn adapters() -> Vec<wgpu::Adapter> {
-    crate::gpu::adapters().to_vec()
+    crate::gpu::adapters()
 }

@@ -1,9 +1,9 @@
 //! The outer iteration for a user's M-function.
 
 use std::ops::ControlFlow;
-use std::time::Instant;
 
 use ndarray::ArrayViewD;
+use web_time::Instant;
 
 use super::MFunction;
 use super::level::{Level, Stack};

@@ -4,7 +4,9 @@
 //! from a base iterate: each solves `A x + V·(g(base + x) − g(base)) = rhs` within bounds on x. In
 //! that form FAS keeps its accuracy in f32 as the iterate converges.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use web_time::Instant;
 
 use super::backend::Vector::{Base, Correction, Lower, Rhs, Upper, Work};
 use super::backend::{Injection, Kernels, Output, PointStep, Relaxation, Vector};

@@ -33,6 +33,9 @@ pub(crate) fn check(bytes: f64) -> Result<()> {
 /// The lesser of the physical memory and the container's limit, on Linux. A successful allocation proves nothing
 /// there, because the kernel overcommits and kills the process when the pages are used.
 fn capacity() -> Option<u64> {
+    if cfg!(target_pointer_width = "32") {
+        return Some(isize::MAX as u64);
+    }
     let number = |path: &str, word: usize| -> Option<u64> {
         std::fs::read_to_string(path).ok()?.split_whitespace().nth(word)?.parse().ok()
     };

@@ -19,7 +19,7 @@ pub(crate) fn log_time(phase: impl std::fmt::Display, time: std::time::Duration)
 
 /// Does one phase of a solve, and logs its time.
 pub(crate) fn timed<R>(phase: impl std::fmt::Display, work: impl FnOnce() -> R) -> R {
-    let (started, result) = (std::time::Instant::now(), work());
+    let (started, result) = (web_time::Instant::now(), work());
     log_time(phase, started.elapsed());
     result
 }

@@ -4,7 +4,9 @@
 //! working precision, lets a Krylov method turn the result into a step, and adds that to u. It is the
 //! same wherever the arrays live, because it sees them only through the back end's kernels.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use web_time::Instant;
 
 use super::OrdinarySolve;
 use super::state::SolverState;

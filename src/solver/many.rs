@@ -13,7 +13,8 @@ use crate::runtime::{ThreadPool, memory};
 /// A solve of more points than this for each thread keeps them all busy by itself.
 const MAX_POINTS_PER_THREAD: usize = 1 << 18;
 /// This many solves share each wait for a device, while they are small enough for waits to matter.
-const SOLVES_PER_DEVICE: usize = 8;
+/// Each needs a thread, and a browser has only one.
+const SOLVES_PER_DEVICE: usize = if cfg!(target_family = "wasm") { 1 } else { 8 };
 
 impl Solver {
     /// Solves for each of several sources, such as colour channels or the members of an ensemble. Each has its own

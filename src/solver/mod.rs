@@ -30,13 +30,13 @@ mod workspace;
 use std::fmt;
 use std::ops::ControlFlow;
 use std::sync::Arc;
-use std::time::Instant;
 
 #[cfg(feature = "gpu")]
 pub use device_solver::DeviceSolver;
 use ndarray::{ArrayD, ArrayRef, ArrayViewD, ArrayViewMutD, Dimension};
 pub use preconditioner::Preconditioner;
 pub use unknown_values::Capacitance;
+use web_time::Instant;
 
 use self::state::BackendChoice;
 pub(crate) use self::state::SolverState;

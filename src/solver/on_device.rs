@@ -1,6 +1,6 @@
 //! Solves whose source and answer never leave the device.
 
-use std::time::Instant;
+use web_time::Instant;
 
 use super::Solver;
 use super::defect_correction::DefectCorrection;

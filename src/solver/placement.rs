@@ -1,7 +1,7 @@
 //! Moves a solver whose back end is `auto`: to a GPU once it has been used enough, and back to the CPU for good
 //! if that GPU fails.
 
-use std::time::Instant;
+use web_time::Instant;
 
 use super::state::{BackendChoice, SolverState};
 use super::{Solver, with_first_operator};
@@ -62,7 +62,7 @@ mod tests {
     use crate::webgpu::faults::Fault;
 
     fn own_device() -> Gpu {
-        let adapter = adapters().first().expect("no GPU adapter: scripts/test installs the software ones");
+        let adapter = adapters().into_iter().next().expect("no GPU adapter: scripts/test installs the software ones");
         let required_features = adapter.features() & wgpu::Features::SHADER_F64;
         let request = adapter.request_device(&wgpu::DeviceDescriptor { required_features, ..Default::default() });
         let (device, queue) = pollster::block_on(request).unwrap();

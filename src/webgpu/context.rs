@@ -8,6 +8,7 @@ use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 use super::launch::Variant;
 use super::pipeline_cache::PipelineCache;
 use super::profile::Profile;
+use super::waiting;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Pipeline {
@@ -26,6 +27,7 @@ pub(crate) struct Context {
     /// Whether the f64 arithmetic of the shaders gave the host's answers.
     pub(crate) is_exact: OnceLock<bool>,
     pub(crate) profile: Mutex<Option<Profile>>,
+    errors: waiting::Errors,
     pipelines: Mutex<HashMap<Variant, Pipeline>>,
     /// The driver's own cache, which outlasts the process.
     saved_pipelines: Option<PipelineCache>,
@@ -49,6 +51,7 @@ impl Context {
             has_failed: false.into(),
             is_exact: OnceLock::new(),
             profile: Mutex::default(),
+            errors: Default::default(),
             pipelines: Mutex::default(),
             #[cfg(test)]
             staged: Default::default(),
@@ -80,30 +83,14 @@ impl Context {
             #[cfg(test)]
             let work = || self.staged.before_call(self).and_then(|()| work());
             let result = work();
-            let errors: Vec<_> = scopes.into_iter().rev().filter_map(|scope| pollster::block_on(scope.pop())).collect();
-            match errors.first() {
-                Some(wgpu::Error::OutOfMemory { .. }) => Err("it ran out of memory".into()),
-                Some(_) if self.is_lost() => {
-                    Err("the device was lost, or its driver could not build a pipeline".into())
-                }
-                Some(error) => Err(error.to_string().split_whitespace().collect::<Vec<_>>().join(" ")),
-                None => result,
-            }
+            self.errors.first(self, scopes).map_or(result, Err)
         };
         catch_unwind(AssertUnwindSafe(scoped)).unwrap_or_else(|_| Err("the device was lost".into()))
     }
 
-    /// Whether even a new buffer is invalid. A lost device bypasses the error scopes, which see only its consequences.
-    fn is_lost(&self) -> bool {
-        let scope = self.device.push_error_scope(wgpu::ErrorFilter::Validation);
-        self.queue.write_buffer(&self.buffer(4, wgpu::BufferUsages::COPY_DST), 0, &[0; 4]);
-        pollster::block_on(scope.pop()).is_some()
-    }
-
-    /// Blocks until the device has finished all submitted work.
+    /// Waits until the device has finished all submitted work.
     pub(crate) fn wait(&self) -> Result<(), String> {
-        let everything = wgpu::PollType::Wait { submission_index: None, timeout: None };
-        self.device.poll(everything).map(drop).map_err(|error| error.to_string())
+        waiting::finish(&self.device)
     }
 
     pub(crate) fn buffer(&self, size: u64, usage: wgpu::BufferUsages) -> wgpu::Buffer {

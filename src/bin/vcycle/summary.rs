@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
+use vcycle::files::in_memory::report_as_json;
 use vcycle::{Report, Samples};
 
 use crate::say;
@@ -24,49 +25,14 @@ pub struct Summary {
 
 pub fn to_json(summary: &Summary) -> Value {
     let Summary { report, outflow, .. } = summary;
-    let mut object = json!({
-        "converged": report.converged,
-        "stop": report.stop.to_string(),
-        "iterations": report.iterations,
-        "residual": report.residual,
-        "error_estimate": report.error_estimate,
-        "history": report.history,
-        "unknowns": report.unknowns,
-        "ranks": report.ranks,
-        "backend": report.backend.to_string(),
-        "adapter": report.adapter,
-        "krylov": report.krylov.to_string(),
-        "precision": report.precision.to_string(),
-        "setup_seconds": report.setup_seconds,
-        "solve_seconds": report.solve_seconds,
-        "device_seconds": report.device_seconds,
-        "imbalance": report.imbalance,
-        "steps": report.steps,
-        "notes": report.notes,
-    });
-    for (key, figure) in [
-        ("error_max", summary.error_max),
-        ("enclosure_width", report.enclosure_width),
-        ("work_units", report.work_units),
-    ] {
-        figure.into_iter().for_each(|figure| object[key] = figure.into());
-    }
+    let mut object = report_as_json(report);
+    summary.error_max.into_iter().for_each(|figure| object["error_max"] = figure.into());
     if let Some(outflow) = outflow {
         object["outflow"] = json!(outflow);
     }
     if let Some(Samples { u, gradient, .. }) = &summary.samples {
         let rows: Vec<_> = gradient.rows().into_iter().map(|row| row.to_vec()).collect();
         object["samples"] = json!({ "u": u.to_vec(), "gradient": rows });
-    }
-    if let Some(counters) = report.counters {
-        object["counters"] = json!({
-            "dispatches": counters.dispatches,
-            "submissions": counters.submissions,
-            "waits": counters.waits,
-            "bytes_up": counters.bytes_up,
-            "bytes_down": counters.bytes_down,
-            "device_bytes": counters.device_bytes,
-        });
     }
     object
 }

@@ -17,7 +17,7 @@ mod strays;
 mod strength;
 mod transfer;
 
-use std::time::Instant;
+use web_time::Instant;
 
 use self::fine::{BlockGrid, Fine};
 use self::galerkin::{Galerkin, Mail};

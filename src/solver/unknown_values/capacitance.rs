@@ -70,7 +70,7 @@ impl Solver {
             let mut series = Series::new(&mut observer);
             let (Response { u, flows, .. }, report) = self.unit_response(&mut series, body)?;
             let mut report = series.conclude(report);
-            self.complete(&mut report, std::time::Instant::now());
+            self.complete(&mut report, web_time::Instant::now());
             let Solution { report, .. } = Solution { u: self.system.mesh.points.user_array(u), report }.checked()?;
             notes.extend(report.notes.into_iter().filter(|note| !notes.contains(note)).collect::<Vec<_>>());
             matrix.column_mut(column).iter_mut().zip(&numbers).for_each(|(entry, &other)| *entry = flows[other]);
