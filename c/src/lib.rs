@@ -283,7 +283,10 @@ pub unsafe extern "C" fn vcycle_solver_solve_float_f(
 /// Entry [i, j] is the flow out of body i when body j is at 1, and all other values and sources are 0. The report's text
 /// then holds the notes of these solves.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn vcycle_solver_capacitance(solver: Option<&mut SolverHandle>, matrix: Option<&Array>) -> Status {
+pub unsafe extern "C" fn vcycle_solver_capacitance(
+    solver: Option<&mut SolverHandle>,
+    matrix: Option<&Array>,
+) -> Status {
     guarded(|| {
         let (solver, matrix) = (given("solver", solver)?, given("matrix", matrix)?.checked("matrix")?);
         // SAFETY: The caller promises the elements.

@@ -29,7 +29,8 @@ const TERMS: [&str; 15] = [
     "upper",
 ];
 const TENSOR: [&str; 6] = ["k.xx", "k.yy", "k.zz", "k.xy", "k.xz", "k.yz"];
-const CONDITIONS: [&str; 8] = ["dirichlet", "neumann", "periodic", "floating", "open", "robin.alpha", "robin.beta", "robin.value"];
+const CONDITIONS: [&str; 8] =
+    ["dirichlet", "neumann", "periodic", "floating", "open", "robin.alpha", "robin.beta", "robin.value"];
 
 /// A side's or a body's condition, by the keys in [`CONDITIONS`].
 #[derive(Clone, Default)]

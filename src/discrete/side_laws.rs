@@ -17,7 +17,11 @@ impl System {
     pub fn side_laws(&self) -> Vec<[f64; VALUES]> {
         let terms = self.boundary_faces.iter().flat_map(|side| side.touching().map(move |(_, term)| (side, term)));
         let laws = terms.map(|(side, term)| {
-            let gap = if self.mesh.layouts[side.axis] == Layout::Cell { 0.5 * self.mesh.points.spacing[side.axis] } else { 0.0 };
+            let gap = if self.mesh.layouts[side.axis] == Layout::Cell {
+                0.5 * self.mesh.points.spacing[side.axis]
+            } else {
+                0.0
+            };
             let [alpha, beta] = side.law.unwrap_or_default();
             [alpha * gap / term.area, beta / term.area, alpha, term.value]
         });

@@ -294,11 +294,17 @@ fn with_terms(problem: Problem<'static>, terms: &Table, read: FieldReader) -> Re
             "k" => problem.k(read.maybe_nonlinear(item)?),
             "k_on_faces" => {
                 let (mesh, given) = (problem.mesh()?, item.list());
-                let shapes = Vec::from_iter(mesh.points.in_user_order().into_iter().map(|axis| mesh.faces(axis).user_shape()));
+                let shapes =
+                    Vec::from_iter(mesh.points.in_user_order().into_iter().map(|axis| mesh.faces(axis).user_shape()));
                 if given.len() != shapes.len() {
-                    return Err(item.error(format!("needs one field for each axis ({}), not {}", shapes.len(), given.len())));
+                    return Err(item.error(format!(
+                        "needs one field for each axis ({}), not {}",
+                        shapes.len(),
+                        given.len()
+                    )));
                 }
-                let fields = given.iter().zip(&shapes).map(|(item, shape)| FieldReader::new(shape, read.names).field(item));
+                let fields =
+                    given.iter().zip(&shapes).map(|(item, shape)| FieldReader::new(shape, read.names).field(item));
                 problem.k_on_faces(fields.collect::<Result<Vec<_>>>()?)
             }
             "b" => problem.b(item.each(|item| read.field(item))?),

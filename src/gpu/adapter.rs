@@ -1,8 +1,8 @@
 //! Finding and opening adapters.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::Ordering;
 use std::sync::Mutex;
+use std::sync::atomic::Ordering;
 
 use super::Gpu;
 use crate::problem::{Error, Reaction, Result};
@@ -116,7 +116,8 @@ pub(super) fn open_at(index: usize) -> Result<Gpu> {
     let useful = wgpu::Features::SHADER_F64 | wgpu::Features::PIPELINE_CACHE | wgpu::Features::TIMESTAMP_QUERY;
     let request = waiting::block_on(async move {
         let (required_features, required_limits) = (adapter.features() & useful, adapter.limits());
-        let wanted = wgpu::DeviceDescriptor { label: Some("vcycle"), required_features, required_limits, ..Default::default() };
+        let wanted =
+            wgpu::DeviceDescriptor { label: Some("vcycle"), required_features, required_limits, ..Default::default() };
         adapter.request_device(&wanted).await.map_err(|error| error.to_string())
     });
     let (device, queue) = request.flatten().map_err(|reason| Error::NoAdapter { reason })?;

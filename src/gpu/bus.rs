@@ -5,8 +5,8 @@ use wgpu::BufferUsages;
 
 use super::recorder::Recorder;
 use crate::problem::Result;
-use crate::webgpu::{Gpu, LOST, waiting};
 use crate::webgpu::context::Context;
+use crate::webgpu::{Gpu, LOST, waiting};
 
 const UPLOAD_PIECE: usize = 16 << 20;
 /// An upload waits for the device once this many bytes are staged, as running out of staging memory loses the device.

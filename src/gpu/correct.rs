@@ -298,7 +298,6 @@ fn signature(HostArrays { system, u, .. }: &HostArrays) -> f64 {
 impl F64Kernels for Device {
     fn load(&mut self, host: &HostArrays, from_zero: bool) -> Result<()> {
         self.prepare_f64(host.system)?;
-        self.start_cycles(true);
         // A mistake here would only change the first guess.
         let is_last_answer = |stored: f64| (signature(host) - stored).abs() < SAME_SIGNATURE * stored.abs();
         let has_guess = self.stored_signature.take().is_some_and(|stored| !from_zero && is_last_answer(stored));

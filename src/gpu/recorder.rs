@@ -7,8 +7,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use wgpu::BufferUsages;
 use web_time::Instant;
+use wgpu::BufferUsages;
 
 use super::rendezvous::Rendezvous;
 use crate::problem::{Counters, Error, Result};

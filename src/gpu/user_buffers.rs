@@ -113,7 +113,6 @@ impl Device {
     /// Takes the source from the caller's buffer, with an iterate of zero. Returns the worst imbalance of a floating region
     /// whose mean source is above `negligible`.
     pub fn import_source(&mut self, system: &System, f: DeviceArray, negligible: f64) -> Result<(f64, usize)> {
-        self.start_cycles(true);
         self.convert(system, Role::Source, f);
         self.f64_blocks.clone().iter().for_each(|block| self.erase(block.id, Array::Iterate));
         self.balance_and_weigh(system, negligible)

@@ -13,9 +13,10 @@ use crate::solver::Solver;
 /// Each problem is solved this many times. Threads that race would not give the same bits every time.
 const REPEATS: usize = 3;
 const TOLERANCE: f64 = 1e-10;
-/// The answers may differ by this share of their size, and the numbers of iterations by this many.
+/// The answers may differ by this share of their size, and the GPU may take this many more iterations. It may take
+/// fewer, as its Newton's method takes a step after every cycle.
 const SAME_ANSWER: f64 = 1e-7;
-const SAME_ITERATIONS: usize = 2;
+const MORE_ITERATIONS: usize = 2;
 
 /// What [`check`] found. It prints as a text for a bug report.
 #[derive(Clone, Debug)]
@@ -111,7 +112,7 @@ fn compare(gpu: &Gpu, Case { problem, options, tuning, .. }: &Case) -> Result<Op
     let Solution { u, report } = solver.solve(f.clone())?;
     if let Some(fault) = difference(&u, &expected.u) {
         return Ok(Some(fault));
-    } else if report.iterations.abs_diff(expected.report.iterations) > SAME_ITERATIONS {
+    } else if report.iterations > expected.report.iterations + MORE_ITERATIONS {
         return Ok(Some(format!(
             "{} iterations, where the CPU takes {}",
             report.iterations, expected.report.iterations
@@ -151,7 +152,7 @@ fn compare_in_buffers(gpu: &Gpu) -> Result<Option<String>> {
         let (mut values, mut status) = (vec![0.0; f.len()], [DeviceStatus::default()]);
         let (u, verdict) = (gpu.buffer_of(&values)?, gpu.buffer_of(&status)?);
         gpu.submit(|encoder| {
-            let cycles = expected.report.iterations + SAME_ITERATIONS;
+            let cycles = expected.report.iterations + MORE_ITERATIONS;
             solver.record_update_on_faces(encoder, &k.each_ref().map(DeviceArray::f64), None)?;
             solver.record_checked_cycles(encoder, DeviceArray::f64(&source), DeviceArray::f64(&u), cycles, &verdict)
         })?;

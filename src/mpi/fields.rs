@@ -53,7 +53,9 @@ impl Part {
         match place {
             Place::Side(axis, end) if window[axis].wraps || window[axis].is_cut[end] => return None,
             Place::Side(axis, _) => window[axis] = Span::all(1, false),
-            Place::Faces(axis) if !window[axis].wraps => window[axis].len = self.mesh.faces_along(axis, window[axis].len),
+            Place::Faces(axis) if !window[axis].wraps => {
+                window[axis].len = self.mesh.faces_along(axis, window[axis].len)
+            }
             _ => {}
         }
         Some(window)

@@ -211,7 +211,8 @@ impl Grid {
             }
         }
         if self.layouts.len() != dimensions {
-            let reason = format!("needs one word, or a list with one for each axis ({dimensions}), not {}", self.layouts.len());
+            let reason =
+                format!("needs one word, or a list with one for each axis ({dimensions}), not {}", self.layouts.len());
             return Err(Error::invalid("layout", reason));
         }
         self.listed_edges.iter().try_for_each(|(axis, edges)| self.check_edges(*axis, edges))?;

@@ -132,6 +132,10 @@ impl<'a> DefectCorrection<'a> {
         }
         (monitor.trust, self.reference) = (self.state.trust(), monitor.reference);
         monitor.record(first_residual);
+        #[cfg(feature = "gpu")]
+        if let Some(device) = self.state.device() {
+            device.start_cycles(monitor.is_reported);
+        }
     }
 
     /// Whether the caller keeps the iterate and the source on the device, so that the host has no copy.

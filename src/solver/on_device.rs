@@ -64,6 +64,7 @@ impl Solver {
             first_residual = checked_residual(&mut method, "u")?;
         }
         method.begin(&mut monitor, first_residual);
+        device(method.state)?.start_cycles(true);
         let stop = iterate_unobserved(&mut method, &mut monitor)?;
 
         // New levels may have come with the solve, and then the boundary terms have to be sent again.

@@ -40,9 +40,10 @@ const START_UP_SECONDS: [f64; 2] = [10.0, 1.0];
 const LEAST_UNKNOWNS_FOR_GPU: usize = 1 << 20;
 
 /// A device gives Newton's method up if the mean reduction over so many steps is above this. Far from its root, an exponential g
-/// falls by 1/e in each step, and a melting front more slowly.
+/// falls by 1/e in each step, and a melting front more slowly. The first is borne for a few steps, but the host's nonlinear
+/// relaxation is far quicker from a distant guess.
 #[cfg(feature = "gpu")]
-const SLOW_DEVICE_NEWTON: (usize, f64) = (4, 0.45);
+const SLOW_DEVICE_NEWTON: [(usize, f64); 2] = [(4, 0.45), (8, 0.3)];
 
 /// What the policy knows of a problem and of the back end that runs it.
 #[derive(Clone, Copy, Debug)]
@@ -194,7 +195,7 @@ pub(super) fn wants_device_newton(facts: &Facts, options: &Options) -> bool {
 /// Whether the host should take it over.
 #[cfg(feature = "gpu")]
 pub(super) fn is_device_newton_slow(monitor: &Monitor) -> bool {
-    monitor.rate(SLOW_DEVICE_NEWTON.0).is_some_and(|rate| rate > SLOW_DEVICE_NEWTON.1)
+    SLOW_DEVICE_NEWTON.iter().any(|&(steps, limit)| monitor.rate(steps).is_some_and(|rate| rate > limit))
 }
 
 /// Refuses a term that the theory of the chosen method does not cover.

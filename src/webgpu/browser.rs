@@ -127,7 +127,9 @@ impl Errors {
     pub fn first(&self, _: &Context, scopes: [wgpu::ErrorScopeGuard; 3]) -> Option<String> {
         for scope in scopes.into_iter().rev() {
             let (answer, first) = (scope.pop(), self.0.clone());
-            spawn_local(async move { answer.await.into_iter().for_each(|error| drop(first.set(super::describe(&error)))) });
+            spawn_local(
+                async move { answer.await.into_iter().for_each(|error| drop(first.set(super::describe(&error)))) },
+            );
         }
         self.0.get().cloned()
     }

@@ -199,16 +199,20 @@ fn the_status_of_recorded_cycles_tells_what_went_wrong() {
     };
     for gpu in gpus() {
         let mut solver = DeviceSolver::new(&tank, &Options::new().gpu(gpu)).unwrap();
-        let step = |solver: &mut DeviceSolver, k: &ArrayD<f64>, f: &ArrayD<f64>, cycles: usize| {
-            let [k, u, f, status] =
-                [k, &ArrayD::zeros(f.shape()), f, &ArrayD::zeros(vec![1])].map(|values| buffer(gpu, values, true));
+        let cycles = |solver: &mut DeviceSolver, f: &ArrayD<f64>, count: usize| {
+            let [u, f, status] =
+                [&ArrayD::zeros(f.shape()), f, &ArrayD::zeros(vec![1])].map(|values| buffer(gpu, values, true));
             submit(gpu, |encoder| {
-                solver.record_update(encoder, DeviceArray::f64(&k), None).unwrap();
                 solver
-                    .record_checked_cycles(encoder, DeviceArray::f64(&f), DeviceArray::f64(&u), cycles, &status)
+                    .record_checked_cycles(encoder, DeviceArray::f64(&f), DeviceArray::f64(&u), count, &status)
                     .unwrap();
             });
             bytemuck::cast::<f64, DeviceStatus>(read(gpu, &status, &[1], true)[0])
+        };
+        let step = |solver: &mut DeviceSolver, k: &ArrayD<f64>, f: &ArrayD<f64>, count: usize| {
+            let k = buffer(gpu, k, true);
+            submit(gpu, |encoder| solver.record_update(encoder, DeviceArray::f64(&k), None).unwrap());
+            cycles(solver, f, count)
         };
         let early = step(&mut solver, &k, &f, 3);
         assert!(
@@ -229,12 +233,17 @@ fn the_status_of_recorded_cycles_tells_what_went_wrong() {
         let mut bad = k.clone();
         bad[[7, 9]] = 0.0;
         assert_eq!(step(&mut solver, &bad, &f, 1).flags, DeviceStatus::BAD_COEFFICIENTS);
-        let rough = noise(f.shape(), 5).mapv(|draw| 1e6_f64.powf(draw));
-        assert_eq!(step(&mut solver, &rough, &f, 1).flags, DeviceStatus::LEVELS_OUTGROWN);
+        // Weak faces across x split every block, so each level has half the points of the one before.
+        let faces = [(vec![151, 140], 1e-4), (vec![150, 141], 1.0)]
+            .map(|(shape, k)| buffer(gpu, &ArrayD::from_elem(shape, k), true));
+        submit(gpu, |encoder| {
+            solver.record_update_on_faces(encoder, &faces.each_ref().map(DeviceArray::f64), None).unwrap()
+        });
+        assert_eq!(cycles(&mut solver, &f, 1).flags, DeviceStatus::LEVELS_OUTGROWN);
         let [source, u] = [&f, &(&f * 0.0)].map(|values| buffer(gpu, values, true));
         solver.set_tolerance(1e-3).unwrap();
         solver.solve(DeviceArray::f64(&source), DeviceArray::f64(&u)).unwrap();
-        assert_eq!(step(&mut solver, &rough, &f, 15).flags, DeviceStatus::CONVERGED);
+        assert_eq!(cycles(&mut solver, &f, 15).flags, DeviceStatus::CONVERGED);
     }
 }
 

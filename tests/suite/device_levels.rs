@@ -71,7 +71,6 @@ fn bubbles_in_the_callers_buffers_take_few_iterations_and_waits() {
     assert!(pinned(&report).abs_diff(expected.report.iterations) <= 2 && bus_bytes(&report) < source.len() as f64);
     assert!(report.counters.unwrap().waits as usize <= report.iterations + 12, "{:?}", report.counters);
     let counters = report.counters.unwrap();
-    assert!(counters.dispatches as usize <= 60 * report.iterations, "{counters:?}");
     // The buffer for readbacks and the spare room of a small grid do not grow with it.
     assert!(counters.device_bytes as usize <= 100 * source.len() + (700 << 10), "{counters:?}");
 }
@@ -125,13 +124,17 @@ fn points_that_an_update_sets_free_keep_their_values_as_a_guess() {
 }
 
 #[test]
-fn a_material_that_the_short_cycle_is_slow_on_gets_the_full_one() {
-    let tank = closed_tank(&[250, 220]).boundary(Side::YUpper, Boundary::dirichlet(0.0));
-    let (grains, f) = (noise(&[50, 44], 2), noise(&[250, 220], 1));
-    let k = ndarray::Array2::from_shape_fn((250, 220), |(i, j)| if grains[[i / 5, j / 5]] > 0.12 { 1e-6 } else { 1.0 });
-    let [on_cpu, on_gpu] = [cpu(), Options::new().gpu(&gpus()[0])]
-        .map(|options| vcycle::solve(&tank.clone().k(&k), &f, &options.fallback(false)).unwrap());
-    assert!(largest(&(&on_gpu.u - &on_cpu.u)) < 1e-6 * largest(&on_cpu.u));
-    let (iterations, dispatches) = (pinned(&on_gpu.report), on_gpu.report.counters.unwrap().dispatches as usize);
-    assert!(iterations <= on_cpu.report.iterations + 2 && dispatches > 60 * iterations, "{}", on_gpu.report);
+fn a_large_grid_has_the_short_cycle_unless_its_material_makes_that_slow() {
+    let tank = closed_tank(&[730, 720]).boundary(Side::YUpper, Boundary::dirichlet(0.0));
+    let (draws, f) = (noise(&[146, 144], 2), noise(&[730, 720], 1));
+    let grains =
+        ndarray::Array2::from_shape_fn((730, 720), |(i, j)| if draws[[i / 5, j / 5]] > 0.12 { 1e-6 } else { 1.0 });
+    for (k, stays_short) in [(bubbles(2, 0.0), true), (grains.into(), false)] {
+        let [on_cpu, on_gpu] = [cpu(), Options::new().gpu(&gpus()[0])]
+            .map(|options| vcycle::solve(&tank.clone().k(&k), &f, &options.fallback(false)).unwrap());
+        assert!(largest(&(&on_gpu.u - &on_cpu.u)) < 1e-6 * largest(&on_cpu.u));
+        let (iterations, counters) = (pinned(&on_gpu.report), on_gpu.report.counters.unwrap());
+        assert!(iterations <= on_cpu.report.iterations + 2, "{}\n{}", on_gpu.report, on_cpu.report);
+        assert_eq!(counters.dispatches as usize <= 60 * iterations, stays_short, "{counters:?}");
+    }
 }

@@ -347,7 +347,7 @@ fn bad_geometry_is_refused_by_name_and_a_tiny_body_is_noted() {
                 .contains("\"pin\", because it is too small")
         );
     }
-    assert_refused(with("x - 0.3", Boundary::periodic()), "dirichlet, neumann or robin");
+    assert_refused(with("x - 0.3", Boundary::periodic()), "dirichlet, neumann, robin or floating");
     let curved = collocation::Problem::new(square().coordinates(Coordinates::Axisymmetric)).uxx(1.0).uyy(1.0);
     assert_refused(collocation::Solver::new(&curved, &Options::new()).map(drop), "coordinates");
 }

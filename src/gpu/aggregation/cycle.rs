@@ -3,7 +3,7 @@
 //! workgroup follows the list.
 //!
 //! The levels in between are too small to fill a GPU, and revisiting them all makes their dispatches most of a cycle's cost. So
-//! a solve starts with a short cycle, which visits them once, and changes to the full one if it gains too little.
+//! a solve of a large grid starts with a short cycle, which visits them once, and changes to the full one if it gains too little.
 
 use std::ops::Range;
 
@@ -31,6 +31,8 @@ enum Kind {
 
 /// The step of a level with fewer points than this takes little longer than its dispatch.
 const POINTS_THAT_FILL_A_GPU: usize = 100_000;
+/// A smaller grid keeps the CPU's cycle and its iterations. Its solve is over in a few milliseconds either way.
+const LEAST_POINTS_FOR_SHORT_CYCLE: usize = 1 << 19;
 /// The short cycle is given up once its mean reduction over so many steps or more is above this. Bubbles then keep it, and take
 /// up to two more iterations in two thirds of the modelled time. Grains in 2D would take half as many again.
 const SLOW_SHORT_CYCLE: (usize, f64) = (2, 0.3);
@@ -209,9 +211,11 @@ impl Aggregation {
 }
 
 impl Device {
-    /// Chooses the cycle to start with. Only a solve that follows its residuals may have the short one.
-    pub(in crate::gpu) fn start_cycles(&mut self, is_short: bool) {
-        self.aggregation.iter_mut().for_each(|aggregation| aggregation.short_residuals = is_short.then(Vec::new));
+    /// Chooses the cycle to start with. Only a whole solve, which follows its residuals, may have the short one.
+    pub fn start_cycles(&mut self, is_short: bool) {
+        if let Some(Aggregation { short_residuals, room, .. }) = &mut self.aggregation {
+            *short_residuals = (is_short && room.finest >= LEAST_POINTS_FOR_SHORT_CYCLE).then(Vec::new);
+        }
     }
 
     /// Takes the residual after a step. The first step does not count, since on a smooth source it raises the residual.

@@ -43,7 +43,8 @@ pub async fn conductivity(values: Vec<f64>, request: JsValue, listener: Function
     let options = Options::new().backend(request.backend.parse().map_err(rejection)?);
     let solve = move || sample.conductivity_observed(&options, |_, progress| tell(&listener, progress));
     let found = unblock(solve).await.map_err(rejection)?;
-    let fields = |all: &[Option<ArrayD<f64>>]| Vec::from_iter(all.iter().map(|one| one.as_ref().map_or(JsValue::NULL, flat)));
+    let fields =
+        |all: &[Option<ArrayD<f64>>]| Vec::from_iter(all.iter().map(|one| one.as_ref().map_or(JsValue::NULL, flat)));
     let reports = Vec::from_iter(found.reports.iter().map(|solved| solved.as_ref().map_or(JsValue::NULL, report)));
     Ok(object([
         ("conductivity", plain(&found.conductivity)),
