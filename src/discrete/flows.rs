@@ -136,9 +136,16 @@ impl Flows<'_> {
         }
     }
 
-    /// The same without the cross terms of that face.
+    /// Whether nothing passes a face that has no wall: it is closed, or it joins a fixed point inside an electrode to that.
+    pub(super) fn is_shut(&self, index: Index, axis: usize, end: usize) -> bool {
+        let (Boundaries { openings, holders, .. }, points) = (&self.boundaries, &self.mesh.points);
+        openings.face(points.offset(index), axis, end) == 0.0
+            || self.neighbour(index, axis, end).is_some_and(|next| holders.is_in_body(points.offset(next)))
+    }
+
+    /// The [plain flux](Self::plain_flux) without the cross terms of that face.
     fn two_point_flux(&self, index: Index, axis: usize, end: usize) -> f64 {
-        let (Boundaries { bodies, openings, holders, .. }, points) = (&self.boundaries, &self.mesh.points);
+        let (Boundaries { bodies, holders, .. }, points) = (&self.boundaries, &self.mesh.points);
         let (offset, next) = (points.offset(index), self.neighbour(index, axis, end));
         let into_wall =
             |offset, end| bodies.wall_towards(offset, axis, end).map(|wall| self.through_wall(wall) / wall.term.area);
@@ -146,7 +153,7 @@ impl Flows<'_> {
             return -next.and_then(|next| into_wall(points.offset(next), 1 - end)).unwrap_or(0.0);
         } else if let Some(flux) = into_wall(offset, end) {
             return flux;
-        } else if openings.face(offset, axis, end) == 0.0 {
+        } else if self.is_shut(index, axis, end) {
             return 0.0;
         } else if let Some(next) = next {
             let k = if next == index { self.k.within(axis, index) } else { self.k.above(axis, [next, index][end]) };

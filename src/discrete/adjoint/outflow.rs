@@ -10,7 +10,8 @@ impl Adjoint<'_, '_> {
     /// `weights` names the flows as [`Problem::outflow`](crate::Problem::outflow) does.
     pub fn of_outflows(&self, weights: &[(&str, f64)]) -> Result<Partials> {
         let (Flows { mesh, boundaries, problem, .. }, mut partials) = (self.flows, self.zeros()?);
-        if !boundaries.bodies.bridges.is_empty() {
+        // What crosses a gap from a body to itself is in no total.
+        if boundaries.bodies.bridges.iter().any(|bridge| bridge.far.is_none_or(|(far, _)| far != bridge.near.0)) {
             return Err(Error::unsupported(
                 "the sensitivities of outflows do not cover a gap that holds no point of the grid",
             ));
@@ -53,7 +54,7 @@ impl Adjoint<'_, '_> {
             outside.and_then(|outside| boundaries.bodies.wall_towards(points.offset(outside), axis, towards))
         {
             self.add_inflow(partials, self.wall_term(wall), -sign * factor / wall.term.area);
-        } else if is_in_body || boundaries.openings.face(offset, axis, end) == 0.0 {
+        } else if is_in_body || flows.is_shut(index, axis, end) {
         } else if let Some(next) = next {
             let (per_k, drop) =
                 (factor / mesh.distance(axis, index, end), flows.u(index) - flows.u_towards(index, axis, end));
