@@ -46,6 +46,19 @@ need_python() {
     pip install --quiet --disable-pip-version-check "$@"
 }
 
+# Builds everything with the given options, and puts the Python package on its path. An optimised build of the library takes
+# minutes, so the tests, the examples, the Python package and the C library share one. Naming the tests keeps the features of the
+# dependencies the same for all. A script that is called by another uses what that has built.
+need_build() {
+    [ -z "${VCYCLE_IS_BUILT:-}" ] || return 0
+    cargo build --release --workspace --lib --bins --examples --tests "$@"
+    rm -rf "$target/python"
+    mkdir -p "$target/python/vcycle"
+    cp python/vcycle/*.py "$target/python/vcycle"
+    cp "$(find "$target/release" -maxdepth 1 -name lib_native.so -o -name lib_native.dylib)" "$target/python/vcycle/_native.abi3.so"
+    export PYTHONPATH="$target/python" VCYCLE="$target/release/vcycle" VCYCLE_IS_BUILT=1
+}
+
 # Where rustup cannot add the WebAssembly target, conda-forge has a whole toolchain with it.
 need_web() {
     command -v npm >/dev/null || need_packages nodejs npm

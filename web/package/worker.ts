@@ -104,9 +104,8 @@ const calls = {
 };
 
 /** The engine rejects with a plain object. An `Error` means that it could not load, or has trapped. */
-function fail(cause: unknown): void {
-  const isExpected = typeof cause === "object" && cause !== null && !(cause instanceof Error);
-  send({ failure: isExpected ? (cause as Failure) : { name: "InternalError", message: String(cause) } });
+function fail(cause: Error | Failure): void {
+  send({ failure: cause instanceof Error ? { name: "InternalError", message: cause.message } : cause });
 }
 
 async function answer({ name, args }: Request): Promise<void> {

@@ -36,7 +36,9 @@ function render(): void {
   context.setTransform(canvas.width / WIDTH, 0, 0, -canvas.height / HEIGHT, 0, canvas.height);
   context.drawImage(cells, 0, 0);
   context.beginPath();
-  for (const line of lines) line.forEach((point, step) => (step ? context.lineTo(...point) : context.moveTo(...point)));
+  // There is no field inside a conductor, so a line shows only in the medium.
+  const shows = ([x, y]: Point): boolean => sketch[Math.floor(x) * HEIGHT + Math.floor(y)] === PENS.medium;
+  for (const line of lines) line.forEach((point, step) => (step && shows(point) ? context.lineTo(...point) : context.moveTo(...point)));
   if (canvas.matches(":focus-visible")) {
     context.moveTo(cursor[0] + width.valueAsNumber, cursor[1]);
     context.arc(...cursor, width.valueAsNumber, 0, 2 * Math.PI);

@@ -1,6 +1,7 @@
 // The package in Chromium, imported with no bundler.
 
 import assert from "node:assert/strict";
+import { readFileSync } from "node:fs";
 import { test } from "node:test";
 
 import { PAGE, assertMatches, browser, cases, serve, solveSteps } from "./support.js";
@@ -22,6 +23,17 @@ for (const backend of ["cpu", "gpu"]) {
     }
   });
 }
+
+test("the table of features is true", async () => {
+  const [page, table] = [await open(withGpu), readFileSync(new URL("../../docs/features.md", import.meta.url), "utf8")];
+  const rows = [...table.matchAll(/^\| (.*) \| `(\{.*\})` .* (yes|no) \|$/gm)];
+  assert.ok(rows.length > 10);
+  for (const [, name, example, promised] of rows) {
+    const given = { module, keywords: { cells: [24, 24], ...JSON.parse(example) }, f: 1, steps: [null], backend: "cpu" };
+    const found = await page.evaluate(solveSteps, given).then(() => "yes", ({ message }) => (/InputError/.test(message) ? "no" : message));
+    assert.equal(found, promised, name);
+  }
+});
 
 test("without WebGPU, auto takes the CPU and says so", async () => {
   const page = await open(await browser({ hasWebGpu: false }));

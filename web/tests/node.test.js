@@ -19,6 +19,12 @@ test("the CPU gives the native answers", async () => {
   for (const { expected, ...given } of cases()) assertMatches(await solveSteps({ module, ...given, backend: "cpu" }), expected, "cpu");
 });
 
+test("the manual's example runs", () => {
+  const [, example] = readFileSync(join(PACKAGE, "README.md"), "utf8").match(/```js\n([^]*?)```/);
+  const printed = execFileSync("node", ["--input-type=module", "--eval", example], { cwd: PACKAGE, encoding: "utf8" });
+  assert.match(printed, /^3640 \d+ cpu/);
+});
+
 test("auto says that there is no WebGPU, and gpu fails", async () => {
   const { report } = await (await Solver.create({ cells: 10 })).solve(8);
   assert.match(report.notes.join(), /ran on the CPU because WebGPU is not available/);

@@ -9,7 +9,7 @@ import { PAGE, browser, npy, scratch, serve } from "./support.js";
 
 const address = await serve(PAGE);
 const context = await (await browser()).newContext({ hasTouch: true, permissions: ["clipboard-read", "clipboard-write"] });
-context.setDefaultTimeout(600_000);
+context.setDefaultTimeout(300_000);
 
 /** Opens a tab of the page. It must then throw nothing, and ask no other host for anything. */
 async function open(t, tab) {
@@ -104,7 +104,7 @@ test("a scan gives its conductivity, and a bad one gives words", async (t) => {
 
 test("the check gives a verdict and times to copy", async (t) => {
   const page = await open(t, "Check this GPU");
-  await page.getByRole("button", { name: "Run the check" }).click();
+  await page.getByRole("button", { name: "Run" }).click();
   await page.locator("#check-run:enabled").waitFor();
   assert.equal(await page.locator("#check-error").textContent(), "");
   await page.getByRole("button", { name: "Copy" }).click();
