@@ -77,7 +77,7 @@ fn cycles_agree_with_a_direct_solve_and_the_flows_balance() {
         let [flows, exact_flows] = [&found.u, &exact].map(|u| problem.outflow(0.0, u).unwrap());
         // On a line, what a periodic jump drives out of a body comes back into it, and so is in no net flow.
         let is_line = exact.ndim() == 1 && problem.grid().coordinate_system() == Coordinates::Cartesian;
-        let through = if is_line { largest(&problem.fluxes(0.0, &exact).unwrap().faces()[0]) } else { 0.0 };
+        let through = if is_line { largest(&problem.fluxes(0.0, &exact).unwrap().faces()[0].to_owned()) } else { 0.0 };
         let allowed = 1e-5 * exact_flows.values().map(|flow| flow.abs()).sum::<f64>().max(through) + 1e-7;
         // Where u is nearly constant, rounding it to f64 makes larger flows than it has.
         let allowed = if found.report.stop == Stop::Rounding { f64::INFINITY } else { allowed };
