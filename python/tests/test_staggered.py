@@ -11,7 +11,9 @@ from scipy.sparse.linalg import spsolve
 
 import vcycle
 
-MIXED = [layouts for d in (2, 3) for layouts in itertools.product(("vertex", "cell"), repeat=d) if len(set(layouts)) > 1]
+MIXED = [
+    layouts for d in (2, 3) for layouts in itertools.product(("vertex", "cell"), repeat=d) if len(set(layouts)) > 1
+]
 
 
 def second_difference(cells, layout):

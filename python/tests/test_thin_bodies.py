@@ -157,3 +157,12 @@ def test_what_the_grid_cannot_show_is_named():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         vcycle.solve(1, cells=[32, 32], body=body("disc", np.hypot(x - 0.5, y - 0.5) - 0.3, dirichlet=0))
+
+
+def test_the_flows_balance_where_an_inlet_overlaps_an_electrode_or_a_fixed_point_lies_in_one():
+    electrode = {"shape": "hypot(x - 0.75, y - 0.5) - 0.25", "boundary": {"dirichlet": 0.5}}
+    inlet = {"shape": "hypot(x - 0.375, y - 0.75) - 0.25", "boundary": {"neumann": 0.5}}
+    pin = {"where": "hypot(x - 0.78, y - 0.43) < 0.02", "value": 2}
+    for terms in {"body": [electrode, inlet]}, {"body": electrode, "fixed": pin}:
+        solver = vcycle.Solver([9, 7], boundary={"y": "periodic"}, tolerance=1e-12, **terms)
+        assert abs(sum(solver.outflow(0, solver.solve()).values())) < 1e-10

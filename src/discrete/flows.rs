@@ -91,7 +91,10 @@ impl Flows<'_> {
 
     /// The area of a face that no body covers.
     pub fn open_area(&self, index: Index, axis: usize, end: usize) -> f64 {
-        self.mesh.area(axis, index, end) * self.boundaries.openings.face(self.mesh.points.offset(index), axis, end)
+        let share = |end| self.boundaries.openings.face(self.mesh.points.offset(index), axis, end);
+        // Along a periodic axis with a single point, its two faces are one.
+        let is_own_neighbour = self.mesh.periodic[axis] && self.mesh.points.shape[axis] == 1;
+        self.mesh.area(axis, index, end) * if is_own_neighbour { share(0).min(share(1)) } else { share(end) }
     }
 
     /// Whether a point is dead: no face of it conducts and nothing gives it a row sum. It is then no unknown, and a flux
@@ -100,7 +103,8 @@ impl Flows<'_> {
         let (Boundaries { sides, bodies, holders, .. }, offset) = (&self.boundaries, self.mesh.points.offset(index));
         let conducts = |[axis, user, end]: [usize; 3]| {
             let is_carried = |next| self.b.get(user).is_some_and(|b| b.at(index) != 0.0 || b.at(next) != 0.0);
-            let next = self.mesh.neighbour(index, axis, end).filter(|_| self.open_area(index, axis, end) > 0.0);
+            let is_linked = self.open_area(index, axis, end) > 0.0 && bodies.wall_towards(offset, axis, end).is_none();
+            let next = self.mesh.neighbour(index, axis, end).filter(|_| is_linked);
             next.is_some_and(|next| self.k.above(axis, [next, index][end]) > 0.0 || is_carried(next))
         };
         let mut terms = sides

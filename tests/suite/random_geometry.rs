@@ -5,6 +5,7 @@ use std::f64::consts::{PI, TAU};
 
 use fastrand::Rng;
 use proptest::prelude::any;
+use vcycle::ndarray::ArrayViewD;
 use vcycle::{Body, Boundary, Coordinates, Field, Grid, Layout, Precision, Problem, Side, Stop, solve};
 
 use crate::devices::cpu;
@@ -75,9 +76,13 @@ fn cycles_agree_with_a_direct_solve_and_the_flows_balance() {
         let exact = direct.map_err(|error| format!("{error}: {problem:?}"))?.u;
         let range = exact.fold(f64::MIN, |a, &b| a.max(b)) - exact.fold(f64::MAX, |a, &b| a.min(b));
         let [flows, exact_flows] = [&found.u, &exact].map(|u| problem.outflow(0.0, u).unwrap());
-        // On a line, what a periodic jump drives out of a body comes back into it, and so is in no net flow.
-        let is_line = exact.ndim() == 1 && problem.grid().coordinate_system() == Coordinates::Cartesian;
-        let through = if is_line { largest(&problem.fluxes(0.0, &exact).unwrap().faces()[0].to_owned()) } else { 0.0 };
+        // The promise is for the flows at all points, and what a periodic jump drives out of a body comes back into it. So the
+        // total is at least the largest flux times a typical area of its face.
+        let of_faces = |(axis, fluxes): (usize, ArrayViewD<f64>)| {
+            largest(&fluxes.to_owned()) * exact.shape()[axis] as f64 / exact.len() as f64
+        };
+        let through =
+            problem.fluxes(0.0, &exact).unwrap().faces().into_iter().enumerate().map(of_faces).fold(0.0, f64::max);
         let allowed = 1e-5 * exact_flows.values().map(|flow| flow.abs()).sum::<f64>().max(through) + 1e-7;
         // Where u is nearly constant, rounding it to f64 makes larger flows than it has.
         let allowed = if found.report.stop == Stop::Rounding { f64::INFINITY } else { allowed };
