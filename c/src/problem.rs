@@ -125,7 +125,7 @@ impl ProblemHandle {
                 let words = words.text(key)?.split(',').map(|word| word.trim().parse());
                 self.grid = match words.collect::<Result<Vec<_>, _>>()?[..] {
                     [layout] => self.grid.clone().layout(layout),
-                    ref layouts => self.grid.clone().layouts(layouts),
+                    ref layouts => self.grid.clone().layout_per_axis(layouts),
                 }
             }
             ("coordinates", _, word) => self.grid = self.grid.clone().coordinates(word.text(key)?.parse()?),

@@ -85,7 +85,7 @@ impl Setup<'_> {
     pub fn grid(&self) -> Result<Grid> {
         let grid = Grid::new(&self.cells).lower(&self.lower).upper(&self.upper);
         let layouts = self.layout.iter().map(|word| word.parse()).collect::<Result<Vec<_>, _>>()?;
-        let mut grid = grid.layouts(layouts).coordinates(self.coordinates.parse()?);
+        let mut grid = grid.layout_per_axis(layouts).coordinates(self.coordinates.parse()?);
         for (axis, edges) in &self.edges {
             grid = match edges {
                 Input::Array(array) => grid.edges(*axis, array.as_array().iter().copied()),

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 Field: TypeAlias = ArrayLike | str | Callable[..., ArrayLike]
 """A number, an array, an expression, or a function that takes one array of coordinates for each axis."""
 Condition: TypeAlias = str | Mapping[str, Any]
-"""The word "periodic" or "open", or a dict with one of the keys dirichlet, neumann, robin, floating, oblique and periodic."""
+"""The word "periodic" or "open", or a dict with one key: dirichlet, neumann, robin, floating, oblique or periodic."""
 Callback: TypeAlias = Callable[[int, float], object]
 
 

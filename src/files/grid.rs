@@ -45,7 +45,7 @@ pub(super) fn read(root: &Table, source: Source) -> Result<(Grid, EdgeFormulas)>
         grid = match (item.key, EDGES.iter().position(|&key| key == item.key)) {
             ("lower", _) => grid.lower(item.each(Item::number)?),
             ("upper", _) => grid.upper(item.each(Item::number)?),
-            ("layout", _) if item.value.is_array() => grid.layouts(item.each(Item::word)?),
+            ("layout", _) if item.value.is_array() => grid.layout_per_axis(item.each(Item::word)?),
             ("layout", _) => grid.layout(item.word()?),
             ("coordinates", _) => grid.coordinates(item.word()?),
             (_, Some(axis)) => {

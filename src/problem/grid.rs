@@ -91,11 +91,11 @@ impl Grid {
     ///
     /// ```
     /// use vcycle::{Grid, Layout, Problem};
-    /// let faces_across_x = Grid::new([8, 4]).layouts([Layout::Vertex, Layout::Cell]);
+    /// let faces_across_x = Grid::new([8, 4]).layout_per_axis([Layout::Vertex, Layout::Cell]);
     /// assert_eq!(Problem::new(faces_across_x).shape()?, [9, 4]);
     /// # Ok::<(), vcycle::Error>(())
     /// ```
-    pub fn layouts(mut self, layouts: impl AsRef<[Layout]>) -> Self {
+    pub fn layout_per_axis(mut self, layouts: impl AsRef<[Layout]>) -> Self {
         self.layouts = layouts.as_ref().to_vec();
         self
     }
