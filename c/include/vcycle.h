@@ -19,6 +19,9 @@ typedef enum vcycle_status {
   VCYCLE_INTERNAL_ERROR = 5,
 } vcycle_status;
 
+// The surfaces and the materials of a problem, for reading its solutions at any positions.
+typedef struct vcycle_probe vcycle_probe;
+
 // The description of a problem and of how to solve it. It holds copies of all that it is given.
 typedef struct vcycle_problem vcycle_problem;
 
@@ -125,6 +128,12 @@ enum vcycle_status vcycle_solver_solve_float_f(struct vcycle_solver *solver,
                                                const struct vcycle_float_array *f,
                                                const struct vcycle_array *u);
 
+// Writes Maxwell's capacitance matrix of the n Dirichlet and floating bodies, in their order, to an array of shape (n, n).
+// Entry [i, j] is the flow out of body i when body j is at 1, and all other values and sources are 0. The report's text
+// then holds the notes of these solves.
+enum vcycle_status vcycle_solver_capacitance(struct vcycle_solver *solver,
+                                             const struct vcycle_array *matrix);
+
 // Reads a number from the report of the last solve, such as "iterations", "residual" or "error_estimate".
 enum vcycle_status vcycle_solver_report(const struct vcycle_solver *solver, const char *key, double *number);
 
@@ -133,6 +142,27 @@ enum vcycle_status vcycle_solver_report_text(const struct vcycle_solver *solver,
 
 // Frees a solver. A null pointer is ignored.
 void vcycle_solver_free(struct vcycle_solver *solver);
+
+// Finds the surfaces and the materials of a problem, on the whole grid. Make it again after a change to those or to a
+// body's value.
+enum vcycle_status vcycle_probe_new(const struct vcycle_problem *problem, struct vcycle_probe **probe);
+
+// Reads the solution u at n positions. `points` and `gradient` have the shape (n, axes), and `values` has the shape (n).
+// `gradient` may be null.
+enum vcycle_status vcycle_probe_sample(const struct vcycle_probe *probe,
+                                       const struct vcycle_array *u,
+                                       const struct vcycle_array *points,
+                                       const struct vcycle_array *values,
+                                       const struct vcycle_array *gradient);
+
+// Writes the field f that holds a source of each of n `rates` at each of the `points`, whose shape is (n, axes).
+enum vcycle_status vcycle_probe_point_sources(const struct vcycle_probe *probe,
+                                              const struct vcycle_array *points,
+                                              const struct vcycle_array *rates,
+                                              const struct vcycle_array *f);
+
+// Frees a probe. A null pointer is ignored.
+void vcycle_probe_free(struct vcycle_probe *probe);
 
 #ifdef __cplusplus
 }  // extern "C"

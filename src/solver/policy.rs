@@ -7,7 +7,9 @@ pub(crate) mod fallback;
 use crate::discrete::{Survey, System};
 use crate::multigrid::aggregation::COARSEST_POINTS;
 use crate::multigrid::plan::{LevelKind, Plan};
-use crate::multigrid::stopping::{Monitor, Trust};
+#[cfg(feature = "gpu")]
+use crate::multigrid::stopping::Monitor;
+use crate::multigrid::stopping::Trust;
 use crate::problem::{Backend, Coarsening, Error, Fallback, Krylov, Method, Options, Precision, Problem, Result};
 
 /// Beyond this contrast f32 corrections are too coarse for the best conductors. Up to it, bubbles, grains, foam and the SPE10

@@ -57,7 +57,7 @@ fn calls_out_of_step_fail_on_all_ranks() {
 
         // Dropping waits for no other rank, and gives the communicator back.
         for _ in 0..20 {
-            let mut pair = vec![new(), new()];
+            let mut pair = [new(), new()];
             pair.rotate_left(rank as usize % 2);
         }
 
