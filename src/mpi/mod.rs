@@ -19,6 +19,7 @@ mod fields;
 mod network;
 mod owner;
 mod roll;
+mod scan;
 mod split;
 
 use std::collections::BTreeMap;
@@ -36,6 +37,8 @@ use ndarray::{ArrayD, ArrayRef, Dimension};
 use self::network::{MpiNetwork, Traffic};
 use self::owner::Owner;
 use self::roll::Call;
+#[doc(hidden)]
+pub use self::scan::conductivity;
 use crate::mesh::{Mesh, Span};
 use crate::problem::{Error, Field, Options, Problem, Report, Result, Solution};
 

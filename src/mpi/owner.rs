@@ -40,6 +40,12 @@ fn or_last_iterate<R>(result: Result<R>, of_last: fn(Solution) -> R) -> Result<R
     }
 }
 
+/// The threads of a rank: one, unless the options ask for more and MPI allows them.
+pub(super) fn allowed_threads(options: &Options) -> usize {
+    let threads = options.threads.unwrap_or(1);
+    if ::mpi::environment::threading_support() == Threading::Single { threads.min(1) } else { threads }
+}
+
 impl Owner {
     /// `ranks` has the number by which the caller knows each member of the team.
     pub fn new(
@@ -51,19 +57,14 @@ impl Owner {
     ) -> Result<Self> {
         let started = Instant::now();
         split::require_same(&team, &split::outline(problem))?;
-        let whole = problem.shared_mesh()?;
-        let partition = split::partition(&team, ranks, &whole, own)?;
-        let mesh = match team.size() {
-            1 => whole,
-            _ => split::check_coverage(options).and_then(|()| whole.window_of(team.clone(), partition))?,
-        };
+        let mesh = split::window(&team, ranks, own, problem, options)?;
         // Filling the fields' halos takes memory too, so a box that is far too large is refused before that.
         memory::check(LEAST_BYTES_PER_POINT * mesh.points.len() as f64)?;
         let part = Part { pool: mesh.pool(Some(1))?, mesh };
         let (local, unreported) = (part.problem(problem, false)?, started.elapsed().as_secs_f64());
-        let threads = options.threads.unwrap_or(1);
-        let lacks_threads = threads > 1 && ::mpi::environment::threading_support() == Threading::Single;
-        let solver = Solver::new(&local, &options.clone().threads(if lacks_threads { 1 } else { threads }))?;
+        let threads = allowed_threads(options);
+        let lacks_threads = options.threads.is_some_and(|wanted| wanted > threads);
+        let solver = Solver::new(&local, &options.clone().threads(threads))?;
         Ok(Self { solver, team, part, iterate: None, unreported, lacks_threads })
     }
 

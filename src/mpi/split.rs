@@ -56,7 +56,7 @@ pub(super) fn shared_options(options: &Options) -> (&'static str, String) {
 }
 
 /// Refuses what several ranks cannot do.
-pub(super) fn check_coverage(options: &Options) -> Result<()> {
+fn check_coverage(options: &Options) -> Result<()> {
     let feature = match options {
         Options { method, .. } if *method != Method::Auto => format!("method = \"{method}\""),
         Options { coarsening: Coarsening::Algebraic, .. } => "coarsening = \"algebraic\"".into(),
@@ -95,8 +95,24 @@ pub(super) fn owners(everyone: &Team, own: &[Range<usize>]) -> Result<Vec<usize>
     if owners.is_empty() { Err(Error::invalid("the ranks' boxes", "they are all empty")) } else { Ok(owners) }
 }
 
+/// The mesh of this rank's window, or of the whole grid if it is the only one of the `owners`.
+pub(super) fn window(
+    team: &Team,
+    owners: &[usize],
+    own: &[Range<usize>],
+    problem: &Problem,
+    options: &Options,
+) -> Result<Mesh> {
+    let whole = problem.shared_mesh()?;
+    let partition = partition(team, owners, &whole, own)?;
+    match team.size() {
+        1 => Ok(whole),
+        _ => check_coverage(options).and_then(|()| whole.window_of(team.clone(), partition)),
+    }
+}
+
 /// Collects the boxes of the team of `owners`, and checks that each point is in exactly one.
-pub(super) fn partition(team: &Team, owners: &[usize], whole: &Mesh, own: &[Range<usize>]) -> Result<Partition> {
+fn partition(team: &Team, owners: &[usize], whole: &Mesh, own: &[Range<usize>]) -> Result<Partition> {
     let own = own_box(whole, own, &format!("the box of rank {}", owners[team.rank()]))?;
     let all = team.concatenate(vec![own.clone().map(|range| [range.start, range.end])])?;
     let boxes: Vec<IndexBox> = all.into_iter().map(|ends| ends.map(|[start, end]| start..end)).collect();

@@ -12,11 +12,11 @@ use vcycle::ndarray::ArrayD;
 use crate::mpirun;
 use crate::view::View;
 
-fn run(folder: &Path, ranks: usize, arguments: &str) -> Output {
+pub fn run(folder: &Path, ranks: usize, arguments: &str) -> Output {
     mpirun(ranks).arg(env!("CARGO_BIN_EXE_vcycle")).args(arguments.split(' ')).current_dir(folder).output().unwrap()
 }
 
-fn save(path: &Path, values: &ArrayD<f64>, order: Order) {
+pub fn save(path: &Path, values: &ArrayD<f64>, order: Order) {
     let (shape, file) =
         (Vec::from_iter(values.shape().iter().map(|&len| len as u64)), std::fs::File::create(path).unwrap());
     let mut writer = WriteOptions::new().default_dtype().shape(&shape).order(order).writer(file).begin_nd().unwrap();

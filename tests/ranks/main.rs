@@ -8,6 +8,7 @@ mod failures;
 mod killed;
 mod protocol;
 mod random;
+mod scans;
 mod view;
 
 use std::process::Command;

@@ -93,6 +93,34 @@ fn contact(text: &str) -> Result<([Labels; 2], f64), &'static str> {
 }
 
 impl Arguments {
+    /// The settings that all ranks must share. Their files may have different names.
+    #[cfg(feature = "mpi")]
+    pub fn shared_flags(&self) -> String {
+        let Self {
+            file: _,
+            phase,
+            contact,
+            directions,
+            spacing,
+            axis,
+            periodic,
+            shape,
+            dtype,
+            channel,
+            out,
+            plot,
+            json,
+            hardware,
+        } = self;
+        let sample = (phase, contact, directions.is_some(), spacing, axis, periodic, shape, dtype, channel);
+        format!("{sample:?} {out:?} {plot:?} {json} {}", hardware.backend)
+    }
+
+    #[cfg(feature = "mpi")]
+    pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
+        [&self.file].into_iter().chain(&self.directions)
+    }
+
     pub fn scan(&self) -> Scan {
         let scan = self.shape.clone().into_iter().fold(Scan::new(&self.file), Scan::shape);
         let scan = self.dtype.as_deref().into_iter().fold(scan, Scan::dtype);
