@@ -19,6 +19,7 @@
 use super::GAMMA;
 use super::fine::{BlockGrid, Fine, lanes};
 use super::level::{Aggregated, LINK_COST, Link, NO_PARENT};
+use super::per_thread::PerThread;
 use super::transfer::{Aggregates, Member};
 use crate::mesh::{Index, StorageLayout};
 use crate::runtime::ThreadPool;
@@ -41,9 +42,9 @@ fn row_sum_in_series<T: Real>(row_sum: T, resistance: T) -> T {
 #[derive(Debug, Default)]
 pub(super) struct Mail<T> {
     /// By sender and then by receiver.
-    parcels: Vec<Vec<Vec<Link<T>>>>,
+    parcels: PerThread<PerThread<Vec<Link<T>>>>,
     /// Each receiver's hash table, and the sums that it indexes.
-    sums: Vec<(Vec<u32>, Vec<Link<T>>)>,
+    sums: PerThread<(Vec<u32>, Vec<Link<T>>)>,
 }
 
 /// One thread's parcels.
@@ -84,14 +85,14 @@ impl<T: Real> Galerkin<'_, T> {
         let work = (fine.points() + LINK_COST * self.fine.links.len()) / layout.shape[0];
         let cuts = pool.cut(layout.shape[0], work);
         let threads = cuts.len();
-        mail.parcels.resize_with(threads, Vec::new);
-        mail.sums.resize_with(threads, Default::default);
-        let jobs = cuts.into_iter().zip(&mut mail.parcels).enumerate().map(|(thread, (planes, parcels))| {
+        mail.parcels.fit(threads);
+        mail.sums.fit(threads);
+        let jobs = cuts.into_iter().zip(mail.parcels.iter_mut()).enumerate().map(|(thread, (planes, parcels))| {
             let len = planes.len() * layout.plane_len;
             (thread, planes, rest.each_mut().map(|rest| rest.split_off_mut(..len).unwrap_or_default()), parcels)
         });
         pool.map(jobs.collect(), |(thread, planes, mut arrays, parcels)| {
-            parcels.resize_with(threads, Vec::new);
+            parcels.fit(threads);
             parcels.iter_mut().for_each(Vec::clear);
             let sender = &mut Sender { parcels, first_ghost };
             for plane in planes.clone() {

@@ -11,6 +11,7 @@ mod cell;
 mod fine;
 mod galerkin;
 mod level;
+mod per_thread;
 mod pieces;
 mod ranks;
 mod strays;
@@ -22,6 +23,7 @@ use web_time::Instant;
 use self::fine::{BlockGrid, Fine};
 use self::galerkin::{Galerkin, Mail};
 pub(crate) use self::level::{Aggregated, Link};
+use self::per_thread::PerThread;
 use self::pieces::Pieces;
 use self::ranks::{Ghosts, Ranks};
 use self::strays::Strays;
@@ -103,7 +105,7 @@ pub(super) struct Aggregator<T> {
     has_dominated_points: bool,
     /// The coarse slot of each of those slots.
     parents: Vec<u32>,
-    members: Vec<Vec<Member>>,
+    members: PerThread<Vec<Member>>,
     colours: Vec<u8>,
     strays: Strays<T>,
     mail: Mail<T>,

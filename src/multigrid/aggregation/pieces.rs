@@ -8,6 +8,7 @@ use super::STRONG_SHARE;
 use super::cell::Cell;
 use super::fine::{BlockGrid, Fine, lanes};
 use super::level::NO_PARENT;
+use super::per_thread::PerThread;
 use super::strays::{LONE, POINTER, Stray};
 use crate::runtime::ThreadPool;
 use crate::runtime::simd::{LANES, Real, bits, keep_in_memory, kernel};
@@ -96,14 +97,14 @@ impl<T: Real> Pieces<'_, T> {
         pool: &ThreadPool,
         parents: &mut [u32],
         cells: &mut [Cell],
-        strays: &mut Vec<Vec<Stray>>,
+        strays: &mut PerThread<Vec<Stray>>,
     ) -> usize {
         let BlockGrid { fine, coarse, .. } = self.blocks;
         let (mut parents, mut cells) = (parents, &mut cells[coarse.plane_start(0)..]);
         parents.split_off_mut(..fine.plane_start(0)).unwrap_or_default().fill(NO_PARENT);
         let cuts = pool.cut(coarse.shape[0], 2 * fine.shape[1] * fine.shape[2]);
-        strays.resize_with(cuts.len(), Vec::new);
-        let jobs = cuts.into_iter().zip(strays).filter_map(|(planes, strays)| {
+        strays.fit(cuts.len());
+        let jobs = cuts.into_iter().zip(strays.iter_mut()).filter_map(|(planes, strays)| {
             let (first_slot, first_coarse_slot) =
                 (fine.plane_start(2 * planes.start), coarse.plane_start(planes.start));
             let parents = parents.split_off_mut(..fine.plane_start(fine.shape[0].min(2 * planes.end)) - first_slot)?;

@@ -6,6 +6,7 @@
 use super::cell::Cell;
 use super::fine::Fine;
 use super::level::{Aggregated, Link};
+use super::per_thread::PerThread;
 use super::pieces::is_strong;
 use super::{LONGEST_CHAIN, STRONG_SHARE};
 use crate::problem::Result;
@@ -44,9 +45,9 @@ fn root(parents: &[u32], slot: u32) -> u32 {
 #[derive(Debug, Default)]
 pub(super) struct Strays<T> {
     /// One list for each thread.
-    pub lists: Vec<Vec<Stray>>,
+    pub lists: PerThread<Vec<Stray>>,
     /// For each thread, the lone points and their new labels.
-    adoptions: Vec<Vec<[u32; 2]>>,
+    adoptions: PerThread<Vec<[u32; 2]>>,
     /// For each lone point, the weight and the far end of its strongest listed link.
     best_weights: Vec<T>,
     best_ends: Vec<u32>,
@@ -122,8 +123,8 @@ impl<T: Real> Strays<T> {
             }
             POINTER | slot as u32
         };
-        self.adoptions.resize_with(self.lists.len(), Vec::new);
-        pool.map(self.lists.iter().zip(&mut self.adoptions).collect(), |(strays, adoptions)| {
+        self.adoptions.fit(self.lists.len());
+        pool.map(self.lists.iter().zip(self.adoptions.iter_mut()).collect(), |(strays, adoptions)| {
             let lone = strays.iter().filter(|stray| stray.is_lone && parents[stray.slot as usize] == LONE);
             adoptions.clear();
             adoptions.extend(lone.map(|stray| [stray.slot, LONE]));

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::fine::{BlockGrid, lanes};
 use super::level::NO_PARENT;
+use super::per_thread::PerThread;
 use crate::mesh::Index;
 use crate::multigrid::hierarchy::Transfer;
 use crate::multigrid::matrix::SparseRows;
@@ -32,14 +33,19 @@ pub(crate) struct Aggregates {
 
 impl Aggregates {
     /// Sorts the points by their parents. `found` is room for the strays of each thread.
-    pub(super) fn classify(&mut self, pool: &ThreadPool, parents: &[u32], found: &mut Vec<Vec<Member>>) -> Result<()> {
+    pub(super) fn classify(
+        &mut self,
+        pool: &ThreadPool,
+        parents: &[u32],
+        found: &mut PerThread<Vec<Member>>,
+    ) -> Result<()> {
         let Self { blocks, regular, strays, starts } = self;
         let (blocks, fine) = (&*blocks, blocks.fine);
         refit(regular, fine.len() / LANES)?;
         regular.fill(0);
         let (cuts, mut rest) = (pool.cut(fine.shape[0], fine.plane_len), &mut regular[fine.plane_start(0) / LANES..]);
-        found.resize_with(cuts.len(), Vec::new);
-        let jobs = cuts.into_iter().zip(&mut *found);
+        found.fit(cuts.len());
+        let jobs = cuts.into_iter().zip(found.iter_mut());
         let jobs = jobs.filter_map(|(planes, found)| {
             Some((rest.split_off_mut(..planes.len() * fine.plane_len / LANES)?, planes, found))
         });
