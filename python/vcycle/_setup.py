@@ -45,6 +45,10 @@ class Setup:
     edges: Sequence[tuple[int, Input]] = ()
     bodies: Sequence[tuple[str | None, Input, str, list[Input]]] = ()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A spline that was pickled in format 1 or 2 has one word for the layout of all its axes.
+        vars(self).update(state, layout=_layouts(state["layout"], len(state["cells"])))
+
 
 def check_keys(place: str, given: Iterable[str], known: Sequence[str]) -> None:
     for key in given:
