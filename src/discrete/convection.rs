@@ -22,7 +22,7 @@ const LEAST_DOWNSTREAM_SHARE: f64 = 0.1;
 /// The velocity along one axis.
 pub(super) struct Component<'f> {
     pub axis: usize,
-    /// The largest magnitude of the component.
+    /// The largest magnitude of the component, on any rank.
     pub largest: f64,
     values: Cow<'f, [f64]>,
 }
@@ -35,7 +35,7 @@ pub(super) fn velocity<'f>(problem: &'f Problem, mesh: &Mesh, pool: &ThreadPool)
     for (axis, user) in mesh.axes() {
         let sampler = Sampler::new(format!("b along {}", AXIS_NAMES[user]), &fields[user], &mesh.points)?;
         let values = sampler.values(pool)?;
-        let [low, high] = sampler.range(pool, &values, f64::MIN, "finite")?;
+        let [low, high] = mesh.team().range(sampler.range(pool, &values, f64::MIN, "finite")?);
         components.push(Component { axis, largest: high.max(-low), values });
     }
     components.retain(|component| component.largest > 0.0);

@@ -22,6 +22,10 @@ const SCENES: &[(&str, &[usize], Scene)] = &[
         let problem = Problem::new(Grid::new([220, 203]).layout(Cell)).k(1e-4).b(vortex());
         (problem.boundary(Side::XUpper, Boundary::dirichlet(1.0)), 0.0.into())
     }),
+    ("a jet in one corner", &[140, 131], &|_| {
+        let jet = [formula("where(x + y < 0.3, 40, 0)"), 0.0.into()];
+        (Problem::new(Grid::new([140, 131]).layout(Cell)).k(0.01).b(jet), 1.0.into())
+    }),
     ("a closed vortex", &[171, 150], &|_| {
         (closed(Grid::new([171, 150]).layout(Cell)).k(1e-3).b(vortex()), formula("cos(pi*x)"))
     }),
