@@ -70,9 +70,19 @@ fn bubbles_in_the_callers_buffers_take_few_iterations_and_waits() {
     assert!(first == again && largest(&(&again - &expected.u)) < 1e-6 * largest(&expected.u));
     assert!(pinned(&report).abs_diff(expected.report.iterations) <= 2 && bus_bytes(&report) < source.len() as f64);
     assert!(report.counters.unwrap().waits as usize <= report.iterations + 12, "{:?}", report.counters);
-    let counters = report.counters.unwrap();
-    // The buffer for readbacks and the spare room of a small grid do not grow with it.
-    assert!(counters.device_bytes as usize <= 100 * source.len() + (700 << 10), "{counters:?}");
+}
+
+/// The grid is large, because the padding of rows, the spare room and the buffer for readbacks weigh on a small one.
+#[test]
+fn a_material_takes_at_most_a_hundred_bytes_for_each_point() {
+    let (gpu, cells) = (&gpus()[0], [1000, 1000]);
+    let tank = closed_tank(&cells).boundary(Side::YUpper, Boundary::dirichlet(0.0));
+    let arrays = [tank.sample(bubbles(2, 0.0)).unwrap(), noise(&cells, 1), tank.sample(0.0).unwrap()];
+    let [k, f, u] = arrays.map(|values| buffer(gpu, &values, true));
+    let mut solver = DeviceSolver::new(&tank, &Options::new().gpu(gpu).tolerance(0.1)).unwrap();
+    submit(gpu, |encoder| solver.record_update(encoder, DeviceArray::f64(&k), None).unwrap());
+    let report = solver.solve(DeviceArray::f64(&f), DeviceArray::f64(&u)).unwrap();
+    assert!(report.iterations > 0 && report.counters.unwrap().device_bytes <= 100_000_000, "{:?}", report.counters);
 }
 
 #[test]
