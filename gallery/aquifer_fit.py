@@ -35,4 +35,5 @@ figure, axes = plt.subplots(1, 2, figsize=(7, 3.2), layout="constrained")
 for axis, values, title in zip(axes, [truth, found], ["true log k", "fitted log k"], strict=True):
     image = axis.imshow(values.T, origin="lower", extent=(0, 1, 0, 1), vmin=truth.min(), vmax=truth.max())
     axis.set_title(title), axis.plot(*boreholes.T, "w.", markersize=2)
-figure.colorbar(image, ax=axes), figure.savefig("aquifer_fit.png", dpi=80)
+figure.colorbar(image, ax=axes)
+figure.savefig("aquifer_fit.png", dpi=80)

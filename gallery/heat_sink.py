@@ -31,7 +31,7 @@ print(f"the mean temperature fell from {history[0]:.2f} to {history[-1]:.2f}")
 assert history[-1] < 0.25 * history[0] and abs(design.mean() - share) < 0.01
 
 figure, axes = plt.subplots(1, 2, figsize=(7.5, 3.3), layout="constrained")
-u = vcycle.jax.solve(solver, 1.0, k=1e-3 + design**3)
+u = np.asarray(vcycle.jax.solve(solver, 1.0, k=1e-3 + design**3))
 for axis, values, colours, label in zip(axes, [design, u], ["Greys", "inferno"], ["metal", "temperature"], strict=True):
     figure.colorbar(axis.imshow(values.T, origin="lower", extent=(0, 1, 0, 1), cmap=colours), label=label)
 figure.savefig("heat_sink.png", dpi=80)

@@ -10,8 +10,9 @@ tubes = [
     {"shape": f"max(abs(x - 1) - 0.005, abs(y - {z}) - {half})", "boundary": {"dirichlet": volts}}
     for z, half, volts in [(-3.2, 2, 0), (0, 1, 750), (3.2, 2, 0)]
 ]
-box = {"lower": [0, -7], "upper": [2.5, 9], "coordinates": "axisymmetric"}
-solver = vcycle.Solver([50, 320], body=tubes, boundary={"all": "open"}, **box)
+solver = vcycle.Solver(
+    [50, 320], lower=[0, -7], upper=[2.5, 9], coordinates="axisymmetric", body=tubes, boundary={"all": "open"}
+)
 solution = solver.solve()
 
 

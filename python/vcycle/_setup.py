@@ -189,10 +189,10 @@ def differ_only_in_values(old: Setup, new: Setup) -> bool:
     """Whether the mask of fixed points, each body's name and shape, and every alpha and beta are the same."""
 
     def geometry(flat: Setup) -> list[Any]:
-        conditions = [*flat.sides, *flat.bodies, *(term for term in flat.terms if term[0] == "fixed")]
-        return [part for *_, fields in conditions for part in fields[:-1]] + [
-            x for body in flat.bodies for x in body[:2]
-        ]
+        conditions = [side[2] for side in flat.sides] + [body[3] for body in flat.bodies]
+        conditions += [fields for name, fields in flat.terms if name == "fixed"]
+        names_and_shapes = [part for body in flat.bodies for part in body[:2]]
+        return [part for fields in conditions for part in fields[:-1]] + names_and_shapes
 
     before, after = geometry(old), geometry(new)
     return len(before) == len(after) and all(np.array_equal(a, b) for a, b in zip(before, after, strict=True))
