@@ -1,6 +1,19 @@
 //! Detection of a text file's encoding, and conversion to plain UTF-8.
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+/// The characters that Windows-1252 has from 0x80 to 0x9f. Elsewhere it agrees with Unicode. A crate for this would bring the
+/// tables of all other code pages, which are a sixteenth of the WebAssembly module.
+const WINDOWS_1252: &str = "€\u{81}‚ƒ„…†‡ˆ‰Š‹Œ\u{8d}Ž\u{8f}\u{90}‘’“”•–—˜™š›œ\u{9d}žŸ";
+
+fn from_windows_1252(bytes: &[u8]) -> String {
+    let character = |byte: u8| byte.checked_sub(0x80).and_then(|place| WINDOWS_1252.chars().nth(place.into()));
+    bytes.iter().map(|&byte| character(byte).unwrap_or(byte.into())).collect()
+}
+
+fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> String {
+    let (pairs, rest) = bytes.as_chunks();
+    let cut_short = if rest.is_empty() { "" } else { "\u{fffd}" };
+    String::from_utf16_lossy(&Vec::from_iter(pairs.iter().copied().map(unit))) + cut_short
+}
 
 /// Decodes a file, or says why it is not text.
 ///
@@ -27,14 +40,14 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String, &'static str> {
         _ => {}
     }
     let zeros = |parity: usize| bytes.iter().skip(parity).step_by(2).take(512).filter(|&&byte| byte == 0).count();
-    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or_else(|| {
-        match [0, 1].map(|parity| 4 * zeros(parity) > bytes.len().min(1024)) {
-            [false, true] => (UTF_16LE, 0),
-            [true, false] => (UTF_16BE, 0),
-            _ => (if str::from_utf8(bytes).is_ok() { UTF_8 } else { WINDOWS_1252 }, 0),
-        }
-    });
-    let text = encoding.decode_without_bom_handling(&bytes[mark..]).0;
+    let text = match (bytes, [0, 1].map(|parity| 4 * zeros(parity) > bytes.len().min(1024))) {
+        ([0xef, 0xbb, 0xbf, rest @ ..], _) => String::from_utf8_lossy(rest).into(),
+        ([0xff, 0xfe, rest @ ..], _) => from_utf16(rest, u16::from_le_bytes),
+        ([0xfe, 0xff, rest @ ..], _) => from_utf16(rest, u16::from_be_bytes),
+        (_, [false, true]) => from_utf16(bytes, u16::from_le_bytes),
+        (_, [true, false]) => from_utf16(bytes, u16::from_be_bytes),
+        _ => str::from_utf8(bytes).map_or_else(|_| from_windows_1252(bytes), String::from),
+    };
     if text.contains('\0') {
         return Err("it holds binary data");
     }
@@ -42,4 +55,20 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String, &'static str> {
     let text = text.trim_end_matches('\u{1a}').replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n");
     // Text pasted from documents brings zero-width characters, no-break spaces and typographic minus signs.
     Ok(text.replace(['\u{feff}', '\u{200b}'], "").replace('\u{a0}', " ").replace('\u{2212}', "-"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_encoding_gives_the_same_text() {
+        let text = "€ µ Ÿ = 1";
+        let wide = |bytes: fn(u16) -> [u8; 2]| Vec::from_iter(text.encode_utf16().flat_map(bytes));
+        let (little, big) = (wide(u16::to_le_bytes), wide(u16::to_be_bytes));
+        let marked = [[b"\xef\xbb\xbf", text.as_bytes()].concat(), [b"\xff\xfe", &little[..]].concat()];
+        for bytes in marked.into_iter().chain([little, big, text.into(), b"\x80 \xb5 \x9f = 1".into()]) {
+            assert_eq!(decode(&bytes).unwrap(), text);
+        }
+    }
 }
