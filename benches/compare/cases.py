@@ -1,10 +1,13 @@
-"""The rows of the materials table: twelve materials, a flow, a stretched channel, fibres, and time steps."""
+"""The rows of the materials table: twelve materials, a flow, a stretched channel, fibres, time steps and real data."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from pathlib import Path
 
 import numpy as np
+import tifffile
 from cell_system import assemble, assemble_stretched
 from materials import MATERIALS, Shape, material, moving_drops
 from system import Array, System
@@ -21,11 +24,16 @@ class Case:
     f: Array | float = 0.0
     tensor: dict[str, Array] | None = None
     """This replaces the only k."""
+    per_axis: list[Array] | None = None
+    """So does this, on cells of the given spacing."""
+    spacing: tuple[float, ...] = ()
 
     @cached_property
     def systems(self) -> list[System]:
         if self.tensor is not None:
             return [probe(self.tensor)]
+        if self.per_axis is not None:
+            return [assemble(self.k[0], per_axis=[k / h**2 for k, h in zip(self.per_axis, self.spacing, strict=True)])]
         if self.y_edges is not None:
             return [assemble_stretched(np.asarray(self.f), self.y_edges)]
         return [assemble(k, self.b) for k in self.k]
@@ -66,6 +74,17 @@ def time_steps(shape: Shape, steps: int) -> Case:
     return Case(list(moving_drops(shape, steps)))
 
 
+def berea(folder: Path) -> Case:
+    """A corner of Imperial College London's scan of Berea sandstone, whose pores are 0."""
+    return Case([(tifffile.imread(folder / "berea.tif", key=range(160))[:, :160, :160] == 0).astype(float)])
+
+
+def spe10(folder: Path) -> Case:
+    """Model 2 of the Tenth SPE Comparative Solution Project (Christie and Blunt, 2001), in millidarcy and feet."""
+    kx, kz = (np.load(folder / "spe10.npz")[name].astype(float, order="C") for name in ("kx", "kz"))
+    return Case([kx], per_axis=[kx, kx, kz], spacing=(20, 10, 2))
+
+
 # A case is made only when its turn comes, because all of them together would take gigabytes.
 MATERIAL_CASES: dict[str, Callable[[], Case]] = {
     f"{name.capitalize()} {size}": partial(still, name, shape)
@@ -79,3 +98,6 @@ CASES: dict[str, Callable[[], Case]] = {
     **{f"Fibres 96³, ratio {ratio}": partial(fibres, 96, ratio) for ratio in (10, 100)},
     "Moving drops 100³, 20 steps": partial(time_steps, (100, 100, 100), 20),
 }
+# Public data is not kept in the repository.
+if data := os.environ.get("VCYCLE_DATA"):
+    CASES |= {"Berea sandstone 160³": partial(berea, Path(data)), "SPE10 reservoir": partial(spe10, Path(data))}

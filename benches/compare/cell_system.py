@@ -10,17 +10,18 @@ BOUNDARY = {"all": {"neumann": 0.0}, "x_lower": {"dirichlet": 1.0}, "x_upper": {
 LEAST_DOWNSTREAM_SHARE = 0.1
 
 
-def assemble(k: Array, b: list[Array] | None = None) -> System:
+def assemble(k: Array, b: list[Array] | None = None, per_axis: list[Array] | None = None) -> System:
     """The system for as many cells along each axis, with no source. With a velocity `b`, k must be positive.
 
     Rows are multiplied by h², which keeps the relative residual and puts the identity rows on the scale of the rest.
+    For other cells or an anisotropic material, `per_axis` has each axis's positive k/h², which replaces k.
     """
     is_unknown = _reaches_a_dirichlet_side(k)
     k = np.where(is_unknown, k, 0.0)
     f, diagonal = np.zeros(k.shape), np.where(is_unknown, 0.0, 1.0)
     lower, upper = [], []
     for axis in range(k.ndim):
-        below, above = _diffusion(np.moveaxis(k, axis, 0))
+        below, above = _diffusion(np.moveaxis(per_axis[axis] if per_axis else k, axis, 0))
         if b is not None:
             below, above = _with_convection(below, above, np.moveaxis(b[axis], axis, 0) / len(k), axis == 0)
         # A Dirichlet side lies half a cell away, which doubles its weight.

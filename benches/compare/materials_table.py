@@ -34,7 +34,7 @@ def solutions(case: Case) -> Iterator[vcycle.Solution]:
     first, *later = case.k
     arguments: dict[str, Any] = {"layout": "cell", "k": first, "b": case.b, "boundary": BOUNDARY, "backend": "cpu"}
     if not later:
-        arguments["k"] = case.tensor or first
+        arguments |= {"k": case.tensor or case.per_axis or first, "spacing": case.spacing or None}
         yield vcycle.solve(case.f, cells=first.shape, y_edges=case.y_edges, **arguments)
         return
     solver = vcycle.Solver(first.shape, **arguments)
