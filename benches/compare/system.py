@@ -36,4 +36,5 @@ class System:
         return scipy.sparse.diags([self.diagonal.ravel(), *above, *below], offsets)
 
     def residual(self, u: Array) -> float:
-        return float(np.linalg.norm(self.f.ravel() - self.matrix @ u.ravel()) / np.linalg.norm(self.f))
+        # NumPy's norm would wake the threads of its BLAS, which then spin and take a core from the next solve that is timed.
+        return float(np.sqrt(np.square(self.f.ravel() - self.matrix @ u.ravel()).sum() / np.square(self.f).sum()))
