@@ -60,9 +60,7 @@ impl Case {
         // A solve that stops at the rounding floor must be at least as good as the default tolerance asks.
         let allowed =
             1000.0 * if report.stop == Stop::Rounding { settings.tolerance.max(1e-8) } else { settings.tolerance };
-        // The tolerance does not cover the quadrature of k(u), whose error shows where u has no range, as in a single cell.
-        let quadrature = self.k_scale.map_or(0.0, |scale| 1e-9 * largest(&exact).min(scale));
-        if error > (allowed * range).max(10.0 * rounding).max(quadrature) {
+        if error > (allowed * range).max(10.0 * rounding) {
             return Err(format!("the error is {error:e} in a range of {range:e}"));
         }
         if report.stop == Stop::Tolerance && self.bound.is_infinite() {
