@@ -36,5 +36,5 @@ class System:
         return scipy.sparse.diags([self.diagonal.ravel(), *above, *below], offsets)
 
     def residual(self, u: Array) -> float:
-        # NumPy's norm would wake the threads of its BLAS, which then spin and take a core from the next solve that is timed.
+        # NumPy's norm would wake the threads of its BLAS, which then spin and take a core from the next timed solve.
         return float(np.sqrt(np.square(self.f.ravel() - self.matrix @ u.ravel()).sum() / np.square(self.f).sum()))
